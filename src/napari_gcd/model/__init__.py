@@ -1,0 +1,1 @@
+"""What is being minimised: settings, potentials, neighbourhoods and checks on input."""

@@ -1,0 +1,134 @@
+"""Checks on what users pass. Every error names the argument and says what would do."""
+
+import difflib
+import math
+import numbers
+import sys
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+Array = Any
+"""A NumPy or CuPy array, or anything that has a shape and a dtype and can be sliced."""
+
+
+def is_cupy(array: Array) -> bool:
+    cupy = sys.modules.get("cupy")
+    return cupy is not None and isinstance(array, getattr(cupy, "ndarray", ()))
+
+
+def is_dask(array: Array) -> bool:
+    return hasattr(array, "__dask_graph__") and hasattr(array, "chunks")
+
+
+def on_host(array: Array) -> np.ndarray:
+    """`array` as NumPy, read or copied from wherever it is."""
+    return array.get() if is_cupy(array) else np.asarray(array)
+
+
+def real_array(name: str, value: Any) -> Array:
+    """`value` as a non-empty array of real numbers. Lazy and device arrays stay where they are."""
+    if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "biuf":
+        value = value.astype(result_dtype(value.dtype)).filled(np.nan)
+    if not is_dask(value) and not is_cupy(value):
+        try:
+            value = as_sliceable(value)
+        except ValueError as error:
+            raise ValueError(f"{name} is not a rectangular array of numbers: {error}") from None
+    if value.dtype.kind == "c":
+        raise TypeError(f"{name} is complex. Pass its magnitude, or its real and imaginary parts.")
+    if value.dtype.kind not in "biuf":
+        raise TypeError(f"{name} must hold real numbers, not {value.dtype}.")
+    if any(math.isnan(size) for size in value.shape):
+        raise ValueError(f"{name} has unknown chunk sizes. Call compute_chunk_sizes() on it.")
+    if 0 in value.shape:
+        raise ValueError(f"{name} is empty (shape {value.shape}). Pass at least one pixel.")
+    return value
+
+
+def as_sliceable(value: Any) -> Array:
+    """NumPy for what is in memory; Dask for a chunked store, which may be too large to read."""
+    if isinstance(getattr(value, "chunks", None), tuple) and not hasattr(value, "dims"):
+        import dask.array
+
+        return dask.array.from_array(value, chunks=value.chunks, name=False)
+    return np.asarray(value)
+
+
+def result_dtype(dtype: np.dtype) -> np.dtype:
+    """float64 stays float64; every other real type gives float32."""
+    return np.dtype(np.float64 if dtype.kind == "f" and dtype.itemsize == 8 else np.float32)
+
+
+def fits(name: str, array: Array, shape: tuple[int, ...]) -> None:
+    """Check that `array` broadcasts to an image of `shape`."""
+    sizes = zip(reversed(array.shape), reversed(shape), strict=False)
+    if array.ndim > len(shape) or any(own not in (1, full) for own, full in sizes):
+        raise ValueError(
+            f"{name} has shape {tuple(array.shape)}, which does not broadcast to the image's "
+            f"{shape}. Give it the image's shape, or length 1 along the axes that it lacks."
+        )
+
+
+def non_negative(name: str, array: Array) -> None:
+    if not (float(array.min()) >= 0 and math.isfinite(float(array.max()))):
+        raise ValueError(
+            f"{name} must be finite and not negative. Set such entries to 0 to leave them out."
+        )
+
+
+def number(
+    name: str, value: Any, least: float = -math.inf, most: float = math.inf, *, above: bool = False
+) -> float:
+    """`value` as a finite float from `least` (excluded if `above`) to `most`."""
+    if getattr(value, "shape", None) == ():
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r}.")
+    result = float(value)
+    if not (math.isfinite(result) and least <= result <= most) or (above and result == least):
+        wanted = "a finite number"
+        if least > -math.inf:
+            wanted += f" above {least:g}" if above else f" of at least {least:g}"
+        if most < math.inf:
+            wanted += f" and at most {most:g}"
+        raise ValueError(f"{name} must be {wanted}, not {value}.")
+    return result
+
+
+def integer(name: str, value: Any, least: float = -math.inf) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be a whole number, not {value!r}.")
+    if int(value) < least:
+        raise ValueError(f"{name} must be at least {least}, not {value}.")
+    return int(value)
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def choice(name: str, value: Any, choices: Iterable[str]) -> str:
+    """`value` as one of `choices`, in any letter case."""
+    choices = list(choices)
+    if not isinstance(value, str) or value.strip().lower() not in choices:
+        listed = ", ".join(map(repr, choices))
+        raise ValueError(f"{name} must be one of {listed}, not {value!r}.{hint(value, choices)}")
+    return value.strip().lower()
+
+
+def hint(word: Any, known: Iterable[str]) -> str:
+    """A sentence naming the known word that `word` resembles, or nothing."""
+    close = difflib.get_close_matches(str(word).lower(), list(known), n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def is_sequence(value: Any) -> bool:
+    return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) == 1
+
+
+def as_tuple(value: Any) -> tuple[Any, ...]:
+    return tuple(value) if is_sequence(value) else (value,)

@@ -1,0 +1,180 @@
+"""How an image of any dimension is cut into the independent 3D parts that kernels work on."""
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+from napari_gcd.model import checks
+from napari_gcd.model.checks import Array
+from napari_gcd.model.neighbourhoods import NEIGHBOR_COUNTS, stencil
+from napari_gcd.model.psf import check_psf
+from napari_gcd.model.settings import PER_CHANNEL, PER_PIXEL, Settings
+
+# Beyond this many slices, small ones are stacked into parts of about this many pixels.
+_MANY_SLICES = 256
+_STACK_PIXELS = 2**16
+
+
+class Part(NamedTuple):
+    """One problem of its own: a slice of the image, or a stack of small slices."""
+
+    index: tuple[slice, ...]
+    channel: int
+    shape: tuple[int, int, int]
+
+
+class Layout:
+    """The axes of an image under some settings, checked against each other.
+
+    The kernels' axes are (z, y, x). A 2D part is (rows, 1, columns), so that the first axis is
+    always the one to share among threads. Axes of length one are left out.
+    """
+
+    def __init__(self, shape: tuple[int, ...], settings: Settings) -> None:
+        self.shape = shape = tuple(shape)
+        if not shape:
+            raise ValueError("image is a single number. Pass an array with at least one axis.")
+        self.channel_axis = (
+            None
+            if settings.channel_axis is None
+            else self._axis("channel_axis", settings.channel_axis)
+        )
+        self.channels = 1 if self.channel_axis is None else shape[self.channel_axis]
+        self.given_axes = self._smoothed_axes(settings.axes)
+        """The smoothed axes in the user's order, which `spacing` and Gaussian widths follow."""
+        self.axes = tuple(sorted(self.given_axes))
+        self.others = tuple(axis for axis in range(len(shape)) if axis not in self.axes)
+        self.steps = self._relative_steps(settings.spacing)
+        self.live = tuple(axis for axis in self.axes if shape[axis] > 1)
+        self.diagonals = self._has_diagonals(settings)
+        self._check_arrays(settings)
+
+        self._stack_axis, self._stack = self._stacking()
+        outer = () if self._stack_axis is None else (self._stack_axis,)
+        self._order = (*(axis for axis in self.others if axis not in outer), *outer, *self.axes)
+        used = (*outer, *self.live)
+        slots = [(), (2,), (0, 2), (0, 1, 2)][len(used)]
+        self.slots = tuple(dict(zip(slots, used, strict=True)).get(slot) for slot in range(3))
+        """The image's axis that each of the kernels' axes stands for, if any."""
+        self.stencil = stencil(
+            tuple(self.steps[axis] if axis in self.live else None for axis in self.slots),
+            self.diagonals,
+            settings.distance_weighting,
+        )
+
+    def parts(self) -> Iterator[Part]:
+        """The parts, the largest first."""
+        cuts = [[slice(0, size)] for size in self.shape]
+        for axis in self.others:
+            size, step = self.shape[axis], self._stack if axis == self._stack_axis else 1
+            cuts[axis] = [slice(at, min(at + step, size)) for at in range(0, size, step)]
+        for index in itertools.product(*cuts):
+            z, y, x = (1 if a is None else index[a].stop - index[a].start for a in self.slots)
+            channel = 0 if self.channel_axis is None else index[self.channel_axis].start
+            yield Part(index, channel, (z, y, x))
+
+    def cut(self, array: Array, part: Part) -> Array:
+        """What belongs to `part` of an array that broadcasts to the image, on three axes.
+
+        An axis along which `array` is broadcast keeps length one.
+        """
+        piece = crop(array, part.index)
+        shape = tuple(1 if axis is None else piece.shape[axis] for axis in self.slots)
+        return piece.transpose(self._order).reshape(shape)
+
+    def uncut(self, array: Array, part: Part) -> Array:
+        """The inverse of `cut`: a view of `array` that fits ``image[part.index]``."""
+        shape = tuple(part.index[axis].stop - part.index[axis].start for axis in self._order)
+        return array.reshape(shape).transpose([self._order.index(a) for a in range(len(shape))])
+
+    def _axis(self, name: str, axis: int) -> int:
+        ndim = len(self.shape)
+        if not -ndim <= axis < ndim:
+            raise ValueError(f"{name} names axis {axis}, but the image has axes 0 to {ndim - 1}.")
+        return axis % ndim
+
+    def _smoothed_axes(self, given: Sequence[int] | None) -> tuple[int, ...]:
+        if given is None:
+            axes = tuple(a for a in range(len(self.shape)) if a != self.channel_axis)
+            if len(axes) > 3:
+                raise ValueError(
+                    f"The image has shape {self.shape}, and at most three axes can be smoothed "
+                    f"together. Name them, as in axes={axes[-3:]}, or pass channel_axis."
+                )
+        else:
+            axes = tuple(self._axis("axes", axis) for axis in given)
+        if not 1 <= len(axes) <= 3 or len(set(axes)) < len(axes):
+            raise ValueError(f"axes must name one to three different axes, not {axes}.")
+        if self.channel_axis in axes:
+            raise ValueError(f"channel_axis {self.channel_axis} is among axes. Take it out of one.")
+        return axes
+
+    def _relative_steps(self, spacing: Sequence[float] | None) -> dict[int, float]:
+        if spacing is None:
+            return dict.fromkeys(self.axes, 1.0)
+        if len(spacing) != len(self.axes):
+            raise ValueError(
+                f"spacing has {len(spacing)} entries. Give one for each of the "
+                f"{len(self.axes)} smoothed axes."
+            )
+        return {a: step / min(spacing) for a, step in zip(self.given_axes, spacing, strict=True)}
+
+    def _has_diagonals(self, settings: Settings) -> bool:
+        nearest, full = NEIGHBOR_COUNTS[len(self.axes)]
+        if settings.neighbors is None:
+            return not settings.psi.isotropic
+        if settings.neighbors not in (nearest, full, *NEIGHBOR_COUNTS.get(len(self.live), ())):
+            allowed = " or ".join(map(str, sorted({nearest, full})))
+            raise ValueError(
+                f"neighbors must be {allowed} when {len(self.axes)} axes are smoothed, not "
+                f"{settings.neighbors}. Use axes or channel_axis to smooth fewer."
+            )
+        diagonals = settings.neighbors in (8, 26)
+        if diagonals and settings.psi.isotropic:
+            raise ValueError(
+                f"potential {settings.potential!r} has no diagonal neighbors to choose. "
+                "Leave neighbors out, or use potential 'tv'."
+            )
+        return diagonals
+
+    def _check_arrays(self, settings: Settings) -> None:
+        for name in PER_PIXEL:
+            if getattr(settings, name) is not None:
+                checks.fits(name, getattr(settings, name), self.shape)
+        for name in PER_CHANNEL:
+            value = getattr(settings, name)
+            if isinstance(value, tuple) and len(value) != self.channels:
+                raise ValueError(
+                    f"{name} has {len(value)} entries, and the image {self.channels} channel(s). "
+                    "Give one number, or one for each index along channel_axis."
+                )
+        if settings.psf is not None:
+            check_psf(settings.psf, tuple(self.shape[axis] for axis in self.axes))
+
+    def _stacking(self) -> tuple[int | None, int]:
+        """The axis along which slices are stacked, and how many go into one part."""
+        free = [axis for axis in self.others if axis != self.channel_axis]
+        count = _STACK_PIXELS // math.prod(self.shape[axis] for axis in self.axes)
+        slices = math.prod(self.shape[axis] for axis in free)
+        if slices <= _MANY_SLICES or count < 2 or len(self.live) == 3:
+            return None, 1
+        return max(free, key=self.shape.__getitem__), count
+
+
+def crop(array: Array, index: tuple[slice, ...]) -> Array:
+    """``array[index]`` for an array that only broadcasts to the image being indexed."""
+    array = array[(None,) * (len(index) - array.ndim)] if array.ndim < len(index) else array
+    own = zip(index, array.shape, strict=True)
+    return array[tuple(cut if size > 1 else slice(None) for cut, size in own)]
+
+
+def cropped(settings: Settings, index: tuple[slice, ...]) -> Settings:
+    """`settings` for ``image[index]``."""
+    arrays: dict[str, Any] = {name: getattr(settings, name) for name in PER_PIXEL}
+    changes = {name: crop(array, index) for name, array in arrays.items() if array is not None}
+    if settings.channel_axis is not None:
+        for name in PER_CHANNEL:
+            if isinstance(values := getattr(settings, name), tuple):
+                changes[name] = values[index[settings.channel_axis]]
+    return settings.but(**changes)

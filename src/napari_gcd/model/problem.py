@@ -1,0 +1,58 @@
+"""One minimisation, as solvers and kernels see it."""
+
+import dataclasses
+from typing import Protocol
+
+from napari_gcd.model.checks import Array
+from napari_gcd.model.neighbourhoods import Stencil
+from napari_gcd.model.potentials import Curve
+
+
+class Operator(Protocol):
+    """The matrix A of the data fit."""
+
+    def forward(self, x: Array) -> Array: ...
+
+    def adjoint(self, r: Array) -> Array: ...
+
+    def magnitudes(self) -> "Operator":
+        """An operator whose entries are at least the absolute values of this one's."""
+        ...
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Problem:
+    """J(x) = sum w phi(Ax - y) + 2 beta sum kappa psi(Cx), within `bounds`.
+
+    The arrays are C-contiguous, on one device, and share a 3D shape and a float type.
+    A pixel is missing where `y` is not finite; iterates hold NaN there.
+    """
+
+    y: Array
+    weights: Array | None
+    kappa: Array | None
+    blur: Operator | None
+    stencil: Stencil
+    isotropic: bool
+    beta: float
+    psi: Curve
+    phi: Curve
+    bounds: tuple[float, float]
+    box: tuple[float, float]
+    """A range known to hold a minimiser. Without blur it is finite even if `bounds` is not."""
+    bounded: bool
+    """Whether `bounds` can make a difference."""
+    pixels: int
+    """How many are not missing."""
+    noise: float
+    """A quick estimate of the noise's standard deviation, which scales every tolerance."""
+    mean_weight: float
+    least_weight: float
+
+    @property
+    def complete(self) -> bool:
+        """Whether no pixel is missing."""
+        return bool(self.pixels == self.y.size)
+
+    def but(self, **changes: object) -> "Problem":
+        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]

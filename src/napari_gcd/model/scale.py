@@ -1,0 +1,59 @@
+"""A quick look at an image: how large its values are, and how large its noise."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_gcd.model.checks import Array, on_host
+
+_SAMPLES = 8192
+_RUN = 32
+_MEDIAN_TO_SIGMA = 1 / (0.6745 * math.sqrt(6))  # for second differences of white noise
+
+
+class Scale(NamedTuple):
+    magnitude: float
+    """The root mean square of the values."""
+    noise: float
+    """Positive. For white noise, its standard deviation; for correlated noise, less."""
+
+
+def glance(y: Array, span: float) -> Scale:
+    """The scale of the 3D image `y`, whose values cover `span`, from short runs of its pixels.
+
+    This only sets tolerances, where too low an estimate is safe. `napari_gcd.tuning` looks closer.
+    """
+    runs = _runs(y)
+    values = runs[np.isfinite(runs)]
+    if not values.size or span == 0:
+        return Scale(0.0, 1.0)
+    unit = float(np.abs(values).max()) or 1.0
+    magnitude = unit * math.sqrt(np.mean(np.square(values / unit)))
+    with np.errstate(invalid="ignore", over="ignore"):
+        rough = np.abs(runs[:, :-2] - 2 * runs[:, 1:-1] + runs[:, 2:])
+    rough = rough[(rough > 0) & (rough < np.inf)]  # zeros are padding, or clipped
+    noise = 0.0
+    if rough.size:
+        # If little but edges is left, they are no measure of noise.
+        share = min(1.0, 4 * rough.size / values.size)
+        noise = (
+            float(np.partition(rough, rough.size // 2)[rough.size // 2]) * _MEDIAN_TO_SIGMA * share
+        )
+    spread = min(unit * float(np.std(values / unit)), span) or span
+    return Scale(magnitude, noise if noise > 1e-5 * spread else 0.01 * spread)
+
+
+def _runs(y: Array) -> np.ndarray:
+    """Runs of pixels along rows, spread over the whole image."""
+    depth, height, width = y.shape
+    if y.size <= _SAMPLES:
+        return on_host(y).astype(np.float64).reshape(-1, width if width > 2 else y.size)
+    if width < 3:
+        return _runs(y.transpose(np.argsort(y.shape).tolist()))
+    length = min(_RUN, width)
+    n = np.arange(_SAMPLES // length)
+    row = n * (depth * height) // len(n)
+    first = (n * 0.6180339887 % 1 * (width - length + 1)).astype(np.int64)
+    index = (row // height)[:, None], (row % height)[:, None], first[:, None] + np.arange(length)
+    return on_host(y[index]).astype(np.float64)

@@ -1,0 +1,228 @@
+"""The options of `denoise`, `iterate` and `cost`: their types, defaults and meaning."""
+
+import dataclasses
+import math
+import re
+from collections.abc import Sequence
+from typing import Any
+
+from napari_gcd.model import checks
+from napari_gcd.model.checks import Array
+from napari_gcd.model.potentials import DATA_FITS, POTENTIALS, QGG, Curve, Potential
+
+PerChannel = float | Sequence[float] | None
+
+SOLVERS = ("auto", "gcd", "dual", "fad", "irn")
+DEFAULT_TOL = 0.01
+PER_CHANNEL = ("beta", "delta", "data_delta")
+PER_PIXEL = ("weights", "kappa", "initial")
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Settings:
+    """Options
+    -------
+    beta : float, one float per channel, or None
+        Strength of the penalty. Larger smooths more. None chooses it from the image.
+    potential : str
+        The penalty psi on the difference of two neighbours: "huber", "fair", "hyperbola",
+        "qgg", "quadratic", "tv" (anisotropic total variation), "tv-iso" (isotropic), or
+        "lq-iso" (the norm of the gradient to the power `q`, over `q`).
+    delta : float, one float per channel, or None
+        Differences well above `delta` count as edges. In the image's units; None chooses it
+        from the image. Used by "huber", "fair", "hyperbola" and "qgg".
+    q : float
+        The exponent of "qgg" (1 < q <= 2) and "lq-iso" (1 <= q <= 2). Smaller keeps edges.
+    neighbors : int or None
+        4 or 8 in 2D, 6 or 26 in 3D; None takes the larger. Isotropic potentials have no choice.
+    spacing : sequence of float, or None
+        The pixel size along each smoothed axis, in the order of `axes`. Only ratios matter.
+    distance_weighting : bool
+        Whether the penalty on a pair is divided by its distance.
+    axes : sequence of int, or None
+        The one to three axes smoothed together; slices along any other are independent.
+        None takes every axis but `channel_axis`.
+    channel_axis : int or None
+        An axis that is not smoothed, and along which automatic values may differ.
+    weights : array or None
+        Non-negative trust in each pixel, broadcast to the image. 0 fills the pixel in.
+    kappa : array or None
+        Non-negative local strength, broadcast to the image. 0 cuts a pixel from its neighbours.
+    bounds : (lo, hi) or None
+        Limits on the result. Either may be None.
+    data_fit : str
+        The penalty phi on a pixel's departure from the data: "l2", or for outliers "huber",
+        "l1" or "lp" (the absolute value to the power `p`, over `p`).
+    data_delta : float, one float per channel, or None
+        The threshold of ``data_fit="huber"``. None chooses it from the noise.
+    p : float
+        The exponent of ``data_fit="lp"``, from 1 to 2.
+    psf : float, tuple of float, array, sparse matrix or None
+        The blur to undo. A number, or one per smoothed axis, is the standard deviation of a
+        Gaussian in pixels. An array is a kernel, applied as `scipy.ndimage.convolve` does with
+        mode "reflect", and is not normalised. A SciPy sparse matrix acts on the smoothed axes,
+        flattened in C order.
+    solver : str
+        "auto", "gcd", "dual", "fad" or "irn".
+    inner_iterations : int
+        Majorise-minimise steps per visit to a pixel, in "gcd".
+    momentum : bool
+        Nesterov's acceleration, with restarts. It costs memory.
+    max_iterations : int
+        The most sweeps to run.
+    tol : float
+        Stop once the root-mean-square distance to the minimiser is below `tol` times the noise's
+        standard deviation. 0 runs exactly `max_iterations` sweeps.
+    initial : array or None
+        The image to start from; by default the input.
+    device : str
+        "auto" (a GPU if one works, else the CPU), "cpu", "cuda" or "cuda:N".
+    """
+
+    beta: PerChannel = None
+    _: dataclasses.KW_ONLY
+    potential: str = "huber"
+    delta: PerChannel = None
+    q: float = 1.2
+    neighbors: int | None = None
+    spacing: Sequence[float] | None = None
+    distance_weighting: bool = True
+    axes: Sequence[int] | None = None
+    channel_axis: int | None = None
+    weights: Array | None = None
+    kappa: Array | None = None
+    bounds: tuple[float | None, float | None] | None = None
+    data_fit: str = "l2"
+    data_delta: PerChannel = None
+    p: float = 1.5
+    psf: Any = None
+    solver: str = "auto"
+    inner_iterations: int = 1
+    momentum: bool = True
+    max_iterations: int = 5000
+    tol: float = DEFAULT_TOL
+    initial: Array | None = None
+    device: str = "auto"
+
+    def __post_init__(self) -> None:
+        """Check all that does not depend on the image, and store each value in one form."""
+        for name, check in _CHECKS.items():
+            value = getattr(self, name)
+            if value is not None or DEFAULTS[name] is not None:
+                object.__setattr__(self, name, check(name, value))
+        if self.psi.has_power:
+            checks.number("q", self.q, 1, 2, above=self.psi.kind == QGG)
+
+    @classmethod
+    def of(cls, options: dict[str, Any]) -> "Settings":
+        """Settings from a dictionary, with a helpful error for a misspelt key."""
+        for name in options:
+            if name not in DEFAULTS:
+                raise TypeError(f"There is no option {name!r}.{checks.hint(name, DEFAULTS)}")
+        return cls(**options)
+
+    def but(self, **changes: Any) -> "Settings":
+        return dataclasses.replace(self, **changes)
+
+    @property
+    def psi(self) -> Potential:
+        return POTENTIALS[self.potential]
+
+    @property
+    def phi(self) -> Potential:
+        return DATA_FITS[self.data_fit]
+
+    @property
+    def plain(self) -> bool:
+        """Whether this is denoising by least squares, with no blur and no robust fit."""
+        return self.psf is None and self.data_fit == "l2"
+
+    @property
+    def fit_power(self) -> float:
+        """The power of the residual with which the data fit grows near zero."""
+        return {"l1": 1.0, "lp": self.p}.get(self.data_fit, 2.0)
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """`bounds`, with infinities where there are none."""
+        lo, hi = self.bounds or (None, None)
+        return -math.inf if lo is None else lo, math.inf if hi is None else hi
+
+    @property
+    def unchosen(self) -> list[str]:
+        """The names of the values that are needed and still to be chosen from the image."""
+        needed = {"beta": True, "delta": self.psi.has_delta, "data_delta": self.phi.has_delta}
+        return [name for name in PER_CHANNEL if needed[name] and getattr(self, name) is None]
+
+    def value(self, name: str, channel: int) -> Any:
+        """`beta`, `delta` or `data_delta` for one channel."""
+        value = getattr(self, name)
+        return value[channel] if isinstance(value, tuple) else value
+
+    def curves(self, channel: int) -> tuple[Curve, Curve]:
+        """psi and phi for one channel."""
+        return (
+            Curve(self.psi.kind, self.value("delta", channel) or 1.0, self.q),
+            Curve(self.phi.kind, self.value("data_delta", channel) or 1.0, self.p),
+        )
+
+
+DEFAULTS = {field.name: field.default for field in dataclasses.fields(Settings)}
+
+
+def _per_channel(name: str, value: Any) -> float | tuple[float, ...]:
+    values = [checks.number(name, v, 0, above=name != "beta") for v in checks.as_tuple(value)]
+    return tuple(values) if checks.is_sequence(value) else values[0]
+
+
+def _bounds(name: str, value: Any) -> tuple[float | None, float | None]:
+    if not checks.is_sequence(value) or len(value) != 2:
+        raise ValueError(f"bounds must be a pair (lo, hi), where either may be None, not {value}.")
+    lo, hi = (
+        None if bound is None or bound == unbounded else checks.number(name, bound)
+        for bound, unbounded in zip(value, (-math.inf, math.inf), strict=True)
+    )
+    if lo is not None and hi is not None and lo > hi:
+        raise ValueError(f"bounds are crossed: {lo:g} is above {hi:g}. Pass them as (lo, hi).")
+    return lo, hi
+
+
+def _device(name: str, value: Any) -> str:
+    if not isinstance(value, str) or not re.fullmatch(r"(?i)auto|cpu|cuda(:\d+)?", value.strip()):
+        raise ValueError(f"device must be 'auto', 'cpu', 'cuda' or 'cuda:N', not {value!r}.")
+    return value.strip().lower()
+
+
+def _psf(name: str, value: Any) -> Any:
+    """Gaussian widths become a tuple and a kernel a NumPy array; a sparse matrix is kept."""
+    if hasattr(value, "tocsr"):
+        return value
+    array = checks.on_host(checks.real_array(name, value))
+    if array.ndim == 0 or (array.ndim == 1 and isinstance(value, list | tuple)):
+        return tuple(checks.number("A width in psf", width, 0) for width in array.reshape(-1))
+    return array
+
+
+_CHECKS = {
+    **dict.fromkeys(PER_CHANNEL, _per_channel),
+    **dict.fromkeys(PER_PIXEL, checks.real_array),
+    "potential": lambda name, v: checks.choice(name, v, POTENTIALS),
+    "q": checks.number,
+    "neighbors": checks.integer,
+    "spacing": lambda name, v: tuple(
+        checks.number(name, step, 0, above=True) for step in checks.as_tuple(v)
+    ),
+    "distance_weighting": checks.flag,
+    "axes": lambda name, v: tuple(checks.integer(name, axis) for axis in checks.as_tuple(v)),
+    "channel_axis": checks.integer,
+    "bounds": _bounds,
+    "data_fit": lambda name, v: checks.choice(name, v, DATA_FITS),
+    "p": lambda name, v: checks.number(name, v, 1, 2),
+    "psf": _psf,
+    "solver": lambda name, v: checks.choice(name, v, SOLVERS),
+    "inner_iterations": lambda name, v: checks.integer(name, v, 1),
+    "momentum": checks.flag,
+    "max_iterations": lambda name, v: checks.integer(name, v, 1),
+    "tol": lambda name, v: checks.number(name, v, 0),
+    "device": _device,
+}
