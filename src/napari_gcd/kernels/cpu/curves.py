@@ -1,0 +1,69 @@
+"""The value and the curvature of every potential and data fit. `t` may be NaN, the result then
+is anything."""
+
+from napari_gcd.kernels.cpu.compiler import inline
+from napari_gcd.kernels.cpu.maths import clip, power_of, u_minus_log1p
+from napari_gcd.kernels.cpu.simd import Pack, filled, maximum, minimum, reciprocal, sqrt, where
+from napari_gcd.model.potentials import (
+    ABSOLUTE,
+    FAIR,
+    HUBER,
+    HYPERBOLA,
+    QGG,
+    QUADRATIC,
+    Curve,
+)
+
+
+@inline
+def value(curve: Curve, t: Pack) -> Pack:
+    """psi(t)."""
+    kind, delta, power = curve
+    size = abs(t)
+    if kind == QUADRATIC:
+        return 0.5 * t * t
+    if kind == HUBER:
+        inner = minimum(size, delta)
+        return inner * (size - 0.5 * inner)
+    if kind == ABSOLUTE:
+        return size
+    u = size * (1 / delta)
+    if kind == FAIR:
+        return delta * (delta * u_minus_log1p(u))
+    if kind == HYPERBOLA:
+        return t * t / (1 + sqrt(1 + u * u))
+    if kind == QGG:
+        return 0.5 * t * t / (1 + power_of(u, 2 - power))
+    return size * power_of(size, power - 1) * (1 / power)
+
+
+@inline
+def curvature(curve: Curve, t: Pack) -> Pack:
+    """Huber's curvature psi'(t) / t, equation (13) of McGaffin and Fessler.
+
+    Where that is unbounded it is capped at its value at `delta`, their (16).
+    """
+    kind, delta, power = curve
+    if kind == HUBER:
+        return delta * reciprocal(maximum(abs(t), delta))
+    if kind == FAIR:
+        return reciprocal(1 + abs(t) * (1 / delta))
+    u = abs(t) * (1 / delta)
+    if kind == QUADRATIC:
+        return filled(t, 1)
+    if kind == HYPERBOLA:
+        return reciprocal(sqrt(1 + u * u))
+    if kind == QGG:
+        share = reciprocal(1 + power_of(u, 2 - power))
+        return share * (0.5 * power + (1 - 0.5 * power) * share)
+    if kind == ABSOLUTE:
+        return reciprocal(maximum(abs(t), delta))
+    return power_of(maximum(abs(t), delta), power - 2)
+
+
+@inline
+def pixel_gap(slope: Pack, weight: Pack, x: Pack, box: tuple[float, float]) -> Pack:
+    """How far a parabola with this slope and curvature at `x` can fall within `box`."""
+    # A weight of zero sends the step to an end of the box, or makes it NaN if there is no slope.
+    step = clip(-slope / weight, box[0] - x, box[1] - x)
+    return where(abs(slope) > 0, -step * (slope + 0.5 * weight * step), 0)

@@ -1,0 +1,92 @@
+"""Elementary functions of packs. LLVM would call the C library once per lane for these."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial
+
+from napari_gcd.kernels.cpu.compiler import inline
+from napari_gcd.kernels.cpu.simd import (
+    Pack,
+    frexp,
+    is_single,
+    ldexp,
+    maximum,
+    minimum,
+    present,
+    where,
+)
+
+_ROOT2 = math.sqrt(2)
+
+
+def _polynomial(
+    function: Callable[[np.ndarray], np.ndarray], lo: float, hi: float, single: int, double: int
+) -> Callable[[Pack], Pack]:
+    """`function` on [lo, hi], as a polynomial whose (odd) degree suits the pack's precision."""
+
+    def fit(degree: int) -> tuple[float, ...]:
+        found = Chebyshev.interpolate(function, degree, [lo, hi]).convert(kind=Polynomial).coef
+        return tuple(np.pad(found, (0, degree + 1 - len(found)))[::-1])
+
+    short, long = fit(single), fit(double)
+
+    @inline
+    def evaluate(t: Pack) -> Pack:
+        return _horner(t, short) if is_single(t) else _horner(t, long)
+
+    return evaluate
+
+
+@inline
+def _horner(t: Pack, coefficients: tuple[float, ...]) -> Pack:
+    """Horner's rule in t**2, which halves the chain of operations that wait for each other."""
+    square, value = t * t, coefficients[0] * t + coefficients[1]
+    for n in range(2, len(coefficients), 2):
+        value = value * square + (coefficients[n] * t + coefficients[n + 1])
+    return value
+
+
+def _log_remainder_series(t: np.ndarray) -> np.ndarray:
+    return Polynomial([(-1) ** n / (n + 2) for n in range(60)])(t)
+
+
+_log_remainder = _polynomial(_log_remainder_series, 1 / _ROOT2 - 1, _ROOT2 - 1, 7, 19)
+"""(t - log(1 + t)) / t**2 near 0."""
+_log2_slope = _polynomial(
+    lambda t: (1 - t * _log_remainder_series(t)) / math.log(2), 1 / _ROOT2 - 1, _ROOT2 - 1, 7, 19
+)
+"""log2(1 + t) / t near 0."""
+_exp2_near_zero = _polynomial(np.exp2, -0.5, 0.5, 5, 11)
+
+
+@inline
+def clip(t: Pack, lo: Pack, hi: Pack) -> Pack:
+    """`t` within [lo, hi]. NaN stays NaN."""
+    return minimum(maximum(t, lo), hi)
+
+
+@inline
+def or_zero(t: Pack) -> Pack:
+    """`t` with 0 for NaN, which is how a missing pixel or a pair across the border drops out."""
+    return where(present(t), t, 0)
+
+
+@inline
+def power_of(a: Pack, power: float) -> Pack:
+    """a**power, for -1 <= power <= 1. A base too small to be a normal number is raised to one."""
+    m, e = frexp(maximum(a, 2.0**-120 if is_single(a) else 2.0**-1000))
+    t = power * (e + (m - 1) * _log2_slope(m - 1))
+    # Adding a number this large rounds t, and leaves the whole part in the lowest bits.
+    large = 1.5 * 2.0**23 if is_single(a) else 1.5 * 2.0**52
+    carrier = t + large
+    return ldexp(_exp2_near_zero(t - (carrier - large)), carrier)
+
+
+@inline
+def u_minus_log1p(u: Pack) -> Pack:
+    """u - log(1 + u) for u >= 0, without the cancellation near 0."""
+    m, e = frexp(1 + u)
+    t = where(e > 0, m - 1, u)
+    return t * t * _log_remainder(t) + (u - t - e * math.log(2))

@@ -1,0 +1,39 @@
+"""Arrays in the host's memory."""
+
+import contextlib
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from napari_gcd.kernels.interruption import slabs
+from napari_gcd.model.checks import Array, on_host
+
+_CGROUP = Path("/sys/fs/cgroup")
+
+
+def using(index: int) -> contextlib.AbstractContextManager[None]:
+    return contextlib.nullcontext()
+
+
+def put(array: Array, dtype: np.dtype) -> np.ndarray:
+    array = on_host(array)
+    if array.dtype == dtype and array.flags.c_contiguous and array.flags.aligned:
+        return array
+    copy = np.empty(array.shape, dtype)
+    for slab in slabs(array.shape):
+        copy[slab] = array[slab]
+    return copy
+
+
+def free_bytes() -> int:
+    free = int(psutil.virtual_memory().available)
+    # A container may be allowed less than the machine has. Cached files give way when needed.
+    with contextlib.suppress(OSError, ValueError, KeyError):
+        used = dict(line.split() for line in (_CGROUP / "memory.stat").read_text().splitlines())
+        free = min(free, int((_CGROUP / "memory.max").read_text()) - int(used["anon"]))
+    return free
+
+
+def release() -> None:
+    """NumPy keeps no pool."""

@@ -1,0 +1,89 @@
+"""A thread pool for kernels that have released the GIL.
+
+Numba's own ``parallel=True`` is not used: napari runs it too, and its default threading layer
+aborts the process when two threads enter it at once.
+"""
+
+import contextlib
+import itertools
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from typing import Any
+
+import numba
+
+from napari_gcd.kernels.interruption import checkpoint
+
+_LEAST_WORK = 200_000
+"""The fewest pixel-neighbour pairs that are worth waking a thread for."""
+_MOST_WORK = 25_000_000
+"""The most that a thread takes on at once: some tens of milliseconds."""
+
+
+class _Shared:
+    """What the whole process shares. A forked child has none of the threads, and starts anew."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.pool = ThreadPoolExecutor(max(os.cpu_count() or 1, 8), "napari-gcd-kernel")
+        self.cores: int = numba.config.NUMBA_NUM_THREADS
+        self.claims: list[int] = []
+
+
+_shared = _Shared()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=lambda: _Shared.__init__(_shared))
+
+
+def available() -> int:
+    """How many threads one solve may use just now."""
+    with _shared.lock:
+        return max(1, min([_shared.cores, *_shared.claims]) // max(1, len(_shared.claims)))
+
+
+@contextlib.contextmanager
+def sharing(cores: int | None = None) -> Iterator[None]:
+    """Mark a solve that runs beside others, such as a Dask task. They divide `cores` evenly."""
+    claim = cores or _shared.cores
+    with _shared.lock:
+        _shared.claims.append(claim)
+    try:
+        yield
+    finally:
+        with _shared.lock:
+            _shared.claims.remove(claim)
+
+
+def worth(work: int) -> int:
+    """How many threads to use for `work` pixel-neighbour pairs."""
+    return max(1, min(available(), work // _LEAST_WORK))
+
+
+def each(kernel: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> None:
+    """Call `kernel` with each tuple of arguments at once, the first on this thread."""
+    checkpoint()
+    futures = [_shared.pool.submit(kernel, *arguments) for arguments in calls[1:]]
+    try:
+        if calls:
+            kernel(*calls[0])
+    finally:
+        wait(futures)
+    for future in futures:
+        future.result()
+
+
+def rounds(work: int) -> int:
+    """Into how many rounds to cut `work`, so that an interruption is seen soon."""
+    return 1 + work // (_MOST_WORK * available())
+
+
+def split(kernel: Callable[..., Any], count: int, work: int, *arguments: Any) -> None:
+    """Share ``kernel(first, last, *arguments)`` over range(count) among the threads."""
+    threads = worth(work)
+    pieces = min(count, threads * rounds(work))
+    cuts = [count * n // pieces for n in range(pieces + 1)]
+    calls = [(first, last, *arguments) for first, last in itertools.pairwise(cuts)]
+    for at in range(0, pieces, threads):
+        each(kernel, calls[at : at + threads])

@@ -1,0 +1,51 @@
+"""What a device offers the solvers. The packages `cpu` and `cuda` both are `Kernels`."""
+
+from contextlib import AbstractContextManager
+from typing import Any, Protocol
+
+import numpy as np
+
+from napari_gcd.model.checks import Array
+from napari_gcd.model.problem import Problem
+
+
+class Kernels(Protocol):
+    """Images are C-contiguous 3D arrays on the device, of the problem's float type."""
+
+    xp: Any
+    """NumPy or CuPy, for the few whole-array operations that are not worth a kernel."""
+
+    # Memory
+
+    def using(self, index: int) -> AbstractContextManager[Any]:
+        """Make a device the current one. Never hold this across a ``yield``."""
+
+    def put(self, array: Array, dtype: np.dtype) -> Array:
+        """`array` on the device, C-contiguous. It is not copied if it already is all that."""
+
+    def free_bytes(self) -> int: ...
+
+    def release(self) -> None:
+        """Give back to the system the memory that no array uses any more."""
+
+    # Measures
+
+    def cost(self, problem: Problem, x: Array, blurred: Array | None = None) -> float:
+        """J(x), summed in float64, given Ax as `blurred` unless A is the identity."""
+
+    def gradient_gap(self, problem: Problem, x: Array) -> float:
+        """An upper bound on J(x) - min J for a smooth potential and the least-squares fit.
+
+        The penalty lies above its tangent at `x`, and the sum of that tangent and the data fit
+        can be minimised pixel by pixel.
+        """
+
+    # Group coordinate descent
+
+    def gcd_sweep(
+        self, problem: Problem, x: Array, inner: int, group: tuple[int, int, int] | None = None
+    ) -> None:
+        """Update in place every group of `x`, or only the one with the parities `group`."""
+
+    def extrapolate(self, x: Array, previous: Array, momentum: float) -> None:
+        """Overwrite `previous` with x + momentum * (x - previous)."""
