@@ -1,0 +1,190 @@
+"""The public functions: `denoise`, `iterate` and `cost`."""
+
+import functools
+import inspect
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+from napari_gcd.model import checks
+from napari_gcd.model.checks import Array
+from napari_gcd.model.layout import Layout
+from napari_gcd.model.settings import PerChannel, Settings
+from napari_gcd.solvers import planning
+from napari_gcd.solvers.run import Outcome, Run, evaluate, solve
+from napari_gcd.tuning.strength import resolve
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+class ConvergenceWarning(UserWarning):
+    """`max_iterations` was reached before `tol` was."""
+
+
+def _with_options(function: F) -> F:
+    """Show the fields of `Settings`, with their types and their help, in place of **options."""
+    own = inspect.signature(function)
+    _beta, *keywords = inspect.signature(Settings).parameters.values()
+    parameters = [*list(own.parameters.values())[:-1], *keywords]
+    function.__signature__ = own.replace(parameters=parameters)  # type: ignore[attr-defined]
+    function.__doc__ = f"{inspect.getdoc(function)}\n\n{inspect.getdoc(Settings)}"
+    return function
+
+
+@_with_options
+def denoise(image: Array, beta: PerChannel = None, **options: Any) -> Array:
+    """Remove noise from `image` and keep its edges, by minimising
+
+        J(x) = sum_j w_j phi([Ax - y]_j) + 2 beta sum_pairs kappa_jl psi(x_j - x_l)
+
+    where y is the image, in its own units. It stops within `tol` times the noise's standard
+    deviation of the minimiser, and gives a `ConvergenceWarning` if `max_iterations` comes first.
+
+    The result has the image's shape, and is float64 if the image is and float32 otherwise.
+    NumPy gives NumPy, CuPy gives CuPy, and Dask gives a lazy Dask array that is solved in blocks.
+    NaN and Inf pixels are missing: they touch no neighbour, and come back as NaN.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> step = np.repeat([[0.0, 100.0]], 32, axis=1).repeat(64, axis=0)
+    >>> noisy = step + np.random.default_rng(0).normal(0, 10, step.shape)
+    >>> bool(np.std(denoise(noisy) - step) < 3)
+    True
+    """
+    image, settings = _checked(image, beta, options)
+    result, outcome = solve(image, resolve(image, settings))
+    _warn(outcome.notice, UserWarning)
+    _warn(shortfall(outcome), ConvergenceWarning)
+    return result
+
+
+@_with_options
+def iterate(image: Array, beta: PerChannel = None, **options: Any) -> Iterator["Record"]:
+    """Solve as `denoise` does, and yield a `Record` after each sweep.
+
+    The last record's `converged` says whether `tol` was met. A Dask array is read whole.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> noisy = np.random.default_rng(0).normal(0, 10, (64, 64))
+    >>> costs = [record.cost for record in iterate(noisy, 2.0, delta=5.0)]
+    >>> costs == sorted(costs, reverse=True)
+    True
+    """
+    image, settings = _checked(image, beta, options)
+    run = Run(image, resolve(image, settings))
+    _warn(run.plan.notice, UserWarning)
+    return _records(run, _Replay(image, run.plan.settings))
+
+
+@_with_options
+def cost(x: Array, image: Array, beta: PerChannel, **options: Any) -> float:
+    """J(x) for the noisy `image`, computed in float64. The options are those of `denoise`.
+
+    Missing pixels are left out. `bounds` is not checked.
+    """
+    image, settings = _checked(image, beta, options, solvable=False)
+    x = checks.real_array("x", x)
+    if x.shape != image.shape:
+        raise ValueError(f"x has shape {x.shape}. It must have the image's, {image.shape}.")
+    return evaluate(x, image, resolve(image, settings))
+
+
+class Record:
+    """The state after one sweep. `image`, `cost` and `gap` are computed when they are read.
+
+    Attributes
+    ----------
+    iteration : int
+        Sweeps so far, from 1.
+    seconds : float
+        Time spent sweeping so far, without the caller's own.
+    converged : bool
+        Whether `tol` has been met. If so, this is the last record.
+    """
+
+    def __init__(self, run: Run, replay: "_Replay", seconds: float) -> None:
+        self.iteration, self.seconds, self.converged = run.iteration, seconds, run.converged
+        self._run: Run | None = run
+        self._replay = replay
+
+    @property
+    def image(self) -> Array:
+        """The iterate. It is valid until the next sweep: copy it to keep it."""
+        if self._run is None:
+            raise RuntimeError(
+                f"The image of iteration {self.iteration} has been overwritten by later sweeps. "
+                "Copy it inside the loop: record.image.copy()."
+            )
+        return self._run.image()
+
+    @functools.cached_property
+    def cost(self) -> float:
+        """J at this iterate."""
+        return self._run.cost() if self._run else self._replay.at(self.iteration)[0]
+
+    @functools.cached_property
+    def gap(self) -> float | None:
+        """An upper bound on ``cost`` minus the least cost, or None if the solver has none."""
+        return self._run.gap() if self._run else self._replay.at(self.iteration)[1]
+
+    def __repr__(self) -> str:
+        return f"Record(iteration={self.iteration}, converged={self.converged})"
+
+
+class _Replay:
+    """Solves again for a cost or gap that is first read after its iterate is gone, as it is in
+    ``[r.cost for r in list(iterate(...))]``. Runs are repeatable, so the numbers are the same."""
+
+    def __init__(self, image: Array, settings: Settings) -> None:
+        self._start = functools.partial(Run, image, settings)
+        self._run: Run | None = None
+        self._measures: list[tuple[float, float | None]] = []
+
+    def at(self, iteration: int) -> tuple[float, float | None]:
+        while len(self._measures) < iteration:
+            self._run = self._run or self._start()
+            self._run.step()
+            self._measures.append((self._run.cost(), self._run.gap()))
+        return self._measures[iteration - 1]
+
+
+def _records(run: Run, replay: _Replay) -> Iterator[Record]:
+    seconds = 0.0
+    while True:
+        started = time.perf_counter()
+        run.step()
+        seconds += time.perf_counter() - started
+        record = Record(run, replay, seconds)
+        yield record
+        if run.finished:
+            return
+        record._run = None
+
+
+def _checked(
+    image: Array, beta: PerChannel, options: dict[str, Any], *, solvable: bool = True
+) -> tuple[Array, Settings]:
+    image, settings = checks.real_array("image", image), Settings.of({"beta": beta, **options})
+    layout = Layout(image.shape, settings)
+    if solvable:
+        planning.method_for(settings, layout)
+    return image, settings
+
+
+def shortfall(outcome: Outcome) -> str:
+    """What to tell the user if a finished solve missed its tolerance; otherwise nothing."""
+    if outcome.converged or not outcome.settings.tol:
+        return ""
+    return (
+        f"Stopped at max_iterations={outcome.iterations} before reaching "
+        f"tol={outcome.settings.tol:g}. Raise either one."
+    )
+
+
+def _warn(message: str, category: type[Warning]) -> None:
+    if message:
+        warnings.warn(message, category, stacklevel=3)

@@ -1,0 +1,89 @@
+"""What all solvers have in common."""
+
+import abc
+import math
+from typing import ClassVar
+
+from napari_gcd.kernels.interface import Kernels
+from napari_gcd.model.checks import Array
+from napari_gcd.model.layout import Layout
+from napari_gcd.model.problem import Problem
+from napari_gcd.model.settings import Settings
+
+
+class Solver(abc.ABC):
+    """Steps towards the minimiser of one `Problem`. The caller owns the loop.
+
+    A subclass is built from ``(problem, kernels, settings, x, earlier)``. It takes over the
+    starting image `x`, and may take what it likes from `earlier`, a finished-with solver of the
+    same image under other settings.
+    """
+
+    name: ClassVar[str]
+    first_check = 2
+    """After how many sweeps it is first worth measuring the error."""
+
+    def __init__(self, problem: Problem, kernels: Kernels, settings: Settings) -> None:
+        self.problem, self.kernels, self.settings = problem, kernels, settings
+        self.sweeps = 0
+        self.known: dict[str, float | None] = {}
+        """The cost and the gap of the current iterate, if they have been computed."""
+        self._mark = 0, math.inf
+
+    @staticmethod
+    @abc.abstractmethod
+    def refusal(settings: Settings, layout: Layout) -> str | None:
+        """Why this solver cannot minimise that model, or None if it can."""
+
+    @staticmethod
+    @abc.abstractmethod
+    def images(settings: Settings, layout: Layout) -> float:
+        """How many image-sized arrays it holds at most, beside the problem's own."""
+
+    @abc.abstractmethod
+    def image(self) -> Array:
+        """The current iterate, valid until the next sweep."""
+
+    @abc.abstractmethod
+    def _step(self) -> None:
+        """One sweep. It may leave in `known` what it has learnt on the way."""
+
+    def advance(self, sweeps: int) -> None:
+        for _ in range(sweeps):
+            self.known = {}
+            self._step()
+            self.sweeps += 1
+
+    def cost(self) -> float:
+        if (cost := self.known.get("cost")) is None:
+            cost = self.known["cost"] = self.cost_of(self.image())
+        return cost
+
+    def cost_of(self, x: Array) -> float:
+        blur = self.problem.blur
+        return self.kernels.cost(self.problem, x, blur and blur.forward(x))
+
+    def gap(self) -> float | None:
+        """An upper bound on cost() - min J, if the method has one."""
+        if "gap" not in self.known:
+            self.known["gap"] = self._gap()
+        return self.known["gap"]
+
+    def _gap(self) -> float | None:
+        return None
+
+    def error(self) -> float:
+        """The root-mean-square distance to the minimiser, in units of the noise.
+
+        With a gap this is a bound, since J(x) - min J >= sum w (x - x*)**2 / 2. Without one it
+        is an estimate, from how far the cost fell since the last call: if the excess falls
+        like 1 / sweeps or faster, it is at most that fall times sweeps / (sweeps between).
+        """
+        problem, gap = self.problem, self.gap()
+        unit = 0.5 * problem.pixels * problem.least_weight * problem.noise * problem.noise
+        if gap is None:
+            (then, before), cost = self._mark, self.cost()
+            self._mark = self.sweeps, cost
+            gap = abs(before - cost) * self.sweeps / (self.sweeps - then)
+            unit = min(unit * problem.noise ** (self.settings.fit_power - 2), cost)
+        return math.sqrt(max(gap, 0) / unit) if unit > 0 else 0.0
