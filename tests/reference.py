@@ -63,7 +63,7 @@ class Model:
         self.isotropic = potential.endswith("-iso")
         kappa = np.broadcast_to(kappa, y.shape).ravel()
         steps = np.ones(y.ndim) if spacing is None else np.divide(spacing, min(spacing))
-        diagonals = not self.isotropic and neighbors not in (4, 6)
+        diagonals = neighbors in (8, 26)
 
         self.differences, self.couplings = [], []
         places = np.indices(y.shape).reshape(y.ndim, -1)
@@ -167,9 +167,9 @@ def variations(shape):
     holes = weights * (rng.random(shape) > 0.15)
     each = {
         "plain": {},
-        "nearest": {"neighbors": 2 * len(shape)},
+        "diagonals": {"neighbors": 3 ** len(shape) - 1},
         "spacing": {"spacing": (2.5, 1.0, 1.4)[-len(shape) :]},
-        "undistanced": {"distance_weighting": False},
+        "undistanced": {"distance_weighting": False, "neighbors": 3 ** len(shape) - 1},
         "weights": {"weights": weights},
         "holes": {"weights": holes},
         "kappa": {"kappa": rng.uniform(0.3, 1.5, shape) * (rng.random(shape) > 0.05)},
@@ -177,16 +177,18 @@ def variations(shape):
         "missing": {},
     }
     each["all"] = {**each["spacing"], **each["holes"], **each["bounds"], "kappa": weights**0.5}
+    each["all"] |= each["diagonals"]
     return each
 
 
 VARIATIONS = list(variations((2, 2)))
 
 
-def case(shape, variation):
-    """An image and the options of one variation."""
+def case(shape, variation, potential):
+    """An image, and the options of one variation."""
     y = scene(shape)
     if variation in ("missing", "all"):
         y.ravel()[3::17] = np.nan
         y.ravel()[5::53] = np.inf
-    return y, variations(shape)[variation]
+    options = variations(shape)[variation] | {"potential": potential}
+    return y, options | {"neighbors": None} if potential.endswith("-iso") else options

@@ -17,8 +17,8 @@ SMOOTH = ["quadratic", "huber", "fair", "hyperbola", "qgg"]
 @pytest.mark.parametrize("shape", [(13, 18), (5, 6, 7)], ids=["2d", "3d"])
 @pytest.mark.parametrize("potential", SMOOTH)
 def test_reaches_scipys_minimiser_and_bounds_its_excess(potential, shape, variation):
-    y, options = case(shape, variation)
-    options = {"potential": potential, "delta": 4.0, **options}
+    y, options = case(shape, variation, potential)
+    options = {"delta": 4.0, **options}
     model = Model(y, 0.7, **options)
     best = model.by_scipy()
 
@@ -34,8 +34,8 @@ def test_reaches_scipys_minimiser_and_bounds_its_excess(potential, shape, variat
 @pytest.mark.parametrize("shape", [(70,), (9, 131), (4, 5, 66)])
 @pytest.mark.parametrize("potential", [*SMOOTH, "tv", "tv-iso", "lq-iso"])
 def test_cost_is_the_stated_one(potential, shape, variation):
-    y, options = case(shape, variation)
-    options = {"potential": potential, "delta": 3.0, "q": 1.4, **options}
+    y, options = case(shape, variation, potential)
+    options = {"delta": 3.0, "q": 1.4, **options}
     x = scene(shape, seed=5)
     assert cost(x, y, 1.3, **options) == pytest.approx(Model(y, 1.3, **options).cost(x), rel=1e-12)
 
@@ -97,6 +97,7 @@ def test_tv_update_is_the_papers(shape, inner, rng):
     noise = glance(y.reshape(-1, 1, shape[-1]), np.ptp(y)).noise
     x = np.clip(y, *bounds)
     options = {"weights": w, "bounds": bounds, "inner_iterations": inner, "momentum": False}
+    options["neighbors"] = 3 ** len(shape) - 1
     for record in iterate(y, 3.0, potential="tv", solver="gcd", tol=0, max_iterations=8, **options):
         tv_sweep(x, y, w, 3.0, 0.1 * noise, inner, bounds)
         np.testing.assert_allclose(record.image, x, atol=1e-8)

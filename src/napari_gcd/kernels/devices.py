@@ -16,6 +16,9 @@ _INSTALL = (
     "whichever CUDA version nvidia-smi shows"
 )
 
+compiling: set[object] = set()
+"""Not empty while a kernel is being compiled, so that a front door can say why it waits."""
+
 
 class DeviceError(RuntimeError):
     """A GPU was asked for and cannot be used."""
@@ -35,6 +38,11 @@ class Device:
     def active(self) -> Iterator[None]:
         with self.kernels.using(self.index):
             yield
+
+    def release(self) -> None:
+        """Give back the memory of dead arrays, as far as a device that may have failed still can."""
+        with contextlib.suppress(RuntimeError), self.active():
+            self.kernels.release()
 
     def __str__(self) -> str:
         return f"{self.label}. {self.reason}" if self.reason else self.label

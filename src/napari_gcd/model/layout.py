@@ -123,7 +123,7 @@ class Layout:
     def _has_diagonals(self, settings: Settings) -> bool:
         nearest, full = NEIGHBOR_COUNTS[len(self.axes)]
         if settings.neighbors is None:
-            return not settings.psi.isotropic
+            return False
         if settings.neighbors not in (nearest, full, *NEIGHBOR_COUNTS.get(len(self.live), ())):
             allowed = " or ".join(map(str, sorted({nearest, full})))
             raise ValueError(

@@ -34,7 +34,7 @@ class Settings:
     q : float
         The exponent of "qgg" (1 < q <= 2) and "lq-iso" (1 <= q <= 2). Smaller keeps edges.
     neighbors : int or None
-        4 or 8 in 2D, 6 or 26 in 3D; None takes the larger. Isotropic potentials have no choice.
+        4 or 8 in 2D, 6 or 26 in 3D; None takes the fewer. Isotropic potentials have no choice.
     spacing : sequence of float, or None
         The pixel size along each smoothed axis, in the order of `axes`. Only ratios matter.
     distance_weighting : bool

@@ -152,6 +152,11 @@ class Run:
         return max(self.iteration, *guesses, 1)
 
     @property
+    def informed(self) -> bool:
+        """Whether `expected` rests on more than `max_iterations`."""
+        return all(t.finished or not t.stopping.tol or t.stopping.informed for t in self._tasks)
+
+    @property
     def outcome(self) -> Outcome:
         plan = self.plan
         return Outcome(plan.settings, self.iteration, self.converged, plan.device.name, plan.notice)
@@ -193,14 +198,14 @@ def _shifted(box: list[tuple[int, int]], origin: Any) -> tuple[slice, ...]:
     return tuple(slice(lo - at, hi - at) for (lo, hi), at in zip(box, origin, strict=True))
 
 
-def evaluate(x: Array, image: Array, settings: Settings) -> float:
-    """J(x), with all arithmetic in float64."""
+def evaluate(x: Array, image: Array, settings: Settings, dtype: type = np.float64) -> float:
+    """J(x), with all arithmetic in `dtype`."""
     layout, device = Layout(image.shape, settings), devices.select(settings.device, image)
     total = 0.0
     with device.active():
         for part in layout.parts():
             draft = prepare.Draft(image, settings, layout, part)
-            draft.dtype = np.dtype(np.float64)
+            draft.dtype = np.dtype(dtype)
             problem, xp = draft.problem(device.kernels), device.kernels.xp
             given, present = draft.put(draft.read(x), device.kernels), xp.isfinite(problem.y)
             if bool((present & ~xp.isfinite(given)).any()):

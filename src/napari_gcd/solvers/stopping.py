@@ -16,7 +16,7 @@ class Stopping:
         """The sweep after which to measure next."""
         self.expected: float = most
         """A guess at the number of sweeps in all."""
-        self.converged = False
+        self.informed = self.converged = False
         self._last = 0, math.inf
 
     def update(self, sweeps: int, error: float, *, bound: bool) -> None:
@@ -28,7 +28,7 @@ class Stopping:
         if self.tol < error < before < math.inf:
             rate = math.log(before / error) / (sweeps - then)
             left = math.log(error / self.tol) / rate
-            self.expected = min(self.most, sweeps + left)
+            self.expected, self.informed = min(self.most, sweeps + left), True
             wait = min(left, 2 * sweeps)
         if not bound:  # an estimate comes from the progress between checks, so needs some
             wait = sweeps / 4 + 2

@@ -6,8 +6,10 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from numba.core import event
 from numba.extending import register_jitable
 
+from napari_gcd.kernels import devices
 from napari_gcd.model import potentials
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -17,6 +19,18 @@ _OPTIONS = {"error_model": "numpy", "_nrt": False}
 
 _SOURCES = [*sorted(Path(__file__).parent.glob("*.py")), Path(potentials.__file__)]
 _FINGERPRINT = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:12]
+
+
+class _Announcer(event.Listener):
+    def on_start(self, happening: Any) -> None:
+        if (function := happening.data["dispatcher"].py_func).__qualname__.endswith(_FINGERPRINT):
+            devices.compiling.add(function)
+
+    def on_end(self, happening: Any) -> None:
+        devices.compiling.discard(happening.data["dispatcher"].py_func)
+
+
+event.register("numba:compile", _Announcer())
 
 
 def kernel(function: F) -> F:

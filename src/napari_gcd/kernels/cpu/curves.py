@@ -1,9 +1,22 @@
 """The value and the curvature of every potential and data fit. `t` may be NaN, the result then
 is anything."""
 
-from napari_gcd.kernels.cpu.compiler import inline
+import numpy as np
+
+from napari_gcd.kernels.cpu.compiler import inline, kernel
 from napari_gcd.kernels.cpu.maths import clip, power_of, u_minus_log1p
-from napari_gcd.kernels.cpu.simd import Pack, filled, maximum, minimum, reciprocal, sqrt, where
+from napari_gcd.kernels.cpu.simd import (
+    LANES,
+    Pack,
+    read,
+    write,
+    filled,
+    maximum,
+    minimum,
+    reciprocal,
+    sqrt,
+    where,
+)
 from napari_gcd.model.potentials import (
     ABSOLUTE,
     FAIR,
@@ -67,3 +80,10 @@ def pixel_gap(slope: Pack, weight: Pack, x: Pack, box: tuple[float, float]) -> P
     # A weight of zero sends the step to an end of the box, or makes it NaN if there is no slope.
     step = clip(-slope / weight, box[0] - x, box[1] - x)
     return where(abs(slope) > 0, -step * (slope + 0.5 * weight * step), 0)
+
+
+@kernel
+def tabulate(curve: Curve, t: np.ndarray, values: np.ndarray) -> None:
+    """Fill `values` with psi(t), for a plot."""
+    for at in range(0, t.size, LANES):
+        write(values, at, t.size, value(curve, read(t, at, t.size)))
