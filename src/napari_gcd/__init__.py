@@ -5,5 +5,14 @@ working. Every submodule is internal.
 """
 
 from napari_gcd.api import ConvergenceWarning, Record, cost, denoise, iterate
+from napari_gcd.files.recipes import load_settings, save_settings
 
-__all__ = ["ConvergenceWarning", "Record", "cost", "denoise", "iterate"]
+__all__ = [
+    "ConvergenceWarning",
+    "Record",
+    "cost",
+    "denoise",
+    "iterate",
+    "load_settings",
+    "save_settings",
+]

@@ -1,0 +1,1 @@
+src/napari_gcd/napari.yaml

@@ -1,0 +1,56 @@
+"""The `napari-gcd` command. Its subcommands, flags and exit codes are public."""
+
+import argparse
+import importlib.metadata
+import platform
+import sys
+from collections.abc import Sequence
+
+from napari_gcd.kernels import devices
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(
+        "napari-gcd", description="Edge-preserving denoising of 2D and 3D images."
+    )
+    parser.add_argument("--version", action="version", version=_version("napari-gcd"))
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    view = commands.add_parser("view", help="open napari with the denoiser")
+    view.add_argument(
+        "files", nargs="*", metavar="FILE", help="images to open (default: a noisy sample volume)"
+    )
+    view.set_defaults(command=_view)
+    commands.add_parser("info", help="say which device runs, and why").set_defaults(command=_info)
+    arguments = parser.parse_args(argv)
+    return int(arguments.command(arguments))
+
+
+def _view(arguments: argparse.Namespace) -> int:
+    try:
+        import napari
+
+        viewer = napari.Viewer()
+    except ImportError as error:
+        print(f"napari-gcd: {error}. Install this package with its extra 'all'.", file=sys.stderr)
+        return 1
+    for name in arguments.files:
+        viewer.open(name)
+    if not arguments.files:
+        viewer.open_sample("napari-gcd", "phantom")
+    viewer.window.add_plugin_dock_widget("napari-gcd", "GCD denoiser")
+    napari.run()
+    return 0
+
+
+def _info(_: argparse.Namespace) -> int:
+    print(f"{_version('napari-gcd')} on Python {platform.python_version()}, {platform.platform()}")
+    print(f"Device: {devices.select('auto')}")
+    print("With:", ", ".join(map(_version, ("numpy", "numba", "dask", "napari"))))
+    return 0
+
+
+def _version(name: str) -> str:
+    try:
+        return f"{name} {importlib.metadata.version(name)}"
+    except importlib.metadata.PackageNotFoundError:
+        return f"no {name}"

@@ -1,0 +1,71 @@
+"""Synthetic images for File > Open Sample. Each is made anew, always the same."""
+
+from typing import Any
+
+import numpy as np
+
+LayerData = list[tuple[np.ndarray, dict[str, Any], str]]
+
+# The centre (z, y, x), the semi-axes, the turn in degrees about z, and the value added.
+_ELLIPSOIDS = [
+    ((0, 0, 0), (0.95, 0.92, 0.74), 0, 220),
+    ((0, 0.01, 0), (0.88, 0.85, 0.68), 0, -130),
+    ((0, 0.02, -0.25), (0.5, 0.38, 0.13), -16, -55),
+    ((0.05, 0.0, 0.24), (0.45, 0.3, 0.11), 20, -55),
+    ((-0.05, -0.48, 0), (0.45, 0.2, 0.24), 0, 45),
+    ((0, 0.3, 0.42), (0.3, 0.09, 0.09), 0, 90),
+    *[
+        ((0, 0.62, 0.15 * n - 0.27), (0.3, r, r), 0, 70)
+        for n, r in enumerate((0.06, 0.045, 0.035, 0.025))
+    ],
+]
+
+
+def phantom() -> tuple[np.ndarray, np.ndarray]:
+    """A head-like volume of ellipsoids, with Gaussian noise of sigma 25, and without."""
+    z, y, x = np.ogrid[-1:1:64j, -1:1:192j, -1:1:192j]
+    clean = np.zeros((z.size, y.size, x.size), np.float32)
+    for (cz, cy, cx), (rz, ry, rx), turn, value in _ELLIPSOIDS:
+        turned = ((x - cx) + 1j * (y - cy)) * np.exp(-1j * np.radians(turn))
+        clean[((z - cz) / rz) ** 2 + (turned.imag / ry) ** 2 + (turned.real / rx) ** 2 < 1] += value
+    noise = np.random.default_rng(0).standard_normal(clean.shape, np.float32)
+    return clean + 25 * noise, clean
+
+
+def cells() -> tuple[np.ndarray, np.ndarray]:
+    """Fluorescent cells with nuclei, as photon counts with shot noise, and without."""
+    rng = np.random.default_rng(3)
+    y, x = np.ogrid[:512, :512]
+    clean = np.full((y.size, x.size), 4.0, np.float32)
+
+    def blob(offset: np.ndarray, radius: float) -> np.ndarray:
+        angle = np.angle(offset)
+        wobble = sum(
+            rng.uniform(0, 0.25 / n) * np.cos(n * angle + rng.uniform(0, 6)) for n in (2, 3, 5)
+        )
+        return 0.5 + 0.5 * np.tanh(radius * (1 + wobble) - abs(offset))
+
+    for row, column in np.ndindex(4, 4):
+        offset = x + 1j * y - complex(*(128 * np.array([column, row]) + rng.uniform(50, 78, 2)))
+        radius = rng.uniform(38, 52)
+        clean += rng.uniform(6, 14) * blob(offset, radius) * (1.3 - abs(offset) / (2 * radius))
+        clean += rng.uniform(10, 22) * blob(offset - complex(*rng.normal(0, 4, 2)), 0.4 * radius)
+        for angle in rng.uniform(0, 2 * np.pi, 3):
+            clean += 22 * blob(offset - 0.65 * radius * np.exp(1j * angle), 3)
+    return rng.poisson(clean).astype(np.uint16), clean
+
+
+def cells_layers() -> LayerData:
+    return _layers("cells", *cells(), contrast_limits=(0, 50), axis_labels=("y", "x"))
+
+
+def phantom_layers() -> LayerData:
+    looks = {"contrast_limits": (-20, 240), "axis_labels": ("z", "y", "x")}
+    return _layers("phantom", *phantom(), scale=(1.5, 1, 1), units=("mm",) * 3, **looks)
+
+
+def _layers(name: str, noisy: np.ndarray, clean: np.ndarray, **looks: Any) -> LayerData:
+    return [
+        (clean, {"name": f"clean {name}", "visible": False, **looks}, "image"),
+        (noisy, {"name": f"noisy {name}", **looks}, "image"),
+    ]

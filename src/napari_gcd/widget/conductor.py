@@ -1,0 +1,295 @@
+"""What happens in the dock: from clicks to requests, and from the worker's news to the screen."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+from qtpy.QtCore import QObject, QTimer, Signal
+
+from napari_gcd.api import shortfall
+from napari_gcd.kernels import devices
+from napari_gcd.solvers.planning import TooLarge
+from napari_gcd.widget import judging, regions
+from napari_gcd.widget.comparison import numbers
+from napari_gcd.widget.display import Display
+from napari_gcd.widget.errands import Errand
+from napari_gcd.widget.form import Form
+from napari_gcd.widget.plots import Curves
+from napari_gcd.widget.requests import Began, Chosen, Ended, Failed, Frame, Point, Request, Snapshot
+from napari_gcd.widget.session import Session
+from napari_gcd.widget.status import Status, duration
+
+_BUSY_MS, _IDLE_MS = 4, 60
+_CURVE_SECONDS = 0.1
+_COMPILING = "Compiling the kernels. This takes some seconds, and only the first time…"
+
+
+class Conductor(QObject):
+    """`state` is "idle", "choosing", "previewing", "running" or "paused"."""
+
+    state_changed = Signal()
+    layer_added = Signal()
+    too_large = Signal(object)
+    """A request for the whole layer that does not fit in memory."""
+
+    def __init__(self, viewer: Any, form: Form, curves: Curves, status: Status) -> None:
+        super().__init__()
+        self.viewer, self.form, self.curves, self.status = viewer, form, curves, status
+        self.session, self.display = Session(), Display(viewer)
+        self.errands: list[Errand] = []
+        self.state = "idle"
+        self.exportable = self.shows_removed = False
+        self.remark = ""
+        """Something to add to the message at the end of the next run."""
+        self._began: Began | None = None
+        self._previewed: regions.Window | None = None
+        self._redrawn = 0.0
+        self._subtracting: Errand | None = None
+        self._unsubtracted = False
+        self.timer = QTimer(self)
+        self.timer.timeout.connect(self._tick)
+
+    # What the user asks for
+
+    def run(self) -> None:
+        """Solve the whole layer, or go on after a pause."""
+        if self.state == "paused":
+            self.session.resume()
+            self._enter("running")
+        else:
+            self._submit("running")
+
+    def update(self) -> None:
+        """Follow a change of the settings."""
+        if self.state in ("running", "paused"):
+            self._submit(self.state)
+        elif (source := self.form.source) is not None:
+            large = math.prod(source.shape) > regions.SMALL
+            live = "previewing" if large else "running"
+            self._submit(live if self.form.controls.live.value else "choosing")
+
+    def choose(self) -> None:
+        self._submit("choosing")
+
+    def pause(self) -> None:
+        self.session.pause()
+        self._enter("paused")
+        self.status.say("Paused. Changes take effect when you resume.")
+
+    def stop(self) -> None:
+        for errand in self.errands:
+            if errand.label:
+                errand.cancel()
+        self._previewed = None
+        self.session.stop()
+        self._enter("idle")
+        self.status.say("Stopped.")
+
+    def let_go(self) -> None:
+        """Stop, and hold on to no array."""
+        self.session.clear()
+        self.display.forget()
+        self._began = self._previewed = self._subtracting = None
+        self.exportable = False
+        self._enter("idle")
+
+    def show_removed(self, shown: bool) -> None:
+        self.shows_removed = self._unsubtracted = shown
+        if not shown:
+            self.display.show_removed(None)
+
+    def start(
+        self, label: str, work: Callable[[Errand], Any], then: Callable[[Any], Any]
+    ) -> Errand:
+        """Run an errand. One with a label is shown, and Stop cancels it."""
+        self.errands.append(Errand(label, work, then))
+        self._enter(self.state)
+        return self.errands[-1]
+
+    def request(self) -> Request | None:
+        """What the controls ask for; or None, with the reason on show."""
+        try:
+            return self.form.request()
+        except (TypeError, ValueError) as error:
+            self.status.say(str(error), error=True)
+            return None
+
+    def _submit(self, state: str) -> None:
+        if (request := self.request()) is None:
+            return
+        self._previewed = self._window() if state == "previewing" else None
+        self.session.visible = request.tag.visible(self.viewer.dims)
+        self.session.submit(request.but(solve=state != "choosing", window=self._previewed))
+        self._began = None
+        self._enter(state)
+
+    def _window(self) -> regions.Window:
+        source = self.form.source
+        assert source
+        return regions.window(
+            source.shape, source.visible(self.viewer.dims), self.form.controls.axes.value
+        )
+
+    def _enter(self, state: str) -> None:
+        self.state = state
+        self.timer.start(_BUSY_MS)
+        if state in ("idle", "paused"):
+            self.status.advance(self.status.bar.value() / 1000 if state == "paused" else 0)
+        self.state_changed.emit()
+
+    # What the worker says
+
+    def _tick(self) -> None:
+        for event in self.session.poll():
+            self._hear(event)
+        for errand in [errand for errand in self.errands if errand.done]:
+            self.errands.remove(errand)
+            self._enter(self.state)
+            if errand.error is not None:
+                self._complain(errand.error)
+            elif not errand.cancelled:
+                errand.then(errand.result)
+        now = time.perf_counter()
+        if now > self._redrawn + _CURVE_SECONDS:
+            self._redrawn = now
+            self._keep_up()
+        self.timer.setInterval(_BUSY_MS if self.session.busy else _IDLE_MS)
+
+    def _keep_up(self) -> None:
+        """What need not happen at every tick."""
+        if (source := self.form.source) is not None and (self._began or self._previewed):
+            self.session.visible = source.visible(self.viewer.dims)
+            if (
+                self._previewed
+                and self.form.controls.live.value
+                and self._previewed != self._window()
+            ):
+                self._submit("previewing")
+        frame = self.display.frame
+        if (
+            self._unsubtracted
+            and frame
+            and frame.complete
+            and self._subtracting not in self.errands
+        ):
+            self._unsubtracted = False
+            self._subtracting = self.start(
+                "", lambda _: judging.removed(frame), lambda found: self._subtracted(frame, *found)
+            )
+        shown = [errand for errand in self.errands if errand.label and not errand.cancelled]
+        if self.state in ("running", "previewing"):
+            self.curves.redraw()
+        if shown:
+            share = shown[-1].share
+            self.status.say(shown[-1].label + ("…" if share is None else f": {share:.0%}"))
+            self.status.advance(share)
+        elif self.state not in ("idle", "paused"):
+            self._report()
+
+    def _subtracted(self, frame: Frame, difference: Any, reach: float) -> None:
+        if self.shows_removed and self.display.frame and self.display.frame.canvas is frame.canvas:
+            self.display.show_removed(difference, reach)
+
+    def _report(self) -> None:
+        progress, points = (
+            self.session.progress,
+            self.curves.traces[-1].points if self._began else [],
+        )
+        self.status.advance(progress[0] if progress and points else None)
+        if devices.compiling:
+            self.status.say(_COMPILING)
+        elif not points:
+            self.status.say(
+                "Starting…"
+                if self.form.controls.beta.value is not None
+                else "Choosing the strength…"
+            )
+        else:
+            left = f", about {duration(progress[1])} left" if progress else ""
+            self.status.say(
+                f"{'Preview: sweep' if self._previewed else 'Sweep'} {points[-1].iteration}{left}."
+            )
+
+    def _hear(self, event: Any) -> None:
+        match event:
+            case Chosen(request, differences, penalties):
+                self.form.take(request.settings)
+                self.form.controls.sketch.line.setData(differences, penalties)
+            case Began(request, solver, device):
+                self._began, self.exportable = event, False
+                self.status.device.setText(f"Runs on {device}")
+                self.curves.begin(_label(request, solver))
+            case Point() if self.curves.traces:
+                self.curves.traces[-1].points.append(event)
+            case Frame(request):
+                started = time.perf_counter()
+                self.display.show(event)
+                self.session.drawn(time.perf_counter() - started)
+                self._unsubtracted = self.shows_removed
+                if self.exportable != (request.window is None):
+                    self.exportable = request.window is None
+                    self.state_changed.emit()
+            case Ended():
+                self._end(event)
+            case Snapshot(purpose=purpose):
+                purpose(event)
+            case Failed(request, error):
+                self._began = self._previewed = None
+                self.exportable = False
+                self._enter("idle")
+                self._complain(error)
+                if isinstance(error, TooLarge) and request and not request.window:
+                    self.too_large.emit(request)
+
+    def _end(self, event: Ended) -> None:
+        began, outcome, self._began = self._began, event.outcome, None
+        remark, self.remark = self.remark, ""
+        self._enter("idle")
+        if began is None or outcome is None:
+            text = "Stopped." if event.stopped else "Ready. Press Run, or move a slider."
+            self.status.say(f"{text} {remark}".strip())
+            return
+        trace = self.curves.traces[-1]
+        trace.ended = True
+        self.curves.redraw()
+        took = f"{outcome.iterations} sweeps, {duration(trace.points[-1].seconds if trace.points else 0)}"
+        if began.request.window:
+            text = f"Preview of what is on screen ({took}). Run does the whole layer."
+        elif event.stopped or not outcome.settings.tol:
+            text = f"{'Stopped' if event.stopped else 'Done'} after {took}."
+        elif not outcome.converged:
+            text = f"Not converged ({took}). {shortfall(outcome)}"
+        elif began.solver == "gcd" and not outcome.settings.psi.smooth:
+            text = f"Settled near the minimiser ({took}). The dual solver reaches it."
+        else:
+            text = f"Converged in {took}."
+        if trace.points and trace.points[-1].psnr is not None:
+            text += f" PSNR {trace.points[-1].psnr:.2f} dB."
+        self.status.say(" ".join(filter(None, [text, began.notice, remark])))
+
+    def _complain(self, error: BaseException) -> None:
+        plain = isinstance(
+            error, ValueError | TypeError | OSError | ImportError | TooLarge | devices.DeviceError
+        )
+        text = str(error) if plain else f"{type(error).__name__}: {error}"
+        on_gpu = (
+            self.form.controls.device.value != "cpu"
+            and "Runs on CPU" not in self.status.device.text()
+        )
+        gpu_failed = isinstance(error, devices.DeviceError) or (
+            on_gpu and isinstance(error, MemoryError | RuntimeError)
+        )
+        self.status.say(text, error=True, offer_cpu=gpu_failed)
+
+
+def _label(request: Request, solver: str) -> str:
+    settings = request.settings
+    words = [f"{settings.potential} β {numbers(settings.beta)}"]
+    if solver == "gcd" and (settings.inner_iterations > 1 or not settings.psi.smooth):
+        words.append(f"GCD({settings.inner_iterations})")
+    elif settings.solver != "auto":
+        words.append(solver)
+    return ", ".join(
+        words + ["no momentum"] * (not settings.momentum) + ["preview"] * bool(request.window)
+    )

@@ -1,0 +1,298 @@
+"""The dock widget: its layout, and its ties to the viewer."""
+
+import weakref
+from typing import Any
+
+import napari
+from magicgui.widgets import CheckBox, PushButton
+from napari.layers import Image
+from napari.utils.theme import get_theme
+from qtpy.QtCore import QEvent, QSize, Qt
+from qtpy.QtWidgets import QApplication, QFrame, QScrollArea, QVBoxLayout, QWidget
+
+from napari_gcd.kernels import devices
+from napari_gcd.widget import judging
+from napari_gcd.widget.comparison import FACTORS, Comparison
+from napari_gcd.widget.conductor import Conductor
+from napari_gcd.widget.controls import Controls, allow, row
+from napari_gcd.widget.exports import Exports
+from napari_gcd.widget.form import Form
+from napari_gcd.widget.plots import Curves
+from napari_gcd.widget.source import Source
+from napari_gcd.widget.status import Status
+
+FLIP_KEY = "B"
+_TIPS = {
+    "run": "Denoise the whole layer.",
+    "pause": "Rest after this sweep. Run resumes.",
+    "stop": "Stop now, and keep the picture as it is.",
+    "flip": f"Switch between the source and the result. The key {FLIP_KEY} does the same.",
+    "removed": "Show the source minus the result as a layer. It should look like noise alone.",
+    "compare": "See weaker and stronger settings side by side, and click the best.",
+}
+
+
+class Denoiser(QScrollArea):
+    """The GCD denoiser."""
+
+    def __init__(self, napari_viewer: "napari.viewer.Viewer") -> None:
+        super().__init__()
+        # napari hands plugins a proxy, which wraps each layer anew and so hides its identity.
+        self.viewer = viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
+        self.controls, self.curves, self.status = Controls(), Curves(), Status()
+        self.form = Form(self.controls)
+        self.conductor = Conductor(viewer, self.form, self.curves, self.status)
+        self.exports = Exports(self, self.conductor)
+        self.run, self.pause, self.stop = (PushButton(text=t) for t in ("Run", "Pause", "Stop"))
+        self.flip, self.compare = (
+            PushButton(text=f"Before/after ({FLIP_KEY})"),
+            PushButton(text="Compare…"),
+        )
+        self.removed = CheckBox(text="Removed")
+        self.comparison: Comparison | None = None
+        self._remembered: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
+        self._ties: list[tuple[Any, Any]] = []
+        self._layer_ties: list[tuple[Any, Any]] = []
+        self._lay_out()
+        self._connect()
+        self._attach()
+
+    def _lay_out(self) -> None:
+        column = QVBoxLayout(body := QWidget())
+        column.setContentsMargins(6, 4, 6, 4)
+        column.setSpacing(5)
+        column.addWidget(self.controls)
+        column.addLayout(
+            row(self.run.native, self.pause.native, self.stop.native, self.controls.live.native)
+        )
+        column.addWidget(self.status)
+        column.addWidget(self.curves, 1)
+        column.addLayout(row(self.flip.native, self.compare.native, self.removed.native))
+        column.addLayout(row(self.exports.to_layer, self.exports.more))
+        column.addWidget(self.controls.more)
+        column.addWidget(self.status.device)
+        self.setWidget(body)
+        self.setWidgetResizable(True)
+        self.setFrameShape(QFrame.Shape.NoFrame)
+        self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        self.setMinimumWidth(350)
+
+    def sizeHint(self) -> QSize:
+        return QSize(360, 900)
+
+    def _connect(self) -> None:
+        conductor = self.conductor
+        self.controls.changed.connect(self._edited)
+        for slider in (self.controls.beta, self.controls.delta, self.controls.data_delta):
+            slider.rejected.connect(lambda text: self.status.say(text, error=True))
+        self.run.native.clicked.connect(conductor.run)
+        self.pause.native.clicked.connect(conductor.pause)
+        self.stop.native.clicked.connect(conductor.stop)
+        self.flip.native.clicked.connect(self._flip)
+        self.compare.native.clicked.connect(self._compare)
+        self.removed.native.toggled.connect(conductor.show_removed)
+        self.status.cpu_wanted.connect(self._use_cpu)
+        self.curves.changed.connect(self._plot_changed)
+        conductor.layer_added.connect(self._layers_changed)
+        conductor.state_changed.connect(self._refresh)
+        QApplication.instance().aboutToQuit.connect(self._detach)
+        # If Qt deletes the dock with no warning, no method of it can be called any more.
+        session, errands = conductor.session, conductor.errands
+        self.destroyed.connect(lambda: (session.clear(), [errand.cancel() for errand in errands]))
+
+    # The viewer
+
+    def _attach(self) -> None:
+        layers = self.viewer.layers
+        self._ties = [
+            (layers.events.inserted, self._layers_changed),
+            (layers.events.removed, self._layer_removed),
+            (layers.selection.events.active, self._follow_selection),
+            (self.viewer.events.theme, self._use_theme),
+        ]
+        for emitter, slot in self._ties:
+            emitter.connect(slot)
+        flip = weakref.WeakMethod(self._flip)
+        self.viewer.bind_key(FLIP_KEY, lambda _: (method := flip()) and method(), overwrite=True)
+        self._use_theme()
+        self._layers_changed()
+        self._follow_selection()
+        self.conductor.start(
+            "", lambda _: f"Runs on {devices.select('auto')}", self.status.device.setText
+        )
+
+    def _detach(self) -> None:
+        if not self._ties:
+            return
+        for emitter, slot in (*self._ties, *self._layer_ties):
+            emitter.disconnect(slot)
+        self._ties, self._layer_ties = [], []
+        self.viewer.bind_key(FLIP_KEY, None, overwrite=True)
+        self.conductor.stop()
+        self.conductor.let_go()
+        self.conductor.timer.stop()
+        self.form.use(None)
+        self.form.offer([])
+
+    def event(self, event: QEvent) -> bool:
+        # Closing a dock sends no close event: the widget only loses its parent.
+        kind = event.type()
+        if kind == QEvent.Type.Close or (
+            kind == QEvent.Type.ParentChange and self.parent() is None
+        ):
+            self._detach()
+        elif kind == QEvent.Type.Show and not self._ties:
+            self._attach()
+        return bool(super().event(event))
+
+    def _use_theme(self, _: Any = None) -> None:
+        name = self.viewer.theme
+        self.curves.use_theme(name)
+        self.controls.sketch.use_theme(name)
+        self.status.use_theme(sum(get_theme(name).background.as_rgb_tuple()[:3]) < 384)
+
+    def _layers_changed(self, _: Any = None) -> None:
+        if self.conductor.display.changing:
+            return
+        layers = [layer for layer in self.viewer.layers if not self.conductor.display.owns(layer)]
+        for emitter, slot in self._layer_ties:
+            emitter.disconnect(slot)
+        self._layer_ties = [(layer.events.name, self._layers_changed) for layer in layers]
+        for layer in layers:
+            names = [
+                name for name in ("data", "paint", "scale", "units") if hasattr(layer.events, name)
+            ]
+            self._layer_ties += [
+                (getattr(layer.events, name), self._layer_edited) for name in names
+            ]
+        for emitter, slot in self._layer_ties:
+            emitter.connect(slot)
+        self.form.offer(layers)
+        if self.form.source is None or self.form.source.layer not in layers:
+            active = self.viewer.layers.selection.active
+            self._use(
+                active if active in self.controls.layer.choices else self.controls.layer.value
+            )
+
+    def _layer_removed(self, event: Any) -> None:
+        layer, display = event.value, self.conductor.display
+        if display.changing:
+            return
+        if layer is display.removed:
+            self.removed.value = False
+        elif layer is display.result or any(
+            s and layer is s.layer for s in (display.source, self.form.source)
+        ):
+            self.conductor.let_go()
+            self.status.say("Stopped, because its layer was deleted.")
+        self._layers_changed()
+
+    def _layer_edited(self, event: Any) -> None:
+        source, layer = self.form.source, event.source
+        if source is None:
+            return
+        if layer is source.layer and event.type == "data":
+            if Source(layer).data.shape != source.data.shape:
+                self.conductor.let_go()
+                self._use(layer, afresh=True)
+                return
+            self.form.source = Source(layer)
+        self.form.refresh()
+        used = layer is source.layer or any(layer is own for own, _ in self.form.maps().values())
+        if used and (self.conductor.state != "idle" or self.conductor.display.source):
+            self.conductor.update()
+
+    def _follow_selection(self, _: Any = None) -> None:
+        layer, conductor = self.viewer.layers.selection.active, self.conductor
+        if conductor.display.changing or conductor.state in ("running", "paused"):
+            return
+        if isinstance(layer, Image) and not conductor.display.owns(layer):
+            if layer not in self.controls.layer.choices:
+                self._layers_changed()
+            self._use(layer)
+
+    def _use(self, layer: Any, *, afresh: bool = False) -> None:
+        """Make `layer` the source. It gets back the settings that it had when it last was."""
+        before = self.form.source
+        if before is not None and before.layer is layer and not afresh:
+            return
+        if before is not None and self.form.resolved is not None and not afresh:
+            self._remembered[before.layer] = self.form.resolved.but(weights=None, kappa=None)
+        if self.conductor.state != "idle":
+            self.conductor.stop()
+        self.form.use(None if layer is None else Source(layer))
+        self.curves.clear()
+        if layer is None:
+            self.status.say("Open an image, or try File > Open Sample > napari-gcd.")
+        else:
+            if layer in self._remembered and not afresh:
+                self.form.load(self._remembered[layer].but(spacing=None, axes=None))
+            self.conductor.choose()
+        self._refresh()
+
+    # The user
+
+    def _edited(self, name: str) -> None:
+        if name == "layer":
+            self._use(self.controls.layer.value)
+        elif name != "live" or self.controls.live.value:
+            self.form.react(name)
+            if name == "reference":
+                self.curves.measure.value = (
+                    "cost" if self.controls.reference.value is None else "psnr"
+                )
+            self.conductor.update()
+
+    def _flip(self) -> None:
+        self.conductor.display.flip()
+
+    def _use_cpu(self) -> None:
+        with self.form.quietly() as controls:
+            controls.device.value = "cpu"
+        self.conductor.run()
+
+    def _plot_changed(self) -> None:
+        self.conductor.session.wants_gap = self.curves.measure.value == "gap"
+
+    def _compare(self) -> None:
+        if (request := self.conductor.request()) is None:
+            return
+        dims, layer = self.viewer.dims, request.tag.layer
+        skip = dims.ndim - layer.ndim
+        displayed = [axis - skip for axis in dims.order if axis >= skip][-2:]
+        visible, betas = request.tag.visible(dims), [self.controls.beta.scaled(f) for f in FACTORS]
+
+        def show(found: list[judging.Candidate]) -> None:
+            self.comparison = Comparison(self, found, layer)
+            self.comparison.picked.connect(self._pick)
+            self.comparison.show()
+            self.status.say("Click the best strength.")
+
+        self.conductor.start(
+            "Comparing strengths",
+            lambda _: judging.candidates(request, visible, displayed, betas),
+            show,
+        )
+
+    def _pick(self, beta: Any) -> None:
+        self.controls.beta.set(beta)
+        self._edited("beta")
+
+    def _refresh(self) -> None:
+        conductor, state = self.conductor, self.conductor.state
+        working = state != "idle" or any(errand.label for errand in conductor.errands)
+        no_image = "there is no image." * (self.form.source is None)
+        no_result = "there is no result yet." * (conductor.display.source is None)
+        objections = {
+            "run": no_image or "it is running." * (state == "running"),
+            "pause": "the whole layer is not being solved." * (state != "running"),
+            "stop": "nothing is running." * (not working),
+            "flip": no_result,
+            "removed": no_result,
+            "compare": no_image
+            or "the strength is being chosen." * (self.controls.beta.value is None),
+        }
+        for name, objection in objections.items():
+            allow(getattr(self, name).native, _TIPS[name], objection)
+        self.run.text = "Resume" if state == "paused" else "Run"
+        self.exports.refresh()

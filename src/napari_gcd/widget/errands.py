@@ -1,0 +1,54 @@
+"""One-off background work beside the session: probing the device, comparing, writing files."""
+
+import threading
+import traceback
+from collections.abc import Callable
+from typing import Any
+
+from napari_gcd.kernels.interruption import Interrupted, interruptible
+
+
+class Errand:
+    """Runs ``work(errand)`` on a thread of its own. Whoever polls it passes `result` to `then`."""
+
+    def __init__(
+        self, label: str, work: Callable[["Errand"], Any], then: Callable[[Any], Any]
+    ) -> None:
+        self.label, self.then = label, then
+        self.share: float | None = None
+        """How much is done, if `work` tells."""
+        self.result: Any = None
+        self.error: BaseException | None = None
+        self._signal = threading.Event()
+        self._thread = threading.Thread(target=self._run, args=(work,), name="napari-gcd-errand")
+        self._thread.start()
+
+    def report(self, share: float) -> None:
+        self.share = share
+
+    def cancel(self) -> None:
+        self._signal.set()
+
+    @property
+    def cancelled(self) -> bool:
+        return self._signal.is_set()
+
+    @property
+    def done(self) -> bool:
+        return not self._thread.is_alive()
+
+    def _run(self, work: Callable[["Errand"], Any]) -> None:
+        try:
+            with interruptible(self._signal):
+                self.result = work(self)
+        except Interrupted:
+            self.cancel()
+        except Exception as error:
+            self.error = detached(error)
+
+
+def detached(error: BaseException) -> BaseException:
+    """`error`, no longer keeping alive the arrays of the calls that it passed through."""
+    traceback.clear_frames(error.__traceback__)
+    error.__context__ = error.__cause__ = None
+    return error.with_traceback(None)

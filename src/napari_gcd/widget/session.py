@@ -1,0 +1,181 @@
+"""The worker behind the dock. The GUI thread leaves wishes here, and polls for what came of them.
+
+Each request starts a new generation. Work on an older one is interrupted, and its news dropped.
+"""
+
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+from napari_gcd.kernels.interruption import Interrupted, interruptible
+from napari_gcd.widget.errands import detached
+from napari_gcd.widget.regions import Region
+from napari_gcd.widget.requests import Ended, Event, Failed, Frame, Request, Snapshot
+from napari_gcd.widget.workbench import Workbench
+
+_FRAME_SHARE = 0.5
+"""Drawing, and measuring, may each take this share of the time that sweeps take."""
+_FREE_SECONDS = 0.05
+
+
+class Session:
+    """Every method returns at once. The thread lives only while there is something to do."""
+
+    def __init__(self) -> None:
+        self.visible: Region | None = None
+        """What is on screen. Frames on the way update only this."""
+        self.wants_gap = False
+        self._lock = threading.RLock()
+        self._bench = Workbench()
+        self._thread: threading.Thread | None = None
+        self._signal = threading.Event()
+        self._generation = self._working_on = 0
+        self._request: Request | None = None
+        self._chores: list[Callable[[], Any]] = []
+        self._events: list[Event] = []
+        self._sweeping = self._paused = False
+        self._screen_free_at = 0.0
+
+    # For the GUI thread
+
+    def submit(self, request: Request) -> None:
+        with self._lock:
+            self._call_off()
+            self._request = request
+            self._wake()
+
+    def pause(self) -> None:
+        """Rest after this sweep. A request that comes meanwhile waits too."""
+        self._paused = True
+        self._later(self._settle)
+
+    def resume(self) -> None:
+        with self._lock:
+            self._paused = False
+            self._wake()
+
+    def stop(self) -> None:
+        """Interrupt the sweep, and show the iterate as it is."""
+        with self._lock:
+            self._call_off(drop_news=False)
+            self._paused = False
+            self._later(lambda: (self._settle(), self._post(Ended(self._bench.outcome, True))))
+
+    def snapshot(self, purpose: Any) -> None:
+        """Ask for a `Snapshot` of the current iterate."""
+        self._later(lambda: self._post(self._bench.snapshot(purpose)))
+
+    def clear(self) -> None:
+        """Stop, and free every array."""
+        with self._lock:
+            self._call_off()
+            self._paused, self._events, self._chores = False, [], []
+            self._later(self._bench.clear)
+
+    def poll(self) -> list[Event]:
+        with self._lock:
+            events, self._events = self._events, []
+        return events
+
+    def drawn(self, seconds: float) -> None:
+        """Say that the last frame is on screen, and how long that took."""
+        self._screen_free_at = time.perf_counter() + seconds / _FRAME_SHARE
+
+    @property
+    def busy(self) -> bool:
+        with self._lock:
+            return self._thread is not None or bool(self._events)
+
+    @property
+    def progress(self) -> tuple[float, float] | None:
+        """Guesses at the share of the run that is done, and at the seconds left."""
+        return self._bench.progress
+
+    def _call_off(self, *, drop_news: bool = True) -> None:
+        self._signal.set()
+        self._signal = threading.Event()
+        self._generation += 1
+        self._request, self._sweeping = None, False
+        if drop_news:
+            # Pixels a moment old beat none: while a slider is dragged they are all there is.
+            self._events = [e for e in self._events if isinstance(e, Frame | Snapshot)]
+
+    def _later(self, chore: Callable[[], Any]) -> None:
+        with self._lock:
+            self._chores.append(chore)
+            self._wake()
+
+    def _wake(self) -> None:
+        if self._thread is None:
+            self._thread = threading.Thread(target=self._work, name="napari-gcd-session")
+            self._thread.start()
+
+    # For the worker
+
+    def _work(self) -> None:
+        while task := self._next_task():
+            work, signal, self._working_on = task
+            try:
+                with interruptible(signal):
+                    work()
+            except Interrupted:
+                pass
+            except Exception as error:
+                failure = Failed(self._bench.asked, detached(error))
+                self._bench.clear()
+                with self._lock:
+                    self._sweeping = False
+                    self._post(failure)
+
+    def _next_task(self) -> tuple[Callable[[], Any], threading.Event | None, int] | None:
+        with self._lock:
+            if threading.main_thread().is_alive():
+                if self._chores:
+                    return self._chores.pop(0), None, self._generation
+                if self._request is not None and not self._paused:
+                    request, self._request = self._request, None
+                    return lambda: self._begin(request), self._signal, self._generation
+                if self._sweeping and not self._paused:
+                    return self._sweep, self._signal, self._generation
+            self._thread = None
+            return None
+
+    def _post(self, event: Event | None) -> None:
+        with self._lock:
+            current = self._working_on == self._generation or isinstance(event, Snapshot)
+            if event is None or not current or (isinstance(event, Ended) and self._request):
+                return
+            if isinstance(event, Frame):
+                self._events = [other for other in self._events if not isinstance(other, Frame)]
+                self._screen_free_at = float("inf")
+            self._events.append(event)
+
+    def _begin(self, request: Request) -> None:
+        chosen = self._bench.choose(request)
+        self._post(chosen)
+        if not request.solve:
+            self._post(Ended(None))
+            return
+        self._post(self._bench.begin(chosen.request))
+        with self._lock:
+            self._sweeping = self._working_on == self._generation
+
+    def _sweep(self) -> None:
+        bench = self._bench
+        finished = bench.sweep()
+        first = bench.iteration == 1
+        allowance = _FREE_SECONDS + _FRAME_SHARE * bench.seconds
+        due = time.perf_counter() >= self._screen_free_at and bench.painting < allowance
+        if finished or first or due:
+            self._post(bench.paint(None if finished else self.visible))
+        if finished or first or bench.measuring < allowance:
+            self._post(bench.measure(self.wants_gap))
+        if finished:
+            with self._lock:
+                self._sweeping = False
+                self._post(Ended(bench.outcome))
+
+    def _settle(self) -> None:
+        if self._bench.iteration:
+            self._post(self._bench.paint(None))

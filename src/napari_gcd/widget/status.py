@@ -1,0 +1,54 @@
+"""The lines that say what is happening, and on which device."""
+
+from qtpy.QtCore import Qt, Signal
+from qtpy.QtWidgets import QLabel, QProgressBar, QPushButton, QVBoxLayout, QWidget
+
+
+class Status(QWidget):
+    cpu_wanted = Signal()
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.message, self.device = QLabel(), QLabel("Looking for a GPU…")
+        self.device.setStyleSheet("font-size: 8pt")
+        self.bar = QProgressBar()
+        self.bar.setFixedHeight(6)
+        self.bar.setTextVisible(False)
+        self.bar.setToolTip("How much of the work is done.")
+        self.use_cpu = QPushButton("Use the CPU")
+        self.use_cpu.setToolTip("Run the same settings on the CPU.")
+        self.use_cpu.clicked.connect(self.cpu_wanted)
+        self.use_cpu.hide()
+        self._error_colour = "#ff7b72"
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.setSpacing(3)
+        for label in (self.message, self.device):
+            label.setWordWrap(True)
+            label.setTextFormat(Qt.TextFormat.PlainText)
+            label.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
+        self.message.setMinimumHeight(2 * self.message.fontMetrics().lineSpacing())
+        self.message.setAlignment(Qt.AlignmentFlag.AlignTop)
+        for widget in (self.bar, self.message, self.use_cpu):
+            layout.addWidget(widget)
+
+    def use_theme(self, dark: bool) -> None:
+        self._error_colour = "#ff7b72" if dark else "#b3261e"
+
+    def say(self, text: str, *, error: bool = False, offer_cpu: bool = False) -> None:
+        style = f"color: {self._error_colour}" if error else ""
+        if style != self.message.styleSheet():
+            self.message.setStyleSheet(style)
+        self.message.setText(text)
+        self.use_cpu.setVisible(offer_cpu)
+
+    def advance(self, share: float | None) -> None:
+        """Show how much is done, or with None that it is not known."""
+        self.bar.setRange(0, 0 if share is None else 1000)
+        self.bar.setValue(round(1000 * (share or 0)))
+
+
+def duration(seconds: float) -> str:
+    if seconds < 90:
+        return f"{seconds:.2g} s" if seconds < 10 else f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"

@@ -1,0 +1,105 @@
+"""Fixtures for the dock: in napari's window where that can open, else on its viewer model."""
+
+import pytest
+
+
+PATIENCE = 240_000  # ms; the first run compiles
+
+
+@pytest.fixture(scope="module")
+def window(qapp, has_opengl):
+    import napari
+    from napari.components import ViewerModel
+
+    if not has_opengl:
+        yield ViewerModel()
+        return
+    viewer = napari.Viewer(show=False)
+    yield viewer
+    viewer.close()
+
+
+@pytest.fixture
+def viewer(window):
+    yield window
+    window.dims.ndisplay = 2
+    window.layers.clear()
+
+
+class Dock:
+    """The widget, with the steps that every test takes."""
+
+    def __init__(self, viewer, qtbot):
+        from napari_gcd.widget.denoiser import Denoiser
+
+        self.viewer, self.qtbot = viewer, qtbot
+        if hasattr(viewer, "window"):
+            self.frame, self.widget = viewer.window.add_plugin_dock_widget("napari-gcd")
+        else:
+            self.frame, self.widget = None, Denoiser(viewer)
+        self.controls, self.conductor = self.widget.controls, self.widget.conductor
+
+    @property
+    def result(self):
+        return self.conductor.display.result
+
+    @property
+    def message(self):
+        return self.widget.status.message.text()
+
+    @property
+    def points(self):
+        traces = self.widget.curves.traces
+        return traces[-1].points if traces else []
+
+    def until(self, condition):
+        self.qtbot.waitUntil(lambda: bool(condition()), timeout=PATIENCE)
+
+    def settle(self):
+        conductor = self.conductor
+        self.until(lambda: not (conductor.session.busy or conductor.errands))
+
+    def press(self, name):
+        button = getattr(self.widget, name).native
+        assert button.isEnabled(), button.toolTip()
+        button.click()
+
+    def type(self, name, text):
+        control = getattr(self.controls, name)
+        box = getattr(control, "box", None) or control.native
+        box.setText(text)
+        box.setModified(True)
+        box.editingFinished.emit()
+
+    def run(self):
+        self.settle()
+        self.press("run")
+        self.settle()
+        return self.result
+
+    def run_for_ever(self):
+        self.settle()
+        self.controls.live.value = False
+        self.type("tol", "0")
+        self.controls.max_iterations.value = 10**9
+        self.press("run")
+        self.until(lambda: len(self.points) > 3 and self.result)
+
+    def export(self):
+        self.widget.exports.to_layer.click()
+        self.settle()
+        return self.viewer.layers[-1]
+
+    def close(self):
+        if self.frame is None:
+            self.widget.close()
+        elif self.widget.parent() is not None:
+            self.frame.destroyOnClose()
+        self.until(lambda: not self.conductor.session.busy)
+
+
+@pytest.fixture
+def dock(viewer, qtbot):
+    made = Dock(viewer, qtbot)
+    yield made
+    made.close()
