@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 
@@ -31,3 +32,31 @@ def has_opengl():
 @pytest.fixture(scope="session")
 def qapp_args(has_opengl):
     return ["napari-gcd-tests"]
+
+
+@pytest.fixture
+def stand_in():
+    """CuPy's stand-in, installed as the only GPU."""
+    from cuda_host import stand_in
+
+    if not shutil.which("g++"):
+        pytest.skip("g++ is needed to run the CUDA sources on the host")
+    with stand_in.installed(stand_in.build()) as cupy:
+        yield cupy
+
+
+@pytest.fixture(
+    params=[
+        pytest.param("host", marks=pytest.mark.cuda_host),
+        pytest.param("gpu", marks=pytest.mark.gpu),
+    ]
+)
+def cupy(request):
+    """The stand-in, and then the real CuPy if there is a GPU."""
+    from napari_gcd.kernels import devices
+
+    if request.param == "host":
+        return request.getfixturevalue("stand_in")
+    if (device := devices.select("auto")).name == "cpu":
+        pytest.skip(f"no GPU: {device.reason[:60]}")
+    return device.kernels.xp

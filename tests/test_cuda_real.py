@@ -1,0 +1,141 @@
+"""What can be checked against the real CuPy and NVRTC with no GPU."""
+
+import ast
+import functools
+import importlib
+import inspect
+import itertools
+import os
+import re
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+from cuda_host import modules, stand_in
+from cuda_host.arrays import ATTRIBUTES, METHODS, Card
+from reference import case
+from test_cuda import MODELS, assert_same_sweeps
+
+import napari_gcd
+from napari_gcd.model.potentials import ABSOLUTE, FAIR, HUBER, HYPERBOLA, POWER, QGG, QUADRATIC
+
+cupy = pytest.importorskip("cupy", reason="the extra test-cuda is not installed")
+SMOOTH = (QUADRATIC, HUBER, FAIR, HYPERBOLA, QGG)
+POTENTIALS_BY_FILE = {
+    "gcd": (*SMOOTH, ABSOLUTE),
+    "measures": (*SMOOTH, ABSOLUTE, POWER),
+    "dual": (HUBER, ABSOLUTE),
+}
+
+
+def launcher():
+    return importlib.import_module("napari_gcd.kernels.cuda.launch")
+
+
+def variants():
+    """Every variant that a launcher can ask for."""
+    variant, found = launcher().Variant, []
+    files = {path.stem for path in Path(launcher().__file__).parent.glob("*.cu")}
+    for file, dtype in itertools.product(sorted(files - {"common", "curves"}), map(np.dtype, "fd")):
+        kinds = POTENTIALS_BY_FILE.get(file)
+        choices = itertools.product(kinds, (False, True), (False, True)) if kinds else [()]
+        found += [variant(file, dtype, *c) for c in choices if c[:1] + c[2:] != (POWER, True)]
+    return found
+
+
+def compile_with_nvrtc(variant, architecture):
+    """The compiler's report. CuPy adds the same two options."""
+    nvrtc = cupy.cuda.nvrtc
+    program = nvrtc.createProgram(variant.code, "kernels.cu", [], [])
+    options = [*variant.options, "-ftz=true", f"-arch={architecture}", "--ptxas-options=-v"]
+    try:
+        nvrtc.compileProgram(program, options)
+        assert nvrtc.getCUBIN(program)
+        return nvrtc.getProgramLog(program)
+    except nvrtc.NVRTCError:
+        pytest.fail(f"{variant}: {nvrtc.getProgramLog(program)}")
+    finally:
+        nvrtc.destroyProgram(program)
+
+
+def architectures():
+    known = cupy.cuda.nvrtc.getSupportedArchs()
+    return {"old": f"sm_{min(n for n in known if n >= 60)}", "new": f"sm_{max(known)}"}
+
+
+@pytest.mark.parametrize("age", ["old", "new"])
+def test_every_variant_compiles_and_the_papers_two_do_not_spill(age):
+    work = functools.partial(compile_with_nvrtc, architecture=architectures()[age])
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        reports = dict(zip(variants(), pool.map(work, variants()), strict=True))
+    assert not [report for report in reports.values() if "warning #" in report]
+    for psi, volume in ((ABSOLUTE, False), (QGG, True)):
+        for file in ("gcd", "measures"):
+            report = reports[launcher().Variant(file, np.dtype("f4"), psi, volume, True)]
+            sizes = re.findall(r"(\d+) bytes (?:spill|stack frame)", report)
+            assert set(sizes) == {"0"}, report
+
+
+def assert_accepts(name, positional, keywords):
+    function = functools.reduce(getattr, name.split("."), cupy)
+    if isinstance(function, cupy.ufunc):
+        assert set(keywords) <= {"out", "dtype"}, name
+        return
+    try:
+        signature = inspect.signature(function)
+    except ValueError:  # compiled code, whose help starts with its signature
+        for keyword in keywords:
+            assert re.search(rf"\b{keyword}\b", function.__doc__.splitlines()[0]), (name, keyword)
+    else:
+        signature.bind_partial(*[None] * positional, **dict.fromkeys(keywords))
+
+
+def dotted(node):
+    return (
+        f"{dotted(node.value)}.{node.attr}"
+        if isinstance(node, ast.Attribute)
+        else getattr(node, "id", "?")
+    )
+
+
+def test_every_cupy_name_in_the_source_exists():
+    seen = set()
+    for path in Path(napari_gcd.__file__).parent.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            call = isinstance(node, ast.Call)
+            if found := re.fullmatch(
+                r"(?:cupy|(?:.*\.)?xp)\.(.*)", dotted(node.func if call else node)
+            ):
+                seen.add(found[1])
+                functools.reduce(getattr, found[1].split("."), cupy)
+                if call:
+                    assert_accepts(
+                        found[1], len(node.args), [k.arg for k in node.keywords if k.arg]
+                    )
+    assert {"RawModule", "cuda.runtime.memGetInfo", "copyto"} <= seen
+    for owner, names in {
+        cupy.ndarray: {*METHODS, *ATTRIBUTES, "get", "set", "device"},
+        cupy.RawModule: {"get_function"},
+        cupy.cuda.MemoryPool: {"free_bytes", "used_bytes", "get_limit", "free_all_blocks"},
+        cupy.cuda.Stream: {"synchronize"},
+        cupy.cuda.Device: {"id", "__enter__"},
+    }.items():
+        assert names <= set(dir(owner))
+
+
+@pytest.mark.cuda_host
+def test_every_call_that_the_stand_in_takes_is_one_that_cupy_takes():
+    modules.compiled.clear()
+    with stand_in.installed(stand_in.build()) as fake:
+        for model in MODELS:
+            y, options = case((11, 37), "all", model["potential"])
+            assert_same_sweeps(y.astype("f4"), 2, **options | model)
+            y, options["weights"] = fake.asarray(y.astype("f4")), fake.asarray(options["weights"])
+            napari_gcd.denoise(
+                y, 1, **options | model | {"tol": 0, "max_iterations": 1, "delta": 1}
+            )
+    assert len(Card.calls) > 15
+    for call in Card.calls:
+        assert_accepts(*call)
+    assert modules.compiled <= {(variant.code, variant.options) for variant in variants()}
