@@ -2,7 +2,6 @@
 
 import pytest
 
-
 PATIENCE = 240_000  # ms; the first run compiles
 
 

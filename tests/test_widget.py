@@ -8,7 +8,6 @@ import weakref
 import dask.array as da
 import numpy as np
 import pytest
-
 from qtpy.QtWidgets import QApplication
 from reference import SIGMA, rmsd, scene
 
@@ -233,7 +232,9 @@ def test_ways_to_judge(dock, tmp_path):
     dock.viewer.add_image(Y)
     dock.controls.reference.value = clean
     result = dock.run()
-    assert dock.points[-1].psnr == pytest.approx(20 * np.log10(np.ptp(clean.data) / rmsd(result.data, clean.data)))
+    assert dock.points[-1].psnr == pytest.approx(
+        20 * np.log10(np.ptp(clean.data) / rmsd(result.data, clean.data))
+    )
     dock.press("flip")
     assert not result.visible
     dock.press("removed")

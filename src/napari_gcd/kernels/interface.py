@@ -1,5 +1,6 @@
 """What a device offers the solvers. The packages `cpu` and `cuda` both are `Kernels`."""
 
+from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
@@ -9,11 +10,42 @@ from napari_gcd.model.checks import Array
 from napari_gcd.model.problem import Problem
 
 
+class Duals(Protocol):
+    """The variables of the dual method, v, one for each pair, in a layout of the device's choosing.
+
+    It is built from ``(problem, momentum, anchor, floor, damping, earlier)``. If there is an `anchor`
+    image, each weight below `floor` is topped up by a pull towards it. v starts as that of
+    `earlier`, which is used up, or else at 0. The step on a single pair is divided by `damping`.
+    """
+
+    @staticmethod
+    def padding(shape: tuple[int, int, int]) -> float:
+        """The memory that an image takes in this layout, relative to a plain one."""
+
+    def sweep(self, momenta: Sequence[float]) -> None:
+        """For each of `momenta`, update every pair once, and carry v on by that factor."""
+
+    def restart(self) -> None:
+        """Drop the momentum."""
+
+    def move_anchor(self) -> None:
+        """Move the anchor to the current image."""
+
+    def image(self, out: Array) -> None:
+        """Write to `out` the image that v implies."""
+
+    def gap(self) -> float:
+        """The duality gap between that image and v, for the problem without its anchor."""
+
+
 class Kernels(Protocol):
     """Images are C-contiguous 3D arrays on the device, of the problem's float type."""
 
     xp: Any
     """NumPy or CuPy, for the few whole-array operations that are not worth a kernel."""
+
+    Duals: Any
+    """The device's class of `Duals`."""
 
     # Memory
 

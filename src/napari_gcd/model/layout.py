@@ -14,6 +14,7 @@ from napari_gcd.model.settings import PER_CHANNEL, PER_PIXEL, Settings
 # Beyond this many slices, small ones are stacked into parts of about this many pixels.
 _MANY_SLICES = 256
 _STACK_PIXELS = 2**16
+_THIN = 16
 
 
 class Part(NamedTuple):
@@ -52,8 +53,11 @@ class Layout:
 
         self._stack_axis, self._stack = self._stacking()
         outer = () if self._stack_axis is None else (self._stack_axis,)
-        self._order = (*(axis for axis in self.others if axis not in outer), *outer, *self.axes)
-        used = (*outer, *self.live)
+        inner = self.axes if settings.psf is not None else self._arranged()
+        self._order = (*(axis for axis in self.others if axis not in outer), *outer, *inner)
+        self.in_order = self._order == tuple(range(len(shape)))
+        """Whether the parts of a C-contiguous image are C-contiguous."""
+        used = (*outer, *(axis for axis in inner if axis in self.live))
         slots = [(), (2,), (0, 2), (0, 1, 2)][len(used)]
         self.slots = tuple(dict(zip(slots, used, strict=True)).get(slot) for slot in range(3))
         """The image's axis that each of the kernels' axes stands for, if any."""
@@ -151,6 +155,15 @@ class Layout:
                 )
         if settings.psf is not None:
             check_psf(settings.psf, tuple(self.shape[axis] for axis in self.axes))
+
+    def _arranged(self) -> tuple[int, ...]:
+        """The smoothed axes, with a thin one moved: rows should be long, and planes many."""
+        thin = min(self.live, key=self.shape.__getitem__, default=None)
+        large = math.prod(self.shape[axis] for axis in self.axes) >= _STACK_PIXELS
+        if thin is None or self.shape[thin] >= _THIN or not large:
+            return self.axes
+        *first, last = [axis for axis in self.live if axis != thin]
+        return (*(axis for axis in self.axes if axis not in self.live), *first, thin, last)
 
     def _stacking(self) -> tuple[int | None, int]:
         """The axis along which slices are stacked, and how many go into one part."""

@@ -20,6 +20,10 @@ class Stencil:
     nearness: np.ndarray
     """1 / distance for each direction."""
 
+    @property
+    def diagonals(self) -> bool:
+        return bool((np.abs(self.offsets).sum(axis=1) > 1).any())
+
 
 @functools.lru_cache(maxsize=64)
 def stencil(steps: tuple[float | None, ...], diagonals: bool, by_distance: bool) -> Stencil:

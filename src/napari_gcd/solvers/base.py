@@ -37,16 +37,16 @@ class Solver(abc.ABC):
 
     @staticmethod
     @abc.abstractmethod
-    def images(settings: Settings, layout: Layout) -> float:
+    def images(settings: Settings, layout: Layout, kernels: Kernels) -> float:
         """How many image-sized arrays it holds at most, beside the problem's own."""
 
     @abc.abstractmethod
     def image(self) -> Array:
         """The current iterate, valid until the next sweep."""
 
-    @abc.abstractmethod
     def _step(self) -> None:
-        """One sweep. It may leave in `known` what it has learnt on the way."""
+        """One sweep, unless `advance` is overridden. It may leave in `known` what it has learnt."""
+        raise NotImplementedError
 
     def advance(self, sweeps: int) -> None:
         for _ in range(sweeps):

@@ -39,7 +39,7 @@ class GCD(Descent):
         return None
 
     @staticmethod
-    def images(settings: Settings, layout: Layout) -> float:
+    def images(settings: Settings, layout: Layout, kernels: Kernels) -> float:
         return 1 + settings.momentum
 
     def _sweep(self, x: Array) -> None:

@@ -11,9 +11,10 @@ from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
 from napari_gcd.model.layout import Layout
 from napari_gcd.model.settings import PER_PIXEL, Settings
+from napari_gcd.solvers.dual import Dual
 from napari_gcd.solvers.gcd import GCD
 
-METHODS: tuple[Any, ...] = (GCD,)
+METHODS: tuple[Any, ...] = (GCD, Dual)
 """Every solver class, in the order that "auto" prefers them. Some share a name."""
 
 _NEGLIGIBLE = 2**25  # bytes that are not worth asking the system about
@@ -36,6 +37,8 @@ class Plan(NamedTuple):
 def method_for(settings: Settings, layout: Layout) -> Any:
     """The solver class for a model, or an error that names one which could be used."""
     able = [method for method in METHODS if method.refusal(settings, layout) is None]
+    if settings.potential == "tv" and settings.plain:
+        able.sort(key=lambda method: method is GCD)  # which stalls short of the minimiser
     for method in able:
         if settings.solver in ("auto", method.name):
             return method
@@ -69,13 +72,28 @@ def plan(image: Array, settings: Settings, *, together: bool, reusable: int = 0)
 
 
 def _leaner(wanted: Plan) -> list[Plan]:
-    return []
+    """What can be done in less memory, the best first."""
+    if wanted.method is not Dual:
+        return []
+    settings, reason = wanted.settings, "The dual variables do not fit in memory"
+    notice = f"{reason} twice over, so momentum is off. The result is as exact, and comes later."
+    plans = [wanted._replace(settings=settings.but(momentum=False), notice=notice)]
+    if GCD.refusal(settings, wanted.layout) is None:
+        notice = (
+            f"{reason}, so solver 'gcd' runs instead. It stops short of the minimiser, by about "
+            "a tenth of the noise. For the exact result, work in blocks."
+        )
+        settings = settings.but(solver="gcd", inner_iterations=max(2, settings.inner_iterations))
+        plans.append(wanted._replace(settings=settings, method=GCD, notice=notice))
+    return plans
 
 
 def working_bytes(plan: Plan, dtype: np.dtype, *, borrowed: bool = False) -> int:
     """What solving the largest part takes, when y is `borrowed` from the input or else copied."""
     given = sum(getattr(plan.settings, name) is not None for name in PER_PIXEL)
-    images = plan.method.images(plan.settings, plan.layout) + given + (not borrowed)
+    images = (
+        plan.method.images(plan.settings, plan.layout, plan.device.kernels) + given + (not borrowed)
+    )
     return math.ceil(images * math.prod(next(plan.layout.parts()).shape) * dtype.itemsize)
 
 
@@ -86,7 +104,7 @@ def needed(image: Array, plan: Plan, *, together: bool) -> int:
         isinstance(image, plan.device.kernels.xp.ndarray)
         and image.dtype == dtype
         and image.flags.c_contiguous
-        and plan.layout.others == tuple(range(len(plan.layout.others)))
+        and plan.layout.in_order
     )
     size = math.prod(image.shape)
     parts = size / math.prod(next(plan.layout.parts()).shape)

@@ -24,7 +24,7 @@ class Trust(NamedTuple):
 
     mean: float = 1.0
     least: float = 1.0
-    """The least positive weight, but no less than a hundredth of the mean."""
+    """The least positive weight, but no less than a twentieth of the mean."""
     zero_share: float = 0.0
 
 
@@ -133,7 +133,7 @@ def _trust(weights: Array) -> Trust:
         return Trust(zero_share=1.0)
     mean = float(weights.sum(dtype=np.float64)) / count
     least = float(weights[positive].min())
-    return Trust(mean, max(least, 0.01 * mean), 1 - count / weights.size)
+    return Trust(mean, max(least, 0.05 * mean), 1 - count / weights.size)
 
 
 def _survey(y: Array, weights: Array | None) -> tuple[float, float, int]:

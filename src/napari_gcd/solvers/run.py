@@ -118,11 +118,7 @@ class Run:
         handed: list[_Task] = []
         if earlier is not None:
             handed, earlier._tasks = earlier._tasks, []
-            if (
-                earlier.plan.layout.axes,
-                earlier.plan.layout.channel_axis,
-                earlier.plan.device.name,
-            ) != (plan.layout.axes, plan.layout.channel_axis, plan.device.name):
+            if _arrangement(earlier.plan) != _arrangement(plan):
                 handed = []
         with plan.device.active():
             for part in plan.layout.parts():
@@ -192,6 +188,11 @@ class Run:
                     target = canvas[_shifted(box, corner)]
                     for slab in slabs(target.shape):
                         target[slab] = checks.on_host(source[slab])
+
+
+def _arrangement(plan: Plan) -> tuple[Any, ...]:
+    """What two plans must share for one's iterates to fit the other."""
+    return plan.layout.slots, plan.layout.axes, plan.layout.channel_axis, plan.device.name
 
 
 def _shifted(box: list[tuple[int, int]], origin: Any) -> tuple[slice, ...]:

@@ -8,14 +8,14 @@ from napari_gcd.kernels.cpu.maths import clip, power_of, u_minus_log1p
 from napari_gcd.kernels.cpu.simd import (
     LANES,
     Pack,
-    read,
-    write,
     filled,
     maximum,
     minimum,
+    read,
     reciprocal,
     sqrt,
     where,
+    write,
 )
 from napari_gcd.model.potentials import (
     ABSOLUTE,

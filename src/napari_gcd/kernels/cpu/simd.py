@@ -355,7 +355,7 @@ def write(array: np.ndarray, at: int, end: int, values: Pack) -> None:
 
 
 def aligned(size: int, dtype: np.dtype) -> np.ndarray:
-    """An empty flat array that starts on a cache line."""
-    raw = np.empty(size + 64, dtype)
+    """A flat array of zeros that starts on a cache line."""
+    raw = np.zeros(size + 64, dtype)
     skip = -raw.__array_interface__["data"][0] % 64 // raw.itemsize
     return raw[skip : skip + size]

@@ -1,0 +1,116 @@
+"""Group coordinate ascent on the differences: McGaffin's thesis, sections 6.2.3 and 6.2.4."""
+
+import math
+
+import numpy as np
+
+from napari_gcd.kernels.interface import Duals, Kernels
+from napari_gcd.model.checks import Array
+from napari_gcd.model.layout import Layout
+from napari_gcd.model.problem import Problem
+from napari_gcd.model.settings import Settings
+from napari_gcd.solvers.base import Solver
+from napari_gcd.solvers.descent import momentum_after
+
+_FLOOR = 0.1
+"""A weight below this share of the mean is topped up by a pull towards an anchor."""
+_ANCHORED_SWEEPS = 8
+_PERIOD = 16
+_DAMPING = 1.6
+"""Full steps with momentum oscillate where pairs form many loops, or are pulled towards zero."""
+
+
+class Dual(Solver):
+    """Exact for total variation, with the duality gap as proof. It has no use for a start.
+
+    The method divides by the weights. Where they are small or zero, it solves a sequence of
+    problems in which those pixels are also drawn to where they last were: proximal point steps.
+    """
+
+    name = "dual"
+    first_check = 8
+
+    def __init__(
+        self,
+        problem: Problem,
+        kernels: Kernels,
+        settings: Settings,
+        x: Array,
+        earlier: Solver | None,
+    ) -> None:
+        super().__init__(problem, kernels, settings)
+        floor = _FLOOR * problem.mean_weight
+        self._anchored = problem.weights is not None and float(problem.weights.min()) < floor
+        carried = (
+            earlier.duals
+            if isinstance(earlier, Dual) and _alike(earlier.problem, problem)
+            else None
+        )
+        loopy = problem.stencil.diagonals or settings.psi.smooth
+        damping = _DAMPING if settings.momentum and loopy else 1.0
+        self.duals: Duals = kernels.Duals(
+            problem, settings.momentum, x if self._anchored else None, floor, damping, carried
+        )
+        self._x, self._x_is_at = x, 0
+        self._streak, self._most_momentum = 0, float(settings.momentum)
+        self._checked_gap = math.inf
+
+    @staticmethod
+    def refusal(settings: Settings, layout: Layout) -> str | None:
+        if settings.plain and settings.potential in ("tv", "tv-iso", "huber"):
+            return None
+        return "it handles 'tv', 'tv-iso' and 'huber', with data_fit 'l2'"
+
+    @staticmethod
+    def images(settings: Settings, layout: Layout, kernels: Kernels) -> float:
+        own = 1 + len(layout.stencil.offsets) * (1 + settings.momentum)
+        copies = 2 * (settings.weights is not None) + (settings.kappa is not None)
+        return 1 + (own + copies) * kernels.Duals.padding(next(layout.parts()).shape)
+
+    def advance(self, sweeps: int) -> None:
+        """Hand the kernels as many sweeps at once as can be, which they may fuse."""
+        end, stride = self.sweeps + sweeps, _ANCHORED_SWEEPS if self._anchored else _PERIOD
+        while self.sweeps < end:
+            if self.sweeps and self.sweeps % _PERIOD == 0 and self.settings.momentum:
+                self._take_stock()
+            if self.sweeps and self.sweeps % stride == 0 and self._anchored:
+                self.duals.move_anchor()
+            count = min(end - self.sweeps, stride - self.sweeps % stride)
+            streaks = range(self._streak + 1, self._streak + count + 1)
+            self.known = {}
+            self._x_is_at = -1
+            self.duals.sweep([min(momentum_after(k), self._most_momentum) for k in streaks])
+            self.sweeps, self._streak = self.sweeps + count, self._streak + count
+
+    def _take_stock(self) -> None:
+        """Restart the momentum if the gap has grown, and lower it if that came quickly.
+
+        Momentum is not sure to be stable on coordinate ascent. Ascent without it is.
+        """
+        gap, before = self.gap() or 0.0, self._checked_gap
+        self._checked_gap = gap
+        if gap > before:
+            if self._streak <= 2 * _PERIOD or self.settings.psi.smooth:
+                self._most_momentum = 0.85 * min(self._most_momentum, momentum_after(self._streak))
+            self.duals.restart()
+            self._streak = 0
+
+    def image(self) -> Array:
+        if self._x_is_at != self.sweeps:
+            self.duals.image(self._x)
+            self._x_is_at = self.sweeps
+        return self._x
+
+    def _gap(self) -> float | None:
+        return max(0.0, self.duals.gap())
+
+    def error(self) -> float:
+        # When x is the one that the dual variables imply, the primal and the dual half of the
+        # gap each bound its distance.
+        return super().error() / (1 if self._anchored else math.sqrt(2))
+
+
+def _alike(a: Problem, b: Problem) -> bool:
+    """Whether the dual variables of one problem mean the same in the other."""
+    same = (a.y.shape, a.y.dtype, a.isotropic) == (b.y.shape, b.y.dtype, b.isotropic)
+    return same and np.array_equal(a.stencil.offsets, b.stencil.offsets)
