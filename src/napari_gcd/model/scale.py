@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_gcd.model.checks import Array, on_host
 
-_SAMPLES = 8192
+_SAMPLES = 4096
 _RUN = 32
 _MEDIAN_TO_SIGMA = 1 / (0.6745 * math.sqrt(6))  # for second differences of white noise
 
@@ -55,5 +55,9 @@ def _runs(y: Array) -> np.ndarray:
     n = np.arange(_SAMPLES // length)
     row = n * (depth * height) // len(n)
     first = (n * 0.6180339887 % 1 * (width - length + 1)).astype(np.int64)
+    if y.flags.c_contiguous:  # one index is far quicker than three
+        return on_host(y.reshape(-1)[(row * width + first)[:, None] + np.arange(length)]).astype(
+            np.float64
+        )
     index = (row // height)[:, None], (row % height)[:, None], first[:, None] + np.arange(length)
     return on_host(y[index]).astype(np.float64)

@@ -1,5 +1,6 @@
 """The options of `denoise`, `iterate` and `cost`: their types, defaults and meaning."""
 
+import copy
 import dataclasses
 import math
 import re
@@ -106,10 +107,14 @@ class Settings:
 
     def __post_init__(self) -> None:
         """Check all that does not depend on the image, and store each value in one form."""
-        for name, check in _CHECKS.items():
-            value = getattr(self, name)
-            if value is not None or DEFAULTS[name] is not None:
-                object.__setattr__(self, name, check(name, value))
+        self._set(
+            {name: value for name, value in vars(self).items() if value is not DEFAULTS[name]}
+        )
+
+    def _set(self, values: dict[str, Any]) -> None:
+        for name, value in values.items():
+            optional = value is None and DEFAULTS[name] is None
+            object.__setattr__(self, name, None if optional else _CHECKS[name](name, value))
         if self.psi.has_power:
             checks.number("q", self.q, 1, 2, above=self.psi.kind == QGG)
 
@@ -122,7 +127,9 @@ class Settings:
         return cls(**options)
 
     def but(self, **changes: Any) -> "Settings":
-        return dataclasses.replace(self, **changes)
+        changed = copy.copy(self)
+        changed._set(changes)
+        return changed
 
     @property
     def psi(self) -> Potential:

@@ -4,7 +4,7 @@ is anything."""
 import numpy as np
 
 from napari_gcd.kernels.cpu.compiler import inline, kernel
-from napari_gcd.kernels.cpu.maths import clip, power_of, u_minus_log1p
+from napari_gcd.kernels.cpu.maths import clip, power_of, quick_power_of, u_minus_log1p
 from napari_gcd.kernels.cpu.simd import (
     LANES,
     Pack,
@@ -67,7 +67,7 @@ def curvature(curve: Curve, t: Pack) -> Pack:
     if kind == HYPERBOLA:
         return reciprocal(sqrt(1 + u * u))
     if kind == QGG:
-        share = reciprocal(1 + power_of(u, 2 - power))
+        share = reciprocal(1 + quick_power_of(u, 2 - power))
         return share * (0.5 * power + (1 - 0.5 * power) * share)
     if kind == ABSOLUTE:
         return reciprocal(maximum(abs(t), delta))

@@ -12,7 +12,7 @@ from napari_gcd.model.problem import Problem
 
 _CACHE = 2**20
 """The bytes that the planes under a wavefront should fit in, where planes are that small."""
-_FUSED = range(4, 9)
+_FUSED = range(4, 17)
 """The fewest and the most sweeps in one pass over the image."""
 
 
@@ -33,15 +33,16 @@ class Duals:
             arena = earlier._arena
         else:
             arena = aligned(self._own * grid.size, dtype)  # one block is faulted in sooner
-            arena[: grid.size] = np.nan
+            split.fence(grid, arena)
         x, v = arena[: grid.size], arena[grid.size : (1 + len(offsets)) * grid.size]
         if earlier is not None and arena is not earlier._arena:
             v[:] = earlier._state.v
 
         def laid_out(image: np.ndarray | None) -> np.ndarray:
-            out = aligned(0 if image is None else grid.size, dtype)
-            if image is not None:
-                split.split(grid, image, out)
+            if image is None:
+                return arena[:0]
+            out = aligned(grid.size, dtype)
+            split.split(grid, image, out)
             return out
 
         self._arena = arena
@@ -55,8 +56,8 @@ class Duals:
             v,
             arena[arena.size - v.size :],
             offsets,
-            np.ascontiguousarray(split.hops(grid, offsets)),
-            np.ascontiguousarray(split.hops(grid, -offsets)),
+            split.hops(grid, offsets),
+            split.hops(grid, -offsets),
             problem.stencil.nearness.astype(dtype),
             2 * problem.beta,
             problem.psi,

@@ -24,7 +24,7 @@ _ROOT2 = math.sqrt(2)
 def _polynomial(
     function: Callable[[np.ndarray], np.ndarray], lo: float, hi: float, single: int, double: int
 ) -> Callable[[Pack], Pack]:
-    """`function` on [lo, hi], as a polynomial whose (odd) degree suits the pack's precision."""
+    """`function` on [lo, hi], as a polynomial whose degree suits the pack's precision."""
 
     def fit(degree: int) -> tuple[float, ...]:
         found = Chebyshev.interpolate(function, degree, [lo, hi]).convert(kind=Polynomial).coef
@@ -41,10 +41,9 @@ def _polynomial(
 
 @inline
 def _horner(t: Pack, coefficients: tuple[float, ...]) -> Pack:
-    """Horner's rule in t**2, which halves the chain of operations that wait for each other."""
-    square, value = t * t, coefficients[0] * t + coefficients[1]
-    for n in range(2, len(coefficients), 2):
-        value = value * square + (coefficients[n] * t + coefficients[n + 1])
+    value = coefficients[0] * t + coefficients[1]
+    for n in range(2, len(coefficients)):
+        value = value * t + coefficients[n]
     return value
 
 
@@ -54,11 +53,11 @@ def _log_remainder_series(t: np.ndarray) -> np.ndarray:
 
 _log_remainder = _polynomial(_log_remainder_series, 1 / _ROOT2 - 1, _ROOT2 - 1, 7, 19)
 """(t - log(1 + t)) / t**2 near 0."""
-_log2_slope = _polynomial(
-    lambda t: (1 - t * _log_remainder_series(t)) / math.log(2), 1 / _ROOT2 - 1, _ROOT2 - 1, 7, 19
-)
-"""log2(1 + t) / t near 0."""
-_exp2_near_zero = _polynomial(np.exp2, -0.5, 0.5, 5, 11)
+
+
+def _log2_slope(t: np.ndarray) -> np.ndarray:
+    """log2(1 + t) / t near 0."""
+    return (1 - t * _log_remainder_series(t)) / math.log(2)
 
 
 @inline
@@ -73,15 +72,27 @@ def or_zero(t: Pack) -> Pack:
     return where(present(t), t, 0)
 
 
-@inline
-def power_of(a: Pack, power: float) -> Pack:
-    """a**power, for -1 <= power <= 1. A base too small to be a normal number is raised to one."""
-    m, e = frexp(maximum(a, 2.0**-120 if is_single(a) else 2.0**-1000))
-    t = power * (e + (m - 1) * _log2_slope(m - 1))
-    # Adding a number this large rounds t, and leaves the whole part in the lowest bits.
-    large = 1.5 * 2.0**23 if is_single(a) else 1.5 * 2.0**52
-    carrier = t + large
-    return ldexp(_exp2_near_zero(t - (carrier - large)), carrier)
+def _power(log_degree: int, exp_degree: int) -> Callable[[Pack, float], Pack]:
+    """The degrees are those for float32."""
+    log2_slope = _polynomial(_log2_slope, 1 / _ROOT2 - 1, _ROOT2 - 1, log_degree, 19)
+    exp2 = _polynomial(np.exp2, -0.5, 0.5, exp_degree, 11)
+
+    @inline
+    def power_of(a: Pack, power: float) -> Pack:
+        m, e = frexp(maximum(a, 2.0**-120 if is_single(a) else 2.0**-1000))
+        exponent = e + (m - 1) * log2_slope(m - 1)
+        # Adding a number this large rounds, and leaves the whole part in the lowest bits.
+        large = 1.5 * 2.0**23 if is_single(a) else 1.5 * 2.0**52
+        carrier = power * exponent + large
+        return ldexp(exp2(power * exponent + (large - carrier)), carrier)
+
+    return power_of
+
+
+power_of = _power(7, 5)
+"""a**power, for -1 <= power <= 1. A base too small to be a normal number is raised to one."""
+quick_power_of = _power(5, 4)
+"""The same, to five digits in float32."""
 
 
 @inline

@@ -185,9 +185,9 @@ def fetch_ahead(terms: Terms, x: np.ndarray, row: int, pixels: Pixels) -> None:
     at = row * width + 2 * (pixels.at - start_of(terms, OWN, pixels.parity)) + pixels.parity * LANES
     prefetch(terms.y, at)
     for n in range(len(terms.around)):
-        prefetch(
-            x, at + (terms.around[np.uint64(n), 0] * height + terms.around[np.uint64(n), 1]) * width
-        )
+        dz, dy = terms.around[np.uint64(n), 0], terms.around[np.uint64(n), 1]
+        if dy >= 0:  # the others have just been staged
+            prefetch(x, at + (dz * height + dy) * width)
 
 
 @inline

@@ -44,6 +44,10 @@ def hops(grid: Grid, offsets: np.ndarray) -> np.ndarray:
     return halves * (grid.span + FENCE) + (parity + dx) // 2
 
 
+def fence(grid: Grid, x: np.ndarray) -> None:
+    x[:FENCE] = x[FENCE : grid.size].reshape(-1, grid.span + FENCE)[:, grid.span :] = np.nan
+
+
 def split(grid: Grid, image: np.ndarray, out: np.ndarray) -> None:
     threads.split(
         _split, image.size // grid.shape[2], image.size, grid, frozen(image, out.dtype), out
