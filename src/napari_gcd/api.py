@@ -54,9 +54,12 @@ def denoise(image: Array, beta: PerChannel = None, **options: Any) -> Array:
     True
     """
     image, settings = _checked(image, beta, options)
+    if checks.is_dask(image):
+        from napari_gcd.blocks import lazy
+
+        return lazy.denoised(image, resolve(image, settings), _report)
     result, outcome = solve(image, resolve(image, settings))
-    _warn(outcome.notice, UserWarning)
-    _warn(shortfall(outcome), ConvergenceWarning)
+    _report(outcome)
     return result
 
 
@@ -76,7 +79,8 @@ def iterate(image: Array, beta: PerChannel = None, **options: Any) -> Iterator["
     """
     image, settings = _checked(image, beta, options)
     run = Run(image, resolve(image, settings))
-    _warn(run.plan.notice, UserWarning)
+    if run.plan.notice:
+        warnings.warn(run.plan.notice, stacklevel=2)
     return _records(run, _Replay(image, run.plan.settings))
 
 
@@ -185,6 +189,7 @@ def shortfall(outcome: Outcome) -> str:
     )
 
 
-def _warn(message: str, category: type[Warning]) -> None:
-    if message:
-        warnings.warn(message, category, stacklevel=3)
+def _report(outcome: Outcome) -> None:
+    for message, kind in ((outcome.notice, UserWarning), (shortfall(outcome), ConvergenceWarning)):
+        if message:
+            warnings.warn(message, kind, stacklevel=3)

@@ -24,14 +24,14 @@ class Settings:
     """Options
     -------
     beta : float, one float per channel, or None
-        Strength of the penalty. Larger smooths more. None chooses it from the image.
+        Strength of the penalty. Larger smooths more. By default it is chosen from the image.
     potential : str
         The penalty psi on the difference of two neighbours: "huber", "fair", "hyperbola",
         "qgg", "quadratic", "tv" (anisotropic total variation), "tv-iso" (isotropic), or
         "lq-iso" (the norm of the gradient to the power `q`, over `q`).
     delta : float, one float per channel, or None
-        Differences well above `delta` count as edges. In the image's units; None chooses it
-        from the image. Used by "huber", "fair", "hyperbola" and "qgg".
+        Differences well above `delta` count as edges. In the image's units, and by default
+        chosen from it. Used by "huber", "fair", "hyperbola" and "qgg".
     q : float
         The exponent of "qgg" (1 < q <= 2) and "lq-iso" (1 <= q <= 2). Smaller keeps edges.
     neighbors : int or None
@@ -55,7 +55,7 @@ class Settings:
         The penalty phi on a pixel's departure from the data: "l2", or for outliers "huber",
         "l1" or "lp" (the absolute value to the power `p`, over `p`).
     data_delta : float, one float per channel, or None
-        The threshold of ``data_fit="huber"``. None chooses it from the noise.
+        The threshold of ``data_fit="huber"``. By default it is chosen from the noise.
     p : float
         The exponent of ``data_fit="lp"``, from 1 to 2.
     psf : float, tuple of float, array, sparse matrix or None

@@ -50,6 +50,11 @@ def sample(image: Array, settings: Settings, layout: Layout, channel: int) -> Sa
     return Sample(y, weights, kappa)
 
 
+def tiles_of(array: Array, layout: Layout, channel: int) -> list[np.ndarray]:
+    """Tiles from all over an array that broadcasts to the image."""
+    return _read(array, _places(layout, channel), layout)
+
+
 def _places(layout: Layout, channel: int) -> list[tuple[slice, ...]]:
     shape, budget = list(layout.shape), _PIXELS[len(layout.axes)]
     if layout.channel_axis is not None:

@@ -33,6 +33,13 @@ def matched(image: Array, settings: Settings, like: Settings) -> Settings:
     return _for_each_channel(image, settings, like)
 
 
+def noise_level(image: Array, settings: Settings, channel: int) -> float:
+    """The standard deviation of one channel's noise."""
+    found = _Channel(image, settings, Layout(image.shape, settings), channel)
+    model = noise.estimate(found.y)
+    return found.unit * (model.sigma if model else found.rough_sigma())
+
+
 def _for_each_channel(image: Array, settings: Settings, like: Settings | None) -> Settings:
     if not settings.unchosen:
         return settings
@@ -58,7 +65,7 @@ class _Channel:
     def choose(self, like: Settings | None) -> dict[str, float]:
         settings = self.settings
         found = None if like else noise.estimate(self.y)
-        sigma = found.sigma if found else self._rough_sigma()
+        sigma = found.sigma if found else self.rough_sigma()
         settings = settings.but(
             delta=settings.delta or _DELTA * sigma, data_delta=settings.data_delta or sigma
         )
@@ -75,7 +82,7 @@ class _Channel:
             "data_delta": settings.value("data_delta", 0) * self.unit,
         }
 
-    def _rough_sigma(self) -> float:
+    def rough_sigma(self) -> float:
         return glance(self.y.reshape(-1, 1, self.y.shape[-1]), 1.0).noise
 
     def _tuned(self, settings: Settings, found: noise.Noise | None, sigma: float) -> Settings:

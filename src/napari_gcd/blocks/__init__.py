@@ -1,0 +1,1 @@
+"""Images in overlapping blocks: `tiling` cuts them, `lazy` and `runner` solve the blocks."""

@@ -1,0 +1,79 @@
+"""How far a block must overlap its neighbours for the cut not to show.
+
+Cutting a pair takes a force away from the pixel at the cut. Under a smooth potential, whose
+curvature is at most 1, the effect decays at least as fast as under a quadratic one. Under total
+variation the force is at most lambda, and to reach the block's core it must move all the pixels
+on the way, so it moves them by at most lambda / overlap.
+"""
+
+import math
+
+import numpy as np
+
+from napari_gcd.model import checks
+from napari_gcd.model.checks import Array
+from napari_gcd.model.layout import Layout
+from napari_gcd.model.potentials import QGG, QUADRATIC
+from napari_gcd.model.settings import Settings
+from napari_gcd.tuning import sampling, strength
+
+_SEAM = 0.07
+"""The most that a cut may move a pixel, in standard deviations of the noise."""
+_CHEAP = 48
+"""An overlap up to this is not worth reading a sample to shorten."""
+_HOLES = 16
+
+
+def halo(image: Array, settings: Settings, layout: Layout) -> dict[int, int]:
+    """The overlap along each smoothed axis, for settings with every value chosen."""
+    if not settings.plain:
+        raise ValueError(
+            "With a psf or a robust data_fit, a pixel's influence has no bound that would keep "
+            "blocks free of seams. Crop the image, allow more memory, or smooth fewer axes together."
+        )
+    weight, holes = _weights(settings, layout)
+    kappa = 1.0 if settings.kappa is None else float(_values(settings.kappa, layout).max())
+    crossing = {
+        axis: float(np.abs(layout.stencil.offsets[:, slot]) @ layout.stencil.nearness)
+        for slot, axis in enumerate(layout.slots)
+        if axis in layout.live
+    }
+    widths = dict.fromkeys(layout.axes, 0.0)
+    for channel in range(layout.channels):
+        psi, sigma = settings.curves(channel)[0], None
+        for axis, nearness in crossing.items():
+            stiffness = 2 * settings.value("beta", channel) * kappa**2 * nearness / weight
+            if stiffness == 0:
+                continue
+            steep = psi.kind in (QUADRATIC, QGG)  # their force grows with an edge's height
+            width = math.inf
+            if settings.psi.smooth:
+                width = 1 + (8 if steep else 5) / math.acosh(1 + 1 / (2 * stiffness) + 1e-15)
+            if width > _CHEAP and not steep:
+                sigma = sigma or strength.noise_level(image, settings, channel)
+                force = stiffness * (psi.delta if settings.psi.smooth else 1)
+                width = min(width, 4 + force / (_SEAM * sigma))
+            widths[axis] = max(widths[axis], width + _HOLES * holes)
+    return {axis: min(math.ceil(width), layout.shape[axis]) for axis, width in widths.items()}
+
+
+def _weights(settings: Settings, layout: Layout) -> tuple[float, bool]:
+    """A low weight that is not rare, and whether any weight is zero."""
+    if settings.weights is None:
+        return 1.0, False
+    values = _values(settings.weights, layout)
+    positive = values[values > 0]
+    return (
+        float(np.quantile(positive, 0.01)) if positive.size else 1.0
+    ), positive.size < values.size
+
+
+def _values(array: Array, layout: Layout) -> np.ndarray:
+    if isinstance(array, np.ndarray) and array.size <= 2**24:
+        values = array.astype(np.float32).ravel()
+    else:
+        values = np.concatenate(
+            [np.ravel(sampling.tiles_of(array, layout, n)) for n in range(layout.channels)]
+        )
+    checks.non_negative("Each of weights and kappa", values)
+    return values

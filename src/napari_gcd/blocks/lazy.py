@@ -1,0 +1,64 @@
+"""A Dask array in, a lazy Dask array out."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from napari_gcd.blocks.tiling import solve_block, tiling
+from napari_gcd.model import checks
+from napari_gcd.model.checks import Array
+from napari_gcd.model.layout import cropped
+from napari_gcd.model.settings import PER_PIXEL, Settings
+from napari_gcd.solvers.run import Outcome
+
+_LEAST_BUDGET = 2**27
+_CHUNKS_PER_BUDGET = 16
+"""A block may take as much memory as this many of the input's chunks."""
+
+
+def denoised(image: Array, settings: Settings, report: Callable[[Outcome], Any]) -> Array:
+    """The result, in the chunks of `image`. Each block's outcome goes to `report`, where it runs."""
+    chunk = np.prod(image.chunksize) * checks.result_dtype(image.dtype).itemsize
+    cuts = tiling(image, settings, max(_LEAST_BUDGET, _CHUNKS_PER_BUDGET * chunk), stretch=True)
+    chunks = tuple(map(_sizes, cuts.shape, cuts.core, cuts.halo))
+    depth = {axis: halo * (len(chunks[axis]) > 1) for axis, halo in enumerate(cuts.halo)}
+    names = [name for name in PER_PIXEL if getattr(settings, name) is not None]
+    given = [da.broadcast_to(da.asarray(getattr(settings, name)), image.shape) for name in names]
+    arrays = [da.overlap.overlap(a.rechunk(chunks), depth, "none") for a in (image, *given)]
+    solved = da.map_blocks(
+        functools.partial(
+            _solve, settings.but(**dict.fromkeys(names)), names, any(depth.values()), report
+        ),
+        *arrays,
+        meta=image._meta.astype(checks.result_dtype(image.dtype)),
+        token="denoise",
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", da.PerformanceWarning)
+        return da.overlap.trim_internal(solved, depth, "none").rechunk(image.chunks)
+
+
+def _sizes(size: int, core: int, halo: int) -> tuple[int, ...]:
+    """Nearly equal lengths, none shorter than the overlap, which Dask takes from one neighbour."""
+    count = max(1, min(-(-size // core), size // max(halo, 1)))
+    return tuple(size * (n + 1) // count - size * n // count for n in range(count))
+
+
+def _solve(
+    settings: Settings,
+    names: list[str],
+    cut: bool,
+    report: Callable[[Outcome], Any],
+    image: Array,
+    *arrays: Array,
+    block_info: Any = None,
+) -> Array:
+    place = tuple(slice(*ends) for ends in block_info[0]["array-location"])
+    settings = cropped(settings, place).but(**dict(zip(names, arrays, strict=True)))
+    result, outcome = solve_block(image, settings, cut=cut)
+    report(outcome)
+    return result

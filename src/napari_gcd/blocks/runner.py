@@ -1,0 +1,53 @@
+"""Solving blocks straight into an array: one after another here, or on a Dask cluster."""
+
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, NamedTuple
+
+from napari_gcd.blocks.tiling import Block, Index, solve_block
+from napari_gcd.kernels.interruption import checkpoint
+from napari_gcd.model import checks
+from napari_gcd.model.checks import Array
+from napari_gcd.model.layout import cropped
+from napari_gcd.model.settings import Settings
+
+Sink = Callable[[Index, Array], Any]
+"""Takes the result for a region of the image. On a cluster it is called on the workers."""
+
+
+class Report(NamedTuple):
+    number: int
+    iterations: int
+    converged: bool
+    solver: str
+    device: str
+
+
+def run(
+    image: Array, settings: Settings, blocks: Iterable[Block], sink: Sink, client: Any = None
+) -> Iterator[Report]:
+    """Yield a report as each block is done. With a `client`, each worker reads `image` itself."""
+    if client is None:
+        for block in blocks:
+            checkpoint()
+            yield _task(image, cropped(settings, block.outer), block, sink)
+        return
+    from distributed import as_completed
+
+    futures = [
+        client.submit(_task, image, cropped(settings, b.outer), b, sink, pure=False) for b in blocks
+    ]
+    try:
+        for future in as_completed(futures):
+            yield future.result()
+    finally:
+        client.cancel(futures)
+
+
+def _task(image: Array, settings: Settings, block: Block, sink: Sink) -> Report:
+    result, outcome = solve_block(
+        checks.on_host(image[block.outer]), settings, cut=block.core != block.outer
+    )
+    sink(block.core, result[block.inner])
+    return Report(
+        block.number, outcome.iterations, outcome.converged, outcome.settings.solver, outcome.device
+    )
