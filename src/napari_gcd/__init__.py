@@ -5,7 +5,8 @@ working. Every submodule is internal.
 """
 
 from napari_gcd.api import ConvergenceWarning, Record, cost, denoise, iterate
-from napari_gcd.files.recipes import load_settings, save_settings
+from napari_gcd.files.formats import load_settings
+from napari_gcd.files.recipes import save_settings
 
 __all__ = [
     "ConvergenceWarning",

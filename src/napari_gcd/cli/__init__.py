@@ -5,7 +5,10 @@ import importlib.metadata
 import platform
 import sys
 from collections.abc import Sequence
+from pathlib import Path
 
+from napari_gcd.cli import batch, flags
+from napari_gcd.files import formats
 from napari_gcd.kernels import devices
 
 
@@ -15,6 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=_version("napari-gcd"))
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    flags.add_denoise(commands).set_defaults(command=batch.run)
     view = commands.add_parser("view", help="open napari with the denoiser")
     view.add_argument(
         "files", nargs="*", metavar="FILE", help="images to open (default: a noisy sample volume)"
@@ -29,12 +33,17 @@ def _view(arguments: argparse.Namespace) -> int:
     try:
         import napari
 
+        from napari_gcd.widget.pictures import layer_arguments
+
         viewer = napari.Viewer()
     except ImportError as error:
         print(f"napari-gcd: {error}. Install this package with its extra 'all'.", file=sys.stderr)
         return 1
     for name in arguments.files:
-        viewer.open(name)
+        try:
+            viewer.add_image(**layer_arguments(formats.read(Path(name), 0), Path(name)))
+        except (OSError, ValueError, ImportError) as error:
+            print(f"{name}: {error}", file=sys.stderr)
     if not arguments.files:
         viewer.open_sample("napari-gcd", "phantom")
     viewer.window.add_plugin_dock_widget("napari-gcd", "GCD denoiser")

@@ -3,7 +3,6 @@
 import importlib.metadata
 import json
 import os
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +15,7 @@ from napari_gcd.solvers.run import Outcome
 
 FORMAT = "napari-gcd"
 VERSION = 1
-_KEYS = ("format", "version", "settings", "not_stored", "run")
+_KEYS = ("format", "version", "settings", "not_stored", "run", "geometry")
 _LARGEST_FILE = 2**28
 
 Document = dict[str, Any]
@@ -30,17 +29,6 @@ def save_settings(path: str | os.PathLike[str], /, **options: Any) -> None:
     """
     with atomic.replacing(Path(path)) as draft:
         draft.write_text(_laid_out(document(Settings.of(options))) + "\n", "utf-8")
-
-
-def load_settings(path: str | os.PathLike[str], /) -> dict[str, Any]:
-    """The options in a settings file, for ``denoise(image, **load_settings(path))``.
-
-    It warns if the settings were used with arrays that the file does not hold.
-    """
-    found = read(Path(path))
-    if lacking := caveat(found):
-        warnings.warn(f"{path}: {lacking}", stacklevel=2)
-    return options_in(found, str(path))
 
 
 def document(settings: Settings) -> Document:

@@ -30,8 +30,8 @@ class Conductor(QObject):
 
     state_changed = Signal()
     layer_added = Signal()
-    too_large = Signal(object)
-    """A request for the whole layer that does not fit in memory."""
+    too_large = Signal()
+    """Solving the whole layer at once does not fit in memory."""
 
     def __init__(self, viewer: Any, form: Form, curves: Curves, status: Status) -> None:
         super().__init__()
@@ -182,7 +182,12 @@ class Conductor(QObject):
             self.curves.redraw()
         if shown:
             share = shown[-1].share
-            self.status.say(shown[-1].label + ("…" if share is None else f": {share:.0%}"))
+            left = (
+                f": {share:.0%}, about {duration(shown[-1].seconds_left)} left"
+                if shown[-1].seconds_left
+                else "…"
+            )
+            self.status.say(shown[-1].label + left)
             self.status.advance(share)
         elif self.state not in ("idle", "paused"):
             self._report()
@@ -240,7 +245,10 @@ class Conductor(QObject):
                 self._enter("idle")
                 self._complain(error)
                 if isinstance(error, TooLarge) and request and not request.window:
-                    self.too_large.emit(request)
+                    self.status.say(
+                        "The layer is too large for memory, so it is denoised in blocks. Choose where to write them."
+                    )
+                    self.too_large.emit()
 
     def _end(self, event: Ended) -> None:
         began, outcome, self._began = self._began, event.outcome, None

@@ -1,6 +1,7 @@
 """One-off background work beside the session: probing the device, comparing, writing files."""
 
 import threading
+import time
 import traceback
 from collections.abc import Callable
 from typing import Any
@@ -17,6 +18,8 @@ class Errand:
         self.label, self.then = label, then
         self.share: float | None = None
         """How much is done, if `work` tells."""
+        self.seconds_left = 0.0
+        self._first: tuple[float, float] | None = None
         self.result: Any = None
         self.error: BaseException | None = None
         self._signal = threading.Event()
@@ -24,7 +27,11 @@ class Errand:
         self._thread.start()
 
     def report(self, share: float) -> None:
-        self.share = share
+        now = time.perf_counter()
+        self.share, (then, before) = share, self._first or (now, share)
+        self._first = then, before
+        if share > before:
+            self.seconds_left = (now - then) * (1 - share) / (share - before)
 
     def cancel(self) -> None:
         self._signal.set()

@@ -2,17 +2,24 @@
 
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from qtpy.QtCore import Qt
+from qtpy.QtGui import QAction
 from qtpy.QtWidgets import QApplication, QFileDialog, QMenu, QPushButton, QWidget
 
-from napari_gcd.files import recipes
+from napari_gcd.api import shortfall
+from napari_gcd.files import atomic, formats, jobs, recipes
 from napari_gcd.model.settings import DEFAULTS, Settings
+from napari_gcd.solvers.run import Outcome
+from napari_gcd.widget import pictures
 from napari_gcd.widget.conductor import Conductor
 from napari_gcd.widget.controls import allow
+from napari_gcd.widget.errands import Errand
 from napari_gcd.widget.requests import Snapshot
 
 _JSON = "Settings (*.json)"
+_IMAGES = [f"{kind.label} (*{kind.suffixes[0]})" for kind in formats.WRITTEN.values()]
 
 
 class Exports:
@@ -25,13 +32,20 @@ class Exports:
         menu = QMenu(self.more)
         menu.setToolTipsVisible(True)
         self.more.setMenu(menu)
+        self.keep_type = QAction("Save in the source's type, not float32", menu, checkable=True)
+        self.keep_type.setToolTip("Values are rounded, and clipped to what the type can hold.")
+        conductor.too_large.connect(self._ask_for_store)
         entries = {
+            "file": ("Save result as…", lambda: self._ask("Save result", _IMAGES, self.export_file)),
+            "store": ("Run in blocks, into OME-Zarr…", self._ask_for_store),
             "save": ("Save settings…", lambda: self._ask("Save settings", [_JSON], self.save_settings)),
             "load": ("Load settings…", lambda: self._ask("Load settings", [_JSON, "All files (*)"], self.load_settings, existing=True)),
             "python": ("Copy as Python", self.copy_python),
             "curve": ("Save curve as CSV…", lambda: self._ask("Save curve", ["CSV (*.csv)"], self.save_curve)),
         }  # fmt: skip
         self.actions = {key: menu.addAction(text) for key, (text, _) in entries.items()}
+        menu.insertAction(self.actions["save"], self.keep_type)
+        menu.insertSeparator(self.actions["save"])
         for key, (_, slot) in entries.items():
             self.actions[key].triggered.connect(lambda _=False, slot=slot: slot())
 
@@ -47,6 +61,8 @@ class Exports:
             objection += " Press Run."
         no_image = "there is no image." * (conductor.form.source is None)
         allow(self.to_layer, "Keep the result as a layer of its own, with its settings.", objection)
+        allow(self.actions["file"], "OME-TIFF, OME-Zarr, NIfTI or MRC.", objection)
+        allow(self.actions["store"], "For a layer too large for memory. It can resume.", no_image)
         allow(self.actions["save"], "For this dock, the command line and Python.", no_image)
         allow(self.actions["load"], "From a settings file, or from an image exported here.")
         allow(self.actions["python"], "A call that gives this result, for the console.", no_image)
@@ -65,6 +81,65 @@ class Exports:
 
         self._conductor.session.snapshot(add)
 
+    def export_file(self, path: Path) -> None:
+        conductor, keep_type = self._conductor, self.keep_type.isChecked()
+        self._spare_sources(path)
+
+        def write(snapshot: Snapshot) -> None:
+            picture = pictures.picture_of(snapshot.request)
+            conductor.start(
+                f"Saving {path.name}",
+                lambda _: jobs.export(
+                    picture, snapshot.image, snapshot.outcome, path, keep_type=keep_type
+                ),
+                lambda _: conductor.status.say(f"Saved the result to {path}."),
+            )
+
+        conductor.session.snapshot(write)
+
+    def run_into(self, path: Path) -> None:
+        """Denoise the whole layer straight into a file, in blocks if need be, and show that file."""
+        conductor, keep_type = self._conductor, self.keep_type.isChecked()
+        if (request := conductor.request()) is None:
+            return
+        self._spare_sources(path)
+        picture, layer = pictures.picture_of(request), request.tag.layer
+        identity = f"{layer.name} {layer.source.path} {request.data.shape} {request.data.dtype} {keep_type}"
+
+        def work(errand: Errand) -> tuple[Outcome, Any]:
+            job = jobs.Job(
+                picture,
+                request.settings_for(),
+                path,
+                keep_type,
+                identity,
+                overwrite=True,
+                progress=errand.report,
+            )
+            return jobs.run(job), pictures.lazily(path, picture)
+
+        def show(done: tuple[Outcome, Any]) -> None:
+            outcome, data = done
+            if layer in conductor.viewer.layers:
+                conductor.display.export(request.tag, data, recipes.provenance(outcome))
+                conductor.layer_added.emit()
+            conductor.status.say(
+                f"Saved the result to {path}. {outcome.notice} {shortfall(outcome)}".strip()
+            )
+
+        conductor.start(f"Denoising into {path.name}", work, show)
+
+    def _ask_for_store(self) -> None:
+        self._ask("Denoise in blocks, into", [f for f in _IMAGES if "Zarr" in f], self.run_into)
+
+    def _spare_sources(self, path: Path) -> None:
+        for layer in self._conductor.viewer.layers:
+            opened = layer.source.path or layer.metadata.get(pictures.PATH)
+            if opened and atomic.overlaps(Path(opened), path):
+                raise ValueError(
+                    f"The layer {layer.name!r} was opened from {path}. Choose another name."
+                )
+
     def save_settings(self, path: Path) -> None:
         if request := self._conductor.request():
             recipes.save_settings(
@@ -73,7 +148,7 @@ class Exports:
             self._conductor.status.say(f"Saved the settings to {path}.")
 
     def load_settings(self, path: Path) -> None:
-        found = recipes.read(path)
+        found = formats.recipe_in(path)
         remark = self._conductor.form.load(Settings.of(recipes.options_in(found, str(path))))
         self._conductor.remark = f"{remark} {recipes.caveat(found)}".strip()
         self._conductor.update()
@@ -83,8 +158,8 @@ class Exports:
             return
         source, arrays = request.tag, {}
 
-        def data(layer: object) -> str:
-            return f"viewer.layers[{layer.name!r}].data" + "[0]" * layer.multiscale  # type: ignore[attr-defined]
+        def data(layer: Any) -> str:
+            return f"viewer.layers[{layer.name!r}].data" + "[0]" * layer.multiscale
 
         for name, (layer, painted) in self._conductor.form.maps().items():
             widened = getattr(request.settings, name).ndim > len(layer.data.shape)

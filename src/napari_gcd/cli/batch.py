@@ -1,0 +1,259 @@
+"""``napari-gcd denoise``: where each result goes, and what happens when a file fails."""
+
+import argparse
+import contextlib
+import glob
+import hashlib
+import json
+import math
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import psutil
+from tqdm import tqdm
+
+from napari_gcd.api import shortfall
+from napari_gcd.cli import flags
+from napari_gcd.cli.fitting import fitted
+from napari_gcd.files import atomic, formats, jobs, recipes
+from napari_gcd.files.picture import optional
+from napari_gcd.kernels import devices
+from napari_gcd.model import checks
+from napari_gcd.model.settings import PER_CHANNEL, Settings
+from napari_gcd.solvers.run import Outcome
+
+DONE, FAILED, MISUSED, INTERRUPTED = 0, 1, 2, 130
+_EXPECTED = (ValueError, TypeError, OSError, ImportError, MemoryError, devices.DeviceError)
+_RESERVE = 200e6
+"""Bytes of a budget kept back for compiled code, and for buffers in reading and writing."""
+_BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+
+
+def run(arguments: argparse.Namespace) -> int:
+    try:
+        with _stopping_on_terminate(), contextlib.ExitStack() as stack:
+            try:
+                batch = Batch(arguments)
+                if arguments.scheduler:
+                    client = optional("distributed", "cluster").Client(
+                        arguments.scheduler, set_as_default=False
+                    )
+                    batch.client = stack.enter_context(client)
+            except _EXPECTED as error:
+                _complain(str(error))
+                return MISUSED
+            return batch.run()
+    except KeyboardInterrupt:
+        _complain("Interrupted. Run the same command again to go on.")
+        return INTERRUPTED
+
+
+class Batch:
+    def __init__(self, arguments: argparse.Namespace) -> None:
+        self.arguments, self.client = arguments, None
+        self.inputs = _expanded(arguments.inputs)
+        self.output = Path(arguments.output)
+        named_as_file = formats.split(self.output)[1] is not None or (
+            self.output.suffix and not self.output.is_dir()
+        )
+        self.to_folder = not named_as_file or (
+            arguments.output.endswith(("/", "\\")) and formats.split(self.output)[1] is None
+        )
+        if len(self.inputs) > 1 and not self.to_folder:
+            raise ValueError(
+                f"There are {len(self.inputs)} inputs, so the output must be a folder, not {self.output}."
+            )
+        self.flags, self.saved = flags.options(arguments), {}
+        self.protected = [*self.inputs, *(v for v in self.flags.values() if isinstance(v, Path))]
+        self._side_files = [_stamp(path) for path in self.protected[len(self.inputs) :]]
+        for name, value in self.flags.items():
+            if isinstance(value, Path):
+                self.flags[name] = _array(name, value)
+        if arguments.settings:
+            found = formats.recipe_in(arguments.settings)
+            self.saved = recipes.options_in(found, str(arguments.settings))
+            if lacking := [
+                name for name in found.get("not_stored") or () if name not in self.flags
+            ]:
+                _complain(
+                    f"warning: the settings were used with {lacking[0]}. Pass --{lacking[0]} for the same result."
+                )
+        Settings.of(self.saved | self.flags | {"axes": None})
+        self._taken: dict[Path, Path] = {}
+
+    def run(self) -> int:
+        failures = 0
+        for path in self.inputs:
+            try:
+                self._say(f"{path}: {self._one(path)}")
+            except Exception as error:  # whatever is wrong with one file, the others go on
+                failures += 1
+                _complain(
+                    f"{path}: {error}"
+                    if isinstance(error, _EXPECTED)
+                    else f"{path}: It cannot be processed ({type(error).__name__}: {error}). If it is damaged, copy it again."
+                )
+        if failures and len(self.inputs) > 1:
+            _complain(f"{failures} of {len(self.inputs)} files failed.")
+        return FAILED if failures else DONE
+
+    def _one(self, path: Path) -> str:
+        arguments = self.arguments
+        picture = formats.read(path, arguments.series)
+        picture, settings = fitted(picture, self.saved, self.flags, arguments.layout)
+        facts = (
+            _stamp(path),
+            self._side_files,
+            recipes.document(settings),
+            picture.names,
+            arguments.series,
+            arguments.dtype,
+        )
+        identity = hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:16]
+        size = math.prod(picture.data.shape) * 4
+        output = self._output_for(path, large=self.client is not None or 3 * size > self._room())
+        if output.exists() and not arguments.overwrite:
+            if self.to_folder and _job_of(output) == identity:
+                return f"skipped, because {output} is done."
+            raise FileExistsError(f"{output} exists. Pass --overwrite to replace it.")
+        if (
+            output.is_dir()
+            and not (output / "zarr.json").exists()
+            and not (output / ".zgroup").exists()
+            and any(output.iterdir())
+        ):
+            raise FileExistsError(
+                f"{output} is a folder but no Zarr store, and is not replaced. Choose another name."
+            )
+        output.parent.mkdir(parents=True, exist_ok=True)
+        with tqdm(
+            total=1.0, desc=path.name, bar_format=_BAR, leave=False, disable=arguments.quiet or None
+        ) as bar:
+            job = jobs.Job(
+                picture,
+                settings,
+                output,
+                keep_type=arguments.dtype == "source",
+                identity=identity,
+                overwrite=arguments.overwrite,
+                budget=self._budget,
+                client=self.client,
+                progress=lambda share: bar.update(max(0, min(share, 1) - bar.n)),
+            )
+            outcome = jobs.run(job)
+        if warning := shortfall(outcome):
+            _complain(f"warning: {path}: {warning}")
+        smoothed = "".join(picture.names[axis] for axis in settings.axes or ())
+        return f"wrote {output} ({smoothed} of {picture.names}; {_summary(outcome)}). {outcome.notice}".strip()
+
+    def _output_for(self, path: Path, *, large: bool) -> Path:
+        output = self.output
+        if self.to_folder:
+            stem, kind = formats.split(path)
+            kind = self.arguments.format or (
+                "zarr" if large else kind if kind in formats.WRITTEN else "tiff"
+            )
+            names = [self.output / (stem + formats.WRITTEN[k].suffixes[0]) for k in (kind, "zarr")]
+            # Free memory changes, so what an earlier run wrote in blocks is looked for too.
+            begun = not self.arguments.format and jobs.unfinished(names[1]).exists()
+            output = names[begun]
+        if any(atomic.overlaps(output, protected) for protected in self.protected):
+            raise FileExistsError(
+                f"{output} is an input, and is never overwritten. Choose another output."
+            )
+        if self._taken.setdefault(output, path) != path:
+            raise FileExistsError(
+                f"{output} is also the output for {self._taken[output]}. Rename one, or run them apart."
+            )
+        return output
+
+    def _budget(self) -> float:
+        if (memory := self.arguments.memory) is None:
+            return math.inf
+        used = 0 if self.client else psutil.Process().memory_info().rss + _RESERVE
+        # Python and its libraries alone exceed a very small budget, which then holds for arrays.
+        return memory - used if memory > 1.5 * used else memory / 3
+
+    def _room(self) -> float:
+        return min(self.arguments.memory or math.inf, psutil.virtual_memory().total / 2)
+
+    def _say(self, text: str) -> None:
+        if not self.arguments.quiet:
+            print(text, flush=True)
+
+
+def _expanded(names: list[str]) -> list[Path]:
+    """The inputs, with folders opened, and with wildcards filled in where the shell has not."""
+    found: list[Path] = []
+    for name in names:
+        for path in map(Path, [name] if Path(name).exists() else sorted(glob.glob(name)) or [name]):  # noqa: PTH207
+            if path.is_dir() and formats.split(path)[1] is None:
+                inside = [p for p in sorted(path.iterdir()) if not p.name.startswith(".")]
+                inside = [
+                    p for p in inside if formats.split(p)[1] and not p.name.endswith(".incomplete")
+                ]
+                if not inside:
+                    raise ValueError(f"The folder {path} holds no image of a known format.")
+                found += inside
+            else:
+                found.append(path)
+    return list(dict.fromkeys(found))
+
+
+def _array(name: str, path: Path) -> Any:
+    try:
+        data = formats.read(path).data
+    except _EXPECTED as error:
+        raise ValueError(f"--{name} {path}: {error}") from None
+    if name == "psf":
+        return data[:] / (np.sum(data[:], dtype=np.float64) or 1)
+    if math.prod(data.shape) < 2**24:
+        return checks.on_host(data[:])
+    import dask.array as da
+
+    return da.from_array(
+        data, 256, name=False, fancy=False, meta=np.empty((0,) * data.ndim, data.dtype)
+    )
+
+
+def _stamp(path: Path) -> list[Any]:
+    """Enough to notice that a file is another than it was."""
+    return [path.name, path.stat().st_size, path.stat().st_mtime_ns] if path.exists() else []
+
+
+def _job_of(output: Path) -> str | None:
+    with contextlib.suppress(*_EXPECTED, KeyError):
+        return formats.recipe_in(output)["run"]["job"]
+    return None
+
+
+def _summary(outcome: Outcome) -> str:
+    values = {name: getattr(outcome.settings, name) for name in PER_CHANNEL}
+    chosen = [
+        f"{name} {','.join(f'{v:g}' for v in checks.as_tuple(value))}"
+        for name, value in values.items()
+        if value is not None
+    ]
+    return ", ".join([outcome.settings.potential, *chosen, f"{outcome.iterations} sweeps"])
+
+
+def _complain(text: str) -> None:
+    tqdm.write(f"napari-gcd: {text}", file=sys.stderr)
+
+
+@contextlib.contextmanager
+def _stopping_on_terminate() -> Iterator[None]:
+    """Treat a scheduler's SIGTERM as Ctrl-C, so that unfinished files are removed."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)

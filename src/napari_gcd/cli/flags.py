@@ -1,0 +1,148 @@
+"""The flags of ``napari-gcd denoise``, and the options that they stand for."""
+
+import argparse
+import inspect
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from napari_gcd.files import formats
+from napari_gcd.model.settings import DEFAULTS, PER_CHANNEL, PER_PIXEL, Settings
+
+_EPILOG = """examples:
+  napari-gcd denoise stack.tif -o clean.ome.tif
+  napari-gcd denoise raw/*.tif -o clean/ --settings tuned.json --dtype source
+  napari-gcd denoise huge.ome.zarr -o clean.ome.zarr --memory 8GB
+
+exit codes: 0 all done, 1 a file failed, 2 wrong flags or settings, 130 interrupted"""
+
+
+def add_denoise(commands: Any) -> argparse.ArgumentParser:
+    parser = commands.add_parser(
+        "denoise",
+        help="denoise files",
+        usage="%(prog)s INPUT... -o OUTPUT [options]",
+        description="Denoise image files. Axes and spacing come from each file, the strength from its noise.",
+        epilog=_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    kinds = ", ".join(kind.label for kind in formats.READ.values())
+    add(
+        "inputs",
+        nargs="+",
+        metavar="INPUT",
+        help=f"files, or folders of them: {kinds.removeprefix('OME-')}",
+    )
+    add("-o", "--output", required=True, help="a file, whose name gives its format, or a folder")
+    add("--format", choices=formats.WRITTEN, help="for a folder (default: the input's, or tiff)")
+    add(
+        "--dtype",
+        choices=("float32", "source"),
+        default="float32",
+        help="source rounds and clips (default: float32)",
+    )
+    add("--overwrite", action="store_true", help="replace outputs that exist, but never an input")
+    add("--series", type=int, help="which image of a file that holds several, from 0")
+    add(
+        "--layout",
+        type=str.upper,
+        help="the file's axes as letters of TCZYXS, such as ZYX, where it does not say or is wrong",
+    )
+    add(
+        "--memory",
+        type=_size,
+        help="the most memory to use, such as 4GB; on a cluster, for each task",
+    )
+    add("--scheduler", metavar="ADDRESS", help="run the blocks on this dask.distributed cluster")
+    add(
+        "--settings",
+        metavar="FILE",
+        type=Path,
+        help="a settings file, or an earlier output; flags override it",
+    )
+    add("-q", "--quiet", action="store_true", help="print only errors and warnings")
+
+    model = parser.add_argument_group("options, as in Python (separate several numbers by commas)")
+    for name, help_text in _helps().items():
+        default = DEFAULTS[name]
+        shown = "" if default is None else f" (default: {default})"
+        words = {"help": help_text + shown, "default": argparse.SUPPRESS}
+        model.add_argument(f"--{name.replace('_', '-')}", **words | _parsing(name))
+    return parser
+
+
+def options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """The options that the flags give. `axes` may be letters, and arrays are paths."""
+    found = {name: value for name, value in vars(arguments).items() if name in DEFAULTS}
+    if "spacing" in found:
+        found["spacing"] = sum(found["spacing"], ())
+    if "axes" in found:
+        text = ",".join(found["axes"])
+        found["axes"] = (
+            text.replace(",", "").upper() if re.search("[a-zA-Z]", text) else _numbers(int)(text)
+        )
+    return found
+
+
+def _helps() -> dict[str, str]:
+    """The help for each option, from the one place where options are documented."""
+    entries = re.findall(r"^(\w+) : .*\n((?:    .*\n?)+)", inspect.getdoc(Settings) or "", re.M)
+    helps = {name: " ".join(text.replace("`", "").split()) for name, text in entries}
+    return helps | {
+        "neighbors": "4 or 8 in 2D, 6 or 26 in 3D (default: the fewer)",
+        "axes": "the axes smoothed together, as numbers or as letters such as YX (default: the file's X, Y and Z)",
+        "spacing": "the pixel size along each smoothed axis (default: the file's)",
+        "bounds": "limits on the result; either may be none",
+        "psf": "the blur to undo: a Gaussian's widths in pixels, or an image file, which is scaled to sum to 1",
+    }
+
+
+def _parsing(name: str) -> dict[str, Any]:
+    default = DEFAULTS[name]
+    if isinstance(default, bool):
+        return {"action": argparse.BooleanOptionalAction}
+    if name in PER_PIXEL:
+        return {"type": Path, "metavar": "FILE"}
+    if name in PER_CHANNEL:
+        return {"type": per_channel, "metavar": "X"}
+    special: dict[str, dict[str, Any]] = {
+        "axes": {"nargs": "+"},
+        "spacing": {"nargs": "+", "type": _numbers(float), "metavar": "X"},
+        "bounds": {"nargs": 2, "type": bound, "metavar": ("LO", "HI")},
+        "psf": {"type": _psf},
+    }
+    kind = int if default is None else type(default)
+    return special.get(name) or {"type": kind, "metavar": {int: "N", float: "X", str: "NAME"}[kind]}
+
+
+def _numbers(kind: type) -> Callable[[str], tuple[Any, ...]]:
+    def numbers(text: str) -> tuple[Any, ...]:
+        return tuple(kind(word) for word in text.split(",") if word.strip())
+
+    return numbers
+
+
+# argparse names these two in its errors: "invalid bound value".
+def per_channel(text: str) -> Any:
+    return None if text.lower() == "auto" else _numbers(float)(text) if "," in text else float(text)
+
+
+def bound(text: str) -> float | None:
+    return None if text.lower() == "none" else float(text)
+
+
+def _psf(text: str) -> Any:
+    try:
+        return _numbers(float)(text)
+    except ValueError:
+        return Path(text)
+
+
+def _size(text: str) -> float:
+    found = re.fullmatch(r"(?i)\s*(\d+\.?\d*)\s*([kmgt])(i?)b?\s*", text)
+    if not found or not float(found[1]):
+        raise argparse.ArgumentTypeError(f"{text!r} is no size. Give one such as 500MB or 4GB.")
+    return float(found[1]) * (1024 if found[3] else 1000) ** (1 + "kmgt".index(found[2].lower()))

@@ -1,0 +1,102 @@
+"""Choosing a reader or a writer by a file's name. Each is imported when it is first needed."""
+
+import importlib
+import os
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from napari_gcd.files import atomic, recipes
+from napari_gcd.files.picture import Picture, converted
+
+
+class Format(NamedTuple):
+    label: str
+    module: str
+    suffixes: tuple[str, ...]
+    """Those that end in another come first. Outputs get the first."""
+
+
+WRITTEN = {
+    "tiff": Format("OME-TIFF", "tiff", (".ome.tif", ".ome.tiff", ".tif", ".tiff")),
+    "zarr": Format("OME-Zarr", "omezarr", (".ome.zarr", ".zarr")),
+    "nifti": Format("NIfTI", "nifti", (".nii.gz", ".nii")),
+    "mrc": Format("MRC", "mrc", (".mrc", ".map", ".mrcs", ".rec", ".st")),
+}
+READ = WRITTEN | {
+    "plain": Format("PNG, JPEG, BMP, NumPy", "plain", (".png", ".jpg", ".jpeg", ".bmp", ".npy"))
+}
+
+
+def split(path: Path) -> tuple[str, str | None]:
+    """A file's name without its suffix, and the key of its format if it has one."""
+    for key, kind in READ.items():
+        for suffix in kind.suffixes:
+            if path.name.lower().endswith(suffix):
+                return path.name[: -len(suffix)], key
+    is_zarr = any((path / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup"))
+    return path.name, "zarr" if is_zarr else None
+
+
+def read(path: Path, series: int | None = None) -> Picture:
+    """The picture in a file, with its header checked and its pixels still unread."""
+    if not path.exists():
+        raise FileNotFoundError("There is no such file. Check its name.")
+    module = _module(path, READ, "read")
+    try:
+        return module.read(path, series)
+    except (ValueError, OSError, ImportError, MemoryError):
+        raise
+    except Exception as error:  # each library has errors of its own for a damaged file
+        raise ValueError(
+            f"It cannot be read ({type(error).__name__}: {error}). Copy it again."
+        ) from error
+
+
+def write(path: Path, picture: Picture) -> None:
+    """Write `picture` whole or not at all, in place of any file of that name."""
+    module = _module(path, WRITTEN, "written")
+    with atomic.replacing(path) as draft:
+        module.write(draft, picture)
+
+
+def check_writable(path: Path, picture: Picture, dtype: np.dtype) -> None:
+    """Find out before the work, by writing a speck, whether `path` can take such a picture."""
+    module = _module(path, WRITTEN, "written")
+    speck = np.zeros([min(size, 4) for size in picture.data.shape], np.float32)
+    draft = atomic.draft_of(path)
+    try:
+        module.write(draft, picture.but(data=converted(speck, dtype), provenance={"settings": {}}))
+    finally:
+        atomic.remove(draft)
+
+
+def load_settings(path: str | os.PathLike[str], /) -> dict[str, Any]:
+    """The options in a settings file, for ``denoise(image, **load_settings(path))``.
+
+    `path` may also be an image that napari-gcd wrote. It warns if the settings were used with
+    arrays that the file does not hold.
+    """
+    found = recipe_in(Path(path))
+    if lacking := recipes.caveat(found):
+        warnings.warn(f"{path}: {lacking}", stacklevel=2)
+    return recipes.options_in(found, str(path))
+
+
+def recipe_in(path: Path) -> recipes.Document:
+    if split(path)[1] is None:
+        return recipes.read(path)
+    if (found := read(path).provenance) is None:
+        raise ValueError(f"{path} holds no settings. Choose a file that napari-gcd wrote.")
+    return found
+
+
+def _module(path: Path, formats: dict[str, Format], verb: str) -> Any:
+    if (key := split(path)[1]) not in formats:
+        known = ", ".join(suffix for kind in formats.values() for suffix in kind.suffixes)
+        raise ValueError(
+            f"The name {path.name} is of no format that can be {verb}. Use one of {known}."
+        )
+    return importlib.import_module(f"napari_gcd.files.{formats[key].module}")

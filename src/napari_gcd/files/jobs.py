@@ -1,0 +1,239 @@
+"""Denoising a picture into a file: whole if it fits in memory, and in blocks if it does not."""
+
+import dataclasses
+import functools
+import json
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_gcd.blocks import runner
+from napari_gcd.blocks.runner import Report
+from napari_gcd.blocks.tiling import Block, Index, Tiling, tiling
+from napari_gcd.files import atomic, formats, recipes
+from napari_gcd.files.omezarr import Target
+from napari_gcd.files.picture import Picture, converted
+from napari_gcd.files.stored import Colours
+from napari_gcd.kernels import devices
+from napari_gcd.model import checks
+from napari_gcd.model.checks import Array
+from napari_gcd.model.layout import Layout
+from napari_gcd.model.settings import Settings
+from napari_gcd.solvers import planning
+from napari_gcd.solvers.run import Outcome, solve
+from napari_gcd.tuning.strength import resolve
+
+_BLOCK_BYTES = 2e9
+"""What a block may take if there is no budget. Larger ones gain little, and lose more if stopped."""
+_LEDGER = "done"
+"""A folder in an incomplete store, with a small file for each block that is in it."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    picture: Picture
+    settings: Settings
+    output: Path
+    keep_type: bool = False
+    """Store the source's type, not float32."""
+    identity: str = ""
+    """The same for two jobs only if one may go on from where the other stopped."""
+    overwrite: bool = False
+    """Whether the unfinished work of another job may be thrown away."""
+    budget: Callable[[], float] = lambda: math.inf
+    """How many more bytes of the host it may take."""
+    client: Any = None
+    progress: Callable[[float], Any] = lambda share: None
+
+    @property
+    def opacity(self) -> tuple[Array, int] | None:
+        """The pixels, and the axis whose last entry is opacity, if there is one."""
+        picture = self.picture
+        return (
+            (picture.data, picture.names.index("S" if "S" in picture.names else "C"))
+            if picture.alpha
+            else None
+        )
+
+    @property
+    def image(self) -> Array:
+        """What is denoised."""
+        return Colours(*self.opacity) if self.opacity else self.picture.data
+
+
+def run(job: Job) -> Outcome:
+    image = job.image
+    if image.dtype.kind not in "biuf" or 0 in image.shape:
+        raise ValueError(
+            f"It holds {image.dtype} of shape {image.shape}. Only real images can be denoised."
+        )
+    encode = _Encoder.of(job)
+    layout = Layout(image.shape, job.settings)
+    method = planning.method_for(job.settings, layout)
+    device = devices.select("cpu" if job.client else job.settings.device)
+    formats.check_writable(job.output, job.picture, encode.dtype)
+    job = dataclasses.replace(job, settings=resolve(image, job.settings))
+
+    pixels = math.prod(job.picture.data.shape)
+    room = min(job.budget(), 0.8 * devices.select("cpu").kernels.free_bytes())
+    held = pixels * (image.dtype.itemsize + 2 * checks.result_dtype(image.dtype).itemsize)
+    working = planning.needed(
+        image, planning.Plan(job.settings, layout, method, device), together=False
+    )
+    with device.active():
+        fits = planning.fits(working, device) and held + working * (device.name == "cpu") <= room
+    if fits and job.client is None and not unfinished(job.output).exists():
+        index = tuple(slice(0, size) for size in image.shape)
+        result, outcome = solve(checks.on_host(image[index]), job.settings, job.progress)
+        if job.opacity:
+            out = np.empty(job.picture.data.shape, encode.dtype)
+            _store(out.__setitem__, encode, job.opacity, index, result)
+        _write(job, out if job.opacity else encode(result), outcome)
+    elif formats.split(job.output)[1] == "zarr":
+        outcome = _into_zarr(job, encode, room)
+    elif job.client is None and (spare := room - 2 * pixels * encode.dtype.itemsize) > room / 4:
+        out, cuts = (
+            np.empty(job.picture.data.shape, encode.dtype),
+            tiling(image, job.settings, spare),
+        )
+        sink = functools.partial(_store, out.__setitem__, encode, job.opacity)
+        outcome = _in_blocks(job, list(cuts.blocks()), sink, [], lambda report: None)
+        _write(job, out, outcome)
+    else:
+        cause = (
+            "A cluster"
+            if job.client
+            else f"A result of {planning.in_units(pixels * encode.dtype.itemsize)}"
+        )
+        raise ValueError(
+            f"{cause} must be written in blocks, which needs Zarr. End the output's name in .ome.zarr."
+        )
+    return outcome
+
+
+def export(
+    picture: Picture, result: np.ndarray, outcome: Outcome, output: Path, *, keep_type: bool
+) -> None:
+    """Write a `result` that is already there."""
+    job = Job(picture, outcome.settings, output, keep_type)
+    _write(job, _Encoder.of(job)(result), outcome)
+
+
+def unfinished(output: Path) -> Path:
+    """Where a Zarr store is until it is complete."""
+    return output.with_name(f"{output.name}.incomplete")
+
+
+@dataclasses.dataclass(frozen=True)
+class _Encoder:
+    """From results to the numbers that the file stores."""
+
+    dtype: np.dtype
+    slope: float = 1.0
+    intercept: float = 0.0
+
+    @classmethod
+    def of(cls, job: Job) -> "_Encoder":
+        dtype, scaling = job.picture.data.dtype, job.picture.native.get("scaling")
+        if not job.keep_type:
+            return cls(np.dtype(np.float32))
+        if scaling and scaling[0].kind in "iu" and formats.split(job.output)[1] == "nifti":
+            return cls(scaling[0].newbyteorder("="), *scaling[1:])
+        return cls(converted(np.zeros(1), np.dtype(dtype)).dtype)
+
+    def __call__(self, result: np.ndarray) -> np.ndarray:
+        if (self.slope, self.intercept) != (1, 0):
+            result = (result - self.intercept) / self.slope
+        return converted(result, self.dtype)
+
+
+def _store(
+    put: runner.Sink,
+    encode: _Encoder,
+    opacity: tuple[Array, int] | None,
+    index: Index,
+    result: np.ndarray,
+) -> None:
+    """Put a result in its place. With the first colour goes the source's opacity, as it is."""
+    put(index, encode(result))
+    if opacity is not None and index[opacity[1]].start == 0:
+        data, axis = opacity
+        index = (*index[:axis], slice(data.shape[axis] - 1, data.shape[axis]), *index[axis + 1 :])
+        put(index, encode(checks.on_host(data[index])))
+
+
+def _write(job: Job, data: np.ndarray, outcome: Outcome) -> None:
+    formats.write(job.output, _made(job, outcome).but(data=data))
+
+
+def _made(job: Job, outcome: Outcome) -> Picture:
+    provenance = recipes.provenance(outcome)
+    if job.identity:
+        provenance["run"]["job"] = job.identity
+    return job.picture.but(provenance=provenance)
+
+
+def _into_zarr(job: Job, encode: _Encoder, room: float) -> Outcome:
+    path = unfinished(job.output)
+    target, recipe = Target.of(path, job.picture), recipes.document(job.settings)
+    notes = target.notes() if path.exists() else {}
+    if notes.get("job") == [job.identity, recipe]:
+        cuts = Tiling(*map(tuple, notes["tiling"]))
+    elif "job" in notes and not job.overwrite:
+        raise FileExistsError(
+            f"{path} holds unfinished work for other settings or another input. "
+            "Run that job again to finish it, or pass --overwrite."
+        )
+    else:
+        settings = job.settings.but(device="cpu") if job.client else job.settings
+        cuts = tiling(
+            job.image, settings, min(room, _BLOCK_BYTES) if job.budget() == math.inf else room
+        )
+        atomic.remove(path)
+        Target.create(
+            path,
+            job.picture,
+            encode.dtype,
+            cuts.grain,
+            {"job": [job.identity, recipe], "tiling": cuts},
+        )
+    ledger = path / _LEDGER
+    ledger.mkdir(exist_ok=True)
+
+    def record(report: Report) -> None:
+        with atomic.replacing(ledger / f"{report.number}.json") as draft:
+            draft.write_text(json.dumps(report))
+
+    done = [Report(*json.loads(file.read_text())) for file in ledger.glob("[0-9]*.json")]
+    sink = functools.partial(_store, target.put, encode, job.opacity)
+    outcome = _in_blocks(job, list(cuts.blocks()), sink, done, record)
+    target.finish(_made(job, outcome))
+    atomic.remove(ledger)
+    atomic.move(path, job.output)
+    return outcome
+
+
+def _in_blocks(
+    job: Job,
+    blocks: list[Block],
+    sink: runner.Sink,
+    done: list[Report],
+    record: Callable[[Report], Any],
+) -> Outcome:
+    numbers = {report.number for report in done}
+    left = [block for block in blocks if block.number not in numbers]
+    job.progress(len(done) / len(blocks))
+    for report in runner.run(job.image, job.settings, left, sink, job.client):
+        record(report)
+        done.append(report)
+        job.progress(len(done) / len(blocks))
+    notice = f"Solved in {len(blocks)} blocks" + (
+        f", of which {len(numbers)} were done before." if numbers else "."
+    )
+    iterations, converged = max(r.iterations for r in done), all(r.converged for r in done)
+    return Outcome(
+        job.settings.but(solver=done[0].solver), iterations, converged, done[0].device, notice
+    )

@@ -1,0 +1,115 @@
+"""MRC and CCP4 maps, through mrcfile. Their unit is the angstrom."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_gcd.files.picture import Axis, Picture, optional, turn_of
+from napari_gcd.files.stored import Raw
+from napari_gcd.model.settings import DEFAULTS
+
+_HEADER = 1024
+_LABELS, _LABEL = 10, 80
+_KEPT = ("nxstart", "nystart", "nzstart", "mx", "my", "mz", "cella", "cellb", "mapc", "mapr", "maps", "ispg", "origin")  # fmt: skip
+_TYPES = ("int8", "uint8", "int16", "uint16", "float16", "float32")
+
+
+def read(path: Path, series: int | None) -> Picture:
+    mrcfile = optional("mrcfile", "mrc")
+    with mrcfile.open(path, header_only=True) as file:
+        header, extended = file.header.copy(), file.extended_header
+    shape = mrcfile.utils.data_shape_from_header(header)
+    if min(shape) < 1:
+        raise ValueError(f"Its header gives the shape {shape}. It is damaged: copy it again.")
+    data = Raw(
+        path, _HEADER + int(header.nsymbt), shape, mrcfile.utils.data_dtype_from_header(header)
+    )
+    order = [int(header[name]) for name in ("maps", "mapr", "mapc")]
+    order = order if sorted(order) == [1, 2, 3] else [3, 2, 1]
+    axes = [Axis("T")]
+    for number, start in zip(order, (header.nzstart, header.nystart, header.nxstart), strict=True):
+        name = "xyz"[number - 1]
+        step = float(header.cella[name] / header[f"m{name}"]) if header[f"m{name}"] > 0 else 0.0
+        origin = float(header.origin[name]) or int(start) * step
+        axes.append(Axis(name.upper(), step or None, "angstrom" if step else None, origin))
+    if len(shape) == 3 and header.ispg == 0:
+        # The format calls this a stack of images, but much software leaves it so for volumes.
+        axes[1] = axes[1]._replace(name="?")
+    text = b"".join(header.label[: max(0, header.nlabl)]).decode("ascii", "replace")
+    try:
+        record = json.loads(text[text.index('{"format":"napari-gcd"') :])
+    except ValueError:
+        record = None
+    if record and len(shape) == 3 and header.ispg == 0:
+        axes[1] = Axis(record.get("geometry", {}).get("stack", "T"))
+    native = {"mrc": (header, extended, shape)}
+    return Picture(data, tuple(axes[-len(shape) :]), _cell(header), native=native).with_record(
+        record
+    )
+
+
+def write(path: Path, picture: Picture) -> None:
+    mrcfile = optional("mrcfile", "mrc")
+    header, extended, shape = picture.native.get("mrc", (None, None, None))
+    same = shape == picture.data.shape
+    if not same:
+        picture = picture.colours_as_channels()
+        picture = picture.arranged("CZYX" if "C" in picture.names else "TZYX", "MRC")
+    if picture.data.dtype.name not in _TYPES or picture.data.ndim < 2:
+        raise ValueError(
+            f"MRC cannot hold {picture.data.dtype} on the axes {picture.names}. Choose float32."
+        )
+    record = picture.record()
+    with mrcfile.new(path) as file:
+        file.set_data(np.ascontiguousarray(picture.data))
+        if same:
+            for name in _KEPT:
+                file.header[name] = header[name]
+            if extended is not None and extended.nbytes:
+                file.set_extended_header(extended)
+                file.header.exttyp = header.exttyp
+        else:
+            space = [picture.axis(name).in_unit("angstrom") for name in "XYZ"]
+            file.voxel_size = tuple(axis.step or 0 for axis in space)
+            file.header.origin = tuple(axis.origin for axis in space)
+        if picture.data.ndim == 3 and picture.names[0] in "TC":
+            size = file.voxel_size.copy()
+            file.set_image_stack()
+            file.voxel_size = size
+            record["geometry"] = record.get("geometry", {}) | {"stack": picture.names[0]}
+        elif picture.data.ndim == 3 and file.header.ispg == 0:
+            size = file.voxel_size.copy()
+            file.set_volume()
+            file.voxel_size = size
+        labels = _labels(record)
+        file.header.label[: len(labels)], file.header.nlabl = labels, len(labels)
+
+
+def _labels(record: dict[str, Any]) -> list[str]:
+    """The record, in the 800 characters that there are: without defaults, and if need be a kernel."""
+    settings = {k: v for k, v in record.get("settings", {}).items() if v != DEFAULTS[k]}
+    for attempt in (
+        record | {"settings": settings},
+        record
+        | {
+            "settings": settings | {"psf": None},
+            "not_stored": record.get("not_stored", {}) | {"psf": "kernel"},
+        },
+    ):
+        text = json.dumps(attempt, separators=(",", ":")).replace(" ", "\\u0020")
+        if len(text) <= _LABELS * _LABEL:
+            return [text[at : at + _LABEL] for at in range(0, len(text), _LABEL)]
+    raise ValueError("The settings are too long for an MRC header. Choose another format.")
+
+
+def _cell(header: Any) -> np.ndarray | None:
+    """The directions of a crystal's cell edges, with a along x and b in the xy plane."""
+    angles = np.radians(np.array(header.cellb.tolist(), float))
+    if not (angles > 0).all():
+        return None
+    (ca, cb, cg), sg = np.cos(angles), np.sin(angles[2])
+    cy = (ca - cb * cg) / sg
+    edges = np.array([[1, cg, cb], [0, sg, cy], [0, 0, np.sqrt(max(0, 1 - cb**2 - cy**2))]])
+    return turn_of(edges[::-1, ::-1])

@@ -1,0 +1,158 @@
+"""OME-Zarr 0.4 and 0.5 and plain Zarr in, and OME-Zarr 0.5 out."""
+
+import dataclasses
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_gcd.files.picture import SPACE, UNKNOWN, Axis, Picture, optional, unit_named
+from napari_gcd.files.stored import Index, Stored
+from napari_gcd.kernels.interruption import checkpoint
+
+KEY = "napari-gcd"
+_ORDER = "TCZYX"
+_TYPES = {"T": "time", "C": "channel"}
+
+
+def read(path: Path, series: int | None) -> Picture:
+    zarr = optional("zarr", "zarr")
+    node = zarr.open(path.resolve(), mode="r")
+    if isinstance(node, zarr.Array):
+        names = getattr(node.metadata, "dimension_names", None) or node.attrs.get(
+            "_ARRAY_DIMENSIONS"
+        )
+        names = names or {1: "X", 2: "YX"}.get(node.ndim, UNKNOWN * node.ndim)
+        return Picture(_Chunked(node), tuple(Axis(_letter(name)) for name in names))
+    attributes = node.attrs.asdict()
+    if attributes.get(KEY, {}).get("complete") is False:
+        raise ValueError("It is incomplete. Run the job that makes it again, and it will resume.")
+    scales = attributes.get("ome", attributes).get("multiscales")
+    if not scales:
+        if series is not None and str(series) in node:
+            return read(path / str(series), None)
+        raise ValueError(
+            "It is a Zarr group but no image. Name an image within it, or pass --series."
+        )
+    finest = scales[0]["datasets"][0]
+    array = node[finest["path"]]
+    steps, origins = np.ones(array.ndim), np.zeros(array.ndim)
+    for owner in (finest, scales[0]):
+        for move in owner.get("coordinateTransformations", ()):
+            steps, origins = (
+                steps * move.get("scale", 1),
+                origins * move.get("scale", 1) + move.get("translation", 0),
+            )
+    described = [a if isinstance(a, dict) else {"name": a} for a in scales[0].get("axes", _ORDER)]
+    kinds = {kind: name for name, kind in _TYPES.items()}
+    axes = tuple(
+        Axis(
+            kinds.get(a.get("type", "")) or _letter(a["name"]),
+            abs(float(step)),
+            unit_named(a.get("unit")),
+            float(origin),
+        )
+        for a, step, origin in zip(described, steps, origins, strict=True)
+    )
+    return Picture(_Chunked(array), axes).with_record(attributes.get(KEY, {}).get("provenance"))
+
+
+def write(path: Path, picture: Picture) -> None:
+    sides = {"Z": 64, "Y": 256, "X": 256}
+    chunks = tuple(
+        min(size, sides.get(name, 1))
+        for name, size in zip(picture.names, picture.data.shape, strict=True)
+    )
+    target = Target.create(path, picture, picture.data.dtype, chunks, {})
+    for at in range(0, len(picture.data), chunks[0]):
+        checkpoint()
+        index = (slice(at, at + chunks[0]), *[slice(None)] * (len(chunks) - 1))
+        target.put(index, picture.data[index])
+    target.finish(picture)
+
+
+@dataclasses.dataclass(frozen=True)
+class Target:
+    """A store being written. Until it is finished it is marked incomplete, and is no OME-Zarr."""
+
+    path: Path
+    order: list[int]
+    """The transposition from the picture's axes to the store's."""
+
+    @classmethod
+    def of(cls, path: Path, picture: Picture) -> "Target":
+        return cls(path.resolve(), picture.colours_as_channels().order_for(_ORDER, "OME-Zarr"))
+
+    @classmethod
+    def create(
+        cls,
+        path: Path,
+        picture: Picture,
+        dtype: np.dtype,
+        chunks: tuple[int, ...],
+        notes: dict[str, Any],
+    ) -> "Target":
+        zarr, target, names = (
+            optional("zarr", "zarr"),
+            cls.of(path, picture),
+            picture.colours_as_channels().names,
+        )
+        group = zarr.create_group(path, zarr_format=3)
+        group.create_array(
+            "0",
+            shape=[picture.data.shape[n] for n in target.order],
+            chunks=[chunks[n] for n in target.order],
+            dtype=dtype,
+            compressors=zarr.codecs.BloscCodec(cname="lz4", clevel=3, shuffle="shuffle"),
+            dimension_names=[names[n].lower() for n in target.order],
+        )
+        group.attrs[KEY] = {"complete": False, **notes}
+        return target
+
+    def notes(self) -> dict[str, Any]:
+        """What `create` was given, or nothing if it did not get that far."""
+        try:
+            return dict(optional("zarr", "zarr").open_group(self.path, mode="r").attrs[KEY])
+        except (KeyError, OSError, ValueError):
+            return {}
+
+    def put(self, index: Index, values: np.ndarray) -> None:
+        zarr = optional("zarr", "zarr")
+        array = zarr.open_array(self.path / "0", mode="r+").with_config(
+            {"write_empty_chunks": True}
+        )
+        array[tuple(index[n] for n in self.order)] = values.transpose(self.order)
+
+    def finish(self, picture: Picture) -> None:
+        axes = [picture.colours_as_channels().axes[n] for n in self.order]
+        described = [
+            {"name": a.name.lower(), "type": _TYPES.get(a.name, "space")}
+            | ({"unit": a.unit} if a.unit else {})
+            for a in axes
+        ]
+        moves = [
+            {"type": "scale", "scale": [a.step or 1.0 for a in axes]},
+            {"type": "translation", "translation": [a.origin for a in axes]},
+        ]
+        scales = [
+            {"axes": described, "datasets": [{"path": "0", "coordinateTransformations": moves}]}
+        ]
+        optional("zarr", "zarr").open_group(self.path, mode="r+").update_attributes(
+            {
+                "ome": {"version": "0.5", "multiscales": scales},
+                KEY: {"complete": True, "provenance": picture.record()},
+            }
+        )
+
+
+class _Chunked(Stored):
+    def __init__(self, array: Any) -> None:
+        super().__init__(array.shape, array.dtype)
+        self._array = array
+
+    def _read(self, index: Index) -> np.ndarray:
+        return np.asarray(self._array[index], self.dtype)
+
+
+def _letter(name: Any) -> str:
+    return str(name).upper() if str(name).upper() in (*SPACE, *_TYPES) else UNKNOWN
