@@ -1,10 +1,12 @@
-"""The CUDA kernels against the CPU's: on the host through a stand-in, and on a GPU if there is one."""
+"""The CUDA kernels against the CPU's: on the host through a stand-in, and on a GPU if there is
+one."""
 
 import gc
 import importlib
 
 import numpy as np
 import pytest
+import scipy.sparse
 from cuda_host import stand_in as standing
 from cuda_host.arrays import Card
 from reference import SIGMA, Model, case, rmsd, scene
@@ -26,12 +28,39 @@ MODELS = [
 ]
 
 
+KERNEL = np.arange(1.0, 7).reshape(2, 3) / 21
+RESTORING = [
+    {"potential": "huber", "data_fit": "huber"},
+    {"potential": "huber", "data_fit": "huber", "psf": KERNEL, "solver": "gcd"},
+    {"potential": "tv-iso", "solver": "fad"},
+    {"potential": "tv-iso", "solver": "fad", "psf": (0.7, 1.0)},
+    {"potential": "tv", "psf": np.arange(29.0 * 30).reshape(29, 30) / 378015, "solver": "dual"},
+    {"potential": "tv-iso", "data_fit": "l1", "beta": 0.3},
+    {
+        "potential": "lq-iso",
+        "data_fit": "lp",
+        "psf": scipy.sparse.diags_array([0.3, 0.7], offsets=[-1, 0], shape=(99, 99)),
+    },
+]
+
+
 def name_of(model):
-    return "-".join(map(str, model.values())) if isinstance(model, dict) else None
+    return (
+        "-".join(str(v) for v in model.values() if not hasattr(v, "shape"))
+        if isinstance(model, dict)
+        else None
+    )
 
 
 def assert_same_sweeps(y, sweeps=4, **options):
-    options = {"beta": 2.0, "delta": 3.0, "tol": 0, "max_iterations": sweeps, **options}
+    options = {
+        "beta": 2.0,
+        "delta": 3.0,
+        "data_delta": 6.0,
+        "tol": 0,
+        "max_iterations": sweeps,
+        **options,
+    }
     close = 1e-7 if y.dtype == np.float64 else 2e-3
     runs = (iterate(y, device=device, **options) for device in ("cpu", "cuda"))
     for ours, theirs in zip(*runs, strict=True):
@@ -48,6 +77,19 @@ def assert_same_sweeps(y, sweeps=4, **options):
 def test_every_sweep_matches_the_cpu(cupy, model, shape, dtype, variation):
     y, options = case(shape, variation, model["potential"])
     assert_same_sweeps(y.astype(dtype), **options | model)
+
+
+@pytest.mark.parametrize("variation", ["plain", "all"])
+@pytest.mark.parametrize("model", RESTORING, ids=name_of)
+def test_robust_fits_and_blur_match_the_cpu(cupy, model, variation):
+    y, options = case((9, 11), variation, model["potential"])
+    assert_same_sweeps(y, 3, **options | model)
+
+
+@pytest.mark.parametrize("data_fit", ["l1", "l2"])
+def test_blur_in_3d_and_float32_matches_the_cpu(cupy, data_fit):
+    psf = np.arange(12.0).reshape(2, 3, 2) / 66
+    assert_same_sweeps(scene((4, 5, 6)).astype("f4"), 1, beta=0.1, psf=psf, data_fit=data_fit)
 
 
 @pytest.mark.parametrize(
@@ -144,8 +186,10 @@ def test_the_stand_in_rejects_what_a_gpu_would_misread(stand_in):
         ("sum += fit + penalty(", "sum += fit - penalty(", {}),
         ("now[j] + momentum *", "now[j] + momentum * now[j] / 3 *", {}),
         ("image[l] += change * other", "image[l] += change / 2", {"potential": "tv"}),
+        ("sum += taps[", "sum -= taps[", {"psf": KERNEL}),
+        ("(w + 3 * gamma)", "(w + 2 * gamma)", {"potential": "tv-iso", "solver": "fad"}),
     ],
-    ids=["common", "curves", "gcd", "measures", "vectors", "dual"],
+    ids=["common", "curves", "gcd", "measures", "vectors", "dual", "blur", "fad"],
 )
 def test_spoilt_arithmetic_is_noticed(stand_in, right, wrong, model):
     build = stand_in.RawModule

@@ -15,7 +15,7 @@ import pytest
 from cuda_host import modules, stand_in
 from cuda_host.arrays import ATTRIBUTES, METHODS, Card
 from reference import case
-from test_cuda import MODELS, assert_same_sweeps
+from test_cuda import MODELS, RESTORING, assert_same_sweeps
 
 import napari_gcd
 from napari_gcd.model.potentials import ABSOLUTE, FAIR, HUBER, HYPERBOLA, POWER, QGG, QUADRATIC
@@ -128,12 +128,12 @@ def test_every_cupy_name_in_the_source_exists():
 def test_every_call_that_the_stand_in_takes_is_one_that_cupy_takes():
     modules.compiled.clear()
     with stand_in.installed(stand_in.build()) as fake:
-        for model in MODELS:
-            y, options = case((11, 37), "all", model["potential"])
-            assert_same_sweeps(y.astype("f4"), 2, **options | model)
+        for model in MODELS + RESTORING:
+            y, options = case((9, 11), "all", model["potential"])
+            assert_same_sweeps(y, 2, **options | model)
             y, options["weights"] = fake.asarray(y.astype("f4")), fake.asarray(options["weights"])
             napari_gcd.denoise(
-                y, 1, **options | model | {"tol": 0, "max_iterations": 1, "delta": 1}
+                y, **options | model | {"tol": 0, "max_iterations": 1, "delta": 1, "beta": 1}
             )
     assert len(Card.calls) > 15
     for call in Card.calls:

@@ -208,7 +208,8 @@ def test_settings_edited_by_hand_load_the_same(tmp_path, encoding):
 
 def test_a_version_1_file_opens(tmp_path):
     text = """{"format": "napari-gcd", "version": 1, "not_stored": {"kappa": "an array"},
-        "settings": {"beta": 2, "potential": "qgg", "axes": [1, 2], "psf": {"kernel": [[0.5, 0.5]]}},
+        "settings": {"beta": 2, "potential": "qgg", "axes": [1, 2],
+                     "psf": {"kernel": [[0.5, 0.5]]}},
         "run": {"software": "napari-gcd 0.1.0", "iterations": 9, "converged": true}}"""
     (tmp_path / "s.json").write_text(text)
     with pytest.warns(UserWarning, match="kappa"):

@@ -14,7 +14,8 @@ from reference import SIGMA, rmsd, scene
 from napari_gcd import cost, denoise, load_settings
 from napari_gcd.kernels import cpu
 from napari_gcd.solvers.run import Run
-from napari_gcd.widget import controls, regions
+from napari_gcd.widget import regions
+from napari_gcd.widget.words import WORDS
 
 Y = scene((40, 50)).astype(np.float32)
 NEAR = 0.02 * SIGMA
@@ -40,9 +41,15 @@ def test_a_sample_gets_cleaner_with_one_click(dock, sample):
 def test_the_result_lies_over_the_source_and_follows_it(dock):
     placed = {"scale": (2, -1, 500), "translate": (3, 4, 5), "rotate": 20, "shear": (0.1, 0, 0)}
     source = dock.viewer.add_image(
-        scene((8, 20, 3)), rgb=False, colormap="green", contrast_limits=(10, 200),
-        units=("um", "um", "nm"), axis_labels=("z", "y", "x"), affine=np.diag([1, 2, 2, 1.0]), **placed,
-    )  # fmt: skip
+        scene((8, 20, 3)),
+        rgb=False,
+        colormap="green",
+        contrast_limits=(10, 200),
+        units=("um", "um", "nm"),
+        axis_labels=("z", "y", "x"),
+        affine=np.diag([1, 2, 2, 1.0]),
+        **placed,
+    )
     result = dock.run()
     source.translate, source.contrast_limits = (9, 9, 9), (20, 100)
     assert np.allclose(result.data_to_world((1, 2, 3)), source.data_to_world((1, 2, 3)))
@@ -272,7 +279,7 @@ def test_settings_go_to_a_file_and_come_back(dock, tmp_path):
 
 
 def test_every_control_explains_itself(dock):
-    for name in controls._WORDS:
+    for name in WORDS:
         assert len(dock.controls.native(name).toolTip()) > 20
     assert "there is no image" in dock.widget.run.native.toolTip()
     dock.controls.potential.value = "tv"

@@ -60,7 +60,7 @@ def cells_layers() -> LayerData:
 
 
 def phantom_layers() -> LayerData:
-    looks = {"contrast_limits": (-20, 240), "axis_labels": ("z", "y", "x")}
+    looks: dict[str, Any] = {"contrast_limits": (-20, 240), "axis_labels": ("z", "y", "x")}
     return _layers("phantom", *phantom(), scale=(1.5, 1, 1), units=("mm",) * 3, **looks)
 
 

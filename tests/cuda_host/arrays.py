@@ -6,7 +6,19 @@ import weakref
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 
-METHODS = {"astype", "copy", "reshape", "transpose", "min", "max", "sum", "any", "all", "fill"}
+METHODS = {
+    "astype",
+    "copy",
+    "reshape",
+    "transpose",
+    "min",
+    "max",
+    "sum",
+    "any",
+    "all",
+    "fill",
+    "swapaxes",
+}
 ATTRIBUTES = {"shape", "ndim", "size", "dtype", "flags", "itemsize", "nbytes"}
 
 
@@ -58,7 +70,7 @@ def through(name, function, *args, **kwargs):
 
 class ndarray(NDArrayOperatorsMixin):
     device = types.SimpleNamespace(id=0)
-    _counted = weakref.WeakValueDictionary()
+    _counted = weakref.WeakValueDictionary()  # noqa: RUF012
 
     def __init__(self, host):
         if host.base is None and id(host) not in self._counted:
@@ -96,6 +108,9 @@ class ndarray(NDArrayOperatorsMixin):
 
     def __setitem__(self, index, value):
         self.host[unwrap(index, indexing=True)] = unwrap(value)
+
+    def __iter__(self):
+        return map(wrap, self.host)
 
     def __len__(self):
         return len(self.host)

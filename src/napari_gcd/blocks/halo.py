@@ -29,7 +29,8 @@ def halo(image: Array, settings: Settings, layout: Layout) -> dict[int, int]:
     if not settings.plain:
         raise ValueError(
             "With a psf or a robust data_fit, a pixel's influence has no bound that would keep "
-            "blocks free of seams. Crop the image, allow more memory, or smooth fewer axes together."
+            "blocks free of seams. Crop the image, allow more memory, "
+            "or smooth fewer axes together."
         )
     weight, holes = _weights(settings, layout)
     kappa = 1.0 if settings.kappa is None else float(_values(settings.kappa, layout).max())

@@ -66,7 +66,8 @@ class Batch:
         )
         if len(self.inputs) > 1 and not self.to_folder:
             raise ValueError(
-                f"There are {len(self.inputs)} inputs, so the output must be a folder, not {self.output}."
+                f"There are {len(self.inputs)} inputs, so the output must be a folder, "
+                f"not {self.output}."
             )
         self.flags, self.saved = flags.options(arguments), {}
         self.protected = [*self.inputs, *(v for v in self.flags.values() if isinstance(v, Path))]
@@ -81,7 +82,8 @@ class Batch:
                 name for name in found.get("not_stored") or () if name not in self.flags
             ]:
                 _complain(
-                    f"warning: the settings were used with {lacking[0]}. Pass --{lacking[0]} for the same result."
+                    f"warning: the settings were used with {lacking[0]}. "
+                    f"Pass --{lacking[0]} for the same result."
                 )
         Settings.of(self.saved | self.flags | {"axes": None})
         self._taken: dict[Path, Path] = {}
@@ -96,7 +98,7 @@ class Batch:
                 _complain(
                     f"{path}: {error}"
                     if isinstance(error, _EXPECTED)
-                    else f"{path}: It cannot be processed ({type(error).__name__}: {error}). If it is damaged, copy it again."
+                    else f"{path}: {type(error).__name__}: {error}. If it is damaged, copy it again."
                 )
         if failures and len(self.inputs) > 1:
             _complain(f"{failures} of {len(self.inputs)} files failed.")
@@ -149,7 +151,8 @@ class Batch:
         if warning := shortfall(outcome):
             _complain(f"warning: {path}: {warning}")
         smoothed = "".join(picture.names[axis] for axis in settings.axes or ())
-        return f"wrote {output} ({smoothed} of {picture.names}; {_summary(outcome)}). {outcome.notice}".strip()
+        how = f"{smoothed} of {picture.names}; {_summary(outcome)}"
+        return f"wrote {output} ({how}). {outcome.notice}".strip()
 
     def _output_for(self, path: Path, *, large: bool) -> Path:
         output = self.output
@@ -168,7 +171,8 @@ class Batch:
             )
         if self._taken.setdefault(output, path) != path:
             raise FileExistsError(
-                f"{output} is also the output for {self._taken[output]}. Rename one, or run them apart."
+                f"{output} is also the output for {self._taken[output]}. Rename one, "
+                "or run them apart."
             )
         return output
 

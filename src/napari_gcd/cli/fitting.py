@@ -14,7 +14,8 @@ def fitted(
     if layout is not None:
         if len(layout) != ndim or len(set(layout)) < ndim or not set(layout) <= set("TCZYXS"):
             raise ValueError(
-                f"--layout must give {ndim} different letters of TCZYXS, for the shape {picture.data.shape}."
+                f"--layout must give {ndim} different letters of TCZYXS, "
+                f"for the shape {picture.data.shape}."
             )
         picture = picture.named(layout)
     if "axes" in flags:  # the saved spacing belongs to the saved axes

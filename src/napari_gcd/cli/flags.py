@@ -23,7 +23,8 @@ def add_denoise(commands: Any) -> argparse.ArgumentParser:
         "denoise",
         help="denoise files",
         usage="%(prog)s INPUT... -o OUTPUT [options]",
-        description="Denoise image files. Axes and spacing come from each file, the strength from its noise.",
+        description="Denoise image files. Axes and spacing come from each file,\n"
+        "and the strength from its noise.",
         epilog=_EPILOG,
         formatter_class=argparse.RawDescriptionHelpFormatter,
         allow_abbrev=False,
@@ -93,10 +94,12 @@ def _helps() -> dict[str, str]:
     helps = {name: " ".join(text.replace("`", "").split()) for name, text in entries}
     return helps | {
         "neighbors": "4 or 8 in 2D, 6 or 26 in 3D (default: the fewer)",
-        "axes": "the axes smoothed together, as numbers or as letters such as YX (default: the file's X, Y and Z)",
+        "axes": "the axes smoothed together, as numbers or as letters such as YX "
+        "(default: the file's X, Y and Z)",
         "spacing": "the pixel size along each smoothed axis (default: the file's)",
         "bounds": "limits on the result; either may be none",
-        "psf": "the blur to undo: a Gaussian's widths in pixels, or an image file, which is scaled to sum to 1",
+        "psf": "the blur to undo: a Gaussian's widths in pixels, or an image file, "
+        "which is scaled to sum to 1",
     }
 
 

@@ -27,7 +27,8 @@ from napari_gcd.solvers.run import Outcome, solve
 from napari_gcd.tuning.strength import resolve
 
 _BLOCK_BYTES = 2e9
-"""What a block may take if there is no budget. Larger ones gain little, and lose more if stopped."""
+"""What a block may take if there is no budget. Larger ones gain little, and lose more if
+stopped."""
 _LEDGER = "done"
 """A folder in an incomplete store, with a small file for each block that is in it."""
 
@@ -109,7 +110,8 @@ def run(job: Job) -> Outcome:
             else f"A result of {planning.in_units(pixels * encode.dtype.itemsize)}"
         )
         raise ValueError(
-            f"{cause} must be written in blocks, which needs Zarr. End the output's name in .ome.zarr."
+            f"{cause} must be written in blocks, which needs Zarr. "
+            "End the output's name in .ome.zarr."
         )
     return outcome
 

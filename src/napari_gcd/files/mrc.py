@@ -12,7 +12,8 @@ from napari_gcd.model.settings import DEFAULTS
 
 _HEADER = 1024
 _LABELS, _LABEL = 10, 80
-_KEPT = ("nxstart", "nystart", "nzstart", "mx", "my", "mz", "cella", "cellb", "mapc", "mapr", "maps", "ispg", "origin")  # fmt: skip
+_KEPT = ("nxstart", "nystart", "nzstart", "mx", "my", "mz", "cella", "cellb",
+         "mapc", "mapr", "maps", "ispg", "origin")  # fmt: skip
 _TYPES = ("int8", "uint8", "int16", "uint16", "float16", "float32")
 
 
@@ -88,7 +89,8 @@ def write(path: Path, picture: Picture) -> None:
 
 
 def _labels(record: dict[str, Any]) -> list[str]:
-    """The record, in the 800 characters that there are: without defaults, and if need be a kernel."""
+    """The record, in the 800 characters that there are: without defaults, and if need be a
+    kernel."""
     settings = {k: v for k, v in record.get("settings", {}).items() if v != DEFAULTS[k]}
     for attempt in (
         record | {"settings": settings},

@@ -10,7 +10,8 @@ from napari_gcd.model.checks import Array
 
 SPACE = "ZYX"
 UNKNOWN = "?"
-METRES = {"meter": 1.0, "centimeter": 1e-2, "millimeter": 1e-3, "micrometer": 1e-6, "nanometer": 1e-9, "angstrom": 1e-10, "picometer": 1e-12, "inch": 0.0254}  # fmt: skip
+METRES = {"meter": 1.0, "centimeter": 1e-2, "millimeter": 1e-3, "micrometer": 1e-6,
+          "nanometer": 1e-9, "angstrom": 1e-10, "picometer": 1e-12, "inch": 0.0254}  # fmt: skip
 SECONDS = {"hour": 3600.0, "minute": 60.0, "second": 1.0, "millisecond": 1e-3, "microsecond": 1e-6}
 SYMBOLS = {
     "meter": "m", "centimeter": "cm", "millimeter": "mm", "micrometer": "µm", "nanometer": "nm",
@@ -45,7 +46,8 @@ class Picture:
     """It has a shape and a dtype, and slicing it gives NumPy. A reader's is not read until then."""
     axes: tuple[Axis, ...]
     direction: np.ndarray | None = None
-    """Column n is the unit vector along the axis SPACE[n], in a world of (z, y, x). None is no turn."""
+    """Column n is the unit vector along the axis SPACE[n], in a world of (z, y, x). None is no
+    turn."""
     alpha: bool = False
     """The last entry along S is opacity."""
     native: dict[str, Any] = dataclasses.field(default_factory=dict)

@@ -32,7 +32,8 @@ def save_settings(path: str | os.PathLike[str], /, **options: Any) -> None:
 
 
 def document(settings: Settings) -> Document:
-    stored, arrays = {}, {}
+    stored: dict[str, Any] = {}
+    arrays = {}
     for name in DEFAULTS:
         value = getattr(settings, name)
         if (name in PER_PIXEL and value is not None) or hasattr(value, "tocsr"):

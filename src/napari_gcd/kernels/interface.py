@@ -1,21 +1,23 @@
 """What a device offers the solvers. The packages `cpu` and `cuda` both are `Kernels`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
 import numpy as np
 
 from napari_gcd.model.checks import Array
+from napari_gcd.model.potentials import Curve
 from napari_gcd.model.problem import Problem
 
 
 class Duals(Protocol):
     """The variables of the dual method, v, one for each pair, in a layout of the device's choosing.
 
-    It is built from ``(problem, momentum, anchor, floor, damping, earlier)``. If there is an `anchor`
-    image, each weight below `floor` is topped up by a pull towards it. v starts as that of
-    `earlier`, which is used up, or else at 0. The step on a single pair is divided by `damping`.
+    It is built from ``(problem, momentum, anchor, floor, damping, earlier)``. If there is an
+    `anchor` image, each weight below `floor` is topped up by a pull towards it. v starts as that of
+    `earlier`, which is used up, or else at 0.
+    The step on a single pair is divided by `damping`.
     """
 
     @staticmethod
@@ -75,9 +77,44 @@ class Kernels(Protocol):
     # Group coordinate descent
 
     def gcd_sweep(
-        self, problem: Problem, x: Array, inner: int, group: tuple[int, int, int] | None = None
+        self, problem: Problem, x: Array, inner: int, group: tuple[int, ...] | None = None
     ) -> None:
         """Update in place every group of `x`, or only the one with the parities `group`."""
+
+    # FAD
+
+    def fad_stars(self, problem: Problem, radius: float, lead: Array, v: Array, out: Array) -> None:
+        """Solve every star's subproblem for V = lead + G'v, and write the new v to `out`."""
+
+    def fad_pixels(self, problem: Problem, gamma: float, v: Array, z: Array, lead: Array) -> None:
+        """Update `z`, and set `lead` to twice the new minus the old."""
+
+    # Blur
+
+    def correlate(
+        self, x: Array, taps: Array, start: tuple[int, ...], shape: tuple[int, ...], reflect: bool
+    ) -> Array:
+        """out[j] = sum_t taps[t] x[j + start + t], where x goes on reflected, or else as 0."""
+
+    def multiplier(self, matrix: Any, dtype: np.dtype) -> Callable[[Array], Array]:
+        """The function that multiplies a flattened image by a SciPy CSR matrix."""
+
+    # Vectors
+
+    def combine(self, a: float, x: Array, b: float, y: Array) -> None:
+        """Overwrite `y` with a x + b y."""
+
+    def dot(self, x: Array, y: Array) -> float:
+        """The inner product in float64, leaving out NaN."""
+
+    def curvature(self, curve: Curve, t: Array) -> Array:
+        """Huber's curvature at each of `t`. If it is unbounded, it is capped at `curve.delta`."""
+
+    def stiffness(
+        self, diagonal: Array, shifts: tuple[int, ...], springs: Array, x: Array, out: Array
+    ) -> None:
+        """out = diagonal x + C' springs C x, where pair j of direction k joins the flat pixels
+        j and j + shifts[k]. A pair that does not exist has a spring of 0."""
 
     def extrapolate(self, x: Array, previous: Array, momentum: float) -> None:
         """Overwrite `previous` with x + momentum * (x - previous)."""

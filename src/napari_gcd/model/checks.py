@@ -30,7 +30,7 @@ def on_host(array: Array) -> np.ndarray:
 def real_array(name: str, value: Any) -> Array:
     """`value` as a non-empty array of real numbers. Lazy and device arrays stay where they are."""
     if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "biuf":
-        value = value.astype(result_dtype(value.dtype)).filled(np.nan)
+        value = np.ma.filled(value.astype(result_dtype(value.dtype)), np.nan)
     if not is_dask(value) and not is_cupy(value):
         try:
             value = as_sliceable(value)

@@ -20,7 +20,7 @@ _THIN = 16
 class Part(NamedTuple):
     """One problem of its own: a slice of the image, or a stack of small slices."""
 
-    index: tuple[slice, ...]
+    region: tuple[slice, ...]
     channel: int
     shape: tuple[int, int, int]
 
@@ -51,7 +51,7 @@ class Layout:
         self.diagonals = self._has_diagonals(settings)
         self._check_arrays(settings)
 
-        self._stack_axis, self._stack = self._stacking()
+        self._stack_axis, self._stack = self._stacking() if settings.psf is None else (None, 1)
         outer = () if self._stack_axis is None else (self._stack_axis,)
         inner = self.axes if settings.psf is not None else self._arranged()
         self._order = (*(axis for axis in self.others if axis not in outer), *outer, *inner)
@@ -83,13 +83,13 @@ class Layout:
 
         An axis along which `array` is broadcast keeps length one.
         """
-        piece = crop(array, part.index)
+        piece = crop(array, part.region)
         shape = tuple(1 if axis is None else piece.shape[axis] for axis in self.slots)
         return piece.transpose(self._order).reshape(shape)
 
     def uncut(self, array: Array, part: Part) -> Array:
-        """The inverse of `cut`: a view of `array` that fits ``image[part.index]``."""
-        shape = tuple(part.index[axis].stop - part.index[axis].start for axis in self._order)
+        """The inverse of `cut`: a view of `array` that fits ``image[part.region]``."""
+        shape = tuple(part.region[axis].stop - part.region[axis].start for axis in self._order)
         return array.reshape(shape).transpose([self._order.index(a) for a in range(len(shape))])
 
     def _axis(self, name: str, axis: int) -> int:

@@ -39,7 +39,7 @@ class Problem:
     phi: Curve
     bounds: tuple[float, float]
     box: tuple[float, float]
-    """A range known to hold a minimiser. Without blur it is finite even if `bounds` is not."""
+    """The range of the data, within `bounds`. Without blur it holds a minimiser."""
     bounded: bool
     """Whether `bounds` can make a difference."""
     pixels: int

@@ -37,6 +37,22 @@ def check_psf(psf: Any, shape: tuple[int, ...]) -> None:
         raise ValueError("psf sums to zero, so it is no blur. Pass one that sums to about 1.")
 
 
+def gain(psf: Any) -> float:
+    """By how much `psf` multiplies a constant image, on average and in size."""
+    if isinstance(psf, tuple):
+        return 1.0
+    return abs(float(psf.sum())) / (1 if isinstance(psf, np.ndarray) else psf.shape[0])
+
+
+def sharpness(psf: Any, ndim: int) -> float:
+    """1 for no blur, and about the inverse of its width in pixels for a wide one."""
+    if hasattr(psf, "tocsr"):
+        energy = float(psf.tocsr().power(2).sum()) / psf.shape[0]
+    else:
+        energy = math.prod(float(np.sum(factor**2)) for factor in factors(psf, tuple(range(ndim))))
+    return min(1.0, energy / gain(psf) ** 2) ** (1 / ndim)
+
+
 def gaussian(width: float) -> np.ndarray:
     """The taps of a Gaussian whose standard deviation is `width` pixels."""
     reach = int(_GAUSSIAN_REACH * width + 0.5)

@@ -22,6 +22,8 @@ class Solver(abc.ABC):
     name: ClassVar[str]
     first_check = 2
     """After how many sweeps it is first worth measuring the error."""
+    strictness = 100
+    """For a method with no gap: it stops within `tol` / `strictness` of the least cost."""
 
     def __init__(self, problem: Problem, kernels: Kernels, settings: Settings) -> None:
         self.problem, self.kernels, self.settings = problem, kernels, settings
@@ -72,18 +74,29 @@ class Solver(abc.ABC):
     def _gap(self) -> float | None:
         return None
 
-    def error(self) -> float:
-        """The root-mean-square distance to the minimiser, in units of the noise.
+    def begin_again(self) -> None:
+        """Take note that y was changed in place."""
+        self.sweeps, self.known = 0, {}
 
-        With a gap this is a bound, since J(x) - min J >= sum w (x - x*)**2 / 2. Without one it
-        is an estimate, from how far the cost fell since the last call: if the excess falls
-        like 1 / sweeps or faster, it is at most that fall times sweeps / (sweeps between).
+    def error(self) -> float:
+        """How far from done it is, on the scale of `tol`.
+
+        With a gap, this bounds the root-mean-square distance to the minimiser in units of the
+        noise, since J(x) - min J >= sum w (x - x*)**2 / 2. Without one, it is `strictness` times
+        an estimate of the cost's relative excess: if the excess falls like 1 / sweeps or faster,
+        it is at most the fall since the last call, times sweeps / (sweeps between).
         """
         problem, gap = self.problem, self.gap()
-        unit = 0.5 * problem.pixels * problem.least_weight * problem.noise * problem.noise
-        if gap is None:
-            (then, before), cost = self._mark, self.cost()
-            self._mark = self.sweeps, cost
-            gap = abs(before - cost) * self.sweeps / (self.sweeps - then)
-            unit = min(unit * problem.noise ** (self.settings.fit_power - 2), cost)
-        return math.sqrt(max(gap, 0) / unit) if unit > 0 else 0.0
+        mass = problem.pixels * problem.least_weight
+        if mass == 0:
+            return 0.0
+        if gap is not None:
+            return math.sqrt(2 * max(gap, 0) / mass) / problem.noise
+        (then, before), cost = self._mark, self.cost()
+        self._mark = self.sweeps, cost
+        excess = abs(before - cost) * self.sweeps / (self.sweeps - then)
+        return (
+            self.strictness
+            * excess
+            / max(cost, 1e-3 * mass * problem.noise**self.settings.fit_power)
+        )

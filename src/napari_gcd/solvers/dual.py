@@ -59,7 +59,7 @@ class Dual(Solver):
     def refusal(settings: Settings, layout: Layout) -> str | None:
         if settings.plain and settings.potential in ("tv", "tv-iso", "huber"):
             return None
-        return "it handles 'tv', 'tv-iso' and 'huber', with data_fit 'l2'"
+        return "it handles 'tv', 'tv-iso' and 'huber', with data_fit 'l2' or 'huber'"
 
     @staticmethod
     def images(settings: Settings, layout: Layout, kernels: Kernels) -> float:
@@ -94,6 +94,11 @@ class Dual(Solver):
                 self._most_momentum = 0.85 * min(self._most_momentum, momentum_after(self._streak))
             self.duals.restart()
             self._streak = 0
+
+    def begin_again(self) -> None:
+        super().begin_again()
+        self.duals.restart()
+        self._streak, self._checked_gap = 0, math.inf
 
     def image(self) -> Array:
         if self._x_is_at != self.sweeps:

@@ -12,10 +12,15 @@ from napari_gcd.model.checks import Array
 from napari_gcd.model.layout import Layout
 from napari_gcd.model.settings import PER_PIXEL, Settings
 from napari_gcd.solvers.dual import Dual
+from napari_gcd.solvers.fad import FAD
+from napari_gcd.solvers.fista import FistaDual, FistaFAD
 from napari_gcd.solvers.gcd import GCD
+from napari_gcd.solvers.irn import IRN
+from napari_gcd.solvers.robust import RobustGCD
 
-METHODS: tuple[Any, ...] = (GCD, Dual)
-"""Every solver class, in the order that "auto" prefers them. Some share a name."""
+METHODS: tuple[Any, ...] = (GCD, Dual, FAD, FistaDual, RobustGCD, IRN, FistaFAD)
+"""Every solver class, in the order that "auto" prefers them but for the two exceptions in
+`method_for`. It follows benchmarks/restoration.py. Some share a name."""
 
 _NEGLIGIBLE = 2**25  # bytes that are not worth asking the system about
 
@@ -37,19 +42,22 @@ class Plan(NamedTuple):
 def method_for(settings: Settings, layout: Layout) -> Any:
     """The solver class for a model, or an error that names one which could be used."""
     able = [method for method in METHODS if method.refusal(settings, layout) is None]
-    if settings.potential == "tv" and settings.plain:
+    if settings.psf is not None:
+        able.sort(key=lambda method: method is not IRN)
+    elif settings.potential == "tv":
         able.sort(key=lambda method: method is GCD)  # which stalls short of the minimiser
     for method in able:
         if settings.solver in ("auto", method.name):
             return method
     model = f"potential {settings.potential!r} with data_fit {settings.data_fit!r}"
     model += "" if settings.psf is None else " and a psf"
-    if not able:
-        raise ValueError(f"No solver handles {model}. Choose another potential or data_fit.")
-    reason = next(m.refusal(settings, layout) for m in METHODS if m.name == settings.solver)
+    named = [method for method in METHODS if method.name == settings.solver]
+    reason = named[
+        0 if settings.plain or (settings.solver == "gcd" and settings.psf is None) else -1
+    ].refusal(settings, layout)
     raise ValueError(
         f"solver {settings.solver!r} cannot solve {model}: {reason}. "
-        f"Use solver={able[0].name!r} or 'auto'."
+        f"Use solver={min(able, key=METHODS.index).name!r} or 'auto'."
     )
 
 

@@ -13,6 +13,7 @@ from napari_gcd.model.layout import Layout, Part
 from napari_gcd.model.problem import Problem
 from napari_gcd.model.scale import Scale, glance
 from napari_gcd.model.settings import DEFAULT_TOL, Settings
+from napari_gcd.solvers.operators import operator_for
 
 _EPSILON = float(np.finfo(np.float32).eps)
 _SINGLE_RANGE = 1e16
@@ -69,11 +70,20 @@ class Draft:
         psi, phi = settings.curves(self.part.channel)
         # Clipping to the data's range lowers every term of the cost, so a minimiser lies in it.
         box = min(max(self.lo, lo), hi), min(max(self.hi, lo), hi)
+        y, blur = self.put(self.y, kernels), None
+        if settings.psf is not None:
+            blur = operator_for(
+                settings.psf,
+                self.layout,
+                y,
+                kernels,
+                complete=self.pixels == math.prod(self.part.shape),
+            )
         return Problem(
-            y=self.put(self.y, kernels),
+            y=y,
             weights=self.put(self.weights, kernels),
             kappa=self.put(self.kappa, kernels),
-            blur=None,
+            blur=blur,
             stencil=self.layout.stencil,
             isotropic=settings.psi.isotropic,
             beta=settings.value("beta", self.part.channel),

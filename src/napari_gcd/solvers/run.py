@@ -10,6 +10,7 @@ from napari_gcd.kernels.interruption import slabs
 from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
 from napari_gcd.model.layout import Layout, Part
+from napari_gcd.model.problem import Problem
 from napari_gcd.model.settings import Settings
 from napari_gcd.solvers import planning, prepare
 from napari_gcd.solvers.base import Solver
@@ -39,8 +40,10 @@ class _Task:
             if not planning.fits(size, plan.device):
                 raise planning.too_large(size, plan.device)
         problem = draft.problem(kernels)
-        initial = draft.read(settings.initial) if earlier is None else earlier.image()
-        x = prepare.start(problem, draft.put(initial, kernels), kernels)
+        x = draft.put(draft.read(settings.initial) if earlier is None else earlier.image(), kernels)
+        # The earlier iterate is ours to keep, and needs no second look if it had the same limits.
+        if earlier is None or _limits(earlier.problem) != _limits(problem):
+            x = prepare.start(problem, x, kernels)
         self.part = part
         self.solver: Solver = plan.method(problem, kernels, settings, x, earlier)
         self.stopping = Stopping(settings.tol, settings.max_iterations, self.solver.first_check)
@@ -55,6 +58,10 @@ class _Task:
         solver.advance(min(most, stopping.due - solver.sweeps))
         if stopping.tol and solver.sweeps == stopping.due:
             stopping.update(solver.sweeps, solver.error(), bound=solver.gap() is not None)
+
+
+def _limits(problem: Problem) -> tuple[Any, ...]:
+    return problem.bounds, problem.box, problem.pixels
 
 
 def solve(
@@ -99,7 +106,7 @@ def _deliver(image: Array, plan: Plan, part: Part, x: Array, out: Array | None) 
         return piece.astype(dtype, copy=False)
     if out is None:
         out = np.empty_like(piece, dtype=dtype, shape=image.shape, order="C")
-    out[part.index] = piece
+    out[part.region] = piece
     return out
 
 
@@ -111,7 +118,8 @@ class Run:
 
     def __init__(self, image: Array, settings: Settings, earlier: "Run | None" = None) -> None:
         held = planning.needed(image, earlier.plan, together=True) if earlier else 0
-        self.plan = plan = planning.plan(image, settings, together=True, reusable=held)
+        plan = planning.plan(image, settings, together=True, reusable=held)
+        self.plan: Plan = plan
         self.iteration = 0
         self._source, self._out = image, None
         self._tasks: list[_Task] = []
@@ -180,11 +188,11 @@ class Run:
         """Copy only `region` of the iterate to a `canvas` on the host that starts at `corner`."""
         with self.plan.device.active():
             for task in self._tasks:
-                cuts = list(zip(task.part.index, region, strict=True))
+                cuts = list(zip(task.part.region, region, strict=True))
                 box = [(max(a.start, b.start), min(a.stop, b.stop)) for a, b in cuts]
                 if all(lo < hi for lo, hi in box):
                     source = self.plan.layout.uncut(task.solver.image(), task.part)
-                    source = source[_shifted(box, [cut.start for cut in task.part.index])]
+                    source = source[_shifted(box, [cut.start for cut in task.part.region])]
                     target = canvas[_shifted(box, corner)]
                     for slab in slabs(target.shape):
                         target[slab] = checks.on_host(source[slab])

@@ -41,7 +41,7 @@ class Noise(NamedTuple):
         """Noise of this kind, the same at every call."""
         shape, field = self.deviation.shape, np.zeros(self.deviation.shape, np.float32)
         padded = [scipy.fft.next_fast_len(size, real=True) for size in shape]
-        signs = np.random.default_rng(0).choice(np.float32([-1, 1]), padded)
+        signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), padded)
         for n, spectrum in enumerate(self.spectra):
             power = _resampled(spectrum, padded)
             whole = scipy.fft.idctn(signs * np.sqrt(power / power.mean()), norm="ortho")
@@ -54,7 +54,7 @@ def _resampled(power: np.ndarray, shape: list[int]) -> np.ndarray:
     for axis, size in enumerate(shape):
         own = np.arange(power.shape[axis]) / power.shape[axis]
         blend = [np.interp(np.arange(size) / size, own, unit) for unit in np.eye(len(own))]
-        power = np.moveaxis(np.tensordot(np.float32(blend), power, (0, axis)), 0, axis)
+        power = np.moveaxis(np.tensordot(np.array(blend, np.float32), power, (0, axis)), 0, axis)
     return power.astype(np.float32)
 
 

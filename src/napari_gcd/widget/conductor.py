@@ -246,7 +246,8 @@ class Conductor(QObject):
                 self._complain(error)
                 if isinstance(error, TooLarge) and request and not request.window:
                     self.status.say(
-                        "The layer is too large for memory, so it is denoised in blocks. Choose where to write them."
+                        "The layer is too large for memory, so it is denoised in blocks. "
+                        "Choose where to write them."
                     )
                     self.too_large.emit()
 
@@ -261,7 +262,8 @@ class Conductor(QObject):
         trace = self.curves.traces[-1]
         trace.ended = True
         self.curves.redraw()
-        took = f"{outcome.iterations} sweeps, {duration(trace.points[-1].seconds if trace.points else 0)}"
+        seconds = trace.points[-1].seconds if trace.points else 0
+        took = f"{outcome.iterations} sweeps, {duration(seconds)}"
         if began.request.window:
             text = f"Preview of what is on screen ({took}). Run does the whole layer."
         elif event.stopped or not outcome.settings.tol:

@@ -12,6 +12,7 @@ from napari_gcd.model.potentials import DATA_FITS, POTENTIALS
 from napari_gcd.model.settings import DEFAULTS
 from napari_gcd.widget.plots import Sketch
 from napari_gcd.widget.slider import LogSlider
+from napari_gcd.widget.words import WORDS
 
 PROBLEMS = {
     "Gaussian or shot noise": {"data_fit": "l2", "potential": "huber"},
@@ -28,44 +29,22 @@ _SOLVERS = [
     ("IRN", "irn"),
 ]
 
-# Each control's label and tooltip.
-_WORDS = {
-    "layer": ("Layer", "The image to denoise. It follows the layer that you select, and is never changed."),
-    "axes": ("Smooth", "The axes that are smoothed together. Leave out time and channels."),
-    "problem": ("Problem", "What is wrong with the image. The method follows from it."),
-    "blur": ("Blur width", "The standard deviation of a Gaussian blur, in pixels: one number, or one for each smoothed axis."),
-    "psf": ("PSF", "Undo a Gaussian blur, or a measured one from a layer. The layer is scaled to sum to 1."),
-    "beta": ("Strength β", "Larger smooths more. Drag, or type a number such as 1e-6."),
-    "auto": ("", "Choose the strength and the edge size from the noise in the image."),
-    "potential": ("Potential", "How differences between neighbours are penalised. Huber suits most images; total variation gives flat regions."),
-    "delta": ("Edge size δ", "Differences well above this, in the image's units, are kept as edges."),
-    "live": ("", "Update the picture at every change. On a large layer, preview what is on screen."),
-    "q": ("Power q", "Nearer 1 keeps edges sharper; 2 blurs them."),
-    "diagonals": ("Neighbours", "With diagonals there are 8 neighbours in 2D and 26 in 3D: rounder shapes. Without, 4 or 6: faster."),
-    "spacing": ("Spacing", "Smooth less along an axis whose pixels are further apart, by the layer's scale and units."),
-    "distance_weighting": ("Distance", "Let a neighbour count less the further away it is."),
-    "lo": ("Lowest value", "No pixel of the result is below this. Leave it empty for no limit."),
-    "hi": ("Highest value", "No pixel of the result is above this. Leave it empty for no limit."),
-    "data_fit": ("Data fit", "How departures from the image are penalised. All but least squares shrug off outliers."),
-    "data_delta": ("Outlier size", "Departures well above this, in the image's units, count as outliers."),
-    "p": ("Power p", "Nearer 1 shrugs off outliers more."),
-    "weights": ("Weights", "How much each pixel is trusted. Where this is 0, the pixel is filled in from its neighbours."),
-    "kappa": ("Local strength", "Scales the smoothing at each pixel (kappa). Where this is 0, nothing is smoothed."),
-    "reference": ("Reference", "A clean image of the same shape, to plot the PSNR against."),
-    "solver": ("Solver", "Automatic takes the fastest exact method. For total variation, GCD needs less memory but stops short."),
-    "inner_iterations": ("Inner MM steps", "Majorise-minimise steps at each visit to a pixel. More make a sweep better and slower."),
-    "momentum": ("Momentum", "Converge in far fewer sweeps, for more memory."),
-    "max_iterations": ("Most sweeps", "Stop after this many, even if not converged."),
-    "tol": ("Tolerance", "Stop this near to the exact answer, as a share of the noise. 0 never stops early."),
-    "device": ("Device", "Automatic uses a GPU if one works."),
-}  # fmt: skip
-
 _FIRST_VIEW = ("layer", "axes", "problem", "psf", "blur", "beta", "potential", "delta")
 _FOLDS = {
-    "Model": ("q", "diagonals", "spacing", "distance_weighting", "lo", "hi", "data_fit", "data_delta", "p"),
+    "Model": (
+        "q",
+        "diagonals",
+        "spacing",
+        "distance_weighting",
+        "lo",
+        "hi",
+        "data_fit",
+        "data_delta",
+        "p",
+    ),
     "Layers to use": ("weights", "kappa", "reference"),
     "Solver": ("solver", "inner_iterations", "momentum", "max_iterations", "tol", "device"),
-}  # fmt: skip
+}
 
 
 class Controls(QWidget):
@@ -101,7 +80,7 @@ class Controls(QWidget):
         self.device = ComboBox(choices=[("Automatic", "auto"), ("CPU", "cpu"), ("GPU", "cuda")])
         self.sketch = Sketch()
 
-        for name in _WORDS:
+        for name in WORDS:
             self._wire(name)
         self._forms: dict[str, QFormLayout] = {}
         self.beta.layout().addWidget(self.auto.native)
@@ -125,7 +104,7 @@ class Controls(QWidget):
 
     def allow(self, name: str, objection: str = "") -> None:
         """Enable a control, or disable it and say why."""
-        allow(self.native(name), _WORDS[name][1], objection)
+        allow(self.native(name), WORDS[name][1], objection)
 
     def reveal(self, name: str, shown: bool) -> None:
         self.native(name).setVisible(shown)
@@ -160,7 +139,7 @@ class Controls(QWidget):
         form.setVerticalSpacing(4)
         form.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
         for name in names:
-            label, tooltip = _WORDS[name]
+            label, tooltip = WORDS[name]
             form.addRow(label, self.native(name))
             form.labelForField(self.native(name)).setToolTip(tooltip)
             self._forms[name] = form

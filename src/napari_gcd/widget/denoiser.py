@@ -98,7 +98,13 @@ class Denoiser(QScrollArea):
         QApplication.instance().aboutToQuit.connect(self._detach)
         # If Qt deletes the dock with no warning, no method of it can be called any more.
         session, errands = conductor.session, conductor.errands
-        self.destroyed.connect(lambda: (session.clear(), [errand.cancel() for errand in errands]))
+
+        def abandon() -> None:
+            session.clear()
+            for errand in errands:
+                errand.cancel()
+
+        self.destroyed.connect(abandon)
 
     # The viewer
 

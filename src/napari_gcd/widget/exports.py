@@ -36,13 +36,27 @@ class Exports:
         self.keep_type.setToolTip("Values are rounded, and clipped to what the type can hold.")
         conductor.too_large.connect(self._ask_for_store)
         entries = {
-            "file": ("Save result as…", lambda: self._ask("Save result", _IMAGES, self.export_file)),
+            "file": (
+                "Save result as…",
+                lambda: self._ask("Save result", _IMAGES, self.export_file),
+            ),
             "store": ("Run in blocks, into OME-Zarr…", self._ask_for_store),
-            "save": ("Save settings…", lambda: self._ask("Save settings", [_JSON], self.save_settings)),
-            "load": ("Load settings…", lambda: self._ask("Load settings", [_JSON, "All files (*)"], self.load_settings, existing=True)),
+            "save": (
+                "Save settings…",
+                lambda: self._ask("Save settings", [_JSON], self.save_settings),
+            ),
+            "load": (
+                "Load settings…",
+                lambda: self._ask(
+                    "Load settings", [_JSON, "All files (*)"], self.load_settings, existing=True
+                ),
+            ),
             "python": ("Copy as Python", self.copy_python),
-            "curve": ("Save curve as CSV…", lambda: self._ask("Save curve", ["CSV (*.csv)"], self.save_curve)),
-        }  # fmt: skip
+            "curve": (
+                "Save curve as CSV…",
+                lambda: self._ask("Save curve", ["CSV (*.csv)"], self.save_curve),
+            ),
+        }
         self.actions = {key: menu.addAction(text) for key, (text, _) in entries.items()}
         menu.insertAction(self.actions["save"], self.keep_type)
         menu.insertSeparator(self.actions["save"])
@@ -98,13 +112,14 @@ class Exports:
         conductor.session.snapshot(write)
 
     def run_into(self, path: Path) -> None:
-        """Denoise the whole layer straight into a file, in blocks if need be, and show that file."""
+        """Denoise the whole layer straight into a file, in blocks if need be, and show that
+        file."""
         conductor, keep_type = self._conductor, self.keep_type.isChecked()
         if (request := conductor.request()) is None:
             return
         self._spare_sources(path)
         picture, layer = pictures.picture_of(request), request.tag.layer
-        identity = f"{layer.name} {layer.source.path} {request.data.shape} {request.data.dtype} {keep_type}"
+        identity = repr((layer.name, layer.source.path, request.data.shape, keep_type))
 
         def work(errand: Errand) -> tuple[Outcome, Any]:
             job = jobs.Job(

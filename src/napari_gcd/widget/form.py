@@ -49,7 +49,10 @@ class Form:
         """Fill the lists of layers to choose from."""
         self._layers = layers
         images = [(layer.name, layer) for layer in layers if isinstance(layer, Image)]
-        maps = [("None", None), *((name, (layer, None)) for name, layer in images)]
+        maps: list[tuple[str, Any]] = [
+            ("None", None),
+            *((name, (layer, None)) for name, layer in images),
+        ]
         for layer in layers:
             if isinstance(layer, Labels):
                 maps += [(f"{layer.name}: painted is {on:d}", (layer, on)) for on in (False, True)]
@@ -143,8 +146,15 @@ class Form:
                 f"{source.data.shape}, or None."
             )
         settings = Settings.of(options)
-        extras = {"alpha": source.alpha, "masks": masks, "reference": reference, "tag": source}
-        return Request(source.data, settings, self._like, **extras)
+        return Request(
+            source.data,
+            settings,
+            self._like,
+            alpha=source.alpha,
+            masks=masks,
+            reference=reference,
+            tag=source,
+        )
 
     def maps(self) -> dict[str, tuple[Any, bool | None]]:
         """The layers that give weights and kappa, and for labels what a painted pixel is."""
@@ -211,7 +221,9 @@ class Form:
             DATA_FITS[c.data_fit.value],
             c.problem.value == BLUR,
         )
-        by_gcd = c.solver.value == "gcd" or (c.solver.value == "auto" and psi.smooth and phi.smooth)
+        by_gcd = c.solver.value == "gcd" or (
+            c.solver.value == "auto" and psi.smooth and phi.smooth and not blurred
+        )
         objections = {
             "delta": (psi.has_delta, "this potential has no edge size."),
             "q": (psi.has_power, "only qGG and Power q have one."),
@@ -220,7 +232,7 @@ class Form:
             "data_delta": (phi.has_delta, "only the Huber data fit has one."),
             "p": (phi.has_power, "only the data fit Power p has one."),
             "inner_iterations": (by_gcd, "only GCD has them. Choose it as the solver."),
-            "momentum": (c.solver.value != "irn", "IRN has none."),
+            "momentum": (c.solver.value != "fad" or blurred, "FAD has none."),
             "blur": (c.psf.value == _GAUSSIAN, "the PSF is not a Gaussian."),
             "axes": (len(c.axes.choices) > 1, "there is no other choice for this layer."),
             "auto": (self.source is not None, "there is no image."),

@@ -6,7 +6,8 @@ from typing import NamedTuple
 Region = tuple[slice, ...]
 
 SMALL = 2**22
-"""An image of up to this many pixels is always solved whole. A preview has about as many."""
+"""An image of up to this many pixels is always solved whole."""
+_PREVIEW = 3 * 2**20
 _MARGINS = range(16, 2, -1)
 """The surroundings that a preview may have along the smoothed axes, in pixels."""
 
@@ -37,7 +38,7 @@ def within(region: Region, outer: Region) -> Region:
 
 
 def window(
-    shape: tuple[int, ...], visible: Region, axes: tuple[int, ...], budget: int = SMALL
+    shape: tuple[int, ...], visible: Region, axes: tuple[int, ...], budget: int = _PREVIEW
 ) -> Window:
     """The preview of `visible`, or of its middle if all of it would exceed `budget` pixels.
 

@@ -60,7 +60,8 @@ class Session:
         with self._lock:
             self._call_off(drop_news=False)
             self._paused = False
-            self._later(lambda: (self._settle(), self._post(Ended(self._bench.outcome, True))))
+            self._later(self._settle)
+            self._later(lambda: self._post(Ended(self._bench.outcome, stopped=True)))
 
     def snapshot(self, purpose: Any) -> None:
         """Ask for a `Snapshot` of the current iterate."""

@@ -136,7 +136,11 @@ class Workbench:
 
 
 def _same_pixels(a: Request | None, b: Request) -> bool:
-    return a is not None and a.data is b.data and (a.window, a.alpha) == (b.window, b.alpha)
+    return (
+        a is not None
+        and a.data is b.data
+        and (a.window, a.alpha, a.tag) == (b.window, b.alpha, b.tag)
+    )
 
 
 def _blank(request: Request) -> np.ndarray:

@@ -80,7 +80,7 @@ def wavefront(
 
 
 @inline
-def _reaches(state: State, z: int, y: int, k: int, sign: int) -> bool:
+def _reaches(state: State, z: int, y: int, k: np.uint64, sign: int) -> bool:
     """Whether there is a row in direction `k` from (z, y), or with a negative `sign` against it."""
     depth, height, _ = state.grid.shape
     return (

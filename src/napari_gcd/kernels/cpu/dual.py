@@ -17,6 +17,9 @@ _FUSED = range(4, 17)
 
 
 class Duals:
+    _arena: np.ndarray
+    _state: ascent.State
+
     def __init__(
         self,
         problem: Problem,

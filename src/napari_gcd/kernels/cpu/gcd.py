@@ -9,7 +9,7 @@ import itertools
 
 import numpy as np
 
-from napari_gcd.kernels.cpu import rows, threads
+from napari_gcd.kernels.cpu import rows
 from napari_gcd.kernels.cpu.compiler import inline, kernel
 from napari_gcd.kernels.cpu.curves import curvature
 from napari_gcd.kernels.cpu.maths import clip, or_zero
@@ -22,17 +22,15 @@ from napari_gcd.kernels.cpu.simd import (
     load,
     maximum,
     present,
-    read,
     store,
     where,
-    write,
 )
 from napari_gcd.model.potentials import ABSOLUTE, QUADRATIC, Curve
 from napari_gcd.model.problem import Problem
 
 
 def gcd_sweep(
-    problem: Problem, x: np.ndarray, inner: int, group: tuple[int, int, int] | None = None
+    problem: Problem, x: np.ndarray, inner: int, group: tuple[int, ...] | None = None
 ) -> None:
     def run(
         first: int, last: int, terms: Terms, buffer: np.ndarray, parities: tuple[int, ...]
@@ -44,19 +42,6 @@ def gcd_sweep(
     for pz, py in [group[:2]] if group else itertools.product((0, 1), repeat=2):
         if count := len(range(pz, x.shape[0], 2)) * len(range(py, x.shape[1], 2)):
             rows.over_rows(run, problem, count, (pz, py, *columns))
-
-
-def extrapolate(x: np.ndarray, previous: np.ndarray, momentum: float) -> None:
-    threads.split(_extrapolate, x.size, x.size * 2, x.reshape(-1), previous.reshape(-1), momentum)
-
-
-@kernel
-def _extrapolate(
-    first: int, last: int, x: np.ndarray, previous: np.ndarray, momentum: float
-) -> None:
-    for at in range(first, last, LANES):
-        now = read(x, at, last)
-        write(previous, at, last, now + momentum * (now - read(previous, at, last)))
 
 
 @kernel

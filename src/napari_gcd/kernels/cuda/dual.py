@@ -50,7 +50,8 @@ class Duals:
                 problem.stencil.offsets.tolist(), problem.stencil.nearness.tolist(), strict=True
             )
             for pz, (k, (offset, nearness)) in itertools.product((0, 1), enumerate(pairs)):
-                # Pairs within a plane share no pixel if they have one parity along their first axis.
+                # Pairs within a plane share no pixel if they have one parity along their first
+                # axis.
                 steps = 2, 1 + (offset[:2] == [0, 1]), 1 + (offset[:2] == [0, 0])
                 for py, px in itertools.product(range(steps[1]), range(steps[2])):
                     self._launch(

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import cupy
 import numpy as np
 
-from napari_gcd.kernels.cuda.gcd import extrapolate
+from napari_gcd.kernels.cuda.vectors import extrapolate
 from napari_gcd.kernels.interruption import slabs
 from napari_gcd.model.checks import Array, is_cupy
 
@@ -15,7 +15,8 @@ from napari_gcd.model.checks import Array, is_cupy
 def using(index: int) -> Iterator[None]:
     with cupy.cuda.Device(index):
         yield
-        # Launches return at once. Waiting here makes timings true, and errors show where they arise.
+        # Launches return at once. Waiting here makes timings true, and errors show where they
+        # arise.
         cupy.cuda.get_current_stream().synchronize()
 
 

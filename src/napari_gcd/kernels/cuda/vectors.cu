@@ -3,3 +3,29 @@
 KERNEL extrapolate(const real *now, real *previous, integer size, real momentum) {
     ELEMENTS(j, size) previous[j] = now[j] + momentum * (now[j] - previous[j]);
 }
+
+KERNEL combine(real a, const real *x, real b, real *y, integer size) {
+    ELEMENTS(j, size) y[j] = a * x[j] + b * y[j];
+}
+
+KERNEL dot(const real *x, const real *y, integer size, double *sums) {
+    double sum = 0;
+    ELEMENTS(j, size) if (present(x[j]) && present(y[j])) sum += double(x[j]) * y[j];
+    sums[thread_number()] = sum;
+}
+
+KERNEL curvatures(integer kind, real delta, real power, const real *t, real *out, integer size) {
+    ELEMENTS(j, size) out[j] = curvature({kind, delta, power}, t[j]);
+}
+
+// Add the pull of one direction's springs to `out`. The first direction starts it afresh.
+KERNEL stiffness(const real *diagonal, const real *springs, integer k, integer shift, const real *x,
+                 real *out, integer size) {
+    const real *own = springs + k * size;
+    ELEMENTS(j, size) {
+        real sum = k ? out[j] : diagonal[j] * x[j];
+        if (j + shift < size) sum += own[j] * (x[j] - x[j + shift]);
+        if (j >= shift) sum += own[j - shift] * (x[j] - x[j - shift]);
+        out[j] = sum;
+    }
+}

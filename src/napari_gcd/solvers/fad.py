@@ -1,0 +1,83 @@
+"""Fast ADMM for isotropic total variation in 2D: Wang, Li, Yang, Fan and Ye (2014)."""
+
+import math
+
+from napari_gcd.kernels.interface import Kernels
+from napari_gcd.model.checks import Array
+from napari_gcd.model.layout import Layout
+from napari_gcd.model.problem import Problem
+from napari_gcd.model.settings import Settings
+from napari_gcd.solvers.base import Solver
+
+_GAMMA = 10.0
+"""The paper's penalty parameter, for weights of 1."""
+_MARGIN = 5
+"""Residuals bound no distance. With this margin it stayed below the tolerance in trials."""
+
+
+class FAD(Solver):
+    """The paper gives each of three colours a copy X of the image and a multiplier Theta. Within a
+    colour, the stars (a pixel and the two ahead of it) are disjoint, and each is solved exactly:
+    X = V - G'v, with V = Z - Theta, G the star's differences, and v the nearest point in a ball.
+
+    Every pixel is in one star of each colour, and its X + Theta there is Z - G'v. So all of that is
+    known from v and from the last two values of Z, which are all that is stored:
+
+        V = 2 Z - Z_before + G'v_before,    Z_next = (w y + gamma (3 Z - C'v)) / (w + 3 gamma).
+    """
+
+    name = "fad"
+    first_check = 20
+
+    def __init__(
+        self,
+        problem: Problem,
+        kernels: Kernels,
+        settings: Settings,
+        x: Array,
+        earlier: Solver | None,
+    ) -> None:
+        super().__init__(problem, kernels, settings)
+        self._gamma, self._z = _GAMMA * problem.mean_weight, x
+        self._leads = [x.copy(), x.copy()]
+        self._vs = [kernels.xp.zeros((2, *x.shape), dtype=x.dtype) for _ in range(2)]
+        if isinstance(earlier, FAD) and earlier._vs[0].dtype == x.dtype:
+            self._vs = earlier._vs
+
+    @staticmethod
+    def refusal(settings: Settings, layout: Layout) -> str | None:
+        if settings.potential != "tv-iso" or not settings.plain:
+            return "it handles 'tv-iso' only, with data_fit 'l2' or 'huber'"
+        return "it is a method for 2D images" if len(layout.live) > 2 else None
+
+    @staticmethod
+    def images(settings: Settings, layout: Layout, kernels: Kernels) -> float:
+        return 9
+
+    def image(self) -> Array:
+        return self._z
+
+    def _step(self) -> None:
+        problem, kernels = self.problem, self.kernels
+        kernels.fad_stars(problem, 2 * problem.beta / self._gamma, self._leads[0], *self._vs)
+        self._vs.reverse()
+        self._leads.reverse()
+        kernels.fad_pixels(problem, self._gamma, self._vs[0], self._z, self._leads[0])
+
+    def error(self) -> float:
+        """The larger of ADMM's dual and primal residuals, as forces, per weight and noise."""
+
+        def size(a: Array, b: Array) -> float:
+            difference = a - b
+            return math.sqrt(
+                3 * self.kernels.dot(difference, difference) / max(self.problem.pixels, 1)
+            )
+
+        dual = size(self._leads[0], self._z)
+        primal = size(self._leads[1], self._z) + size(*self._vs)
+        return (
+            _MARGIN
+            * self._gamma
+            * max(dual, primal)
+            / (self.problem.least_weight * self.problem.noise)
+        )
