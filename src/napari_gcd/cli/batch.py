@@ -95,11 +95,8 @@ class Batch:
                 self._say(f"{path}: {self._one(path)}")
             except Exception as error:  # whatever is wrong with one file, the others go on
                 failures += 1
-                _complain(
-                    f"{path}: {error}"
-                    if isinstance(error, _EXPECTED)
-                    else f"{path}: {type(error).__name__}: {error}. If it is damaged, copy it again."
-                )
+                odd = f"{type(error).__name__}: {error}. If it is damaged, copy it again."
+                _complain(f"{path}: {error if isinstance(error, _EXPECTED) else odd}")
         if failures and len(self.inputs) > 1:
             _complain(f"{failures} of {len(self.inputs)} files failed.")
         return FAILED if failures else DONE
