@@ -48,7 +48,7 @@ def compile_with_nvrtc(variant, architecture):
     """The compiler's report. CuPy adds the same two options."""
     nvrtc = cupy.cuda.nvrtc
     program = nvrtc.createProgram(variant.code, "kernels.cu", [], [])
-    options = [*variant.options, "-ftz=true", f"-arch={architecture}", "--ptxas-options=-v"]
+    options = [*variant.options, "-ftz=true", f"-arch=sm_{architecture}", "--ptxas-options=-v"]
     try:
         nvrtc.compileProgram(program, options)
         assert nvrtc.getCUBIN(program)
@@ -59,22 +59,31 @@ def compile_with_nvrtc(variant, architecture):
         nvrtc.destroyProgram(program)
 
 
-def architectures():
-    known = cupy.cuda.nvrtc.getSupportedArchs()
-    return {"old": f"sm_{min(n for n in known if n >= 60)}", "new": f"sm_{max(known)}"}
-
-
-@pytest.mark.parametrize("age", ["old", "new"])
-def test_every_variant_compiles_and_the_papers_two_do_not_spill(age):
-    work = functools.partial(compile_with_nvrtc, architecture=architectures()[age])
+def reports(wanted):
+    """The compiler's report on each (variant, architecture)."""
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        reports = dict(zip(variants(), pool.map(work, variants()), strict=True))
-    assert not [report for report in reports.values() if "warning #" in report]
-    for psi, volume in ((ABSOLUTE, False), (QGG, True)):
-        for file in ("gcd", "measures"):
-            report = reports[launcher().Variant(file, np.dtype("f4"), psi, volume, True)]
-            sizes = re.findall(r"(\d+) bytes (?:spill|stack frame)", report)
-            assert set(sizes) == {"0"}, report
+        return list(pool.map(lambda pair: compile_with_nvrtc(*pair), wanted))
+
+
+def architectures():
+    return sorted(n for n in cupy.cuda.nvrtc.getSupportedArchs() if n >= 60)
+
+
+@pytest.mark.parametrize("which", [0, -1], ids=["old", "new"])
+def test_every_variant_compiles(which):
+    for report in reports(itertools.product(variants(), [architectures()[which]])):
+        assert "warning #" not in report
+
+
+def test_the_papers_two_configurations_spill_on_no_generation():
+    papers = [
+        launcher().Variant(file, np.dtype("f4"), psi, volume, True)
+        for psi, volume in ((ABSOLUTE, False), (QGG, True))
+        for file in ("gcd", "measures")
+    ]
+    generations = {n // 10: n for n in architectures()}.values()
+    for report in reports(itertools.product(papers, generations)):
+        assert set(re.findall(r"(\d+) bytes (?:spill|stack frame)", report)) == {"0"}, report
 
 
 def assert_accepts(name, positional, keywords):

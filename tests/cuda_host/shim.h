@@ -5,7 +5,7 @@
 #define __device__
 #define __forceinline__ inline
 #define __noinline__
-#define __launch_bounds__(threads)
+#define __launch_bounds__(threads, blocks)
 
 inline float __int_as_float(int bits) { return __builtin_bit_cast(float, bits); }
 

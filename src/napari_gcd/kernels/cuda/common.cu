@@ -4,7 +4,8 @@
 typedef REAL real;
 typedef long long integer;
 
-#define KERNEL extern "C" __global__ void __launch_bounds__(256)
+// Two blocks to a multiprocessor allow 128 registers. Left to guess, the compiler spills a few.
+#define KERNEL extern "C" __global__ void __launch_bounds__(256, 2)
 #define INLINE __device__ __forceinline__
 
 // Visit (z, y, x) over a lattice within a shape. Neighbouring threads take neighbouring x, and a
