@@ -19,6 +19,8 @@ SMOOTH = ["quadratic", "huber", "fair", "hyperbola", "qgg"]
 def test_reaches_scipys_minimiser_and_bounds_its_excess(potential, shape, variation):
     y, options = case(shape, variation, potential)
     options = {"delta": 4.0, **options}
+    if (potential, variation) == ("huber", "holes"):  # else there are many minimisers: see below
+        options["neighbors"] = 3 ** len(shape) - 1
     model = Model(y, 0.7, **options)
     best = model.by_scipy()
 
@@ -28,6 +30,16 @@ def test_reaches_scipys_minimiser_and_bounds_its_excess(potential, shape, variat
         assert record.cost == pytest.approx(model.cost(record.image), rel=1e-12)
         assert record.gap >= record.cost - model.cost(best) - 1e-7
     assert np.array_equal(np.isnan(record.image), ~np.isfinite(y))
+
+
+@pytest.mark.parametrize("shape", [(13, 18), (5, 6, 7)], ids=["2d", "3d"])
+def test_a_hole_on_an_edge_may_take_any_value_that_costs_least(shape):
+    """Between equal numbers of far higher and far lower neighbours, Huber's penalty is flat."""
+    y, options = case(shape, "holes", "huber")
+    model = Model(y, 0.7, delta=4.0, **options)
+    x, best = denoise(y, 0.7, delta=4.0, **options), model.by_scipy()
+    assert model.cost(x) == pytest.approx(model.cost(best), rel=1e-9)
+    assert rmsd(x[options["weights"] > 0], best[options["weights"] > 0]) < 1e-3
 
 
 @pytest.mark.parametrize("variation", VARIATIONS)
