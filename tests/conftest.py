@@ -15,6 +15,11 @@ assert QOpenGLContext().create()
 """
 
 
+def pytest_collection_modifyitems(items):
+    """One worker starts on NVRTC, so that two do not compile the same numba kernels at once."""
+    items.sort(key=lambda item: item.path.name != "test_cuda_real.py")
+
+
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
