@@ -54,6 +54,15 @@ def test_every_potential_is_tuned_and_a_switch_keeps_the_strength(potential):
     assert rmsd(switched, y) == pytest.approx(rmsd(first, y), rel=0.15)
 
 
+@pytest.mark.parametrize("potential", ["qgg", "quadratic"])
+def test_a_switch_keeps_the_strength_where_edges_dwarf_the_noise(potential):
+    y = (1000 * (CLEAN > 100) + 10 * white()).astype(np.float32)
+    huber = Settings(4, delta=3)
+    other = matched(y, huber.but(beta=None, potential=potential), huber)
+    switched = denoise(y, other.beta, delta=3, potential=potential)
+    assert rmsd(switched, y) == pytest.approx(rmsd(denoise(y, 4, delta=3), y), rel=0.15)
+
+
 def test_padding_scale_and_offset_change_nothing():
     y = NOISY["white"]()
     best = rmsd(denoise(y), CLEAN)

@@ -20,6 +20,11 @@ _STEP = math.log(2)
 _MOST_STEPS = 6
 
 
+def roughly(y: np.ndarray, settings: Settings) -> np.ndarray:
+    """A solution that is good enough to judge a strength by."""
+    return solve(y, settings.but(max_iterations=_SWEEPS, tol=0.05))[0]
+
+
 class Risk:
     """Called with settings, it gives the estimated squared error, less a constant."""
 
@@ -28,9 +33,8 @@ class Risk:
         self._starts: list[np.ndarray | None] = [None, None]
 
     def __call__(self, settings: Settings) -> float:
-        quick = settings.but(max_iterations=_SWEEPS, tol=0.05)
         up, down = self._starts[:] = [
-            solve(self._y + sign * _NUDGE * self._probe, quick.but(initial=start))[0]
+            roughly(self._y + sign * _NUDGE * self._probe, settings.but(initial=start))
             for sign, start in zip((1, -1), self._starts, strict=True)
         ]
         terms = np.square((up + down) / 2 - self._y) + self._probe * (up - down) / _NUDGE

@@ -15,6 +15,8 @@ _TILES = 12
 _CANDIDATES = 36
 _PIXELS = {1: 2**16, 2: 2**18, 3: 3 * 2**16}
 """The size of a sample, by the number of smoothed axes."""
+_ROW = 64
+"""The kernels take as long over a shorter row as over one of this many pixels."""
 _STRIDES = (0.7548776662, 0.5698402910, 0.4142135624, 0.3027756377, 0.2360679775)
 """Unrelated irrational steps, which spread the tiles evenly along every axis."""
 
@@ -64,29 +66,30 @@ def _places(layout: Layout, channel: int) -> list[tuple[slice, ...]]:
     if math.prod(shape) <= 1.1 * budget and count <= _CANDIDATES:
         corners = list(np.ndindex(*(n - side + 1 for n, side in zip(shape, sides, strict=True))))
     else:
-        while math.prod(sides) > budget / _TILES:
-            sides[sides.index(max(sides))] -= max(1, max(sides) // 8)
-        # A tile may hang over an edge and is then pushed in, so that edges get their share.
-        corners = [
-            tuple(
-                int(
-                    np.clip(
-                        (0.5 + n * _STRIDES[k % 5] + k // 5 * n * n / 37) % 1 * size - side // 2,
-                        0,
-                        size - side,
-                    )
-                )
-                for k, (size, side) in reversed(
-                    list(enumerate(zip(shape[::-1], sides[::-1], strict=True)))
-                )
-            )
-            for n in range(_CANDIDATES)
-        ]
+        _shrink(sides, budget / _TILES, layout.axes[-1])
+        corners = [_corner(n, shape, sides) for n in range(_CANDIDATES)]
     places = []
     for corner in dict.fromkeys(corners):
         starts = [channel if axis == layout.channel_axis else at for axis, at in enumerate(corner)]
         places.append(tuple(slice(at, at + side) for at, side in zip(starts, sides, strict=True)))
     return places
+
+
+def _shrink(sides: list[int], pixels: float, row: int) -> None:
+    """Trim the longest of `sides` until a tile has so many pixels, but keep its rows long."""
+    least = [_ROW if axis == row else 1 for axis in range(len(sides))]
+    while math.prod(sides) > pixels:
+        axis = max(range(len(sides)), key=lambda n: sides[n] * (sides[n] > least[n]))
+        sides[axis] = max(least[axis], sides[axis] - max(1, sides[axis] // 8))
+
+
+def _corner(n: int, shape: list[int], sides: list[int]) -> tuple[int, ...]:
+    """A tile may hang over an edge and is then pushed in, so that edges get their share."""
+    corner = []
+    for k, (size, side) in enumerate(zip(shape[::-1], sides[::-1], strict=True)):
+        middle = (0.5 + n * _STRIDES[k % 5] + k // 5 * n * n / 37) % 1 * size
+        corner.append(int(np.clip(middle - side // 2, 0, size - side)))
+    return tuple(corner[::-1])
 
 
 def _read(array: Array, places: list[tuple[slice, ...]], layout: Layout) -> list[np.ndarray]:

@@ -15,7 +15,7 @@ from napari_gcd.model.settings import Settings
 from napari_gcd.solvers.run import evaluate
 from napari_gcd.tuning import noise
 from napari_gcd.tuning.outliers import Impulses, impulses
-from napari_gcd.tuning.risk import Risk, least
+from napari_gcd.tuning.risk import Risk, least, roughly
 from napari_gcd.tuning.sampling import sample
 
 _DELTA = 0.3
@@ -28,6 +28,7 @@ _PENALTY = 0.25
 _PRIOR = 1.25
 """With blur, beta makes the penalty on the image's detail this many variances per pixel, times
 the blur's sharpness. It was fitted to photographs and micrographs under Gaussian blurs."""
+_MATCHING_STEPS, _MATCHED = 4, 0.05
 _OUTLIER = 2.0
 """The largest threshold for Huber's fit, in standard deviations of the noise."""
 
@@ -83,10 +84,7 @@ class _Channel:
         scale = self._detail(sigma) if blurred else sigma
         settings = settings.but(delta=settings.delta or _DELTA * scale)
         if settings.beta is None and like is not None:
-            before = self._scaled(like)
-            settings = settings.but(
-                beta=before.value("beta", 0) * _penalty(before, scale) / _penalty(settings, scale)
-            )
+            settings = settings.but(beta=self._matching(settings, self._scaled(like), scale))
         elif settings.beta is None:
             squares = settings.but(data_fit="l2")
             squares = squares.but(
@@ -131,6 +129,26 @@ class _Channel:
     def _guess(self, settings: Settings, sigma: float, scale: float, variances: float) -> float:
         """The beta that charges so many of the noise's `variances` for differences of `scale`."""
         return self._trust() * variances * sigma**2 / _penalty(settings, scale)
+
+    def _matching(self, settings: Settings, like: Settings, scale: float) -> float:
+        """The beta at which `settings` remove as much from the sample as `like` does.
+
+        Equal penalties on noise are only a start, as potentials differ most at high edges.
+        """
+        y = self.y.astype(np.float32)
+
+        def removed(model: Settings) -> float:
+            x = roughly(y, model.but(weights=self.weights, kappa=self.kappa))
+            return math.sqrt(np.nansum(np.square(x - y), dtype=np.float64))
+
+        beta = like.value("beta", 0) * _penalty(like, scale) / _penalty(settings, scale)
+        if not self.wanted.plain or not (goal := removed(like)):
+            return beta
+        for _ in range(_MATCHING_STEPS):
+            if abs((ratio := removed(settings.but(beta=beta)) / goal or 1) - 1) < _MATCHED:
+                break
+            beta /= ratio**1.5  # what is removed grows more slowly than beta
+        return beta
 
     def _detail(self, sigma: float) -> float:
         """How large the sharp image's differences may be, going by the blurred one's."""
