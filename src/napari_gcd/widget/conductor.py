@@ -15,13 +15,14 @@ from napari_gcd.widget.comparison import numbers
 from napari_gcd.widget.display import Display
 from napari_gcd.widget.errands import Errand
 from napari_gcd.widget.form import Form
+from napari_gcd.widget.pace import Pace
 from napari_gcd.widget.plots import Curves
 from napari_gcd.widget.requests import Began, Chosen, Ended, Failed, Frame, Point, Request, Snapshot
 from napari_gcd.widget.session import Session
 from napari_gcd.widget.status import Status, duration
 
 _BUSY_MS, _IDLE_MS = 4, 60
-_CURVE_SECONDS = 0.1
+_FOLLOW_SECONDS = 0.1
 _COMPILING = "Compiling the kernels. This takes some seconds, and only the first time…"
 
 
@@ -44,7 +45,7 @@ class Conductor(QObject):
         """Something to add to the message at the end of the next run."""
         self._began: Began | None = None
         self._previewed: regions.Window | None = None
-        self._redrawn = 0.0
+        self._pace, self._followed = Pace(), 0.0
         self._subtracting: Errand | None = None
         self._unsubtracted = False
         self.timer = QTimer(self)
@@ -141,7 +142,13 @@ class Conductor(QObject):
     # What the worker says
 
     def _tick(self) -> None:
-        for event in self.session.poll():
+        if (seconds := self._pace.tick()) is not None:
+            self.session.drawn(seconds)
+        events = self.session.poll()
+        news = self._pace.due and (self.session.busy or self.errands)
+        if painting := news or any(isinstance(event, Frame) for event in events):
+            self._pace.change()
+        for event in events:
             self._hear(event)
         for errand in [errand for errand in self.errands if errand.done]:
             self.errands.remove(errand)
@@ -150,58 +157,51 @@ class Conductor(QObject):
                 self._complain(errand.error)
             elif not errand.cancelled:
                 errand.then(errand.result)
-        now = time.perf_counter()
-        if now > self._redrawn + _CURVE_SECONDS:
-            self._redrawn = now
-            self._keep_up()
-        self.timer.setInterval(_BUSY_MS if self.session.busy else _IDLE_MS)
+        if (now := time.perf_counter()) > self._followed + _FOLLOW_SECONDS:
+            self._followed = now
+            self._follow_view()
+            self._subtract()
+        if painting:
+            self._show_progress()
+        busy = self.session.busy or self._pace.painting
+        self.timer.setInterval(_BUSY_MS if busy else _IDLE_MS)
 
-    def _keep_up(self) -> None:
-        """What need not happen at every tick."""
+    def _follow_view(self) -> None:
         if (source := self.form.source) is not None and (self._began or self._previewed):
             self.session.visible = source.visible(self.viewer.dims)
-            if (
-                self._previewed
-                and self.form.controls.live.value
-                and self._previewed != self._window()
-            ):
+            live = self.form.controls.live.value
+            if self._previewed and live and self._previewed != self._window():
                 self._submit("previewing")
-        frame = self.display.frame
-        if (
-            self._unsubtracted
-            and frame
-            and frame.complete
-            and self._subtracting not in self.errands
-        ):
+
+    def _subtract(self) -> None:
+        """Bring the layer of what was removed up to date, one frame at a time."""
+        frame, free = self.display.frame, self._subtracting not in self.errands
+        if self._unsubtracted and frame and frame.complete and free:
             self._unsubtracted = False
             self._subtracting = self.start(
                 "", lambda _: judging.removed(frame), lambda found: self._subtracted(frame, *found)
             )
-        shown = [errand for errand in self.errands if errand.label and not errand.cancelled]
-        if self.state in ("running", "previewing"):
-            self.curves.redraw()
-        if shown:
-            share = shown[-1].share
-            left = (
-                f": {share:.0%}, about {duration(shown[-1].seconds_left)} left"
-                if shown[-1].seconds_left
-                else "…"
-            )
-            self.status.say(shown[-1].label + left)
-            self.status.advance(share)
-        elif self.state not in ("idle", "paused"):
-            self._report()
 
     def _subtracted(self, frame: Frame, difference: Any, reach: float) -> None:
         if self.shows_removed and self.display.frame and self.display.frame.canvas is frame.canvas:
             self.display.show_removed(difference, reach)
 
+    def _show_progress(self) -> None:
+        if self.state in ("running", "previewing"):
+            self.curves.redraw()
+        if shown := [errand for errand in self.errands if errand.label and not errand.cancelled]:
+            share, seconds = shown[-1].share, shown[-1].seconds_left
+            left = f": {share:.0%}, about {duration(seconds)} left" if seconds else "…"
+            self.status.say(shown[-1].label + left)
+            self.status.advance(share)
+        elif self.state not in ("idle", "paused"):
+            self._report()
+
     def _report(self) -> None:
-        progress, points = (
-            self.session.progress,
-            self.curves.traces[-1].points if self._began else [],
-        )
-        self.status.advance(progress[0] if progress and points else None)
+        progress = self.session.progress
+        points = self.curves.traces[-1].points if self._began else []
+        share = progress[0] if progress and points else 0
+        self.status.advance(None if devices.compiling else share)
         if devices.compiling:
             self.status.say(_COMPILING)
         elif not points:
@@ -228,9 +228,7 @@ class Conductor(QObject):
             case Point() if self.curves.traces:
                 self.curves.traces[-1].points.append(event)
             case Frame(request):
-                started = time.perf_counter()
                 self.display.show(event)
-                self.session.drawn(time.perf_counter() - started)
                 self._unsubtracted = self.shows_removed
                 if self.exportable != (request.window is None):
                     self.exportable = request.window is None

@@ -80,7 +80,7 @@ class Session:
         return events
 
     def drawn(self, seconds: float) -> None:
-        """Say that the last frame is on screen, and how long that took."""
+        """Say that the window has been painted, and how long that took."""
         self._screen_free_at = time.perf_counter() + seconds / _FRAME_SHARE
 
     @property
