@@ -288,3 +288,18 @@ def test_every_control_explains_itself(dock):
         assert reason in dock.controls.native(name).toolTip()
     dock.controls.solver.value = "gcd"
     assert dock.controls.inner_iterations.native.isEnabled()
+
+
+def test_the_result_covers_an_additive_channel_and_its_export_is_additive(dock):
+    source = dock.viewer.add_image(scene((30, 31)), blending="additive", colormap="green")
+    assert (dock.run().blending, dock.result.colormap.name) == ("translucent_no_depth", "green")
+    assert dock.export().blending == source.blending == "additive"
+
+
+def test_a_bad_value_typed_mid_run_stops_it_and_stays_on_show(dock):
+    dock.viewer.add_image(scene((30, 31)))
+    dock.run_for_ever()
+    dock.type("lo", "low")
+    dock.settle()
+    assert "Lowest value must be a number" in dock.message
+    assert np.isfinite(dock.export().data).all()

@@ -118,6 +118,10 @@ class Conductor(QObject):
 
     def _submit(self, state: str) -> None:
         if (request := self.request()) is None:
+            if self.state != "idle":  # its news would hide the reason
+                self._began = self._previewed = None
+                self.session.stop(quietly=True)
+                self._enter("idle")
             return
         self._previewed = self._window() if state == "previewing" else None
         self.session.visible = request.tag.visible(self.viewer.dims)

@@ -10,6 +10,9 @@ from napari_gcd.widget.regions import corner_of
 from napari_gcd.widget.requests import Frame
 from napari_gcd.widget.source import GEOMETRY, LOOKS, Source
 
+_COVERING = "translucent_no_depth"
+"""Whatever the source's blending: added to the source, a result would show all of its noise."""
+
 
 class Display:
     """Keeps one result layer over the source, and on request one of the source minus the result."""
@@ -60,6 +63,7 @@ class Display:
                 image,
                 name=f"{source.layer.name} denoised",
                 rgb=source.rgb,
+                blending=source.layer.blending,
                 metadata={"napari-gcd": provenance},
                 **source.placement(),
                 **source.looks(),
@@ -83,7 +87,9 @@ class Display:
         placement = source.placement(corner_of(request.shown))
         with self._keeping_selection():
             if layer is None:
-                return self.viewer.add_image(image, name=name, rgb=source.rgb, **placement, **looks)
+                return self.viewer.add_image(
+                    image, name=name, rgb=source.rgb, blending=_COVERING, **placement, **looks
+                )
             if not np.array_equal(layer.translate, placement["translate"]):
                 layer.translate = placement["translate"]
             layer.data, layer.name = image, name

@@ -55,13 +55,14 @@ class Session:
             self._paused = False
             self._wake()
 
-    def stop(self) -> None:
-        """Interrupt the sweep, and show the iterate as it is."""
+    def stop(self, *, quietly: bool = False) -> None:
+        """Interrupt the sweep, and show the iterate as it is. `quietly`, no `Ended` follows."""
         with self._lock:
-            self._call_off(drop_news=False)
+            self._call_off(drop_news=quietly)
             self._paused = False
             self._later(self._settle)
-            self._later(lambda: self._post(Ended(self._bench.outcome, stopped=True)))
+            if not quietly:
+                self._later(lambda: self._post(Ended(self._bench.outcome, stopped=True)))
 
     def snapshot(self, purpose: Any) -> None:
         """Ask for a `Snapshot` of the current iterate."""

@@ -11,7 +11,7 @@ from napari_gcd.model.checks import Array
 from napari_gcd.widget.regions import Region, whole
 
 GEOMETRY = ("scale", "translate", "rotate", "shear", "affine", "units", "axis_labels")
-LOOKS = ("contrast_limits", "colormap", "gamma", "rendering", "blending")
+LOOKS = ("contrast_limits", "colormap", "gamma", "rendering")
 
 
 def finest(layer: Any) -> Array:
