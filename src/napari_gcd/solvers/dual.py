@@ -54,6 +54,8 @@ class Dual(Solver):
         self._x, self._x_is_at = x, 0
         self._streak, self._most_momentum = 0, float(settings.momentum)
         self._checked_gap = math.inf
+        # A check costs several sweeps, and without loops the gap does not rise early.
+        self._first_stock = _PERIOD * (1 if loopy else 2) if settings.momentum else math.inf
 
     @staticmethod
     def refusal(settings: Settings, layout: Layout) -> str | None:
@@ -71,7 +73,7 @@ class Dual(Solver):
         """Hand the kernels as many sweeps at once as can be, which they may fuse."""
         end, stride = self.sweeps + sweeps, _ANCHORED_SWEEPS if self._anchored else _PERIOD
         while self.sweeps < end:
-            if self.sweeps and self.sweeps % _PERIOD == 0 and self.settings.momentum:
+            if self.sweeps >= self._first_stock and self.sweeps % _PERIOD == 0:
                 self._take_stock()
             if self.sweeps and self.sweeps % stride == 0 and self._anchored:
                 self.duals.move_anchor()

@@ -41,9 +41,13 @@ def _polynomial(
 
 @inline
 def _horner(t: Pack, coefficients: tuple[float, ...]) -> Pack:
-    value = coefficients[0] * t + coefficients[1]
-    for n in range(2, len(coefficients)):
-        value = value * t + coefficients[n]
+    """Horner's rule in t squared, which halves the chain of steps that wait for each other."""
+    odd, square = len(coefficients) % 2, t * t
+    value = coefficients[odd] * t + coefficients[odd + 1]
+    if odd:
+        value = coefficients[0] * square + value
+    for n in range(odd + 2, len(coefficients), 2):
+        value = value * square + (coefficients[n] * t + coefficients[n + 1])
     return value
 
 
@@ -79,7 +83,7 @@ def _power(log_degree: int, exp_degree: int) -> Callable[[Pack, float], Pack]:
 
     @inline
     def power_of(a: Pack, power: float) -> Pack:
-        m, e = frexp(maximum(a, 2.0**-120 if is_single(a) else 2.0**-1000))
+        m, e = frexp(a + (2.0**-120 if is_single(a) else 2.0**-1000))
         exponent = e + (m - 1) * log2_slope(m - 1)
         # Adding a number this large rounds, and leaves the whole part in the lowest bits.
         large = 1.5 * 2.0**23 if is_single(a) else 1.5 * 2.0**52
@@ -90,7 +94,7 @@ def _power(log_degree: int, exp_degree: int) -> Callable[[Pack, float], Pack]:
 
 
 power_of = _power(7, 5)
-"""a**power, for -1 <= power <= 1. A base too small to be a normal number is raised to one."""
+"""a**power, for -1 <= power <= 1. A base of 0 is taken as the tiniest normal number."""
 quick_power_of = _power(5, 4)
 """The same, to five digits in float32."""
 

@@ -251,16 +251,22 @@ def unswitched(loop: Callable[..., Any]) -> Callable[..., Any]:
     return choose
 
 
+@inline
+def _added(slope: Pack, bend: Pack, t: Pack, omega: Pack) -> tuple[Pack, Pack]:
+    return where(present(t), slope + omega * t, slope), where(present(t), bend + omega, bend)
+
+
 @unswitched
 def penalty_parabola(
     terms: Terms, psi: Curve, buffer: np.ndarray, pixels: Pixels, x: Pack
 ) -> tuple[Pack, Pack]:
     """The slope and Huber's curvature of the pixels' penalty at `x`: the two sums in (15)."""
     slope, bend = filled(x, 0), filled(x, 0)
-    for k in range(len(terms.nearness)):
+    for k in range(0, len(terms.nearness), 2):  # two at once hide each other's latency
         t, coupling = pair(terms, buffer, pixels, x, k)
-        omega = coupling * curvature(psi, t)
-        slope = where(present(t), slope + omega * t, slope)
-        bend = where(present(t), bend + omega, bend)
+        u, other = pair(terms, buffer, pixels, x, k + 1)
+        omega, next_omega = coupling * curvature(psi, t), other * curvature(psi, u)
+        slope, bend = _added(slope, bend, t, omega)
+        slope, bend = _added(slope, bend, u, next_omega)
     strength = terms.strength * pixels.kappa
     return strength * slope, strength * bend
