@@ -36,7 +36,6 @@ def denoised(image: Array, settings: Settings, report: Callable[[Outcome], Any])
         ),
         *arrays,
         meta=image._meta.astype(checks.result_dtype(image.dtype)),
-        token="denoise",
     )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", da.PerformanceWarning)
