@@ -303,3 +303,14 @@ def test_a_bad_value_typed_mid_run_stops_it_and_stays_on_show(dock):
     dock.settle()
     assert "Lowest value must be a number" in dock.message
     assert np.isfinite(dock.export().data).all()
+
+
+def test_neither_an_export_nor_a_flip_hides_the_next_change(dock):
+    source = dock.viewer.add_image(scene((30, 31)))
+    dock.run()
+    dock.press("flip")
+    exported = dock.export()
+    assert (exported.visible, dock.result.visible) == (True, False)
+    dock.type("beta", "9")
+    dock.settle()
+    assert [layer for layer in dock.viewer.layers if layer.visible] == [source, dock.result]

@@ -1,6 +1,7 @@
 """The layers that the dock adds: the result, what was removed, and exports."""
 
 import contextlib
+import weakref
 from collections.abc import Iterator
 from typing import Any
 
@@ -22,6 +23,7 @@ class Display:
         self.result: Any = None
         self.removed: Any = None
         self.frame: Frame | None = None
+        self._exports: weakref.WeakSet[Any] = weakref.WeakSet()
         self.changing = False
         """True while it changes the viewer's layers, whose events are then not the user's."""
 
@@ -40,8 +42,12 @@ class Display:
             self._discard("removed")
             self._watch(None)
             self._watch(source)
-        self.frame = frame
+            self._exports.clear()  # the new result goes above them
+        fresh, self.frame = self.frame is None or self.frame.request is not frame.request, frame
         self.result = self._lay(self.result, frame.canvas, "GCD", source.looks())
+        self._uncover()
+        if fresh and not self.result.visible:
+            self.result.visible = True
 
     def show_removed(self, difference: np.ndarray | None, reach: float = 1.0) -> None:
         """Show what the current frame lacks of the source, or with None take that layer away."""
@@ -55,11 +61,12 @@ class Display:
 
     def flip(self) -> None:
         if self.source is not None:
+            self._uncover()
             self.result.visible = not self.result.visible
 
     def export(self, source: Source, image: Any, provenance: dict[str, Any]) -> Any:
         with self._keeping_selection():
-            return self.viewer.add_image(
+            layer = self.viewer.add_image(
                 image,
                 name=f"{source.layer.name} denoised",
                 rgb=source.rgb,
@@ -68,6 +75,8 @@ class Display:
                 **source.placement(),
                 **source.looks(),
             )
+        self._exports.add(layer)
+        return layer
 
     def forget(self) -> None:
         """Leave the layers to the user. A preview is of no use on its own, and goes."""
@@ -75,7 +84,13 @@ class Display:
             self._discard("result")
             self._discard("removed")
         self._watch(None)
+        self._exports.clear()
         self.result = self.removed = self.frame = None
+
+    def _uncover(self) -> None:
+        """Hide the newest exports, which lie over the result, now that the user goes on."""
+        while self._exports:
+            self._exports.pop().visible = False
 
     def _lay(self, layer: Any, image: np.ndarray, suffix: str, looks: dict[str, Any]) -> Any:
         assert self.frame
