@@ -1,0 +1,92 @@
+"""Take the pictures in the README and the tutorial from the real window, on the samples."""
+
+from pathlib import Path
+from typing import Any
+
+import napari
+import numpy as np
+import scipy.ndimage
+from PIL import Image
+from qtpy.QtCore import QEventLoop, QTimer
+
+from napari_gcd.samples import cells
+from napari_gcd.widget.controls import IMPULSES
+
+IMAGES = Path(__file__).with_name("images")
+
+
+def rest(dock: Any) -> None:
+    """Let the window run until the dock has had nothing to do for a moment."""
+    quiet = 0
+    while quiet < 5:
+        loop = QEventLoop()
+        QTimer.singleShot(100, loop.quit)
+        loop.exec()
+        quiet = 0 if dock.conductor.session.busy or dock.conductor.errands else quiet + 1
+
+
+def clear(viewer: napari.Viewer, dock: Any) -> None:
+    viewer.layers.clear()
+    rest(dock)  # under Mesa, napari crashes if new layers come before it has painted
+
+
+def save(name: str, pixels: np.ndarray) -> None:
+    Image.fromarray(pixels[..., :3]).save(IMAGES / f"{name}.png", optimize=True)
+
+
+def shoot(name: str, viewer: napari.Viewer, dock: Any) -> None:
+    rest(dock)
+    save(name, viewer.screenshot(canvas_only=False, flash=False))
+
+
+def main() -> None:
+    viewer = napari.Viewer()
+    viewer.window.resize(1366, 768)
+    viewer.open_sample("napari-gcd", "phantom")
+    dock = viewer.window.add_plugin_dock_widget("napari-gcd")[1]
+    controls = dock.controls
+    for _ in range(2):  # the first run loads the kernels
+        controls.layer.value = viewer.layers["clean phantom"]
+        controls.layer.value = viewer.layers["noisy phantom"]
+        dock.conductor.let_go()
+        del viewer.layers[2:]
+        rest(dock)
+        dock.run.native.click()
+        rest(dock)
+    viewer.canvas.grid.enabled, viewer.canvas.grid.shape = True, (1, 2)
+    del viewer.layers["clean phantom"]
+    viewer.reset_view()
+    shoot("window", viewer, dock)
+
+    viewer.canvas.grid.enabled, viewer.theme = False, "light"
+    clear(viewer, dock)
+    viewer.open_sample("napari-gcd", "cells")
+    rest(dock)
+    controls.reference.value = viewer.layers["clean cells"]
+    for position in (-40, 40, 0):
+        rest(dock)
+        controls.beta.slider.setValue(position)
+    shoot("cells", viewer, dock)
+    dock.compare.native.click()
+    rest(dock)
+    dock.comparison.grab().save(str(IMAGES / "compare.png"))
+    dock.comparison.close()
+
+    clear(viewer, dock)
+    noisy, clean = (image[:256, :256] for image in cells())
+    rng = np.random.default_rng(0)
+    spotted = np.where(rng.random(noisy.shape) < 0.05, 100, noisy)
+    blurred = scipy.ndimage.gaussian_filter(clean, 3) + rng.normal(0, 0.3, clean.shape)
+    panels = []
+    controls.blur.value = "3"
+    for image, problem in ((spotted, IMPULSES), (blurred, "Blurred")):
+        viewer.add_image(image)
+        controls.problem.value = problem
+        rest(dock)
+        panels += [image, dock.conductor.display.result.data]
+    save("problems", np.dstack([(np.hstack(panels).clip(0, 50) * 5.1).astype(np.uint8)] * 3))
+    viewer.close()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,59 @@
+"""What is shipped: a wheel built from the sdist, and the examples in the docs."""
+
+import os
+import re
+import subprocess
+import sys
+import tarfile
+import zipfile
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def test_a_wheel_built_from_the_sdist_is_whole_and_runs_elsewhere(tmp_path):
+    build = [sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, ROOT]
+    subprocess.run(build, check=True, capture_output=True)
+    with tarfile.open(next(tmp_path.glob("*.tar.gz"))) as sdist:
+        assert not [member for member in sdist if member.issym()]
+    with zipfile.ZipFile(next(tmp_path.glob("*-py3-none-any.whl"))) as wheel:
+        wheel.extractall(site := tmp_path / "site")
+
+    def files(folder):
+        kinds = (".py", ".cu", ".yaml", ".typed")
+        return {p.relative_to(folder) for p in folder.rglob("*") if p.suffix in kinds}
+
+    assert files(site) == files(ROOT / "src")
+    script = (
+        "import napari_gcd, npe2; print(napari_gcd.__file__);"
+        "print(npe2.PluginManifest.from_distribution('napari-gcd').contributions.widgets)"
+    )
+    printed = subprocess.check_output(
+        [sys.executable, "-c", script],
+        cwd=tmp_path,
+        env=os.environ | {"PYTHONPATH": str(site)},
+        text=True,
+    )
+    assert printed.startswith(str(site))
+    assert "GCD denoiser" in printed
+
+
+def test_the_examples_on_the_api_page_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names = (ROOT / "docs" / "api.md").read_text("utf-8"), {}
+    for example in re.findall(r"(?s)```python\n(.*?)```", text):
+        exec(example, names)
+    assert names["result"].std() < names["image"].std()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        target = page.parent / path if path else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", target.read_text("utf-8"))
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
