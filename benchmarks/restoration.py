@@ -42,8 +42,7 @@ def impulses(clean: np.ndarray, device: str) -> Rows:
 
 
 def blocks(side: int, device: str) -> tuple[Any, ...]:
-    """Eight random blocks, as in the FAD paper. The others run until they match FAD's final
-    cost."""
+    """Eight random blocks, as in the FAD paper. The others run until they match FAD's cost."""
     rng, clean = np.random.default_rng(0), np.zeros((side, side), np.float32)
     for _ in range(8):
         (top, left), (height, width) = (

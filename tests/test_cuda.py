@@ -1,5 +1,4 @@
-"""The CUDA kernels against the CPU's: on the host through a stand-in, and on a GPU if there is
-one."""
+"""The CUDA kernels against the CPU's: on the host through a stand-in, and on any GPU."""
 
 import gc
 import importlib

@@ -206,6 +206,11 @@ def test_settings_edited_by_hand_load_the_same(tmp_path, encoding):
     assert load_settings(path).items() >= SAVED.items()
 
 
+def test_a_whole_number_may_be_typed_with_a_point(tmp_path):
+    (tmp_path / "s.json").write_text('{"version": 1.0, "settings": {"max_iterations": 1e4}}')
+    assert repr(load_settings(tmp_path / "s.json")) == "{'max_iterations': 10000}"
+
+
 def test_a_version_1_file_opens(tmp_path):
     text = """{"format": "napari-gcd", "version": 1, "not_stored": {"kappa": "an array"},
         "settings": {"beta": 2, "potential": "qgg", "axes": [1, 2],

@@ -21,8 +21,7 @@ _CHUNKS_PER_BUDGET = 16
 
 
 def denoised(image: Array, settings: Settings, report: Callable[[Outcome], Any]) -> Array:
-    """The result, in the chunks of `image`. Each block's outcome goes to `report`, where it
-    runs."""
+    """The result, in the chunks of `image`. Each block calls `report` with its outcome."""
     chunk = np.prod(image.chunksize) * checks.result_dtype(image.dtype).itemsize
     cuts = tiling(image, settings, max(_LEAST_BUDGET, _CHUNKS_PER_BUDGET * chunk), stretch=True)
     chunks = tuple(map(_sizes, cuts.shape, cuts.core, cuts.halo))

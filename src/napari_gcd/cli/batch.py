@@ -120,12 +120,8 @@ class Batch:
             if self.to_folder and _job_of(output) == identity:
                 return f"skipped, because {output} is done."
             raise FileExistsError(f"{output} exists. Pass --overwrite to replace it.")
-        if (
-            output.is_dir()
-            and not (output / "zarr.json").exists()
-            and not (output / ".zgroup").exists()
-            and any(output.iterdir())
-        ):
+        inside = {entry.name for entry in output.iterdir()} if output.is_dir() else set()
+        if inside and not inside & {"zarr.json", ".zgroup"}:
             raise FileExistsError(
                 f"{output} is a folder but no Zarr store, and is not replaced. Choose another name."
             )

@@ -27,8 +27,7 @@ from napari_gcd.solvers.run import Outcome, solve
 from napari_gcd.tuning.strength import resolve
 
 _BLOCK_BYTES = 2e9
-"""What a block may take if there is no budget. Larger ones gain little, and lose more if
-stopped."""
+"""What a block may take with no budget. Larger ones gain little, and lose more if stopped."""
 _LEDGER = "done"
 """A folder in an incomplete store, with a small file for each block that is in it."""
 

@@ -89,8 +89,7 @@ def write(path: Path, picture: Picture) -> None:
 
 
 def _labels(record: dict[str, Any]) -> list[str]:
-    """The record, in the 800 characters that there are: without defaults, and if need be a
-    kernel."""
+    """The record in 800 characters: without defaults, and if need be without a kernel."""
     settings = {k: v for k, v in record.get("settings", {}).items() if v != DEFAULTS[k]}
     for attempt in (
         record | {"settings": settings},

@@ -60,13 +60,8 @@ def write(path: Path, picture: Picture) -> None:
             image.header.set_slope_inter(*picture.native["scaling"][1:])
     else:
         unit = picture.axis("X").unit
-        unit = (
-            unit
-            if unit in (None, *_UNITS)
-            else "millimeter"
-            if unit in ("centimeter", "inch")
-            else "micrometer"
-        )
+        if unit not in (None, *_UNITS):
+            unit = "millimeter" if unit in ("centimeter", "inch") else "micrometer"
         space = [picture.axis(name).in_unit(unit) for name in SPACE]
         turn = np.eye(3) if picture.direction is None else picture.direction
         affine = np.eye(4)

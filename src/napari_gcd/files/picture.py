@@ -46,8 +46,7 @@ class Picture:
     """It has a shape and a dtype, and slicing it gives NumPy. A reader's is not read until then."""
     axes: tuple[Axis, ...]
     direction: np.ndarray | None = None
-    """Column n is the unit vector along the axis SPACE[n], in a world of (z, y, x). None is no
-    turn."""
+    """Column n is the direction of the axis SPACE[n], in a world of (z, y, x). None is no turn."""
     alpha: bool = False
     """The last entry along S is opacity."""
     native: dict[str, Any] = dataclasses.field(default_factory=dict)

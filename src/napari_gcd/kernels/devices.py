@@ -40,8 +40,7 @@ class Device:
             yield
 
     def release(self) -> None:
-        """Give back the memory of dead arrays, as far as a device that may have failed still
-        can."""
+        """Give back the memory of dead arrays, even if the device has failed."""
         with contextlib.suppress(RuntimeError), self.active():
             self.kernels.release()
 

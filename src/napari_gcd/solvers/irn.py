@@ -154,8 +154,7 @@ class IRN(Descent):
     def _conjugate_gradients(
         self, times: Callable[[Array, Array], None], r: Array, inverse: Array, scale: float
     ) -> Array:
-        """The step from x, given the residual `r` there. `scale` is the right side's squared
-        norm."""
+        """The step from x, whose residual is `r`. `scale` is the right side's squared norm."""
         kernels, xp = self.kernels, self.kernels.xp
         step, product, z = xp.zeros_like(r), xp.empty_like(r), inverse * r
         p, size = z.copy(), kernels.dot(r, z)

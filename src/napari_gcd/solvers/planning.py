@@ -51,10 +51,10 @@ def method_for(settings: Settings, layout: Layout) -> Any:
             return method
     model = f"potential {settings.potential!r} with data_fit {settings.data_fit!r}"
     model += "" if settings.psf is None else " and a psf"
+    # Of the classes with that name, the first is for plain denoising and the last for blur.
     named = [method for method in METHODS if method.name == settings.solver]
-    reason = named[
-        0 if settings.plain or (settings.solver == "gcd" and settings.psf is None) else -1
-    ].refusal(settings, layout)
+    first = settings.plain or (settings.solver == "gcd" and settings.psf is None)
+    reason = named[0 if first else -1].refusal(settings, layout)
     raise ValueError(
         f"solver {settings.solver!r} cannot solve {model}: {reason}. "
         f"Use solver={min(able, key=METHODS.index).name!r} or 'auto'."

@@ -80,14 +80,10 @@ def solve(
             while not task.finished:
                 task.advance(settings.max_iterations if progress is None else 8)
                 if progress is not None:
-                    progress(
-                        (n + (task.finished or task.solver.sweeps / task.stopping.expected))
-                        / len(parts)
-                    )
-            sweeps, converged = (
-                max(sweeps, task.solver.sweeps),
-                converged and task.stopping.converged,
-            )
+                    share = 1 if task.finished else task.solver.sweeps / task.stopping.expected
+                    progress((n + share) / len(parts))
+            sweeps = max(sweeps, task.solver.sweeps)
+            converged &= task.stopping.converged
             result = task.solver.image()
             del task
             out = _deliver(image, plan, part, result, out)

@@ -209,16 +209,12 @@ class Conductor(QObject):
         if devices.compiling:
             self.status.say(_COMPILING)
         elif not points:
-            self.status.say(
-                "Starting…"
-                if self.form.controls.beta.value is not None
-                else "Choosing the strength…"
-            )
+            chosen = self.form.controls.beta.value is not None
+            self.status.say("Starting…" if chosen else "Choosing the strength…")
         else:
+            what = "Preview: sweep" if self._previewed else "Sweep"
             left = f", about {duration(progress[1])} left" if progress else ""
-            self.status.say(
-                f"{'Preview: sweep' if self._previewed else 'Sweep'} {points[-1].iteration}{left}."
-            )
+            self.status.say(f"{what} {points[-1].iteration}{left}.")
 
     def _hear(self, event: Any) -> None:
         match event:

@@ -112,8 +112,7 @@ class Exports:
         conductor.session.snapshot(write)
 
     def run_into(self, path: Path) -> None:
-        """Denoise the whole layer straight into a file, in blocks if need be, and show that
-        file."""
+        """Denoise the whole layer straight into a file, in blocks if need be, and show it."""
         conductor, keep_type = self._conductor, self.keep_type.isChecked()
         if (request := conductor.request()) is None:
             return

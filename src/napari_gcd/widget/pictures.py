@@ -37,17 +37,15 @@ def picture_of(request: Request) -> Picture:
     )
 
 
+def _letter(label: str) -> str | None:
+    if label.upper() in tuple(SPACE):
+        return label.upper()
+    return "S" if label == "rgb" else {"time": "T", "channel": "C"}.get(kind_of(label) or "")
+
+
 def _letters(labels: list[str], smoothed: Any, channel_axis: int | None) -> str:
     """Labels are believed. Nameless axes are space if they are smoothed, and then what is left."""
-    by_kind = {"time": "T", "channel": "C"}
-    letters = [
-        "S"
-        if label == "rgb"
-        else label.upper()
-        if label.upper() in tuple(SPACE)
-        else by_kind.get(kind_of(label) or "")
-        for label in labels
-    ]
+    letters = [_letter(label) for label in labels]
     for axis in sorted(range(len(labels)), key=lambda n: (n not in smoothed, -n)):
         if letters[axis] is None:
             wishes = "XYZ" if axis in smoothed else "CT" if axis == channel_axis else "ZTC"

@@ -103,8 +103,7 @@ def optional(array: Array | None, spare: Array) -> tuple[Array, bool]:
 
 
 def _geometry(shape: Shape, most_blocks: float) -> tuple[Shape, Shape]:
-    """The grid and the block, as (x, y, z), for `shape`, as (z, y, x). Kernels stride over the
-    rest."""
+    """The grid and the block, as (x, y, z), for a `shape` that is (z, y, x)."""
     depth, height, width = shape
     across = min(_THREADS, _power_of_two(width), _WARP if depth * height >= 8 else _THREADS)
     down = min(_THREADS // across, _power_of_two(height))
