@@ -63,5 +63,5 @@ def cupy(request):
     if request.param == "host":
         return request.getfixturevalue("stand_in")
     if (device := devices.select("auto")).name == "cpu":
-        pytest.skip(f"no GPU: {device.reason[:60]}")
+        pytest.skip(device.reason)
     return device.kernels.xp

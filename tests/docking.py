@@ -8,9 +8,11 @@ PATIENCE = 240_000  # ms; the first run compiles
 @pytest.fixture(scope="module")
 def window(qapp, has_opengl):
     import napari
+    import npe2
     from napari.components import ViewerModel
 
     if not has_opengl:
+        npe2.PluginManager.instance().discover()  # as a window would
         yield ViewerModel()
         return
     viewer = napari.Viewer(show=False)
