@@ -147,7 +147,7 @@ def test_a_cluster_finishes_although_a_worker_is_killed(volume, tmp_path):
     places = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path / "dask"}
     with (
         LocalCluster(n_workers=2, threads_per_worker=1, **places) as cluster,
-        Client(cluster) as client,
+        Client(cluster, set_as_default=False) as client,  # the command must need no other
     ):
         victim, ledger = (
             min(client.run(os.getpid).values()),

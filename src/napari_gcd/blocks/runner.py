@@ -37,7 +37,7 @@ def run(
         client.submit(_task, image, cropped(settings, b.outer), b, sink, pure=False) for b in blocks
     ]
     try:
-        for future in as_completed(futures):
+        for future in as_completed(futures, loop=client.loop):
             yield future.result()
     finally:
         client.cancel(futures)

@@ -231,9 +231,8 @@ def _in_blocks(
         record(report)
         done.append(report)
         job.progress(len(done) / len(blocks))
-    notice = f"Solved in {len(blocks)} blocks" + (
-        f", of which {len(numbers)} were done before." if numbers else "."
-    )
+    resumed = f", of which {len(numbers)} were done before" if numbers else ""
+    notice = f"Solved in {len(blocks)} block{'s' * (len(blocks) > 1)}{resumed}."
     iterations, converged = max(r.iterations for r in done), all(r.converged for r in done)
     return Outcome(
         job.settings.but(solver=done[0].solver), iterations, converged, done[0].device, notice
