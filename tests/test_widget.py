@@ -3,6 +3,7 @@
 import csv
 import gc
 import threading
+import time
 import weakref
 
 import dask.array as da
@@ -224,7 +225,9 @@ def test_a_painted_mask_fills_in(dock):
     dock.controls.weights.value = (mask, False)
     dock.settle()
     assert dock.result.data[6, 6] > 200
+    mask.events.paint.connect(lambda: time.sleep(0.2), position="last")  # a slow write
     mask.data_setitem(np.nonzero(y == 250), 3)
+    dock.qtbot.wait(1)
     dock.settle()
     assert dock.result.data[6, 6] < 70
     dock.widget.exports.copy_python()

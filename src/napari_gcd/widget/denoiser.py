@@ -7,7 +7,7 @@ import napari
 from magicgui.widgets import CheckBox, PushButton
 from napari.layers import Image
 from napari.utils.theme import get_theme
-from qtpy.QtCore import QEvent, QSize, Qt
+from qtpy.QtCore import QEvent, QSize, Qt, QTimer
 from qtpy.QtWidgets import QApplication, QFrame, QScrollArea, QVBoxLayout, QWidget
 
 from napari_gcd.kernels import devices
@@ -205,7 +205,13 @@ class Denoiser(QScrollArea):
             self.form.source = Source(layer)
         self.form.refresh()
         used = layer is source.layer or any(layer is own for own, _ in self.form.maps().values())
-        if used and (self.conductor.state != "idle" or self.conductor.display.source):
+        if used and event.type == "paint":  # napari says so before it writes the pixels
+            QTimer.singleShot(0, self._solve_again)
+        elif used:
+            self._solve_again()
+
+    def _solve_again(self) -> None:
+        if self.conductor.state != "idle" or self.conductor.display.source:
             self.conductor.update()
 
     def _follow_selection(self, _: Any = None) -> None:
