@@ -15,23 +15,13 @@ INLINE real penalty(const Problem &p, const real *image, integer z, integer y, i
     return p.strength * p.kappa(j) * (isotropic ? p.kappa(j) * value(p.psi, sqrt(sum)) : sum);
 }
 
-// Naming the kinds that a data fit can have keeps the code of the others out of the kernel.
-INLINE real misfit(const Curve &phi, real t) {
-    switch (phi.kind) {
-    case QUADRATIC: return value({QUADRATIC, 1, 2}, t);
-    case HUBER: return value({HUBER, phi.delta, 2}, t);
-    case ABSOLUTE: return value({ABSOLUTE, 1, 1}, t);
-    default: return value({POWER, 1, phi.power}, t);
-    }
-}
-
 KERNEL cost(PROBLEM_PARAMETERS, const real *image, const real *fitted, integer isotropic, double *sums) {
     const Problem p = PROBLEM;
     double sum = 0;
     PIXELS(p) {
         const integer j = p.at(z, y, x);
         if (!present(image[j])) continue;
-        const real fit = p.weight(j) > 0 ? p.weight(j) * misfit(p.phi, fitted[j] - p.y[j]) : 0;
+        const real fit = p.weight(j) > 0 ? p.weight(j) * value(p.phi, fitted[j] - p.y[j]) : 0;
         sum += fit + penalty(p, image, z, y, x, PSI >= ABSOLUTE && isotropic);
     }
     sums[thread_number()] = sum;
