@@ -27,10 +27,10 @@ def measure(shape: tuple[int, ...], device: str) -> tuple[Any, ...]:
     viewer = napari.Viewer()
     viewer.add_image(noisy(camera(shape)), contrast_limits=(0, 255))
     dock = viewer.window.add_plugin_dock_widget("napari-gcd")[1]
-    conductor, slider = dock.conductor, dock.controls.beta.slider
+    controller, slider = dock.controller, dock.controls.beta.slider
     frames: list[tuple[Any, float]] = []
     stalls: list[float] = []
-    show = conductor.display.show
+    show = controller.display.show
 
     def noted(frame: Any) -> None:
         show(frame)
@@ -42,7 +42,7 @@ def measure(shape: tuple[int, ...], device: str) -> tuple[Any, ...]:
         stalls.append(time.perf_counter() - started)
 
     def rest() -> None:
-        wait(lambda: not conductor.session.busy)
+        wait(lambda: not controller.worker.busy)
         started = time.perf_counter()
         wait(lambda: time.perf_counter() > started + 0.1)
 
@@ -58,9 +58,9 @@ def measure(shape: tuple[int, ...], device: str) -> tuple[Any, ...]:
         gc.collect()
         return psutil.Process().memory_info().rss / 1e6
 
-    conductor.display.show = noted
-    conductor.timer.timeout.disconnect()
-    conductor.timer.timeout.connect(lambda: stalling(conductor._tick))
+    controller.display.show = noted
+    controller.timer.timeout.disconnect()
+    controller.timer.timeout.connect(lambda: stalling(controller._tick))
     rest()
     dock.controls.device.value = device
     rest()
@@ -80,14 +80,16 @@ def measure(shape: tuple[int, ...], device: str) -> tuple[Any, ...]:
         dock.run.native.click()
         wait(
             lambda: (
-                conductor.exportable and len(dock.curves.traces[-1].points) > 1 and conductor._began
+                controller.exportable
+                and len(dock.curves.traces[-1].points) > 1
+                and controller._began
             )
         )
         pause = time.perf_counter() + 0.07 * n
         wait(lambda: time.perf_counter() > pause)  # noqa: B023
         started = time.perf_counter()
         stalling(dock.stop.native.click)
-        wait(lambda: conductor.session._thread is None)
+        wait(lambda: controller.worker._thread is None)
         stops.append(time.perf_counter() - started)
         rest()
     viewer.close()

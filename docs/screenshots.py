@@ -10,7 +10,7 @@ from PIL import Image
 from qtpy.QtCore import QEventLoop, QTimer
 
 from napari_gcd.samples import cells
-from napari_gcd.widget.controls import IMPULSES
+from napari_gcd.widget.panels.controls import IMPULSES
 
 IMAGES = Path(__file__).with_name("images")
 
@@ -22,7 +22,7 @@ def rest(dock: Any) -> None:
         loop = QEventLoop()
         QTimer.singleShot(100, loop.quit)
         loop.exec()
-        quiet = 0 if dock.conductor.session.busy or dock.conductor.errands else quiet + 1
+        quiet = 0 if dock.controller.worker.busy or dock.controller.tasks else quiet + 1
 
 
 def clear(viewer: napari.Viewer, dock: Any) -> None:
@@ -48,7 +48,7 @@ def main() -> None:
     for _ in range(2):  # the first run loads the kernels
         controls.layer.value = viewer.layers["clean phantom"]
         controls.layer.value = viewer.layers["noisy phantom"]
-        dock.conductor.let_go()
+        dock.controller.release()
         del viewer.layers[2:]
         rest(dock)
         dock.run.native.click()
@@ -83,7 +83,7 @@ def main() -> None:
         viewer.add_image(image)
         controls.problem.value = problem
         rest(dock)
-        panels += [image, dock.conductor.display.result.data]
+        panels += [image, dock.controller.display.result.data]
     save("problems", np.dstack([(np.hstack(panels).clip(0, 50) * 5.1).astype(np.uint8)] * 3))
     viewer.close()
 

@@ -31,18 +31,18 @@ class Dock:
     """The widget, with the steps that every test takes."""
 
     def __init__(self, viewer, qtbot):
-        from napari_gcd.widget.denoiser import Denoiser
+        from napari_gcd.widget.dock import Denoiser
 
         self.viewer, self.qtbot = viewer, qtbot
         if hasattr(viewer, "window"):
             self.frame, self.widget = viewer.window.add_plugin_dock_widget("napari-gcd")
         else:
             self.frame, self.widget = None, Denoiser(viewer)
-        self.controls, self.conductor = self.widget.controls, self.widget.conductor
+        self.controls, self.controller = self.widget.controls, self.widget.controller
 
     @property
     def result(self):
-        return self.conductor.display.result
+        return self.controller.display.result
 
     @property
     def message(self):
@@ -57,8 +57,8 @@ class Dock:
         self.qtbot.waitUntil(lambda: bool(condition()), timeout=PATIENCE)
 
     def settle(self):
-        conductor = self.conductor
-        self.until(lambda: not (conductor.session.busy or conductor.errands))
+        controller = self.controller
+        self.until(lambda: not (controller.worker.busy or controller.tasks))
 
     def press(self, name):
         button = getattr(self.widget, name).native
@@ -96,7 +96,7 @@ class Dock:
             self.widget.close()
         elif self.widget.parent() is not None:
             self.frame.destroyOnClose()
-        self.until(lambda: not self.conductor.session.busy)
+        self.until(lambda: not self.controller.worker.busy)
 
 
 @pytest.fixture

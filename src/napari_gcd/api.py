@@ -7,13 +7,14 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
+from napari_gcd.engine import planning
+from napari_gcd.engine.run import Outcome, Run, evaluate
 from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
-from napari_gcd.model.layout import Layout
+from napari_gcd.model.job import Job
 from napari_gcd.model.settings import PerChannel, Settings
-from napari_gcd.solvers import planning
-from napari_gcd.solvers.run import Outcome, Run, evaluate, solve
-from napari_gcd.tuning.strength import resolve
+from napari_gcd.pipeline import Pipeline
+from napari_gcd.tuning import strength
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -53,12 +54,12 @@ def denoise(image: Array, beta: PerChannel = None, **options: Any) -> Array:
     >>> bool(np.std(denoise(noisy) - step) < 3)
     True
     """
-    image, settings = _checked(image, beta, options)
-    if checks.is_dask(image):
+    pipeline = Pipeline(*_checked(image, beta, options)).choose()
+    if checks.is_dask(pipeline.job.image):
         from napari_gcd.blocks import lazy
 
-        return lazy.denoised(image, resolve(image, settings), _report)
-    result, outcome = solve(image, resolve(image, settings))
+        return lazy.denoised(pipeline, _report)
+    result, outcome = pipeline.run()
     _report(outcome)
     return result
 
@@ -77,11 +78,10 @@ def iterate(image: Array, beta: PerChannel = None, **options: Any) -> Iterator["
     >>> costs == sorted(costs, reverse=True)
     True
     """
-    image, settings = _checked(image, beta, options)
-    run = Run(image, resolve(image, settings))
+    run = Pipeline(*_checked(image, beta, options)).choose().start()
     if run.plan.notice:
         warnings.warn(run.plan.notice, stacklevel=2)
-    return _records(run, _Replay(image, run.plan.settings))
+    return _records(run, _Replay(run.plan))
 
 
 @_with_options
@@ -90,11 +90,11 @@ def cost(x: Array, image: Array, beta: PerChannel, **options: Any) -> float:
 
     Missing pixels are left out. `bounds` is not checked.
     """
-    image, settings = _checked(image, beta, options, solvable=False)
+    job = Job.of(*_checked(image, beta, options))
     x = checks.real_array("x", x)
-    if x.shape != image.shape:
-        raise ValueError(f"x has shape {x.shape}. It must have the image's, {image.shape}.")
-    return evaluate(x, image, resolve(image, settings))
+    if x.shape != job.image.shape:
+        raise ValueError(f"x has shape {x.shape}. It must have the image's, {job.image.shape}.")
+    return evaluate(x, strength.choose(job))
 
 
 class Record:
@@ -143,14 +143,14 @@ class _Replay:
     """Solves again for a cost or gap that is first read after its iterate is gone, as it is in
     ``[r.cost for r in list(iterate(...))]``. Runs are repeatable, so the numbers are the same."""
 
-    def __init__(self, image: Array, settings: Settings) -> None:
-        self._start = functools.partial(Run, image, settings)
+    def __init__(self, plan: planning.Plan) -> None:
+        self._plan = plan
         self._run: Run | None = None
         self._measures: list[tuple[float, float | None]] = []
 
     def at(self, iteration: int) -> tuple[float, float | None]:
         while len(self._measures) < iteration:
-            self._run = self._run or self._start()
+            self._run = self._run or Run(self._plan)
             self._run.step()
             self._measures.append((self._run.cost(), self._run.gap()))
         return self._measures[iteration - 1]
@@ -169,27 +169,11 @@ def _records(run: Run, replay: _Replay) -> Iterator[Record]:
         record._run = None
 
 
-def _checked(
-    image: Array, beta: PerChannel, options: dict[str, Any], *, solvable: bool = True
-) -> tuple[Array, Settings]:
-    image, settings = checks.real_array("image", image), Settings.of({"beta": beta, **options})
-    layout = Layout(image.shape, settings)
-    if solvable:
-        planning.method_for(settings, layout)
-    return image, settings
-
-
-def shortfall(outcome: Outcome) -> str:
-    """What to tell the user if a finished solve missed its tolerance; otherwise nothing."""
-    if outcome.converged or not outcome.settings.tol:
-        return ""
-    return (
-        f"Stopped at max_iterations={outcome.iterations} before reaching "
-        f"tol={outcome.settings.tol:g}. Raise either one."
-    )
+def _checked(image: Array, beta: PerChannel, options: dict[str, Any]) -> tuple[Array, Settings]:
+    return checks.real_array("image", image), Settings.of({"beta": beta, **options})
 
 
 def _report(outcome: Outcome) -> None:
-    for message, kind in ((outcome.notice, UserWarning), (shortfall(outcome), ConvergenceWarning)):
+    for message, kind in ((outcome.notice, UserWarning), (outcome.shortfall, ConvergenceWarning)):
         if message:
             warnings.warn(message, kind, stacklevel=3)

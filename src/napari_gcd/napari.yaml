@@ -5,7 +5,7 @@ contributions:
   commands:
     - id: napari-gcd.denoiser
       title: GCD denoiser
-      python_name: napari_gcd.widget.denoiser:Denoiser
+      python_name: napari_gcd.widget.dock:Denoiser
     - id: napari-gcd.cells
       title: Noisy cells (2D)
       python_name: napari_gcd.samples:cells_layers

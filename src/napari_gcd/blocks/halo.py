@@ -12,8 +12,8 @@ import numpy as np
 
 from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
+from napari_gcd.model.job import Job
 from napari_gcd.model.layout import Layout
-from napari_gcd.model.potentials import QGG, QUADRATIC
 from napari_gcd.model.settings import Settings
 from napari_gcd.tuning import sampling, strength
 
@@ -24,8 +24,9 @@ _CHEAP = 48
 _HOLES = 16
 
 
-def halo(image: Array, settings: Settings, layout: Layout) -> dict[int, int]:
+def halo(job: Job) -> dict[int, int]:
     """The overlap along each smoothed axis, for settings with every value chosen."""
+    _, settings, layout = job
     if not settings.plain:
         raise ValueError(
             "With a psf or a robust data_fit, a pixel's influence has no bound that would keep "
@@ -35,23 +36,22 @@ def halo(image: Array, settings: Settings, layout: Layout) -> dict[int, int]:
     weight, holes = _weights(settings, layout)
     kappa = 1.0 if settings.kappa is None else float(_values(settings.kappa, layout).max())
     crossing = {
-        axis: float(np.abs(layout.stencil.offsets[:, slot]) @ layout.stencil.nearness)
+        axis: float(np.abs(layout.stencil.offsets[:, slot]) @ layout.stencil.inverse_distance)
         for slot, axis in enumerate(layout.slots)
         if axis in layout.live
     }
     widths = dict.fromkeys(layout.axes, 0.0)
     for channel in range(layout.channels):
         psi, sigma = settings.curves(channel)[0], None
-        for axis, nearness in crossing.items():
-            stiffness = 2 * settings.value("beta", channel) * kappa**2 * nearness / weight
+        for axis, inverse_distance in crossing.items():
+            stiffness = 2 * settings.value("beta", channel) * kappa**2 * inverse_distance / weight
             if stiffness == 0:
                 continue
-            steep = psi.kind in (QUADRATIC, QGG)  # their force grows with an edge's height
-            width = math.inf
+            steep, width = settings.psi.steep, math.inf
             if settings.psi.smooth:
                 width = 1 + (8 if steep else 5) / math.acosh(1 + 1 / (2 * stiffness) + 1e-15)
             if width > _CHEAP and not steep:
-                sigma = sigma or strength.noise_level(image, settings, channel)
+                sigma = sigma or strength.noise_level(job, channel)
                 force = stiffness * (psi.delta if settings.psi.smooth else 1)
                 width = min(width, 4 + force / (_SEAM * sigma))
             widths[axis] = max(widths[axis], width + _HOLES * holes)

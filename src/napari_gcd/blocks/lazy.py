@@ -9,21 +9,23 @@ import dask.array as da
 import numpy as np
 
 from napari_gcd.blocks.tiling import solve_block, tiling
+from napari_gcd.engine.run import Outcome
 from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
 from napari_gcd.model.layout import cropped
 from napari_gcd.model.settings import PER_PIXEL, Settings
-from napari_gcd.solvers.run import Outcome
+from napari_gcd.pipeline import Pipeline
 
 _LEAST_BUDGET = 2**27
 _CHUNKS_PER_BUDGET = 16
 """A block may take as much memory as this many of the input's chunks."""
 
 
-def denoised(image: Array, settings: Settings, report: Callable[[Outcome], Any]) -> Array:
-    """The result, in the chunks of `image`. Each block calls `report` with its outcome."""
+def denoised(pipeline: Pipeline, report: Callable[[Outcome], Any]) -> Array:
+    """The result, in the chunks of the image. Each block calls `report` with its outcome."""
+    image, settings, _ = pipeline.job
     chunk = np.prod(image.chunksize) * checks.result_dtype(image.dtype).itemsize
-    cuts = tiling(image, settings, max(_LEAST_BUDGET, _CHUNKS_PER_BUDGET * chunk), stretch=True)
+    cuts = tiling(pipeline.plan(), max(_LEAST_BUDGET, _CHUNKS_PER_BUDGET * chunk), stretch=True)
     chunks = tuple(map(_sizes, cuts.shape, cuts.core, cuts.halo))
     depth = {axis: halo * (len(chunks[axis]) > 1) for axis, halo in enumerate(cuts.halo)}
     names = [name for name in PER_PIXEL if getattr(settings, name) is not None]

@@ -3,14 +3,15 @@
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
-from napari_gcd.blocks.tiling import Block, Index, solve_block
+from napari_gcd.blocks.tiling import Block, solve_block
 from napari_gcd.kernels.interruption import checkpoint
 from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
 from napari_gcd.model.layout import cropped
+from napari_gcd.model.regions import Region
 from napari_gcd.model.settings import Settings
 
-Sink = Callable[[Index, Array], Any]
+Sink = Callable[[Region, Array], Any]
 """Takes the result for a region of the image. On a cluster it is called on the workers."""
 
 

@@ -7,15 +7,16 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from napari_gcd.blocks.halo import halo
+from napari_gcd.engine import planning
+from napari_gcd.engine.run import Outcome
 from napari_gcd.kernels import devices
 from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
+from napari_gcd.model.job import Job
 from napari_gcd.model.layout import Layout
+from napari_gcd.model.regions import Region, grown, within
 from napari_gcd.model.settings import PER_PIXEL, Settings
-from napari_gcd.solvers import planning
-from napari_gcd.solvers.run import Outcome, solve
-
-Index = tuple[slice, ...]
+from napari_gcd.pipeline import Pipeline
 
 _GRAINS = {1: 2**16, 2: 512, 3: 64}
 """By the number of smoothed axes, the side of a stored chunk. A block is made of whole chunks."""
@@ -26,15 +27,14 @@ _TIGHTER = 0.5
 
 class Block(NamedTuple):
     number: int
-    core: Index
+    core: Region
     """What it gives of the result."""
-    outer: Index
+    outer: Region
     """What it solves."""
 
     @property
-    def inner(self) -> Index:
-        pairs = zip(self.core, self.outer, strict=True)
-        return tuple(slice(core.start - out.start, core.stop - out.start) for core, out in pairs)
+    def inner(self) -> Region:
+        return within(self.core, self.outer)
 
 
 class Tiling(NamedTuple):
@@ -47,42 +47,31 @@ class Tiling(NamedTuple):
 
     def blocks(self) -> Iterator[Block]:
         cuts = [
-            [
-                (
-                    slice(at, min(size, at + core)),
-                    slice(max(0, at - halo), min(size, at + core + halo)),
-                )
-                for at in range(0, size, core)
-            ]
-            for size, core, halo in zip(self.shape, self.core, self.halo, strict=True)
+            [slice(at, min(size, at + core)) for at in range(0, size, core)]
+            for size, core in zip(self.shape, self.core, strict=True)
         ]
-        for number, both in enumerate(itertools.product(*cuts)):
-            yield Block(number, *zip(*both, strict=True))
+        for number, core in enumerate(itertools.product(*cuts)):
+            yield Block(number, core, grown(core, dict(enumerate(self.halo)), self.shape))
 
 
-def tiling(
-    image: Array, settings: Settings, budget: float | None, *, stretch: bool = False
-) -> Tiling:
+def tiling(plan: planning.Plan, budget: float | None, *, stretch: bool = False) -> Tiling:
     """Blocks that each take `budget` bytes of the host at most, and fit the device.
 
     If the overlap leaves no room for that, `stretch` allows larger ones instead of an error.
     """
-    layout, shape = Layout(image.shape, settings), image.shape
-    device = devices.select(settings.device)
-    plan = planning.Plan(settings, layout, planning.method_for(settings, layout), device)
+    (image, settings, layout), shape, device = plan.job, plan.job.image.shape, plan.device
     host = devices.select("cpu").kernels.free_bytes() / 2 if budget is None else budget
     with device.active():
-        card = math.inf if device.name == "cpu" else 0.8 * device.kernels.free_bytes()
+        card = 0.8 * device.kernels.free_bytes() if device.is_gpu else math.inf
     dtype = checks.result_dtype(image.dtype)
     given = [image, *(a for name in PER_PIXEL if (a := getattr(settings, name)) is not None)]
 
     def excess(sides: list[int]) -> float:
         """The memory that a block takes, as a share of what it may."""
         read = math.prod(sides) * sum(array.dtype.itemsize for array in given)
-        working = planning.working_bytes(
-            plan._replace(layout=Layout(tuple(sides), _bare(settings))), dtype
-        )
-        if device.name == "cpu":
+        block = Job(image, settings, Layout(tuple(sides), _bare(settings)))
+        working = planning.working_bytes(plan._replace(job=block), dtype)
+        if not device.is_gpu:
             return (read + working) / max(host, 1)
         return max(
             (read + math.prod(sides) * dtype.itemsize) / max(host, 1), working / max(card, 1)
@@ -95,7 +84,7 @@ def tiling(
         return [min(size, core[n] + 2 * margins.get(n, 0)) for n, size in enumerate(shape)]
 
     if excess(core) > 1:
-        margins = halo(image, settings, layout)
+        margins = halo(plan.job)
     while excess(outer()) > 1:
         least = {a: max(grain, margins[a] * (4 if stretch else 0.5)) for a in layout.axes}
         cuttable = [
@@ -138,7 +127,7 @@ def solve_block(image: Array, settings: Settings, *, cut: bool = True) -> tuple[
     from napari_gcd.kernels.cpu import threads
 
     with threads.sharing(_worker_threads()):
-        return solve(image, settings.but(tol=settings.tol * (_TIGHTER if cut else 1)))
+        return Pipeline(image, settings.but(tol=settings.tol * (_TIGHTER if cut else 1))).run()
 
 
 def _worker_threads() -> int | None:

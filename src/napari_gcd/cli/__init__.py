@@ -33,7 +33,7 @@ def _view(arguments: argparse.Namespace) -> int:
     try:
         import napari
 
-        from napari_gcd.widget.pictures import layer_arguments
+        from napari_gcd.files.layers import layer_arguments
 
         viewer = napari.Viewer()
     except ImportError as error:

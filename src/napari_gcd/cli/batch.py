@@ -17,15 +17,14 @@ import numpy as np
 import psutil
 from tqdm import tqdm
 
-from napari_gcd.api import shortfall
 from napari_gcd.cli import flags
 from napari_gcd.cli.fitting import fitted
+from napari_gcd.engine.run import Outcome
 from napari_gcd.files import atomic, formats, jobs, recipes
 from napari_gcd.files.picture import optional
 from napari_gcd.kernels import devices
 from napari_gcd.model import checks
 from napari_gcd.model.settings import PER_CHANNEL, Settings
-from napari_gcd.solvers.run import Outcome
 
 DONE, FAILED, MISUSED, INTERRUPTED = 0, 1, 2, 130
 _EXPECTED = (ValueError, TypeError, OSError, ImportError, MemoryError, devices.DeviceError)
@@ -45,11 +44,11 @@ def run(arguments: argparse.Namespace) -> int:
                     )
                     batch.client = stack.enter_context(client)
             except _EXPECTED as error:
-                _complain(str(error))
+                _show_error(str(error))
                 return MISUSED
             return batch.run()
     except KeyboardInterrupt:
-        _complain("Interrupted. Run the same command again to go on.")
+        _show_error("Interrupted. Run the same command again to go on.")
         return INTERRUPTED
 
 
@@ -81,7 +80,7 @@ class Batch:
             if lacking := [
                 name for name in found.get("not_stored") or () if name not in self.flags
             ]:
-                _complain(
+                _show_error(
                     f"warning: the settings were used with {lacking[0]}. "
                     f"Pass --{lacking[0]} for the same result."
                 )
@@ -96,9 +95,9 @@ class Batch:
             except Exception as error:  # whatever is wrong with one file, the others go on
                 failures += 1
                 odd = f"{type(error).__name__}: {error}. If it is damaged, copy it again."
-                _complain(f"{path}: {error if isinstance(error, _EXPECTED) else odd}")
+                _show_error(f"{path}: {error if isinstance(error, _EXPECTED) else odd}")
         if failures and len(self.inputs) > 1:
-            _complain(f"{failures} of {len(self.inputs)} files failed.")
+            _show_error(f"{failures} of {len(self.inputs)} files failed.")
         return FAILED if failures else DONE
 
     def _one(self, path: Path) -> str:
@@ -129,7 +128,7 @@ class Batch:
         with tqdm(
             total=1.0, desc=path.name, bar_format=_BAR, leave=False, disable=arguments.quiet or None
         ) as bar:
-            job = jobs.Job(
+            job = jobs.FileJob(
                 picture,
                 settings,
                 output,
@@ -141,8 +140,8 @@ class Batch:
                 progress=lambda share: bar.update(max(0, min(share, 1) - bar.n)),
             )
             outcome = jobs.run(job)
-        if warning := shortfall(outcome):
-            _complain(f"warning: {path}: {warning}")
+        if warning := outcome.shortfall:
+            _show_error(f"warning: {path}: {warning}")
         smoothed = "".join(picture.names[axis] for axis in settings.axes or ())
         how = f"{smoothed} of {picture.names}; {_summary(outcome)}"
         return f"wrote {output} ({how}). {outcome.notice}".strip()
@@ -239,7 +238,7 @@ def _summary(outcome: Outcome) -> str:
     return ", ".join([outcome.settings.potential, *chosen, f"{outcome.iterations} sweeps"])
 
 
-def _complain(text: str) -> None:
+def _show_error(text: str) -> None:
     tqdm.write(f"napari-gcd: {text}", file=sys.stderr)
 
 

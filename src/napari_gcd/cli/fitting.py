@@ -3,6 +3,7 @@
 from typing import Any
 
 from napari_gcd.files.picture import SPACE, UNKNOWN, Picture
+from napari_gcd.model.axes import lettered
 from napari_gcd.model.settings import Settings
 
 
@@ -64,20 +65,13 @@ def _named(
     picture: Picture, axes: tuple[int, ...], channel_axis: int | None, *, sure: bool
 ) -> Picture:
     """Name the axes that the file does not, if the user's `axes` make it `sure` what they are."""
-    names, shape = list(picture.names), picture.data.shape
-    for axis in sorted(range(len(names)), key=lambda n: (n not in axes, -n)):
-        if names[axis] != UNKNOWN:
-            continue
-        if not (sure or axis == channel_axis or shape[axis] == 1):
-            example = (
-                "ZYX for a volume or TYX for a time series"
-                if len(names) == 3
-                else "TCZYX"[-len(names) :]
-            )
-            raise ValueError(
-                f"It does not say what its axes are: {picture.names}, of shape {shape}. Name them "
-                f"with --layout, such as {example}, or pass --axes."
-            )
-        wishes = "XYZ" if axis in axes else "CT" if axis == channel_axis else "TCZ"
-        names[axis] = next((letter for letter in wishes if letter not in names), UNKNOWN)
-    return picture.named("".join(names))
+    names, shape = picture.names, picture.data.shape
+    doubtful = [n for n, name in enumerate(names) if name == UNKNOWN and shape[n] > 1]
+    if not sure and set(doubtful) - {channel_axis}:
+        stacks = "ZYX for a volume or TYX for a time series"
+        example = stacks if len(names) == 3 else "TCZYX"[-len(names) :]
+        raise ValueError(
+            f"It does not say what its axes are: {names}, of shape {shape}. Name them with "
+            f"--layout, such as {example}, or pass --axes."
+        )
+    return picture.named(lettered(names, axes, channel_axis, "TCZ"))

@@ -11,7 +11,7 @@ from pathlib import Path
 import psutil
 
 
-def draft_of(path: Path) -> Path:
+def temporary_for(path: Path) -> Path:
     """A free, hidden name beside `path`. It ends as `path` does, since writers go by that."""
     if not path.parent.is_dir():
         raise FileNotFoundError(f"There is no folder {path.parent}. Make it, or choose another.")
@@ -26,15 +26,15 @@ def draft_of(path: Path) -> Path:
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Give a name to write a file or a folder to, which becomes `path` if all goes well."""
-    draft = draft_of(path)
+    partial = temporary_for(path)
     try:
-        yield draft
-        if draft.is_file():
-            with draft.open("rb+") as file:
+        yield partial
+        if partial.is_file():
+            with partial.open("rb+") as file:
                 os.fsync(file.fileno())
-        move(draft, path)
+        move(partial, path)
     finally:
-        remove(draft)
+        remove(partial)
 
 
 def move(source: Path, target: Path) -> None:

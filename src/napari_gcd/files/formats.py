@@ -58,19 +58,21 @@ def read(path: Path, series: int | None = None) -> Picture:
 def write(path: Path, picture: Picture) -> None:
     """Write `picture` whole or not at all, in place of any file of that name."""
     module = _module(path, WRITTEN, "written")
-    with atomic.replacing(path) as draft:
-        module.write(draft, picture)
+    with atomic.replacing(path) as partial:
+        module.write(partial, picture)
 
 
 def check_writable(path: Path, picture: Picture, dtype: np.dtype) -> None:
-    """Find out before the work, by writing a speck, whether `path` can take such a picture."""
+    """Find out before the work, by writing a sample, whether `path` can take such a picture."""
     module = _module(path, WRITTEN, "written")
-    speck = np.zeros([min(size, 4) for size in picture.data.shape], np.float32)
-    draft = atomic.draft_of(path)
+    sample = np.zeros([min(size, 4) for size in picture.data.shape], np.float32)
+    partial = atomic.temporary_for(path)
     try:
-        module.write(draft, picture.but(data=converted(speck, dtype), provenance={"settings": {}}))
+        module.write(
+            partial, picture.but(data=converted(sample, dtype), provenance={"settings": {}})
+        )
     finally:
-        atomic.remove(draft)
+        atomic.remove(partial)
 
 
 def load_settings(path: str | os.PathLike[str], /) -> dict[str, Any]:

@@ -12,7 +12,9 @@ import numpy as np
 
 from napari_gcd.blocks import runner
 from napari_gcd.blocks.runner import Report
-from napari_gcd.blocks.tiling import Block, Index, Tiling, tiling
+from napari_gcd.blocks.tiling import Block, Tiling, tiling
+from napari_gcd.engine import planning
+from napari_gcd.engine.run import Outcome
 from napari_gcd.files import atomic, formats, recipes
 from napari_gcd.files.omezarr import Target
 from napari_gcd.files.picture import Picture, converted
@@ -20,11 +22,9 @@ from napari_gcd.files.stored import Colours
 from napari_gcd.kernels import devices
 from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
-from napari_gcd.model.layout import Layout
+from napari_gcd.model.regions import Region, whole
 from napari_gcd.model.settings import Settings
-from napari_gcd.solvers import planning
-from napari_gcd.solvers.run import Outcome, solve
-from napari_gcd.tuning.strength import resolve
+from napari_gcd.pipeline import Pipeline
 
 _BLOCK_BYTES = 2e9
 """What a block may take with no budget. Larger ones gain little, and lose more if stopped."""
@@ -33,7 +33,7 @@ _LEDGER = "done"
 
 
 @dataclasses.dataclass(frozen=True)
-class Job:
+class FileJob:
     picture: Picture
     settings: Settings
     output: Path
@@ -64,41 +64,35 @@ class Job:
         return Colours(*self.opacity) if self.opacity else self.picture.data
 
 
-def run(job: Job) -> Outcome:
+def run(job: FileJob) -> Outcome:
     image = job.image
     if image.dtype.kind not in "biuf" or 0 in image.shape:
         raise ValueError(
             f"It holds {image.dtype} of shape {image.shape}. Only real images can be denoised."
         )
     encode = _Encoder.of(job)
-    layout = Layout(image.shape, job.settings)
-    method = planning.method_for(job.settings, layout)
-    device = devices.select("cpu" if job.client else job.settings.device)
+    pipeline = Pipeline(image, job.settings)
     formats.check_writable(job.output, job.picture, encode.dtype)
-    job = dataclasses.replace(job, settings=resolve(image, job.settings))
+    plan = pipeline.choose().plan("cpu" if job.client else None)
+    job, device = dataclasses.replace(job, settings=plan.job.settings), plan.device
 
     pixels = math.prod(job.picture.data.shape)
     room = min(job.budget(), 0.8 * devices.select("cpu").kernels.free_bytes())
     held = pixels * (image.dtype.itemsize + 2 * checks.result_dtype(image.dtype).itemsize)
-    working = planning.needed(
-        image, planning.Plan(job.settings, layout, method, device), together=False
-    )
+    working = planning.needed(plan, together=False)
     with device.active():
-        fits = planning.fits(working, device) and held + working * (device.name == "cpu") <= room
+        fits = planning.fits(working, device) and held + working * (not device.is_gpu) <= room
     if fits and job.client is None and not unfinished(job.output).exists():
-        index = tuple(slice(0, size) for size in image.shape)
-        result, outcome = solve(checks.on_host(image[index]), job.settings, job.progress)
+        index = whole(image.shape)
+        result, outcome = Pipeline(checks.on_host(image[index]), job.settings).run(job.progress)
         if job.opacity:
             out = np.empty(job.picture.data.shape, encode.dtype)
             _store(out.__setitem__, encode, job.opacity, index, result)
         _write(job, out if job.opacity else encode(result), outcome)
     elif formats.split(job.output)[1] == "zarr":
-        outcome = _into_zarr(job, encode, room)
+        outcome = _into_zarr(job, plan, encode, room)
     elif job.client is None and (spare := room - 2 * pixels * encode.dtype.itemsize) > room / 4:
-        out, cuts = (
-            np.empty(job.picture.data.shape, encode.dtype),
-            tiling(image, job.settings, spare),
-        )
+        out, cuts = np.empty(job.picture.data.shape, encode.dtype), tiling(plan, spare)
         sink = functools.partial(_store, out.__setitem__, encode, job.opacity)
         outcome = _in_blocks(job, list(cuts.blocks()), sink, [], lambda report: None)
         _write(job, out, outcome)
@@ -119,7 +113,7 @@ def export(
     picture: Picture, result: np.ndarray, outcome: Outcome, output: Path, *, keep_type: bool
 ) -> None:
     """Write a `result` that is already there."""
-    job = Job(picture, outcome.settings, output, keep_type)
+    job = FileJob(picture, outcome.settings, output, keep_type)
     _write(job, _Encoder.of(job)(result), outcome)
 
 
@@ -137,7 +131,7 @@ class _Encoder:
     intercept: float = 0.0
 
     @classmethod
-    def of(cls, job: Job) -> "_Encoder":
+    def of(cls, job: FileJob) -> "_Encoder":
         dtype, scaling = job.picture.data.dtype, job.picture.native.get("scaling")
         if not job.keep_type:
             return cls(np.dtype(np.float32))
@@ -155,7 +149,7 @@ def _store(
     put: runner.Sink,
     encode: _Encoder,
     opacity: tuple[Array, int] | None,
-    index: Index,
+    index: Region,
     result: np.ndarray,
 ) -> None:
     """Put a result in its place. With the first colour goes the source's opacity, as it is."""
@@ -166,18 +160,18 @@ def _store(
         put(index, encode(checks.on_host(data[index])))
 
 
-def _write(job: Job, data: np.ndarray, outcome: Outcome) -> None:
+def _write(job: FileJob, data: np.ndarray, outcome: Outcome) -> None:
     formats.write(job.output, _made(job, outcome).but(data=data))
 
 
-def _made(job: Job, outcome: Outcome) -> Picture:
+def _made(job: FileJob, outcome: Outcome) -> Picture:
     provenance = recipes.provenance(outcome)
     if job.identity:
         provenance["run"]["job"] = job.identity
     return job.picture.but(provenance=provenance)
 
 
-def _into_zarr(job: Job, encode: _Encoder, room: float) -> Outcome:
+def _into_zarr(job: FileJob, plan: planning.Plan, encode: _Encoder, room: float) -> Outcome:
     path = unfinished(job.output)
     target, recipe = Target.of(path, job.picture), recipes.document(job.settings)
     notes = target.notes() if path.exists() else {}
@@ -189,10 +183,7 @@ def _into_zarr(job: Job, encode: _Encoder, room: float) -> Outcome:
             "Run that job again to finish it, or pass --overwrite."
         )
     else:
-        settings = job.settings.but(device="cpu") if job.client else job.settings
-        cuts = tiling(
-            job.image, settings, min(room, _BLOCK_BYTES) if job.budget() == math.inf else room
-        )
+        cuts = tiling(plan, min(room, _BLOCK_BYTES) if job.budget() == math.inf else room)
         atomic.remove(path)
         Target.create(
             path,
@@ -205,8 +196,8 @@ def _into_zarr(job: Job, encode: _Encoder, room: float) -> Outcome:
     ledger.mkdir(exist_ok=True)
 
     def record(report: Report) -> None:
-        with atomic.replacing(ledger / f"{report.number}.json") as draft:
-            draft.write_text(json.dumps(report))
+        with atomic.replacing(ledger / f"{report.number}.json") as partial:
+            partial.write_text(json.dumps(report))
 
     done = [Report(*json.loads(file.read_text())) for file in ledger.glob("[0-9]*.json")]
     sink = functools.partial(_store, target.put, encode, job.opacity)
@@ -218,7 +209,7 @@ def _into_zarr(job: Job, encode: _Encoder, room: float) -> Outcome:
 
 
 def _in_blocks(
-    job: Job,
+    job: FileJob,
     blocks: list[Block],
     sink: runner.Sink,
     done: list[Report],

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from napari_gcd.files.picture import SPACE, Axis, Picture, optional, turn_of, unit_named
-from napari_gcd.files.stored import Index, Stored, check_size
+from napari_gcd.files.stored import Stored, check_size
+from napari_gcd.model.regions import Region
 
 _NAMES = "XYZTC"
 _UNITS = {"meter": "meter", "millimeter": "mm", "micrometer": "micron"}
@@ -85,7 +86,7 @@ class _Scaled(Stored):
         super().__init__(proxy.shape, dtype)
         self._proxy = proxy
 
-    def _read(self, index: Index) -> np.ndarray:
+    def _read(self, index: Region) -> np.ndarray:
         return np.asarray(self._proxy[index], self.dtype)
 
 

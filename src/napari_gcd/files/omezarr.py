@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from napari_gcd.files.picture import SPACE, UNKNOWN, Axis, Picture, optional, unit_named
-from napari_gcd.files.stored import Index, Stored
+from napari_gcd.files.stored import Stored
 from napari_gcd.kernels.interruption import checkpoint
+from napari_gcd.model.regions import Region
 
 KEY = "napari-gcd"
 _ORDER = "TCZYX"
@@ -116,7 +117,7 @@ class Target:
         except (KeyError, OSError, ValueError):
             return {}
 
-    def put(self, index: Index, values: np.ndarray) -> None:
+    def put(self, index: Region, values: np.ndarray) -> None:
         zarr = optional("zarr", "zarr")
         array = zarr.open_array(self.path / "0", mode="r+").with_config(
             {"write_empty_chunks": True}
@@ -150,7 +151,7 @@ class _Chunked(Stored):
         super().__init__(array.shape, array.dtype)
         self._array = array
 
-    def _read(self, index: Index) -> np.ndarray:
+    def _read(self, index: Region) -> np.ndarray:
         return np.asarray(self._array[index], self.dtype)
 
 

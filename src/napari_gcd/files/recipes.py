@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from napari_gcd.engine.run import Outcome
 from napari_gcd.files import atomic
 from napari_gcd.model import checks
 from napari_gcd.model.settings import DEFAULTS, PER_PIXEL, Settings
-from napari_gcd.solvers.run import Outcome
 
 FORMAT = "napari-gcd"
 VERSION = 1
@@ -27,8 +27,8 @@ def save_settings(path: str | os.PathLike[str], /, **options: Any) -> None:
     The widget, ``napari-gcd denoise --settings`` and `load_settings` read it. Arrays that belong
     to one image (`weights`, `kappa`, `initial`, a sparse `psf`) are named but not stored.
     """
-    with atomic.replacing(Path(path)) as draft:
-        draft.write_text(_laid_out(document(Settings.of(options))) + "\n", "utf-8")
+    with atomic.replacing(Path(path)) as partial:
+        partial.write_text(_laid_out(document(Settings.of(options))) + "\n", "utf-8")
 
 
 def document(settings: Settings) -> Document:

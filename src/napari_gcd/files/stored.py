@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from napari_gcd.kernels.interruption import checkpoint
-
-Index = tuple[slice, ...]
+from napari_gcd.model.regions import Region
 
 
 class Stored(abc.ABC):
@@ -30,9 +29,9 @@ class Stored(abc.ABC):
         ]
 
     @abc.abstractmethod
-    def _read(self, index: Index) -> np.ndarray: ...
+    def _read(self, index: Region) -> np.ndarray: ...
 
-    def _empty(self, index: Index) -> np.ndarray:
+    def _empty(self, index: Region) -> np.ndarray:
         return np.empty([max(0, cut.stop - cut.start) for cut in index], self.dtype)
 
 
@@ -47,7 +46,7 @@ class Raw(Stored):
         self._fortran = fortran
         check_size(self._offset + math.prod(self.shape) * self.dtype.itemsize, path.stat().st_size)
 
-    def _read(self, index: Index) -> np.ndarray:
+    def _read(self, index: Region) -> np.ndarray:
         flip = -1 if self._fortran else 1
         index, shape = index[::flip], self.shape[::flip]
         out = self._empty(index)
@@ -67,7 +66,7 @@ class Colours(Stored):
         super().__init__(tuple(size - (n == axis) for n, size in enumerate(data.shape)), data.dtype)
         self._data = data
 
-    def _read(self, index: Index) -> np.ndarray:
+    def _read(self, index: Region) -> np.ndarray:
         return np.asarray(self._data[index])
 
 

@@ -14,8 +14,9 @@ import tifffile
 
 from napari_gcd.files.picture import SYMBOLS, UNKNOWN, Axis, Picture, optional, turn_of, unit_named
 from napari_gcd.files.plain import is_lookup_table
-from napari_gcd.files.stored import Index, Raw, Stored, check_size
+from napari_gcd.files.stored import Raw, Stored, check_size
 from napari_gcd.kernels.interruption import checkpoint
+from napari_gcd.model.regions import Region
 
 _BEST_COMPRESSION = 50_000
 _ORIENTATION = 274
@@ -122,7 +123,7 @@ class _Paged(Stored):
         self._path, self._series = path.resolve(), series
         self._lead = next(n for n in range(len(shape) + 1) if math.prod(shape[n:]) <= page)
 
-    def _read(self, index: Index) -> np.ndarray:
+    def _read(self, index: Region) -> np.ndarray:
         out, lead = self._empty(index), self._lead
         numbers = np.arange(math.prod(self.shape[:lead])).reshape(self.shape[:lead])[index[:lead]]
         with tifffile.TiffFile(self._path) as file:
@@ -140,7 +141,7 @@ class _Painted(Stored):
         super().__init__((*indices.shape, 3), palette.dtype)
         self._indices, self._palette = indices, palette
 
-    def _read(self, index: Index) -> np.ndarray:
+    def _read(self, index: Region) -> np.ndarray:
         return self._palette[:, index[-1]][self._indices[index[:-1]].astype(np.intp)]
 
 

@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import functools
 import importlib
-import importlib.util
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,9 +14,6 @@ _INSTALL = (
     "With an NVIDIA GPU, install this package's extra cuda12 or cuda13, "
     "whichever CUDA version nvidia-smi shows"
 )
-
-compiling: set[object] = set()
-"""Not empty while a kernel is being compiled, so that a front door can say why it waits."""
 
 
 class DeviceError(RuntimeError):
@@ -33,6 +29,10 @@ class Device:
     index: int = 0
     reason: str = ""
     """Why this is the CPU although a GPU would have been welcome."""
+
+    @property
+    def is_gpu(self) -> bool:
+        return self.name != "cpu"
 
     @contextlib.contextmanager
     def active(self) -> Iterator[None]:

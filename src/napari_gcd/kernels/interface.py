@@ -110,11 +110,11 @@ class Kernels(Protocol):
     def curvature(self, curve: Curve, t: Array) -> Array:
         """Huber's curvature at each of `t`. If it is unbounded, it is capped at `curve.delta`."""
 
-    def stiffness(
-        self, diagonal: Array, shifts: tuple[int, ...], springs: Array, x: Array, out: Array
+    def normal_product(
+        self, diagonal: Array, shifts: tuple[int, ...], pair_weights: Array, x: Array, out: Array
     ) -> None:
-        """out = diagonal x + C' springs C x, where pair j of direction k joins the flat pixels
-        j and j + shifts[k]. A pair that does not exist has a spring of 0."""
+        """out = diagonal x + C' pair_weights C x, where pair j of direction k joins the flat pixels
+        j and j + shifts[k]. A pair that does not exist has a weight of 0."""
 
     def extrapolate(self, x: Array, previous: Array, momentum: float) -> None:
         """Overwrite `previous` with x + momentum * (x - previous)."""

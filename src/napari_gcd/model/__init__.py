@@ -1,1 +1,1 @@
-"""What is being minimised: settings, potentials, neighbourhoods and checks on input."""
+"""What is being minimised: settings, potentials, layout and checks on input."""

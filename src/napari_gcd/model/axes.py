@@ -15,6 +15,16 @@ def kind_of(name: str) -> str | None:
     return next((kind for kind, names in _KINDS.items() if name.strip().lower() in names), None)
 
 
+def lettered(names: str, smoothed: Sequence[int], channel_axis: int | None, others: str) -> str:
+    """`names` with a letter for each "?": space if it is smoothed, else the next of `others`."""
+    letters = list(names)
+    for axis in sorted(range(len(names)), key=lambda n: (n not in smoothed, -n)):
+        if letters[axis] == "?":
+            free = "XYZ" if axis in smoothed else "CT" if axis == channel_axis else others
+            letters[axis] = next((letter for letter in free if letter not in letters), "?")
+    return "".join(letters)
+
+
 def guess_axes(shape: Sequence[int], names: Sequence[str]) -> tuple[tuple[int, ...], int | None]:
     """The axes to smooth together, and the channel axis. A short nameless axis is channels."""
     kinds = [kind_of(name) for name in names]

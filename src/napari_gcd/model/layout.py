@@ -9,6 +9,7 @@ from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
 from napari_gcd.model.neighbourhoods import NEIGHBOR_COUNTS, stencil
 from napari_gcd.model.psf import check_psf
+from napari_gcd.model.regions import Region, crop
 from napari_gcd.model.settings import PER_CHANNEL, PER_PIXEL, Settings
 
 # Beyond this many slices, small ones are stacked into parts of about this many pixels.
@@ -20,7 +21,7 @@ _THIN = 16
 class Part(NamedTuple):
     """One problem of its own: a slice of the image, or a stack of small slices."""
 
-    region: tuple[slice, ...]
+    region: Region
     channel: int
     shape: tuple[int, int, int]
 
@@ -175,14 +176,7 @@ class Layout:
         return max(free, key=self.shape.__getitem__), count
 
 
-def crop(array: Array, index: tuple[slice, ...]) -> Array:
-    """``array[index]`` for an array that only broadcasts to the image being indexed."""
-    array = array[(None,) * (len(index) - array.ndim)] if array.ndim < len(index) else array
-    own = zip(index, array.shape, strict=True)
-    return array[tuple(cut if size > 1 else slice(None) for cut, size in own)]
-
-
-def cropped(settings: Settings, index: tuple[slice, ...]) -> Settings:
+def cropped(settings: Settings, index: Region) -> Settings:
     """`settings` for ``image[index]``."""
     arrays: dict[str, Any] = {name: getattr(settings, name) for name in PER_PIXEL}
     changes = {name: crop(array, index) for name, array in arrays.items() if array is not None}

@@ -17,7 +17,7 @@ class Stencil:
 
     offsets: np.ndarray
     """Shape (directions, 3). The first nonzero entry of a row is +1; rows ascend."""
-    nearness: np.ndarray
+    inverse_distance: np.ndarray
     """1 / distance for each direction."""
 
     @property
@@ -34,10 +34,12 @@ def stencil(steps: tuple[float | None, ...], diagonals: bool, by_distance: bool)
         for offset in itertools.product(*moves)
         if offset > (0, 0, 0) and (diagonals or sum(map(abs, offset)) == 1)
     ]
-    nearness = [
+    inverse_distance = [
         1 / math.hypot(*(step for step, move in zip(steps, offset, strict=True) if step and move))
         if by_distance
         else 1.0
         for offset in offsets
     ]
-    return Stencil(np.array(offsets, np.int64).reshape(-1, 3), np.array(nearness, np.float64))
+    return Stencil(
+        np.array(offsets, np.int64).reshape(-1, 3), np.array(inverse_distance, np.float64)
+    )

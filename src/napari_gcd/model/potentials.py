@@ -1,12 +1,14 @@
 """The potentials psi and the data fits phi, by name.
 
 Both are even, convex curves of one variable, so the kernels know them as one family: `Curve`.
-The formulas live in ``kernels/cpu/curves.py`` and ``kernels/cuda/curves.cu``.
+A new one has its kind and its row here, and its formulas in ``kernels/cpu/curves.py`` and
+``kernels/cuda/curves.cu``. The help, the command and the dock list it from here.
 """
 
 from typing import NamedTuple
 
 QUADRATIC, HUBER, FAIR, HYPERBOLA, QGG, ABSOLUTE, POWER = range(7)
+KINDS = {name: kind for name, kind in vars().items() if isinstance(kind, int)}
 
 
 class Curve(NamedTuple):
@@ -22,37 +24,33 @@ class Potential(NamedTuple):
 
     kind: int
     label: str
+    smooth: bool = True
+    """Huber's curvature psi'(t) / t is bounded."""
+    steep: bool = False
+    """The slope grows without bound."""
+    has_power: bool = False
     isotropic: bool = False
     """The curve acts on the norm of a pixel's forward differences, not on each difference."""
 
     @property
-    def smooth(self) -> bool:
-        """Whether Huber's curvature psi'(t) / t is bounded."""
-        return self.kind not in (ABSOLUTE, POWER)
-
-    @property
     def has_delta(self) -> bool:
         return self.smooth and self.kind != QUADRATIC
-
-    @property
-    def has_power(self) -> bool:
-        return self.kind in (QGG, POWER)
 
 
 POTENTIALS = {
     "huber": Potential(HUBER, "Huber"),
     "fair": Potential(FAIR, "Fair"),
     "hyperbola": Potential(HYPERBOLA, "Hyperbola"),
-    "qgg": Potential(QGG, "qGG (for CT)"),
-    "quadratic": Potential(QUADRATIC, "Quadratic (blurs edges)"),
-    "tv": Potential(ABSOLUTE, "Total variation"),
-    "tv-iso": Potential(ABSOLUTE, "Total variation, isotropic", isotropic=True),
-    "lq-iso": Potential(POWER, "Power q, isotropic", isotropic=True),
+    "qgg": Potential(QGG, "qGG (for CT)", steep=True, has_power=True),
+    "quadratic": Potential(QUADRATIC, "Quadratic (blurs edges)", steep=True),
+    "tv": Potential(ABSOLUTE, "Total variation", smooth=False),
+    "tv-iso": Potential(ABSOLUTE, "Total variation, isotropic", smooth=False, isotropic=True),
+    "lq-iso": Potential(POWER, "Power q, isotropic", smooth=False, has_power=True, isotropic=True),
 }
 
 DATA_FITS = {
     "l2": Potential(QUADRATIC, "Least squares"),
     "huber": Potential(HUBER, "Huber"),
-    "l1": Potential(ABSOLUTE, "Absolute value"),
-    "lp": Potential(POWER, "Power p"),
+    "l1": Potential(ABSOLUTE, "Absolute value", smooth=False),
+    "lp": Potential(POWER, "Power p", smooth=False, has_power=True),
 }

@@ -19,7 +19,7 @@ class Scale(NamedTuple):
     """Positive. For white noise, its standard deviation; for correlated noise, less."""
 
 
-def glance(y: Array, span: float) -> Scale:
+def estimate_scale(y: Array, span: float) -> Scale:
     """The scale of the 3D image `y`, whose values cover `span`, from short runs of its pixels.
 
     This only sets tolerances, where too low an estimate is safe. `napari_gcd.tuning` looks closer.

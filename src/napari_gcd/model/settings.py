@@ -9,11 +9,11 @@ from typing import Any
 
 from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
+from napari_gcd.model.methods import SOLVERS
 from napari_gcd.model.potentials import DATA_FITS, POTENTIALS, QGG, Curve, Potential
 
 PerChannel = float | Sequence[float] | None
 
-SOLVERS = ("auto", "gcd", "dual", "fad", "irn")
 DEFAULT_TOL = 0.01
 PER_CHANNEL = ("beta", "delta", "data_delta")
 PER_PIXEL = ("weights", "kappa", "initial")
@@ -26,9 +26,9 @@ class Settings:
     beta : float, one float per channel, or None
         Strength of the penalty. Larger smooths more. By default it is chosen from the image.
     potential : str
-        The penalty psi on the difference of two neighbours: "huber", "fair", "hyperbola",
-        "qgg", "quadratic", "tv" (anisotropic total variation), "tv-iso" (isotropic), or
-        "lq-iso" (the norm of the gradient to the power `q`, over `q`).
+        The penalty psi on the difference of two neighbours, one of
+        {potentials}.
+        "tv" is total variation, and "-iso" acts on the norm of the gradient.
     delta : float, one float per channel, or None
         Differences well above `delta` count as edges. In the image's units, and by default
         chosen from it. Used by "huber", "fair", "hyperbola" and "qgg".
@@ -64,7 +64,7 @@ class Settings:
         mode "reflect", and is not normalised. A SciPy sparse matrix acts on the smoothed axes,
         flattened in C order.
     solver : str
-        "auto", "gcd", "dual", "fad" or "irn".
+        One of {solvers}.
     inner_iterations : int
         Majorise-minimise steps per visit to a pixel, in "gcd".
     momentum : bool
@@ -174,6 +174,9 @@ class Settings:
         )
 
 
+Settings.__doc__ = (Settings.__doc__ or "").format(
+    potentials=", ".join(map(repr, POTENTIALS)), solvers=", ".join(map(repr, SOLVERS))
+)
 DEFAULTS = {field.name: field.default for field in dataclasses.fields(Settings)}
 
 

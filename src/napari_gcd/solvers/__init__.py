@@ -1,1 +1,1 @@
-"""One file per method. A solver only steps, and knows no device; `run` owns the loop."""
+"""One file per method. A solver only steps, and knows no device; the engine owns the loop."""

@@ -2,11 +2,10 @@
 
 import abc
 import math
-from typing import ClassVar
 
 from napari_gcd.kernels.interface import Kernels
 from napari_gcd.model.checks import Array
-from napari_gcd.model.layout import Layout
+from napari_gcd.model.job import Job
 from napari_gcd.model.problem import Problem
 from napari_gcd.model.settings import Settings
 
@@ -14,32 +13,47 @@ from napari_gcd.model.settings import Settings
 class Solver(abc.ABC):
     """Steps towards the minimiser of one `Problem`. The caller owns the loop.
 
-    A subclass is built from ``(problem, kernels, settings, x, earlier)``. It takes over the
-    starting image `x`, and may take what it likes from `earlier`, a finished-with solver of the
-    same image under other settings.
+    It takes over the starting image `x`, and may take what it likes from `earlier`, a
+    finished-with solver of the same image under other settings.
     """
 
-    name: ClassVar[str]
     first_check = 2
     """After how many sweeps it is first worth measuring the error."""
     strictness = 100
     """For a method with no gap: it stops within `tol` / `strictness` of the least cost."""
 
-    def __init__(self, problem: Problem, kernels: Kernels, settings: Settings) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        kernels: Kernels,
+        settings: Settings,
+        x: Array,
+        earlier: "Solver | None",
+    ) -> None:
         self.problem, self.kernels, self.settings = problem, kernels, settings
         self.sweeps = 0
         self.known: dict[str, float | None] = {}
         """The cost and the gap of the current iterate, if they have been computed."""
         self._mark = 0, math.inf
+        self._start(x, earlier)
+
+    @abc.abstractmethod
+    def _start(self, x: Array, earlier: "Solver | None") -> None:
+        """Set up the method's own state."""
+
+    @staticmethod
+    def priority(job: Job) -> int:
+        """Above 0 if "auto" should take it for this model before others, below 0 if after."""
+        return 0
 
     @staticmethod
     @abc.abstractmethod
-    def refusal(settings: Settings, layout: Layout) -> str | None:
+    def refusal(job: Job) -> str | None:
         """Why this solver cannot minimise that model, or None if it can."""
 
     @staticmethod
     @abc.abstractmethod
-    def images(settings: Settings, layout: Layout, kernels: Kernels) -> float:
+    def images(job: Job, kernels: Kernels) -> float:
         """How many image-sized arrays it holds at most, beside the problem's own."""
 
     @abc.abstractmethod
@@ -100,3 +114,52 @@ class Solver(abc.ABC):
             * excess
             / max(cost, 1e-3 * mass * problem.noise**self.settings.fit_power)
         )
+
+
+def momentum_after(sweeps: int) -> float:
+    """Nesterov's factor, (k - 1) / (k + a) with a = 4 and k ahead by three, which saves sweeps."""
+    return (sweeps + 2) / (sweeps + 7) if sweeps else 0.0
+
+
+class Descent(Solver):
+    """A method that improves an image in place. With momentum, each sweep starts from beyond the
+    current iterate. If it ends at a higher cost, it is dropped and the momentum restarts."""
+
+    monotone = True
+    """Whether a sweep without momentum is sure not to raise the cost."""
+
+    def _start(self, x: Array, earlier: Solver | None) -> None:
+        self.x = x
+        self._spare = self.kernels.xp.empty_like(x) if self.settings.momentum else None
+        self._streak = 0
+        self._least: float | None = None
+
+    @abc.abstractmethod
+    def _sweep(self, x: Array) -> None:
+        """Improve `x` in place. It may start outside the bounds."""
+
+    def image(self) -> Array:
+        return self.x
+
+    def _step(self) -> None:
+        if self._spare is None:
+            self._sweep(self.x)
+        elif not self._attempt() and self._streak:
+            self._streak = 0
+            self._attempt()
+
+    def _attempt(self) -> bool:
+        trial = self._spare
+        if self._streak:
+            self.kernels.extrapolate(self.x, trial, momentum_after(self._streak))
+        else:
+            self.kernels.xp.copyto(trial, self.x)
+        self._sweep(trial)
+        cost = self.cost_of(trial)
+        # A rise that is only rounding must not stop a sweep that is known to help.
+        taken = self._least is None or cost <= self._least or (self.monotone and not self._streak)
+        if taken:
+            self.x, self._spare, self._least = trial, self.x, cost
+            self._streak += 1
+        self.known["cost"] = self._least
+        return taken

@@ -6,11 +6,9 @@ import numpy as np
 
 from napari_gcd.kernels.interface import Duals, Kernels
 from napari_gcd.model.checks import Array
-from napari_gcd.model.layout import Layout
+from napari_gcd.model.job import Job
 from napari_gcd.model.problem import Problem
-from napari_gcd.model.settings import Settings
-from napari_gcd.solvers.base import Solver
-from napari_gcd.solvers.descent import momentum_after
+from napari_gcd.solvers.base import Solver, momentum_after
 
 _FLOOR = 0.1
 """A weight below this share of the mean is topped up by a pull towards an anchor."""
@@ -23,22 +21,22 @@ _DAMPING = 1.6
 class Dual(Solver):
     """Exact for total variation, with the duality gap as proof. It has no use for a start.
 
+    The dual variables v, one for each pair, imply x = y - C'v / w, which is (6.17) with w for mu.
+    For pairs k = (j, l) that share no pixel, with h = 1 / w_j + 1 / w_l and b = 2 beta kappa_jl:
+
+        gamma = v_k + (x_j - x_l) / h                                       (6.34)
+        TV:     v_k = clip(gamma, -b, b)                                    (6.35)
+        Huber:  v_k = clip(h b gamma / (h b + 1), -b delta, b delta)        (6.38)
+        x -= C' (the change in v) / w                                       (6.44)
+
     The method divides by the weights. Where they are small or zero, it solves a sequence of
     problems in which those pixels are also drawn to where they last were: proximal point steps.
     """
 
-    name = "dual"
     first_check = 8
 
-    def __init__(
-        self,
-        problem: Problem,
-        kernels: Kernels,
-        settings: Settings,
-        x: Array,
-        earlier: Solver | None,
-    ) -> None:
-        super().__init__(problem, kernels, settings)
+    def _start(self, x: Array, earlier: Solver | None) -> None:
+        problem, kernels, settings = self.problem, self.kernels, self.settings
         floor = _FLOOR * problem.mean_weight
         self._anchored = problem.weights is not None and float(problem.weights.min()) < floor
         carried = (
@@ -55,26 +53,27 @@ class Dual(Solver):
         self._streak, self._most_momentum = 0, float(settings.momentum)
         self._checked_gap = math.inf
         # A check costs several sweeps, and without loops the gap does not rise early.
-        self._first_stock = _PERIOD * (1 if loopy else 2) if settings.momentum else math.inf
+        self._first_restart = _PERIOD * (1 if loopy else 2) if settings.momentum else math.inf
 
     @staticmethod
-    def refusal(settings: Settings, layout: Layout) -> str | None:
-        if settings.plain and settings.potential in ("tv", "tv-iso", "huber"):
+    def refusal(job: Job) -> str | None:
+        if job.settings.plain and job.settings.potential in ("tv", "tv-iso", "huber"):
             return None
         return "it handles 'tv', 'tv-iso' and 'huber', with data_fit 'l2' or 'huber'"
 
     @staticmethod
-    def images(settings: Settings, layout: Layout, kernels: Kernels) -> float:
-        own = 1 + len(layout.stencil.offsets) * (1 + settings.momentum)
+    def images(job: Job, kernels: Kernels) -> float:
+        settings = job.settings
+        own = 1 + len(job.layout.stencil.offsets) * (1 + settings.momentum)
         copies = 2 * (settings.weights is not None) + (settings.kappa is not None)
-        return 1 + (own + copies) * kernels.Duals.padding(next(layout.parts()).shape)
+        return 1 + (own + copies) * kernels.Duals.padding(next(job.layout.parts()).shape)
 
     def advance(self, sweeps: int) -> None:
         """Hand the kernels as many sweeps at once as can be, which they may fuse."""
         end, stride = self.sweeps + sweeps, _ANCHORED_SWEEPS if self._anchored else _PERIOD
         while self.sweeps < end:
-            if self.sweeps >= self._first_stock and self.sweeps % _PERIOD == 0:
-                self._take_stock()
+            if self.sweeps >= self._first_restart and self.sweeps % _PERIOD == 0:
+                self._restart_if_gap_rose()
             if self.sweeps and self.sweeps % stride == 0 and self._anchored:
                 self.duals.move_anchor()
             count = min(end - self.sweeps, stride - self.sweeps % stride)
@@ -84,7 +83,7 @@ class Dual(Solver):
             self.duals.sweep([min(momentum_after(k), self._most_momentum) for k in streaks])
             self.sweeps, self._streak = self.sweeps + count, self._streak + count
 
-    def _take_stock(self) -> None:
+    def _restart_if_gap_rose(self) -> None:
         """Restart the momentum if the gap has grown, and lower it if that came quickly.
 
         Momentum is not sure to be stable on coordinate ascent. Ascent without it is.

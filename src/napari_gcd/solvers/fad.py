@@ -4,9 +4,7 @@ import math
 
 from napari_gcd.kernels.interface import Kernels
 from napari_gcd.model.checks import Array
-from napari_gcd.model.layout import Layout
-from napari_gcd.model.problem import Problem
-from napari_gcd.model.settings import Settings
+from napari_gcd.model.job import Job
 from napari_gcd.solvers.base import Solver
 
 _GAMMA = 10.0
@@ -26,32 +24,23 @@ class FAD(Solver):
         V = 2 Z - Z_before + G'v_before,    Z_next = (w y + gamma (3 Z - C'v)) / (w + 3 gamma).
     """
 
-    name = "fad"
     first_check = 20
 
-    def __init__(
-        self,
-        problem: Problem,
-        kernels: Kernels,
-        settings: Settings,
-        x: Array,
-        earlier: Solver | None,
-    ) -> None:
-        super().__init__(problem, kernels, settings)
-        self._gamma, self._z = _GAMMA * problem.mean_weight, x
+    def _start(self, x: Array, earlier: Solver | None) -> None:
+        self._gamma, self._z = _GAMMA * self.problem.mean_weight, x
         self._leads = [x.copy(), x.copy()]
-        self._vs = [kernels.xp.zeros((2, *x.shape), dtype=x.dtype) for _ in range(2)]
+        self._vs = [self.kernels.xp.zeros((2, *x.shape), dtype=x.dtype) for _ in range(2)]
         if isinstance(earlier, FAD) and earlier._vs[0].dtype == x.dtype:
             self._vs = earlier._vs
 
     @staticmethod
-    def refusal(settings: Settings, layout: Layout) -> str | None:
-        if settings.potential != "tv-iso" or not settings.plain:
+    def refusal(job: Job) -> str | None:
+        if job.settings.potential != "tv-iso" or not job.settings.plain:
             return "it handles 'tv-iso' only, with data_fit 'l2' or 'huber'"
-        return "it is a method for 2D images" if len(layout.live) > 2 else None
+        return "it is a method for 2D images" if len(job.layout.live) > 2 else None
 
     @staticmethod
-    def images(settings: Settings, layout: Layout, kernels: Kernels) -> float:
+    def images(job: Job, kernels: Kernels) -> float:
         return 9
 
     def image(self) -> Array:

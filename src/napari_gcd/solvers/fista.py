@@ -5,15 +5,13 @@ from typing import Any, ClassVar
 
 from napari_gcd.kernels.interface import Kernels
 from napari_gcd.model.checks import Array
-from napari_gcd.model.layout import Layout
+from napari_gcd.model.job import Job
 from napari_gcd.model.potentials import QUADRATIC, Curve
-from napari_gcd.model.problem import Problem
 from napari_gcd.model.settings import Settings
-from napari_gcd.solvers.base import Solver
-from napari_gcd.solvers.descent import Descent
+from napari_gcd.operators.fit import Fit
+from napari_gcd.solvers.base import Descent, Solver
 from napari_gcd.solvers.dual import Dual
 from napari_gcd.solvers.fad import FAD
-from napari_gcd.solvers.operators import Fit
 
 
 class Fista(Descent):
@@ -22,48 +20,46 @@ class Fista(Descent):
     denoiser: ClassVar[Any]
     denoising_sweeps: ClassVar[int]
 
-    def __init__(
-        self,
-        problem: Problem,
-        kernels: Kernels,
-        settings: Settings,
-        x: Array,
-        earlier: Solver | None,
-    ) -> None:
-        super().__init__(problem, kernels, settings, x)
+    def _start(self, x: Array, earlier: Solver | None) -> None:
+        super()._start(x, earlier)
+        problem, kernels = self.problem, self.kernels
         self._fit = fit = Fit(problem, kernels)
-        self._bend = float(fit.spread(fit.weights, kernels.xp.ones_like(x)).max()) or 1.0
+        self._lipschitz = (
+            float(fit.separable_curvatures(fit.weights, kernels.xp.ones_like(x)).max()) or 1.0
+        )
         self._target = x.copy()
         step = problem.but(
             y=self._target,
             weights=None,
             blur=None,
             phi=Curve(QUADRATIC),
-            beta=problem.beta / self._bend,
+            beta=problem.beta / self._lipschitz,
             box=problem.bounds,
             bounded=any(map(math.isfinite, problem.bounds)),
             mean_weight=1.0,
             least_weight=1.0,
         )
         inner = earlier._inner if isinstance(earlier, Fista) else None
-        self._inner: Solver = self.denoiser(step, kernels, _denoising(settings), x.copy(), inner)
+        self._inner: Solver = self.denoiser(
+            step, kernels, _denoising(self.settings), x.copy(), inner
+        )
 
     @classmethod
-    def refusal(cls, settings: Settings, layout: Layout) -> str | None:
-        if settings.plain or not settings.phi.smooth:
+    def refusal(cls, job: Job) -> str | None:
+        if job.settings.plain or not job.settings.phi.smooth:
             return "it needs data_fit 'l2' or 'huber'"
-        return cls.denoiser.refusal(_denoising(settings), layout)
+        return cls.denoiser.refusal(job._replace(settings=_denoising(job.settings)))
 
     @classmethod
-    def images(cls, settings: Settings, layout: Layout, kernels: Kernels) -> float:
-        return 10 + cls.denoiser.images(_denoising(settings), layout, kernels)
+    def images(cls, job: Job, kernels: Kernels) -> float:
+        return 10 + cls.denoiser.images(job._replace(settings=_denoising(job.settings)), kernels)
 
     def _sweep(self, x: Array) -> None:
         fit, xp = self._fit, self.kernels.xp
         residual = fit.residual(x)
-        residual *= fit.bends(residual, self.problem.phi)
+        residual *= fit.curvatures(residual, self.problem.phi)
         xp.copyto(self._target, x)
-        self.kernels.combine(-1 / self._bend, fit.adjoint(residual), 1, self._target)
+        self.kernels.combine(-1 / self._lipschitz, fit.adjoint(residual), 1, self._target)
         self._inner.begin_again()
         # The step must grow more exact as the iterates settle.
         self._inner.advance(self.denoising_sweeps * (1 + min(self.sweeps // 50, 3)))
@@ -71,11 +67,11 @@ class Fista(Descent):
 
 
 class FistaDual(Fista):
-    name, denoiser, denoising_sweeps = "dual", Dual, 4
+    denoiser, denoising_sweeps = Dual, 4
 
 
 class FistaFAD(Fista):
-    name, denoiser, denoising_sweeps = "fad", FAD, 30
+    denoiser, denoising_sweeps = FAD, 30
 
 
 def _denoising(settings: Settings) -> Settings:

@@ -7,13 +7,10 @@ import numpy as np
 
 from napari_gcd.kernels.interface import Kernels
 from napari_gcd.model.checks import Array, on_host
-from napari_gcd.model.layout import Layout
+from napari_gcd.model.job import Job
 from napari_gcd.model.potentials import ABSOLUTE, POWER, Curve
-from napari_gcd.model.problem import Problem
-from napari_gcd.model.settings import Settings
-from napari_gcd.solvers.base import Solver
-from napari_gcd.solvers.descent import Descent
-from napari_gcd.solvers.operators import Fit
+from napari_gcd.operators.fit import Fit
+from napari_gcd.solvers.base import Descent, Solver
 
 _FIT_SHARE, _PENALTY_SHARE = 0.01, 0.05
 """The shares of residuals and of gradients that may lie below their thresholds."""
@@ -27,21 +24,14 @@ _MOST_CG_STEPS = 30
 
 class IRN(Descent):
     """Each sweep replaces the fit and the penalty by weighted squares that touch them at x, and
-    takes conjugate gradient steps on (A'WA + C'SC) x = A'Wy. S holds the pairs' springs."""
+    takes conjugate gradient steps on (A'WA + C'SC) x = A'Wy. S is the paper's W_R."""
 
-    name = "irn"
     first_check = 6
     strictness = 10
 
-    def __init__(
-        self,
-        problem: Problem,
-        kernels: Kernels,
-        settings: Settings,
-        x: Array,
-        earlier: Solver | None,
-    ) -> None:
-        super().__init__(problem, kernels, settings, x)
+    def _start(self, x: Array, earlier: Solver | None) -> None:
+        super()._start(x, earlier)
+        problem, kernels = self.problem, self.kernels
         self._fit, xp = Fit(problem, kernels), kernels.xp
         self._shifts = tuple(
             (problem.stencil.offsets @ (x.shape[1] * x.shape[2], x.shape[2], 1)).tolist()
@@ -50,12 +40,14 @@ class IRN(Descent):
         self._couplings = xp.zeros((len(self._pairs), *x.shape), dtype=x.dtype)
         """2 beta kappa for each pair, at its first pixel; 0 where there is none."""
         kappa = xp.ones_like(x) if problem.kappa is None else problem.kappa
-        for k, ((here, there), nearness) in enumerate(
-            zip(self._pairs, problem.stencil.nearness.tolist(), strict=True)
+        for k, ((here, there), inverse_distance) in enumerate(
+            zip(self._pairs, problem.stencil.inverse_distance.tolist(), strict=True)
         ):
-            other = kappa[here] * nearness if problem.isotropic else kappa[there]
+            other = kappa[here] * inverse_distance if problem.isotropic else kappa[there]
             exists = self._fit.present[here] & self._fit.present[there]
-            self._couplings[k][here] = 2 * problem.beta * nearness * kappa[here] * other * exists
+            self._couplings[k][here] = (
+                2 * problem.beta * inverse_distance * kappa[here] * other * exists
+            )
         self._age: int = min(earlier._age, 3) if isinstance(earlier, IRN) else 0
         self._gain = 1.0
         """The diagonal of A'A, taken to be the same everywhere."""
@@ -67,12 +59,16 @@ class IRN(Descent):
             self._gain = kernels.dot(blurred, blurred) / x.size
 
     @staticmethod
-    def refusal(settings: Settings, layout: Layout) -> str | None:
+    def priority(job: Job) -> int:
+        return int(job.settings.psf is not None)
+
+    @staticmethod
+    def refusal(job: Job) -> str | None:
         return None
 
     @staticmethod
-    def images(settings: Settings, layout: Layout, kernels: Kernels) -> float:
-        return 14 + 2 * len(layout.stencil.offsets) + 3 * (settings.psf is not None)
+    def images(job: Job, kernels: Kernels) -> float:
+        return 14 + 2 * len(job.layout.stencil.offsets) + 3 * (job.settings.psf is not None)
 
     def _sweep(self, x: Array) -> None:
         problem, fit, kernels, xp = self.problem, self._fit, self.kernels, self.kernels.xp
@@ -80,41 +76,41 @@ class IRN(Descent):
         xp.clip(x, lo, hi, out=x)
         now = fit.filled(x)
         residual = fit.forward(now) - fit.y
-        bends = fit.bends(residual, self._capped(problem.phi, residual, _FIT_SHARE))
-        springs = self._springs(now)
+        curvatures = fit.curvatures(residual, self._capped(problem.phi, residual, _FIT_SHARE))
+        pair_weights = self._pair_weights(now)
         self._age += 1
 
         nothing = xp.zeros_like(x)
 
         def times(p: Array, out: Array) -> None:
-            kernels.stiffness(
-                bends if problem.blur is None else nothing, self._shifts, springs, p, out
+            kernels.normal_product(
+                curvatures if problem.blur is None else nothing, self._shifts, pair_weights, p, out
             )
             if problem.blur is not None:
-                out += fit.adjoint(bends * fit.forward(p))
+                out += fit.adjoint(curvatures * fit.forward(p))
 
         force = xp.empty_like(x)
-        kernels.stiffness(nothing, self._shifts, springs, now, force)
-        kernels.combine(-1, fit.adjoint(bends * residual), -1, force)
+        kernels.normal_product(nothing, self._shifts, pair_weights, now, force)
+        kernels.combine(-1, fit.adjoint(curvatures * residual), -1, force)
 
         # Jacobi's preconditioner. For denoising, the paper's substitution v = sqrt(W) x turns the
         # system into I + ..., which scales rows and columns; this diagonal holds that scaling.
         diagonal = (
-            bends.copy()
+            curvatures.copy()
             if problem.blur is None
-            else self._gain * fit.spread(bends, xp.ones_like(x))
+            else self._gain * fit.separable_curvatures(curvatures, xp.ones_like(x))
         )
-        for spring, (here, there) in zip(springs, self._pairs, strict=True):
-            diagonal[here] += spring[here]
-            diagonal[there] += spring[here]
+        for pair_weight, (here, there) in zip(pair_weights, self._pairs, strict=True):
+            diagonal[here] += pair_weight[here]
+            diagonal[there] += pair_weight[here]
         free = (diagonal > 0) & ~((now <= lo) & (force < 0)) & ~((now >= hi) & (force > 0))
         inverse = free / xp.where(free, diagonal, 1)
 
-        data = fit.adjoint(bends * (fit.y - sum(problem.box) / 2))
+        data = fit.adjoint(curvatures * (fit.y - sum(problem.box) / 2))
         x += self._conjugate_gradients(times, force, inverse, kernels.dot(data, inverse * data))
         xp.clip(x, lo, hi, out=x)
 
-    def _springs(self, x: Array) -> Array:
+    def _pair_weights(self, x: Array) -> Array:
         problem, xp = self.problem, self.kernels.xp
         differences = xp.zeros_like(self._couplings)
         for difference, (here, there) in zip(differences, self._pairs, strict=True):
@@ -123,10 +119,10 @@ class IRN(Descent):
             differences *= self._couplings > 0
         if problem.isotropic:
             squares = xp.zeros_like(x)
-            for difference, nearness in zip(
-                differences, problem.stencil.nearness.tolist(), strict=True
+            for difference, inverse_distance in zip(
+                differences, problem.stencil.inverse_distance.tolist(), strict=True
             ):
-                squares += (nearness * difference) ** 2
+                squares += (inverse_distance * difference) ** 2
             differences = xp.sqrt(squares)
         if not self._pairs:
             return self._couplings
@@ -163,10 +159,10 @@ class IRN(Descent):
         enough = size * tolerance**2
         for _ in range(_MOST_CG_STEPS):
             times(p, product)
-            if size <= enough or (bend := kernels.dot(p, product)) <= 0:
+            if size <= enough or (hessian := kernels.dot(p, product)) <= 0:
                 break
-            kernels.combine(size / bend, p, 1, step)
-            kernels.combine(-size / bend, product, 1, r)
+            kernels.combine(size / hessian, p, 1, step)
+            kernels.combine(-size / hessian, product, 1, r)
             xp.multiply(inverse, r, out=z)
             before, size = size, kernels.dot(r, z)
             kernels.combine(1, z, size / before, p)

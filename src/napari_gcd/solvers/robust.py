@@ -4,13 +4,10 @@ import itertools
 
 from napari_gcd.kernels.interface import Kernels
 from napari_gcd.model.checks import Array
-from napari_gcd.model.layout import Layout
+from napari_gcd.model.job import Job
 from napari_gcd.model.potentials import QUADRATIC, Curve
-from napari_gcd.model.problem import Problem
-from napari_gcd.model.settings import Settings
-from napari_gcd.solvers.base import Solver
-from napari_gcd.solvers.descent import Descent
-from napari_gcd.solvers.operators import Fit
+from napari_gcd.operators.fit import Fit
+from napari_gcd.solvers.base import Descent, Solver
 
 
 class RobustGCD(Descent):
@@ -20,55 +17,48 @@ class RobustGCD(Descent):
     Without blur no surrogate is needed, and plain GCD handles Huber's fit itself.
     """
 
-    name = "gcd"
-
-    def __init__(
-        self,
-        problem: Problem,
-        kernels: Kernels,
-        settings: Settings,
-        x: Array,
-        earlier: Solver | None,
-    ) -> None:
-        super().__init__(problem, kernels, settings, x)
+    def _start(self, x: Array, earlier: Solver | None) -> None:
+        super()._start(x, earlier)
+        problem, kernels = self.problem, self.kernels
         xp, self._fit = kernels.xp, Fit(problem, kernels)
         self._groups = list(itertools.product(*(range(min(2, size)) for size in x.shape)))
-        self._moves, self._bends = xp.zeros_like(x), xp.zeros_like(x)
+        self._moves, self._curvatures = xp.zeros_like(x), xp.zeros_like(x)
         self._surrogate = problem.but(
-            y=xp.zeros_like(x), weights=self._bends, blur=None, phi=Curve(QUADRATIC)
+            y=xp.zeros_like(x), weights=self._curvatures, blur=None, phi=Curve(QUADRATIC)
         )
         for group in self._groups if problem.phi.kind == QUADRATIC else ():
             self._majorise(group, self._fit.weights)
 
     @staticmethod
-    def refusal(settings: Settings, layout: Layout) -> str | None:
+    def refusal(job: Job) -> str | None:
+        settings = job.settings
         if settings.psf is not None and settings.psi.smooth and settings.phi.smooth:
             return None
         return "with a psf it needs a smooth potential, and data_fit 'l2' or 'huber'"
 
     @staticmethod
-    def images(settings: Settings, layout: Layout, kernels: Kernels) -> float:
-        return 13 + settings.momentum
+    def images(job: Job, kernels: Kernels) -> float:
+        return 13 + job.settings.momentum
 
-    def _majorise(self, group: tuple[int, ...], bends: Array) -> None:
+    def _majorise(self, group: tuple[int, ...], curvatures: Array) -> None:
         members = _members(group)
         self._moves[members] = 1
-        self._bends[members] = self._fit.spread(bends, self._moves)[members]
+        self._curvatures[members] = self._fit.separable_curvatures(curvatures, self._moves)[members]
         self._moves[members] = 0
 
     def _sweep(self, x: Array) -> None:
         fit, kernels, phi, xp = self._fit, self.kernels, self.problem.phi, self.kernels.xp
         residual = fit.residual(x)
         for group in self._groups:
-            members, bends = _members(group), fit.bends(residual, phi)
+            members, curvatures = _members(group), fit.curvatures(residual, phi)
             if phi.kind != QUADRATIC:
-                self._majorise(group, bends)
-            slope, bend, before = (
-                fit.adjoint(bends * residual)[members],
-                self._bends[members],
+                self._majorise(group, curvatures)
+            slope, hessian, before = (
+                fit.adjoint(curvatures * residual)[members],
+                self._curvatures[members],
                 x[members].copy(),
             )
-            self._surrogate.y[members] = before - slope / xp.where(bend > 0, bend, 1)
+            self._surrogate.y[members] = before - slope / xp.where(hessian > 0, hessian, 1)
             kernels.gcd_sweep(self._surrogate, x, self.settings.inner_iterations, group)
             move = x[members] - before
             self._moves[members] = (

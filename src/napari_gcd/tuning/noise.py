@@ -15,13 +15,14 @@ import scipy.ndimage
 from numpy.lib.stride_tricks import sliding_window_view
 
 _SIDES = {1: (32,), 2: (8, 8), 3: (4, 6, 6)}
-_PATCHES = 12_000
-_BINS = 10
-_FLAT_SHARE = 0.04
-_OWN_SHAPE = 0.35
-"""How far a range's own spectrum is believed, against that of the purest ranges."""
-_LOW, _LOWEST = 0.6, 0.26
-"""Frequencies, as shares of the highest along an axis."""
+_PATCHES = 12_000  # more no longer steady the estimate
+_LEAST_PATCHES, _LEAST_PIXELS = 32, 8  # fewer, or smaller ones, tell nothing
+_RANGES, _PATCHES_PER_RANGE = 10, 400
+_FLAT_SHARE, _LEAST_FLAT = 0.04, 24  # few enough to be free of detail, and enough to average
+_OWN_SHAPE = 0.35  # how far a range's own spectrum is believed, against that of the purest
+_LOW, _LOWEST = 0.6, 0.26  # frequencies that detail reaches, and that it rules; 1 is the highest
+_RING = 1.6 * _LOWEST  # the frequencies from which the lowest are continued
+_STEEPEST = 2.5  # a spectrum that rises faster than this towards the lowest holds detail
 
 
 class Noise(NamedTuple):
@@ -67,51 +68,58 @@ def estimate(y: np.ndarray) -> Noise | None:
     filled = np.where(known, y, np.median(y[known]) if known.any() else 0).astype(np.float32)
     live = known & ~_constant(filled)
     means, energies = _patches(filled, live)
-    if len(means) < 32 or energies[0].size < 8:
+    if len(means) < _LEAST_PATCHES or energies[0].size < _LEAST_PIXELS:
         return None
-    radius = functools.reduce(np.hypot, np.ix_(*(np.arange(n) / n for n in energies.shape[1:])))
-    radius, energies, shape = radius.ravel(), energies.reshape(len(means), -1), energies.shape[1:]
-    odd = np.indices(shape).sum(axis=0).ravel() % 2 == 1
-    low = (radius > 0) & (radius < _LOW)
-
-    # The mean energy of each coefficient in the flattest patches of each range of brightness.
-    bins = _by_brightness(means)
-    power, brightness = np.empty((len(bins), radius.size)), np.zeros(len(bins))
-    for half in (odd, ~odd):
-        roughness = energies[:, low & half].sum(axis=1)
-        for n, members in enumerate(bins):
-            flattest = members[
-                np.argsort(roughness[members])[: max(24, int(_FLAT_SHARE * len(members)))]
-            ]
-            power[n, ~half] = energies[flattest][:, ~half].mean(axis=0)
-            brightness[n] += means[flattest].mean() / 2
+    shape, ranges = energies.shape[1:], _by_brightness(means)
+    radius = functools.reduce(np.hypot, np.ix_(*(np.arange(n) / n for n in shape))).ravel()
+    power, brightness = _flattest_power(means, energies, ranges, radius)
     levels = power[:, radius >= min(_LOW, radius.max())].mean(axis=1)
     if not levels.all():
         return None
-
-    # Detail can only add to the low frequencies, so the ranges with the least there are believed.
-    shapes = power / levels[:, None]
-    purest = np.argsort(shapes[:, low & (radius > _LOWEST)].sum(axis=1))[: -(-len(bins) // 2)]
-    spectra = shapes**_OWN_SHAPE * shapes[purest].mean(axis=0) ** (1 - _OWN_SHAPE)
-    lowest = radius <= _LOWEST
-    ring = ~lowest & (radius <= max(1.6 * _LOWEST, radius[~lowest].min()))
-    # At the lowest frequencies detail outweighs noise, so they only continue the trend.
-    inner, beyond = spectra[:, ring].mean(axis=1), ~lowest & (radius < _LOW + _LOWEST / 2)
-    trend = np.clip(inner / spectra[:, beyond | ring].mean(axis=1), 1, 2.5)
-    spectra[:, lowest] = np.minimum(spectra[:, lowest], (inner * trend)[:, None])
-    spectra[:, 0] = spectra[:, (radius > 0) & (radius <= max(_LOWEST, radius[1:].min()))].mean(
-        axis=1
-    )
-
+    spectra = _without_detail(power / levels[:, None], radius)
     local = scipy.ndimage.uniform_filter(filled, 3)
     variance = _variance_at(local, brightness, levels * spectra.mean(axis=1))
-    ranges = np.searchsorted([means[members[0]] for members in bins[1:]], local)
-    return Noise(np.where(live, np.sqrt(variance), 0), spectra.reshape(-1, *shape), ranges)
+    which = np.searchsorted([means[members[0]] for members in ranges[1:]], local)
+    return Noise(np.where(live, np.sqrt(variance), 0), spectra.reshape(-1, *shape), which)
+
+
+def _flattest_power(
+    means: np.ndarray, energies: np.ndarray, ranges: list[np.ndarray], radius: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean energy of each coefficient in each range's flattest patches, and their mean."""
+    odd = np.indices(energies.shape[1:]).sum(axis=0).ravel() % 2 == 1
+    energies, low = energies.reshape(len(means), -1), (radius > 0) & (radius < _LOW)
+    power, brightness = np.empty((len(ranges), radius.size)), np.zeros(len(ranges))
+    for half in (odd, ~odd):
+        roughness = energies[:, low & half].sum(axis=1)
+        for n, members in enumerate(ranges):
+            count = max(_LEAST_FLAT, int(_FLAT_SHARE * len(members)))
+            flattest = members[np.argsort(roughness[members])[:count]]
+            power[n, ~half] = energies[flattest][:, ~half].mean(axis=0)
+            brightness[n] += means[flattest].mean() / 2
+    return power, brightness
+
+
+def _without_detail(shapes: np.ndarray, radius: np.ndarray) -> np.ndarray:
+    """Detail only adds to low frequencies, so the ranges with the least there are believed."""
+    lowest = radius <= _LOWEST
+    purest = np.argsort(shapes[:, ~lowest & (radius < _LOW)].sum(axis=1))[: -(-len(shapes) // 2)]
+    spectra = shapes**_OWN_SHAPE * shapes[purest].mean(axis=0) ** (1 - _OWN_SHAPE)
+    ring = ~lowest & (radius <= max(_RING, radius[~lowest].min()))
+    inner, beyond = spectra[:, ring].mean(axis=1), ~lowest & (radius < _LOW + _LOWEST / 2)
+    trend = np.clip(inner / spectra[:, beyond | ring].mean(axis=1), 1, _STEEPEST)
+    spectra[:, lowest] = np.minimum(spectra[:, lowest], (inner * trend)[:, None])
+    first = (radius > 0) & (radius <= max(_LOWEST, radius[1:].min()))
+    spectra[:, 0] = spectra[:, first].mean(axis=1)
+    return spectra
 
 
 def _by_brightness(means: np.ndarray) -> list[np.ndarray]:
     """The patches in ranges, from dark to bright. Bright ones get more, as shot noise is there."""
-    order, count = np.argsort(means, kind="stable"), min(_BINS, 1 + len(means) // 400)
+    order, count = (
+        np.argsort(means, kind="stable"),
+        min(_RANGES, 1 + len(means) // _PATCHES_PER_RANGE),
+    )
     above = means[order] - means[order[0]]
     shares = np.cumsum(1 + np.minimum(above / (above.mean() or 1), 6))
     return np.split(order, np.searchsorted(shares, shares[-1] * np.arange(1, count) / count))

@@ -10,42 +10,43 @@ from collections.abc import Callable
 
 import numpy as np
 
-from napari_gcd.model.settings import Settings
-from napari_gcd.solvers.run import solve
+from napari_gcd.engine.planning import Plan, method_for
+from napari_gcd.engine.run import solve
+from napari_gcd.kernels import devices
+from napari_gcd.model.job import Job
 from napari_gcd.tuning.noise import Noise
 
-_NUDGE = 0.15
-_SWEEPS = 60
-_STEP = math.log(2)
-_MOST_STEPS = 6
+_NUDGE = 0.15  # of the noise: small enough to be linear, and well above a trial's own error
+_TRIAL = {"max_iterations": 60, "tol": 0.05}  # good enough to judge a strength by
+_STEP, _MOST_STEPS = math.log(2), 6
 
 
-def roughly(y: np.ndarray, settings: Settings) -> np.ndarray:
-    """A solution that is good enough to judge a strength by."""
-    return solve(y, settings.but(max_iterations=_SWEEPS, tol=0.05))[0]
+def trial_solve(job: Job) -> np.ndarray:
+    return solve(Plan(job.but(**_TRIAL), method_for(job), devices.select("cpu")))[0]
 
 
 class Risk:
-    """Called with settings, it gives the estimated squared error, less a constant."""
+    """Called with a job on `y`, it gives the estimated squared error, less a constant."""
 
     def __init__(self, y: np.ndarray, noise: Noise) -> None:
         self._y, self._probe = y.astype(np.float32), noise.draw().astype(np.float32)
         self._starts: list[np.ndarray | None] = [None, None]
 
-    def __call__(self, settings: Settings) -> float:
+    def __call__(self, job: Job) -> float:
         up, down = self._starts[:] = [
-            roughly(self._y + sign * _NUDGE * self._probe, settings.but(initial=start))
+            trial_solve(
+                job.but(initial=start)._replace(image=self._y + sign * _NUDGE * self._probe)
+            )
             for sign, start in zip((1, -1), self._starts, strict=True)
         ]
         terms = np.square((up + down) / 2 - self._y) + self._probe * (up - down) / _NUDGE
         return float(np.nansum(terms, dtype=np.float64))
 
 
-def least(function: Callable[[float], float], start: float) -> tuple[float, float]:
+def minimise(function: Callable[[float], float], start: float) -> tuple[float, float]:
     """Where a function of a positive number is least, and its value there.
 
-    It doubles or halves from `start` until the function rises, and fits a parabola. Where it
-    falls on and on, as for an image of noise alone, the search ends once the gain is slight.
+    It doubles or halves from `start` until the function rises, and fits a parabola.
     """
     values = {n: function(start * math.exp(n * _STEP)) for n in (0, 1)}
     while True:

@@ -8,8 +8,9 @@ import numpy as np
 from napari_gcd.kernels.interruption import checkpoint
 from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
-from napari_gcd.model.layout import Layout, crop
-from napari_gcd.model.settings import Settings
+from napari_gcd.model.job import Job
+from napari_gcd.model.layout import Layout
+from napari_gcd.model.regions import Region, crop
 
 _TILES = 12
 _CANDIDATES = 36
@@ -29,7 +30,8 @@ class Sample(NamedTuple):
     kappa: np.ndarray | None
 
 
-def sample(image: Array, settings: Settings, layout: Layout, channel: int) -> Sample:
+def sample(job: Job, channel: int) -> Sample:
+    image, settings, layout = job
     places = _places(layout, channel)
     tiles = _read(image, places, layout)
     if len(tiles) > _TILES and sum(tile.size for tile in tiles) > 2 * _PIXELS[len(layout.axes)]:
@@ -57,7 +59,7 @@ def tiles_of(array: Array, layout: Layout, channel: int) -> list[np.ndarray]:
     return _read(array, _places(layout, channel), layout)
 
 
-def _places(layout: Layout, channel: int) -> list[tuple[slice, ...]]:
+def _places(layout: Layout, channel: int) -> list[Region]:
     shape, budget = list(layout.shape), _PIXELS[len(layout.axes)]
     if layout.channel_axis is not None:
         shape[layout.channel_axis] = 1
@@ -92,7 +94,7 @@ def _corner(n: int, shape: list[int], sides: list[int]) -> tuple[int, ...]:
     return tuple(corner[::-1])
 
 
-def _read(array: Array, places: list[tuple[slice, ...]], layout: Layout) -> list[np.ndarray]:
+def _read(array: Array, places: list[Region], layout: Layout) -> list[np.ndarray]:
     pieces = [crop(array, place) for place in places]
     if checks.is_dask(array):
         import dask

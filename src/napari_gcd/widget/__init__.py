@@ -1,1 +1,1 @@
-"""The napari dock. `requests`, `session`, `errands` and `regions` hold its logic, free of Qt."""
+"""The napari dock. It holds no numerics."""

@@ -45,7 +45,7 @@ class State(NamedTuple):
     offsets: np.ndarray
     ahead: np.ndarray
     behind: np.ndarray
-    nearness: np.ndarray
+    inverse_distance: np.ndarray
     strength: float
     psi: Curve
     isotropic: bool
@@ -89,8 +89,8 @@ def _reaches(state: State, z: int, y: int, k: np.uint64, sign: int) -> bool:
 
 
 @inline
-def _give(state: State, at: int) -> Pack:
-    """1 / w: how far a pixel gives way. The anchor tops up a weight that is below the floor."""
+def _inverse_weight(state: State, at: int) -> Pack:
+    """1 / w. The anchor tops up a weight that is below the floor."""
     if state.weights.size:
         return reciprocal(maximum(filled(state.x, state.floor), load(state.weights, at)))
     return filled(state.x, 1)
@@ -105,13 +105,13 @@ def _bounded(state: State, x: Pack) -> Pack:
 def _outflow(state: State, v: np.ndarray, z: int, y: int, even: int, odd: int) -> tuple[Pack, Pack]:
     """C'v for the packs of a row at `even` and `odd`."""
     first, second = filled(v, 0), filled(v, 0)
-    for n in range(len(state.nearness)):
+    for n in range(len(state.inverse_distance)):
         k, base = np.uint64(n), n * state.grid.size
         a, b = load(v, base + even), load(v, base + odd)
         if _reaches(state, z, y, k, -1):
             a -= load(v, base + even + state.behind[0, k])
             b -= load(v, base + odd + state.behind[1, k])
-        scale = state.nearness[k] if state.isotropic else 1
+        scale = state.inverse_distance[k] if state.isotropic else 1
         first, second = first + scale * a, second + scale * b
     return first, second
 
@@ -137,8 +137,8 @@ def _primal(state: State, at: int, y: Pack, flow: Pack) -> Pack:
     y += 0 * y  # Inf is missing too
     if state.anchor.size:
         anchor = load(state.anchor, at)
-        return anchor + (load(state.weights, at) * (y - anchor) - flow) * _give(state, at)
-    return y - flow * _give(state, at)
+        return anchor + (load(state.weights, at) * (y - anchor) - flow) * _inverse_weight(state, at)
+    return y - flow * _inverse_weight(state, at)
 
 
 @inline
@@ -153,7 +153,7 @@ def _commit(state: State, at: int, new: Pack, momentum: float) -> None:
 def _pairs(state: State, z: int, momentum: float) -> None:
     """Maximise over each pair that plane `z` owns, by groups of pairs that share no pixel."""
     height = state.grid.shape[1]
-    for n in range(len(state.nearness)):
+    for n in range(len(state.inverse_distance)):
         k = np.uint64(n)
         step = 2 if state.offsets[k, 0] == 0 and state.offsets[k, 1] != 0 else 1
         for first in range(step):
@@ -167,12 +167,12 @@ def _pairs(state: State, z: int, momentum: float) -> None:
 @inline
 def _half_row(state: State, start: int, hop: int, k: int, momentum: float) -> None:
     x, base = state.x, k * state.grid.size
-    strength = filled(x, state.strength * state.nearness[np.uint64(k)])
+    strength = filled(x, state.strength * state.inverse_distance[np.uint64(k)])
     if state.weights.size or state.kappa.size or state.bounded or state.psi.kind == HUBER:
         for at in range(start, start + state.grid.span, LANES):
             here, there, old = load(x, at), load(x, at + hop), load(state.lead, base + at)
             t, limit = _bounded(state, here) - _bounded(state, there), strength
-            own, other = _give(state, at), _give(state, at + hop)
+            own, other = _inverse_weight(state, at), _inverse_weight(state, at + hop)
             h = state.damping * (own + other)
             if state.kappa.size:
                 limit *= load(state.kappa, at) * load(state.kappa, at + hop)
@@ -199,8 +199,8 @@ def _half_row(state: State, start: int, hop: int, k: int, momentum: float) -> No
 def _stars(state: State, z: int, momentum: float) -> None:
     """A projected gradient step on the vector that each pixel of plane `z` owns, by parities."""
     height, sum_, most = state.grid.shape[1], 0.0, 0.0
-    for nearness in state.nearness:
-        sum_, most = sum_ + nearness**2, max(most, nearness**2)
+    for inverse_distance in state.inverse_distance:
+        sum_, most = sum_ + inverse_distance**2, max(most, inverse_distance**2)
     for first in range(2):
         for y in range(first, height, 2):
             for parity in range(2):
@@ -222,33 +222,38 @@ def _partner(state: State, z: int, y: int, parity: int, at: int, k: int) -> tupl
 def _star(
     state: State, z: int, y: int, parity: int, at: int, sum_: float, most: float, momentum: float
 ) -> None:
-    x, count, size = state.x, len(state.nearness), state.grid.size
-    here, own = load(x, at), _give(state, at)
+    x, count, size = state.x, len(state.inverse_distance), state.grid.size
+    here, own = load(x, at), _inverse_weight(state, at)
     seen = _bounded(state, here)
     step = filled(x, 1 / (sum_ + most))
     if state.weights.size:
         others = filled(x, 0)
         for k in range(count):
             there, partner = _partner(state, z, y, parity, at, k)
-            give = state.nearness[np.uint64(k)] ** 2 * _give(state, there)
-            others = where(present(partner), maximum(others, give), others)
+            theirs = state.inverse_distance[np.uint64(k)] ** 2 * _inverse_weight(state, there)
+            others = where(present(partner), maximum(others, theirs), others)
         step = reciprocal(sum_ * own + others)
 
     squares = filled(x, 0)
     for k in range(count):
         t = seen - _bounded(state, _partner(state, z, y, parity, at, k)[1])
-        free = or_zero(load(state.lead, k * size + at) + step * state.nearness[np.uint64(k)] * t)
+        free = or_zero(
+            load(state.lead, k * size + at) + step * state.inverse_distance[np.uint64(k)] * t
+        )
         squares += free * free
     limit, norm = _radius(state, at), sqrt(squares)
     shrink = where(norm > limit, limit * reciprocal(norm), 1)
 
     for k in range(count):
         there, partner = _partner(state, z, y, parity, at, k)
-        old, nearness = load(state.lead, k * size + at), state.nearness[np.uint64(k)]
-        new = or_zero(shrink * (old + step * nearness * (seen - _bounded(state, partner))))
+        old, inverse_distance = (
+            load(state.lead, k * size + at),
+            state.inverse_distance[np.uint64(k)],
+        )
+        new = or_zero(shrink * (old + step * inverse_distance * (seen - _bounded(state, partner))))
         # Where there is no partner this lands on the pixels themselves, and is overwritten below.
-        store(x, there, partner + nearness * (new - old) * _give(state, there))
-        here -= nearness * (new - old) * own
+        store(x, there, partner + inverse_distance * (new - old) * _inverse_weight(state, there))
+        here -= inverse_distance * (new - old) * own
         _commit(state, k * size + at, new, momentum)
     store(x, at, here)
 
@@ -279,17 +284,17 @@ def _gap(state: State, z: int, y: int, parity: int, at: int, data: Pack, flow: P
     x = clip(load(state.x, at), state.box[0], state.box[1])
     w = load(state.weights, at) if state.weights.size else filled(x, 1)
     excess, squares = pixel_gap(w * (x - data) + flow, w, x, state.box), filled(x, 0)
-    for k in range(len(state.nearness)):
+    for k in range(len(state.inverse_distance)):
         there, partner = _partner(state, z, y, parity, at, k)
         t, v = (
             or_zero(x - clip(partner, state.box[0], state.box[1])),
             load(state.v, k * state.grid.size + at),
         )
         if state.isotropic:
-            t *= state.nearness[np.uint64(k)]
+            t *= state.inverse_distance[np.uint64(k)]
             excess, squares = excess - v * t, squares + t * t
             continue
-        limit = filled(x, state.strength * state.nearness[np.uint64(k)])
+        limit = filled(x, state.strength * state.inverse_distance[np.uint64(k)])
         if state.kappa.size:
             limit *= or_zero(load(state.kappa, at) * load(state.kappa, there))
         if state.psi.kind == HUBER:

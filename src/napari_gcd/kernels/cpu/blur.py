@@ -17,19 +17,8 @@ def correlate(
 
     def run(first: int, last: int) -> None:
         line, sums = np.zeros((2, shape[2] + taps.shape[2] + LANES), x.dtype)
-        _correlate(
-            first,
-            last,
-            x.reshape(-1),
-            x.shape,
-            taps,
-            start,
-            reflect,
-            out.reshape(-1),
-            shape,
-            line,
-            sums,
-        )
+        source, target = (x.reshape(-1), x.shape), (out.reshape(-1), shape)
+        _correlate(first, last, *source, taps, start, reflect, *target, line, sums)
 
     threads.split(run, shape[0] * shape[1], out.size * (1 + taps.size // 4))
     return out

@@ -9,7 +9,7 @@ import numba
 from numba.core import event
 from numba.extending import register_jitable
 
-from napari_gcd.kernels import devices
+from napari_gcd.kernels import compiling
 from napari_gcd.model import potentials
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -24,10 +24,10 @@ _FINGERPRINT = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).
 class _Announcer(event.Listener):
     def on_start(self, happening: Any) -> None:
         if (function := happening.data["dispatcher"].py_func).__qualname__.endswith(_FINGERPRINT):
-            devices.compiling.add(function)
+            compiling.active.add(function)
 
     def on_end(self, happening: Any) -> None:
-        devices.compiling.discard(happening.data["dispatcher"].py_func)
+        compiling.active.discard(happening.data["dispatcher"].py_func)
 
 
 event.register("numba:compile", _Announcer())

@@ -17,15 +17,7 @@ from napari_gcd.kernels.cpu.simd import (
     where,
     write,
 )
-from napari_gcd.model.potentials import (
-    ABSOLUTE,
-    FAIR,
-    HUBER,
-    HYPERBOLA,
-    QGG,
-    QUADRATIC,
-    Curve,
-)
+from napari_gcd.model.potentials import ABSOLUTE, FAIR, HUBER, HYPERBOLA, QGG, QUADRATIC, Curve
 
 
 @inline

@@ -61,7 +61,7 @@ class Duals:
             offsets,
             split.hops(grid, offsets),
             split.hops(grid, -offsets),
-            problem.stencil.nearness.astype(dtype),
+            problem.stencil.inverse_distance.astype(dtype),
             2 * problem.beta,
             problem.psi,
             problem.isotropic,

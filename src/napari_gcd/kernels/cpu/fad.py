@@ -36,28 +36,25 @@ def fad_stars(
 def fad_pixels(
     problem: Problem, gamma: float, v: np.ndarray, z: np.ndarray, lead: np.ndarray
 ) -> None:
-    offsets, nearness = _directions(problem)
+    offsets, inverse_distance = _directions(problem)
     shifts = offsets @ (z.shape[1] * z.shape[2], z.shape[2], 1)
     data = frozen(problem.y, z.dtype), frozen(problem.weights, z.dtype), problem.box
-    threads.split(
-        _pixels,
-        z.size,
-        2 * z.size,
-        shifts,
-        nearness,
-        float(gamma),
-        *data,
-        v.reshape(-1),
-        z.reshape(-1),
-        lead.reshape(-1),
-    )
+    flat = (array.reshape(-1) for array in (v, z, lead))
+    threads.split(_pixels, z.size, 2 * z.size, shifts, inverse_distance, float(gamma), *data, *flat)
 
 
 def _directions(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    """Exactly two. One that the image lacks has no nearness."""
-    offsets, nearness, count = np.zeros((2, 3), np.int64), np.zeros(2), len(problem.stencil.offsets)
-    offsets[:count], nearness[:count] = problem.stencil.offsets, problem.stencil.nearness
-    return offsets, nearness
+    """Exactly two. One that the image lacks has no inverse_distance."""
+    offsets, inverse_distance, count = (
+        np.zeros((2, 3), np.int64),
+        np.zeros(2),
+        len(problem.stencil.offsets),
+    )
+    offsets[:count], inverse_distance[:count] = (
+        problem.stencil.offsets,
+        problem.stencil.inverse_distance,
+    )
+    return offsets, inverse_distance
 
 
 @inline
@@ -89,10 +86,10 @@ def _nearest_in_ball(a: Pack, b: Pack, g: Pack, h: Pack, radius: Pack) -> tuple[
         squares = first * first + second * second
         norm = sqrt(squares)
         if step < _NEWTON_STEPS:
-            bend = inverse * (
+            hessian = inverse * (
                 (q + mu) * first * first - 2 * r * first * second + (p + mu) * second * second
             )
-            mu = maximum(filled(a, 0), mu + (norm - radius) * (squares / bend) / radius)
+            mu = maximum(filled(a, 0), mu + (norm - radius) * (squares / hessian) / radius)
     shrink = where(norm > radius, radius / norm, 1)
     return or_zero(shrink * first), or_zero(shrink * second)
 
@@ -103,7 +100,7 @@ def _stars(
     last: int,
     shape: tuple[int, int, int],
     offsets: np.ndarray,
-    nearness: np.ndarray,
+    inverse_distance: np.ndarray,
     radius: float,
     kappa: np.ndarray,
     lead: np.ndarray,
@@ -120,8 +117,8 @@ def _stars(
                 _difference(shape, offsets[1], lead, row, n),
             )
             a, b = (
-                where(present(s), filled(s, nearness[0]), 0),
-                where(present(t), filled(t, nearness[1]), 0),
+                where(present(s), filled(s, inverse_distance[0]), 0),
+                where(present(t), filled(t, inverse_distance[1]), 0),
             )
             u, w = a * read(v, at, end), b * read(v, size + at, size + end)
             local = read(kappa, at, end) if kappa.size else filled(s, 1)
@@ -136,7 +133,7 @@ def _pixels(
     first: int,
     last: int,
     shifts: np.ndarray,
-    nearness: np.ndarray,
+    inverse_distance: np.ndarray,
     gamma: float,
     y: np.ndarray,
     weights: np.ndarray,
@@ -155,9 +152,11 @@ def _pixels(
             flow = filled(z, 0)
             for k in range(2):
                 base = k * z.size
-                flow += nearness[k] * read(v, base + at, base + end)
+                flow += inverse_distance[k] * read(v, base + at, base + end)
                 if at >= shifts[k]:
-                    flow -= nearness[k] * read(v, base + at - shifts[k], base + end - shifts[k])
+                    flow -= inverse_distance[k] * read(
+                        v, base + at - shifts[k], base + end - shifts[k]
+                    )
             old, w = read(z, at, end), read(weights, at, end) if weights.size else filled(z, 1)
             new = clip(
                 old + (w * (read(y, at, end) - old) - gamma * flow) / (w + 3 * gamma),

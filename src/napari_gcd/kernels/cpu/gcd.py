@@ -35,7 +35,7 @@ def gcd_sweep(
     def run(
         first: int, last: int, terms: Terms, buffer: np.ndarray, parities: tuple[int, ...]
     ) -> None:
-        leads = np.empty(len(terms.nearness) * LANES, x.dtype)
+        leads = np.empty(len(terms.inverse_distance) * LANES, x.dtype)
         _sweep_rows(first, last, terms, buffer, x.reshape(-1), parities, inner, leads)
 
     columns = (group[2], group[2] + 1) if group else (0, 2)
@@ -79,9 +79,9 @@ def _smooth_update(terms: Terms, buffer: np.ndarray, pixels: Pixels, inner: int)
     """`inner` steps of (15): minimise the parabola with Huber's curvature."""
     x, y, w = pixels.x, pixels.y, pixels.w
     for _ in range(inner):
-        slope, bend = rows.penalty_parabola(terms, buffer, pixels, x)
+        slope, hessian = rows.penalty_parabola(terms, buffer, pixels, x)
         fit = w if terms.phi.kind == QUADRATIC else w * curvature(terms.phi, x - y)
-        x = clip(x - (fit * (x - y) + slope) / (fit + bend), terms.bounds[0], terms.bounds[1])
+        x = clip(x - (fit * (x - y) + slope) / (fit + hessian), terms.bounds[0], terms.bounds[1])
     return x
 
 
@@ -99,8 +99,8 @@ def _tv_update(
     old, w, strength = pixels.x, pixels.w, terms.strength * pixels.kappa
     new, move, active = old, filled(old, 0), present(old)
     for step in range(inner):
-        slope, bend = filled(old, 0), filled(old, 0)
-        for k in range(len(terms.nearness)):
+        slope, hessian = filled(old, 0), filled(old, 0)
+        for k in range(len(terms.inverse_distance)):
             t, coupling = rows.pair(terms, buffer, pixels, old, k)
             inverse, lead = curvature(Curve(ABSOLUTE, terms.psi.delta, 1.0), t), t
             if step:
@@ -108,8 +108,8 @@ def _tv_update(
                 lead += slack * (move + load(leads, k * LANES)) * inverse
             store(leads, k * LANES, lead)
             slope = where(present(t), slope + coupling * inverse * lead, slope)
-            bend = where(present(t), bend + coupling * inverse, bend)
-        move = -(w * (old - pixels.y) + strength * slope) / (w + strength * bend)
+            hessian = where(present(t), hessian + coupling * inverse, hessian)
+        move = -(w * (old - pixels.y) + strength * slope) / (w + strength * hessian)
         new = where(active, clip(old + move, terms.bounds[0], terms.bounds[1]), new)
         if step + 1 < inner:
             active = active & (_tv_rise(terms, buffer, pixels, new - old) > 0)
@@ -122,7 +122,7 @@ def _tv_update(
 def _tv_rise(terms: Terms, buffer: np.ndarray, pixels: Pixels, move: Pack) -> Pack:
     """How much the pixels' own costs (8) would rise by `move`."""
     penalty = filled(move, 0)
-    for k in range(len(terms.nearness)):
+    for k in range(len(terms.inverse_distance)):
         t, coupling = rows.pair(terms, buffer, pixels, pixels.x, k)
         penalty += or_zero(coupling * (abs(t + move) - abs(t)))
     fit = pixels.w * move * (pixels.x - pixels.y + 0.5 * move)

@@ -30,8 +30,8 @@ def gradient_gap(problem: Problem, x: np.ndarray) -> float:
 def gradient_norm(terms: Terms, buffer: np.ndarray, pixels: Pixels) -> Pack:
     """The norm of the pixels' forward differences, each divided by its distance."""
     squares = filled(buffer, 0)
-    for k in range(len(terms.nearness) // 2):
-        t = or_zero(rows.pair(terms, buffer, pixels, pixels.x, k)[0]) * terms.nearness[k]
+    for k in range(len(terms.inverse_distance) // 2):
+        t = or_zero(rows.pair(terms, buffer, pixels, pixels.x, k)[0]) * terms.inverse_distance[k]
         squares += t * t
     return sqrt(squares)
 
@@ -43,7 +43,7 @@ def _penalty(terms: Terms, psi: Curve, buffer: np.ndarray, pixels: Pixels, isotr
     if isotropic:
         penalty = pixels.kappa * value(psi, gradient_norm(terms, buffer, pixels))
     else:
-        for k in range(len(terms.nearness) // 2):
+        for k in range(len(terms.inverse_distance) // 2):
             t, coupling = rows.pair(terms, buffer, pixels, pixels.x, k)
             penalty = where(present(t), penalty + coupling * value(psi, t), penalty)
     return terms.strength * pixels.kappa * penalty

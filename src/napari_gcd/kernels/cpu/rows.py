@@ -60,7 +60,7 @@ class Terms(NamedTuple):
     """(dz, dy) of the staged rows: the row itself, those ahead, those behind."""
     hops: np.ndarray
     """By parity, how far each neighbour is in the buffer: those ahead, then those behind."""
-    nearness: np.ndarray
+    inverse_distance: np.ndarray
     """1 / distance for each neighbour."""
 
 
@@ -85,7 +85,7 @@ def frozen(array: np.ndarray | None, dtype: np.dtype) -> np.ndarray:
 def over_rows(kernel: Callable[..., None], problem: Problem, count: int, *arguments: Any) -> None:
     """Share ``kernel(first, last, terms, buffer, *arguments)`` over `count` rows among threads."""
     dtype, width = problem.y.dtype, problem.y.shape[2]
-    pitch, around, hops, nearness = _geometry(problem.stencil, width, dtype)
+    pitch, around, hops, inverse_distance = _geometry(problem.stencil, width, dtype)
     terms = Terms(
         problem.y.shape,
         frozen(problem.y, dtype),
@@ -99,7 +99,7 @@ def over_rows(kernel: Callable[..., None], problem: Problem, count: int, *argume
         pitch,
         around,
         hops,
-        nearness,
+        inverse_distance,
     )
     slots = OWN + len(around) * (1 if problem.kappa is None else 2)
 
@@ -108,7 +108,7 @@ def over_rows(kernel: Callable[..., None], problem: Problem, count: int, *argume
         buffer.fill(np.nan)
         kernel(first, last, terms, buffer, *arguments)
 
-    threads.split(run, count, count * width * (len(nearness) + 2))
+    threads.split(run, count, count * width * (len(inverse_distance) + 2))
 
 
 @functools.lru_cache(maxsize=64)
@@ -125,8 +125,8 @@ def _geometry(
         ]
         for parity in (0, 1)
     ]
-    nearness = np.tile(stencil.nearness, 2).astype(dtype)
-    return pitch, np.array(around, np.int64), np.array(hops, np.int64), nearness
+    inverse_distance = np.tile(stencil.inverse_distance, 2).astype(dtype)
+    return pitch, np.array(around, np.int64), np.array(hops, np.int64), inverse_distance
 
 
 @inline
@@ -224,7 +224,7 @@ def pixels_at(terms: Terms, buffer: np.ndarray, at: int, parity: int) -> Pixels:
 def pair(terms: Terms, buffer: np.ndarray, pixels: Pixels, x: Pack, k: int) -> tuple[Pack, Pack]:
     """x - x_l and kappa_l / distance for neighbour `k`. The first is NaN where there is no pair."""
     at = pixels.at + terms.hops[np.uint64(pixels.parity), np.uint64(k)]
-    coupling = filled(x, terms.nearness[np.uint64(k)])
+    coupling = filled(x, terms.inverse_distance[np.uint64(k)])
     if terms.kappa.size:
         coupling *= _kappa(terms, buffer, at)
     return x - load(buffer, at), coupling
@@ -252,8 +252,8 @@ def unswitched(loop: Callable[..., Any]) -> Callable[..., Any]:
 
 
 @inline
-def _added(slope: Pack, bend: Pack, t: Pack, omega: Pack) -> tuple[Pack, Pack]:
-    return where(present(t), slope + omega * t, slope), where(present(t), bend + omega, bend)
+def _added(slope: Pack, hessian: Pack, t: Pack, omega: Pack) -> tuple[Pack, Pack]:
+    return where(present(t), slope + omega * t, slope), where(present(t), hessian + omega, hessian)
 
 
 @unswitched
@@ -261,12 +261,12 @@ def penalty_parabola(
     terms: Terms, psi: Curve, buffer: np.ndarray, pixels: Pixels, x: Pack
 ) -> tuple[Pack, Pack]:
     """The slope and Huber's curvature of the pixels' penalty at `x`: the two sums in (15)."""
-    slope, bend = filled(x, 0), filled(x, 0)
-    for k in range(0, len(terms.nearness), 2):  # two at once hide each other's latency
+    slope, hessian = filled(x, 0), filled(x, 0)
+    for k in range(0, len(terms.inverse_distance), 2):  # two at once hide each other's latency
         t, coupling = pair(terms, buffer, pixels, x, k)
         u, other = pair(terms, buffer, pixels, x, k + 1)
         omega, next_omega = coupling * curvature(psi, t), other * curvature(psi, u)
-        slope, bend = _added(slope, bend, t, omega)
-        slope, bend = _added(slope, bend, u, next_omega)
+        slope, hessian = _added(slope, hessian, t, omega)
+        slope, hessian = _added(slope, hessian, u, next_omega)
     strength = terms.strength * pixels.kappa
-    return strength * slope, strength * bend
+    return strength * slope, strength * hessian

@@ -32,15 +32,17 @@ def curvature(curve: Curve, t: np.ndarray) -> np.ndarray:
     return out
 
 
-def stiffness(
+def normal_product(
     diagonal: np.ndarray,
     shifts: tuple[int, ...],
-    springs: np.ndarray,
+    pair_weights: np.ndarray,
     x: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    flat = [array.reshape(-1) for array in (diagonal, springs, x, out)]
-    threads.split(_stiffness, x.size, x.size * (1 + len(shifts)), np.array(shifts, np.int64), *flat)
+    flat = [array.reshape(-1) for array in (diagonal, pair_weights, x, out)]
+    threads.split(
+        _normal_product, x.size, x.size * (1 + len(shifts)), np.array(shifts, np.int64), *flat
+    )
 
 
 @kernel
@@ -74,12 +76,12 @@ def _curvature(first: int, last: int, curve: Curve, t: np.ndarray, out: np.ndarr
 
 
 @kernel
-def _stiffness(
+def _normal_product(
     first: int,
     last: int,
     shifts: np.ndarray,
     diagonal: np.ndarray,
-    springs: np.ndarray,
+    pair_weights: np.ndarray,
     x: np.ndarray,
     out: np.ndarray,
 ) -> None:
@@ -97,5 +99,5 @@ def _stiffness(
                         out,
                         at,
                         stop,
-                        read(out, at, stop) + read(springs, owner + at, owner + stop) * t,
+                        read(out, at, stop) + read(pair_weights, owner + at, owner + stop) * t,
                     )

@@ -42,7 +42,7 @@ struct Problem {
     real strength;  // 2 beta
     Curve psi, phi;
     real lo, hi, box_lo, box_hi;
-    real nearness[8];  // by 4 |dz| + 2 |dy| + |dx|; 0 where that is no neighbour
+    real inverse_distance[8];  // by 4 |dz| + 2 |dy| + |dx|; 0 where that is no neighbour
 
     INLINE integer at(integer z, integer y, integer x) const { return (z * height + y) * width + x; }
     INLINE real weight(integer j) const { return weights ? weights[j] : real(1); }
@@ -70,18 +70,18 @@ struct Neighbour {
     bool listed;  // the stencil has this direction
     bool exists;  // and the neighbour is within the image
     integer hop;
-    real nearness;
+    real inverse_distance;
 };
 
 INLINE Neighbour neighbour(const Problem &p, integer z, integer y, integer x, int n) {
     const int dz = n / 9 - 1, dy = n / 3 % 3 - 1, dx = n % 3 - 1;
     const int moves = dz * dz + dy * dy + dx * dx;
-    const real nearness = p.nearness[4 * dz * dz + 2 * dy * dy + dx * dx];
-    const bool listed = (DIAGONALS ? moves > 0 : moves == 1) && (VOLUME || dy == 0) && nearness > 0;
+    const real inverse_distance = p.inverse_distance[4 * dz * dz + 2 * dy * dy + dx * dx];
+    const bool listed = (DIAGONALS ? moves > 0 : moves == 1) && (VOLUME || dy == 0) && inverse_distance > 0;
     const bool inside = (dz >= 0 || z > 0) && (dz <= 0 || z + 1 < p.depth) &&
                         (dy >= 0 || y > 0) && (dy <= 0 || y + 1 < p.height) &&
                         (dx >= 0 || x > 0) && (dx <= 0 || x + 1 < p.width);
-    return {listed, listed && inside, p.at(dz, dy, dx), nearness};
+    return {listed, listed && inside, p.at(dz, dy, dx), inverse_distance};
 }
 
 #define NEIGHBOURS(n, first) _Pragma("unroll") for (int n = first; n < OFFSETS; n++)

@@ -51,22 +51,22 @@ INLINE real pixel_gap(const Problem &p, real slope, real weight, real x) {
 }
 
 struct Parabola {
-    real slope, bend;
+    real slope, hessian;
 };
 
 // The slope and Huber's curvature of a pixel's penalty, were its value `own`.
 INLINE Parabola penalty_parabola(const Problem &p, const real *image, integer z, integer y, integer x, real own) {
     const integer j = p.at(z, y, x);
-    real slope = 0, bend = 0;
+    real slope = 0, hessian = 0;
     NEIGHBOURS(n, FIRST) {
         const Neighbour near = neighbour(p, z, y, x, n);
         if (!near.exists) continue;
         const real t = own - image[j + near.hop];
         if (!present(t)) continue;
-        const real omega = near.nearness * p.kappa(j + near.hop) * curvature(p.psi, t);
+        const real omega = near.inverse_distance * p.kappa(j + near.hop) * curvature(p.psi, t);
         slope += omega * t;
-        bend += omega;
+        hessian += omega;
     }
     const real strength = p.strength * p.kappa(j);
-    return {strength * slope, strength * bend};
+    return {strength * slope, strength * hessian};
 }

@@ -10,7 +10,7 @@ struct Dual : Problem {
 
     INLINE integer size() const { return depth * height * width; }
     // 1 / w. The anchor tops up a weight that is below the floor.
-    INLINE real give(integer j) const { return weights ? 1 / larger(floor, weights[j]) : real(1); }
+    INLINE real inverse_weight(integer j) const { return weights ? 1 / larger(floor, weights[j]) : real(1); }
     INLINE real boxed(integer j) const { return clip(image[j], box_lo, box_hi); }
     INLINE real seen(integer j) const { return bounded ? boxed(j) : image[j]; }
     INLINE real radius(integer j) const { return strength * kappa(j) * kappa(j); }
@@ -38,7 +38,7 @@ INLINE real outflow(const Dual &p, const real *v, integer z, integer y, integer 
         const Neighbour behind = neighbour(p, z, y, x, OFFSETS - 1 - n);
         if (!behind.listed) continue;
         const real net = v[e] - (behind.exists ? v[e + behind.hop] : real(0));
-        flow += p.isotropic ? behind.nearness * net : net;
+        flow += p.isotropic ? behind.inverse_distance * net : net;
         e += p.size();
     }
     return flow;
@@ -51,19 +51,19 @@ KERNEL dual_rebuild(DUAL_PARAMETERS, GROUP_PARAMETERS, const real *anchor, integ
         const integer j = p.at(z, y, x);
         const real given = p.y[j] + 0 * p.y[j];  // Inf is missing too
         const real start = anchored ? anchor[j] : given, flow = outflow(p, p.lead, z, y, x);
-        image[j] = start + (p.weight(j) * (given - start) - flow) * p.give(j);
+        image[j] = start + (p.weight(j) * (given - start) - flow) * p.inverse_weight(j);
     }
 }
 
 // Maximise over each pair of a group, in direction k.
-KERNEL dual_pairs(DUAL_PARAMETERS, GROUP_PARAMETERS, real momentum, integer k, integer dz, integer dy, integer dx, real nearness, real damping) {
+KERNEL dual_pairs(DUAL_PARAMETERS, GROUP_PARAMETERS, real momentum, integer k, integer dz, integer dy, integer dx, real inverse_distance, real damping) {
     const Dual p = DUAL;
     GROUP(p) {
         if (!p.holds(z + dz, y + dy, x + dx)) continue;
         const integer j = p.at(z, y, x), l = j + p.at(dz, dy, dx), e = k * p.size() + j;
-        const real t = p.seen(j) - p.seen(l), own = p.give(j), other = p.give(l);
+        const real t = p.seen(j) - p.seen(l), own = p.inverse_weight(j), other = p.inverse_weight(l);
         const real h = damping * (own + other);
-        real limit = p.strength * nearness * p.kappa(j) * p.kappa(l), updated = p.lead[e] + t / h;
+        real limit = p.strength * inverse_distance * p.kappa(j) * p.kappa(l), updated = p.lead[e] + t / h;
         if (PSI == HUBER) {
             updated = (h * p.lead[e] + t) * limit / (h * limit + 1);
             limit *= p.psi.delta;
@@ -80,17 +80,17 @@ KERNEL dual_stars(DUAL_PARAMETERS, GROUP_PARAMETERS, real momentum) {
     const Dual p = DUAL;
     GROUP(p) {
         const integer j = p.at(z, y, x);
-        const real own = p.give(j), seen = p.seen(j);
+        const real own = p.inverse_weight(j), seen = p.seen(j);
         real ts[OFFSETS], sum = 0, others = 0, squares = 0, flow = 0;
         NEIGHBOURS(n, FIRST_AHEAD) {
             const Neighbour near = neighbour(p, z, y, x, n);
             if (!near.listed) continue;
             const real partner = near.exists ? p.seen(j + near.hop) : absent();
-            const real square = near.nearness * near.nearness;
-            ts[n] = near.nearness * (seen - partner);
+            const real square = near.inverse_distance * near.inverse_distance;
+            ts[n] = near.inverse_distance * (seen - partner);
             sum += square;
             if (!p.weights) others = larger(others, square);
-            else if (present(partner)) others = larger(others, square * p.give(j + near.hop));
+            else if (present(partner)) others = larger(others, square * p.inverse_weight(j + near.hop));
         }
         const real step = 1 / (sum * own + others);
 
@@ -107,8 +107,8 @@ KERNEL dual_stars(DUAL_PARAMETERS, GROUP_PARAMETERS, real momentum) {
         NEIGHBOURS(n, FIRST_AHEAD) {
             const Neighbour near = neighbour(p, z, y, x, n);
             if (!near.listed) continue;
-            const real change = near.nearness * p.commit(e, shrink * ts[n], momentum);
-            if (near.exists) image[j + near.hop] += change * p.give(j + near.hop);
+            const real change = near.inverse_distance * p.commit(e, shrink * ts[n], momentum);
+            if (near.exists) image[j + near.hop] += change * p.inverse_weight(j + near.hop);
             flow += change;
             e += p.size();
         }
@@ -138,10 +138,10 @@ KERNEL dual_gap(DUAL_PARAMETERS, double *sums) {
             if (!near.exists) continue;
             const real t = or_zero(own - p.boxed(j + near.hop)), dual = p.v[e];
             if (p.isotropic) {
-                excess -= dual * near.nearness * t;
-                squares += (near.nearness * t) * (near.nearness * t);
+                excess -= dual * near.inverse_distance * t;
+                squares += (near.inverse_distance * t) * (near.inverse_distance * t);
             } else {
-                const real limit = p.strength * near.nearness * p.kappa(j) * p.kappa(j + near.hop);
+                const real limit = p.strength * near.inverse_distance * p.kappa(j) * p.kappa(j + near.hop);
                 const real conjugate = PSI == HUBER && limit > 0 ? real(0.5) * dual * (dual / limit) : 0;
                 excess += limit * value(p.psi, t) + conjugate - dual * t;
             }

@@ -47,23 +47,17 @@ class Duals:
                     self._launch("dual_stars", first, (2, 2, 2), momentum)
                 continue
             pairs = zip(
-                problem.stencil.offsets.tolist(), problem.stencil.nearness.tolist(), strict=True
+                problem.stencil.offsets.tolist(),
+                problem.stencil.inverse_distance.tolist(),
+                strict=True,
             )
-            for pz, (k, (offset, nearness)) in itertools.product((0, 1), enumerate(pairs)):
+            for pz, (k, (offset, inverse_distance)) in itertools.product((0, 1), enumerate(pairs)):
                 # Pairs within a plane share no pixel if they have one parity along their first
                 # axis.
                 steps = 2, 1 + (offset[:2] == [0, 1]), 1 + (offset[:2] == [0, 0])
                 for py, px in itertools.product(range(steps[1]), range(steps[2])):
-                    self._launch(
-                        "dual_pairs",
-                        (pz, py, px),
-                        steps,
-                        momentum,
-                        k,
-                        *offset,
-                        nearness,
-                        self._damping,
-                    )
+                    direction = k, *offset, inverse_distance, self._damping
+                    self._launch("dual_pairs", (pz, py, px), steps, momentum, *direction)
 
     def restart(self) -> None:
         if self._lead is not self._v:

@@ -2,7 +2,7 @@
 
 struct Direction {
     integer dz, dy, dx;
-    real nearness;  // 0 for a direction that the image lacks
+    real inverse_distance;  // 0 for a direction that the image lacks
 };
 
 #define DIRECTION_PARAMETERS                                                                   \
@@ -19,9 +19,9 @@ INLINE void nearest_in_ball(real a, real b, real g, real h, real radius, real &f
         first = (q + mu) * inverse * g - r * inverse * h;
         second = (p + mu) * inverse * h - r * inverse * g;
         const real squares = first * first + second * second;
-        const real bend = inverse * ((q + mu) * first * first - 2 * r * first * second + (p + mu) * second * second);
+        const real hessian = inverse * ((q + mu) * first * first - 2 * r * first * second + (p + mu) * second * second);
         norm = sqrt(squares);
-        mu = larger(0, mu + (norm - radius) * (squares / bend) / radius);
+        mu = larger(0, mu + (norm - radius) * (squares / hessian) / radius);
     }
     const real shrink = norm > radius ? radius / norm : 1;
     first = or_zero(shrink * first);
@@ -40,7 +40,7 @@ KERNEL fad_stars(PROBLEM_PARAMETERS, DIRECTION_PARAMETERS, real radius, const re
             const Direction &d = ways[k];
             const real t = p.holds(z + d.dz, y + d.dy, x + d.dx) ? lead[j] - lead[j + p.at(d.dz, d.dy, d.dx)] : absent();
             ts[k] = or_zero(t);
-            near[k] = present(t) ? d.nearness : 0;
+            near[k] = present(t) ? d.inverse_distance : 0;
             pulls[k] = near[k] * v[k * size + j];
         }
         const real g = near[0] * (ts[0] + 2 * pulls[0] + pulls[1]), h = near[1] * (ts[1] + pulls[0] + 2 * pulls[1]);
@@ -61,7 +61,7 @@ KERNEL fad_pixels(PROBLEM_PARAMETERS, DIRECTION_PARAMETERS, real gamma, const re
 #pragma unroll
         for (int k = 0; k < 2; k++) {
             const integer shift = p.at(ways[k].dz, ways[k].dy, ways[k].dx);
-            flow += ways[k].nearness * (v[k * size + j] - (j >= shift ? v[k * size + j - shift] : 0));
+            flow += ways[k].inverse_distance * (v[k * size + j] - (j >= shift ? v[k * size + j - shift] : 0));
         }
         const real old = image[j], w = p.weight(j);
         const real updated = clip(old + (w * (p.y[j] - old) - gamma * flow) / (w + 3 * gamma), box_lo, box_hi);

@@ -9,7 +9,7 @@ INLINE real smooth_update(const Problem &p, const real *image, integer z, intege
         const Parabola penalty = penalty_parabola(p, image, z, y, x, own);
         const real residual = own - p.y[j];
         const real fit = p.weight(j) * (p.phi.kind == HUBER ? curvature({HUBER, p.phi.delta, 2}, residual) : 1);
-        own = clip(own - (fit * residual + penalty.slope) / (fit + penalty.bend), p.lo, p.hi);
+        own = clip(own - (fit * residual + penalty.slope) / (fit + penalty.hessian), p.lo, p.hi);
     }
     return own;
 }
@@ -22,19 +22,19 @@ INLINE real tv_update(const Problem &p, const real *image, integer z, integer y,
     const real strength = p.strength * p.kappa(j);
     real leads[OFFSETS] = {}, move = 0, updated = old;
     for (integer step = 0; step < inner; step++) {
-        real slope = 0, bend = 0;
+        real slope = 0, hessian = 0;
         NEIGHBOURS(n, FIRST) {
             const Neighbour near = neighbour(p, z, y, x, n);
             if (!near.exists) continue;
             const real t = old - image[j + near.hop];
             if (!present(t)) continue;
             const real inverse = curvature(p.psi, t), slack = larger(p.psi.delta - fabs(t), 0);
-            const real omega = near.nearness * p.kappa(j + near.hop) * inverse;
+            const real omega = near.inverse_distance * p.kappa(j + near.hop) * inverse;
             leads[n] = t + slack * (move + leads[n]) * inverse;
             slope += omega * leads[n];
-            bend += omega;
+            hessian += omega;
         }
-        move = -(w * residual + strength * slope) / (w + strength * bend);
+        move = -(w * residual + strength * slope) / (w + strength * hessian);
         updated = clip(old + move, p.lo, p.hi);
         if (step + 1 == inner) break;
 
@@ -44,7 +44,7 @@ INLINE real tv_update(const Problem &p, const real *image, integer z, integer y,
             const Neighbour near = neighbour(p, z, y, x, n);
             if (!near.exists) continue;
             const real t = old - image[j + near.hop];
-            rise += or_zero(near.nearness * p.kappa(j + near.hop) * (fabs(t + made) - fabs(t)));
+            rise += or_zero(near.inverse_distance * p.kappa(j + near.hop) * (fabs(t + made) - fabs(t)));
         }
         if (!(w * made * (residual + real(0.5) * made) + strength * rise > 0)) break;
     }

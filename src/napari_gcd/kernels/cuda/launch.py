@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import cupy
 import numpy as np
 
-from napari_gcd.kernels import devices
+from napari_gcd.kernels import compiling
 from napari_gcd.kernels.interruption import checkpoint
 from napari_gcd.model import potentials
 from napari_gcd.model.checks import Array
@@ -22,7 +22,6 @@ _THREADS = 256
 _WARP = 32
 _GRID_LIMITS = (2**31 - 1, 65535, 65535)
 _SUMMING_BLOCKS = 1024
-_KINDS = ("QUADRATIC", "HUBER", "FAIR", "HYPERBOLA", "QGG", "ABSOLUTE", "POWER")
 
 Shape = tuple[int, ...]
 
@@ -45,7 +44,7 @@ class Variant(NamedTuple):
     @property
     def code(self) -> str:
         """One string that includes nothing, because CuPy's cache does not see included files."""
-        kinds = ", ".join(f"{name} = {getattr(potentials, name)}" for name in _KINDS)
+        kinds = ", ".join(f"{name} = {kind}" for name, kind in potentials.KINDS.items())
         texts = [
             resources.files(__package__).joinpath(f"{name}.cu").read_text("ascii")
             for name in ("common", "curves", self.file)
@@ -82,9 +81,11 @@ def summed(variant: Variant, name: str, shape: Shape, *arguments: Any) -> float:
 
 def problem_arguments(problem: Problem) -> tuple[Any, ...]:
     """What PROBLEM_PARAMETERS in common.cu takes."""
-    nearness = [0.0] * 8
-    for offset, value in zip(problem.stencil.offsets, problem.stencil.nearness, strict=True):
-        nearness[int(np.abs(offset) @ (4, 2, 1))] = float(value)
+    inverse_distance = [0.0] * 8
+    for offset, value in zip(
+        problem.stencil.offsets, problem.stencil.inverse_distance, strict=True
+    ):
+        inverse_distance[int(np.abs(offset) @ (4, 2, 1))] = float(value)
     reals = (2 * problem.beta, *problem.psi[1:], *problem.phi[1:], *problem.bounds, *problem.box)
     return (
         problem.y,
@@ -93,7 +94,7 @@ def problem_arguments(problem: Problem) -> tuple[Any, ...]:
         *problem.y.shape,
         problem.phi.kind,
         *map(float, reals),
-        *nearness[1:],
+        *inverse_distance[1:],
     )
 
 
@@ -133,8 +134,8 @@ def _run(
 
 @functools.cache
 def _kernel(variant: Variant, name: str, device: int) -> Any:
-    devices.compiling.add(variant)
+    compiling.active.add(variant)
     try:
         return cupy.RawModule(code=variant.code, options=variant.options).get_function(name)
     finally:
-        devices.compiling.discard(variant)
+        compiling.active.discard(variant)

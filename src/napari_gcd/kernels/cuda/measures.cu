@@ -9,8 +9,8 @@ INLINE real penalty(const Problem &p, const real *image, integer z, integer y, i
         if (!near.exists) continue;
         const real t = image[j] - image[j + near.hop];
         if (!present(t)) continue;
-        sum += isotropic ? (near.nearness * t) * (near.nearness * t)
-                         : near.nearness * p.kappa(j + near.hop) * value(p.psi, t);
+        sum += isotropic ? (near.inverse_distance * t) * (near.inverse_distance * t)
+                         : near.inverse_distance * p.kappa(j + near.hop) * value(p.psi, t);
     }
     return p.strength * p.kappa(j) * (isotropic ? p.kappa(j) * value(p.psi, sqrt(sum)) : sum);
 }

@@ -18,10 +18,10 @@ KERNEL curvatures(integer kind, real delta, real power, const real *t, real *out
     ELEMENTS(j, size) out[j] = curvature({kind, delta, power}, t[j]);
 }
 
-// Add the pull of one direction's springs to `out`. The first direction starts it afresh.
-KERNEL stiffness(const real *diagonal, const real *springs, integer k, integer shift, const real *x,
+// Add one direction's share of C'WC x to `out`. The first direction starts it afresh.
+KERNEL normal_product(const real *diagonal, const real *pair_weights, integer k, integer shift, const real *x,
                  real *out, integer size) {
-    const real *own = springs + k * size;
+    const real *own = pair_weights + k * size;
     ELEMENTS(j, size) {
         real sum = k ? out[j] : diagonal[j] * x[j];
         if (j + shift < size) sum += own[j] * (x[j] - x[j + shift]);

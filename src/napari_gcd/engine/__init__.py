@@ -1,0 +1,1 @@
+"""One solve on one device: plan it, prepare each part, run, and stop."""

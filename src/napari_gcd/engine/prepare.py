@@ -1,0 +1,169 @@
+"""From a part of the user's image to a `Problem` on a device."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_gcd.kernels.interface import Kernels
+from napari_gcd.kernels.interruption import slabs
+from napari_gcd.model import checks
+from napari_gcd.model.checks import Array
+from napari_gcd.model.job import Job
+from napari_gcd.model.layout import Part
+from napari_gcd.model.problem import Problem
+from napari_gcd.model.scale import Scale, estimate_scale
+from napari_gcd.model.settings import DEFAULT_TOL
+from napari_gcd.operators.blur import operator_for
+
+_EPSILON = float(np.finfo(np.float32).eps)
+_SINGLE_RANGE = 1e16
+"""Squares of numbers beyond this, or below its inverse, are not safe in float32."""
+
+
+class WeightSummary(NamedTuple):
+    mean: float = 1.0
+    least: float = 1.0
+    """The least positive weight, but no less than a twentieth of the mean."""
+    zero_share: float = 0.0
+
+
+class LoadedPart:
+    """A part that has been read and looked at, but not yet copied to a device."""
+
+    def __init__(self, job: Job, part: Part) -> None:
+        image, settings, self.layout = job
+        self.settings, self.part = settings, part
+        self.y, self.weights, self.kappa = map(self.read, (image, settings.weights, settings.kappa))
+        for name, array in (("weights", self.weights), ("kappa", self.kappa)):
+            if array is not None:
+                checks.non_negative(name, array)
+        self.weighting = WeightSummary() if self.weights is None else _summarise(self.weights)
+        self.lo, self.hi, self.pixels = _finite_range(self.y, None)
+        peak = max(abs(self.lo), abs(self.hi))
+        if self.weighting.zero_share:
+            lo, hi, trusted = _finite_range(self.y, self.weights)
+            if trusted:
+                self.lo, self.hi = lo, hi
+        self.scale = estimate_scale(self.y, self.hi - self.lo)
+        self.dtype = checks.result_dtype(image.dtype)
+        """What to compute in."""
+        if peak > _SINGLE_RANGE or not self._float32_suffices(self.scale):
+            self.dtype = np.dtype(np.float64)
+
+    def read(self, array: Array | None) -> Array | None:
+        """This part of `array`, in memory."""
+        if array is None:
+            return None
+        piece = self.layout.cut(array, self.part)
+        return piece.compute() if checks.is_dask(piece) else piece
+
+    def put(self, array: Array | None, kernels: Kernels) -> Array | None:
+        if array is None:
+            return None
+        whole = array if array.shape == self.part.shape else np.broadcast_to(array, self.part.shape)
+        return kernels.put(whole, self.dtype)
+
+    def problem(self, kernels: Kernels) -> Problem:
+        settings = self.settings
+        lo, hi = settings.limits
+        psi, phi = settings.curves(self.part.channel)
+        # Clipping to the data's range lowers every term of the cost, so a minimiser lies in it.
+        box = min(max(self.lo, lo), hi), min(max(self.hi, lo), hi)
+        y, blur = self.put(self.y, kernels), None
+        if settings.psf is not None:
+            blur = operator_for(
+                settings.psf,
+                self.layout,
+                y,
+                kernels,
+                complete=self.pixels == math.prod(self.part.shape),
+            )
+        return Problem(
+            y=y,
+            weights=self.put(self.weights, kernels),
+            kappa=self.put(self.kappa, kernels),
+            blur=blur,
+            stencil=self.layout.stencil,
+            isotropic=settings.psi.isotropic,
+            beta=settings.value("beta", self.part.channel),
+            psi=psi,
+            phi=phi,
+            bounds=(lo, hi),
+            box=box,
+            bounded=lo > self.lo or hi < self.hi,
+            pixels=self.pixels,
+            noise=self.scale.noise,
+            mean_weight=self.weighting.mean,
+            least_weight=self.weighting.least,
+        )
+
+    def _float32_suffices(self, scale: Scale) -> bool:
+        """Whether float32's rounding leaves room to prove that the tolerance is met.
+
+        It does not on a large offset, with very little noise, or under a very strong penalty.
+        """
+        settings = self.settings
+        beta = settings.value("beta", self.part.channel)
+        stiffness = (
+            4 * beta * float(self.layout.stencil.inverse_distance.sum()) / self.weighting.mean
+        )
+        if self.kappa is not None:
+            stiffness *= float(self.kappa.max()) ** 2
+        allowed = (settings.tol or DEFAULT_TOL) * scale.noise
+        rounding = _EPSILON * scale.magnitude
+        if not settings.plain:
+            floor = 4 * rounding
+        elif settings.psi.smooth:
+            floor = rounding * (1 + stiffness)
+            # The gap is linear, not quadratic, in the gradient at a pixel without weight.
+            floor += math.sqrt(floor * (self.hi - self.lo) * self.weighting.zero_share)
+        else:
+            floor = rounding + math.sqrt(rounding * stiffness)
+        return scale.noise > 1 / _SINGLE_RANGE and floor <= allowed
+
+
+def start(problem: Problem, initial: Array | None, kernels: Kernels) -> Array:
+    """A new array to iterate on: `initial` where that is finite, else y; NaN where y is missing."""
+    xp = kernels.xp
+    x = xp.empty_like(problem.y)
+    for slab in slabs(x.shape):
+        y = problem.y[slab]
+        xp.clip(y, *problem.box, out=x[slab])
+        if initial is not None:
+            given = xp.clip(initial[slab], *problem.bounds)
+            xp.copyto(x[slab], given, where=xp.isfinite(given))
+        if not problem.complete:
+            xp.copyto(x[slab], math.nan, where=~xp.isfinite(y))
+    return x
+
+
+def _summarise(weights: Array) -> WeightSummary:
+    positive = weights > 0
+    count = int(positive.sum())
+    if count == 0:
+        return WeightSummary(zero_share=1.0)
+    mean = float(weights.sum(dtype=np.float64)) / count
+    least = float(weights[positive].min())
+    return WeightSummary(mean, max(least, 0.05 * mean), 1 - count / weights.size)
+
+
+def _finite_range(y: Array, weights: Array | None) -> tuple[float, float, int]:
+    """The least, the largest and the number of the finite values that have any weight."""
+    lo, hi, count = math.inf, -math.inf, 0
+    trusted = None if weights is None else np.broadcast_to(checks.on_host(weights > 0), y.shape)
+    for slab in slabs(y.shape):
+        values = y[slab]
+        if trusted is not None:
+            values = values[trusted[slab]]
+        ends = _ends(values)
+        if not math.isfinite(sum(ends)):
+            values = values[np.isfinite(values)]
+            ends = _ends(values)
+        if values.size:
+            lo, hi, count = min(lo, ends[0]), max(hi, ends[1]), count + values.size
+    return (lo, hi, count) if count else (0.0, 0.0, 0)
+
+
+def _ends(values: Array) -> tuple[float, float]:
+    return (float(values.min()), float(values.max())) if values.size else (0.0, 0.0)

@@ -1,0 +1,230 @@
+"""Driving solvers over all the parts of an image: sweep by sweep, or straight to the end."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from napari_gcd.engine import planning, prepare
+from napari_gcd.engine.planning import Plan
+from napari_gcd.engine.stopping import Stopping
+from napari_gcd.kernels import devices
+from napari_gcd.kernels.interruption import slabs
+from napari_gcd.model import checks
+from napari_gcd.model.checks import Array
+from napari_gcd.model.job import Job
+from napari_gcd.model.layout import Part
+from napari_gcd.model.problem import Problem
+from napari_gcd.model.regions import Region, within
+from napari_gcd.model.settings import Settings
+from napari_gcd.solvers.base import Solver
+
+
+class Outcome(NamedTuple):
+    """How a result was reached."""
+
+    settings: Settings
+    """With every automatic choice made."""
+    iterations: int
+    converged: bool
+    device: str
+    notice: str = ""
+
+    @classmethod
+    def of(cls, plan: Plan, iterations: int, converged: bool) -> "Outcome":
+        settings = plan.job.settings.but(solver=plan.solver)
+        return cls(settings, iterations, converged, plan.device.name, plan.notice)
+
+    @property
+    def shortfall(self) -> str:
+        """What to tell the user if a finished solve missed its tolerance; otherwise nothing."""
+        if self.converged or not self.settings.tol:
+            return ""
+        return (
+            f"Stopped at max_iterations={self.iterations} before reaching "
+            f"tol={self.settings.tol:g}. Raise either one."
+        )
+
+
+class _PartRun:
+    """The solver of one part, and its stopping rule."""
+
+    def __init__(self, plan: Plan, part: Part, earlier: Solver | None = None) -> None:
+        settings, kernels = plan.job.settings, plan.device.kernels
+        loaded = prepare.LoadedPart(plan.job, part)
+        if loaded.dtype != checks.result_dtype(plan.job.image.dtype):
+            size = planning.working_bytes(plan, loaded.dtype)
+            if not planning.fits(size, plan.device):
+                raise planning.too_large(size, plan.device)
+        problem = loaded.problem(kernels)
+        x = loaded.put(
+            loaded.read(settings.initial) if earlier is None else earlier.image(), kernels
+        )
+        # The earlier iterate is ours to keep, and needs no second look if it had the same limits.
+        if earlier is None or _limits(earlier.problem) != _limits(problem):
+            x = prepare.start(problem, x, kernels)
+        self.part = part
+        self.solver: Solver = plan.method(problem, kernels, settings, x, earlier)
+        self.stopping = Stopping(settings.tol, settings.max_iterations, self.solver.first_check)
+
+    @property
+    def finished(self) -> bool:
+        return self.stopping.converged or self.solver.sweeps >= self.stopping.most
+
+    def advance(self, most: int) -> None:
+        """Run `most` sweeps, or fewer if a check comes due before."""
+        solver, stopping = self.solver, self.stopping
+        solver.advance(min(most, stopping.due - solver.sweeps))
+        if stopping.tol and solver.sweeps == stopping.due:
+            stopping.update(solver.sweeps, solver.error(), bound=solver.gap() is not None)
+
+
+def _limits(problem: Problem) -> tuple[Any, ...]:
+    return problem.bounds, problem.box, problem.pixels
+
+
+def solve(plan: Plan, progress: Callable[[float], Any] | None = None) -> tuple[Array, Outcome]:
+    """Solve one part after another, so that only one solver's arrays are held at a time.
+
+    `progress` is told now and then what share is done.
+    """
+    plan = planning.within_memory(plan, together=False)
+    parts = list(plan.job.layout.parts())
+    out, sweeps, converged = None, 0, True
+    with plan.device.active():
+        for n, part in enumerate(parts):
+            run = _PartRun(plan, part)
+            while not run.finished:
+                run.advance(run.stopping.most if progress is None else 8)
+                if progress is not None:
+                    share = 1 if run.finished else run.solver.sweeps / run.stopping.expected
+                    progress((n + share) / len(parts))
+            sweeps = max(sweeps, run.solver.sweeps)
+            converged &= run.stopping.converged
+            result = run.solver.image()
+            del run
+            out = _deliver(plan, part, result, out)
+    return out, Outcome.of(plan, sweeps, converged)
+
+
+def _deliver(plan: Plan, part: Part, x: Array, out: Array | None) -> Array:
+    """Put a part's iterate where the caller gets it: in the same kind of array as the image."""
+    image, dtype = plan.job.image, checks.result_dtype(plan.job.image.dtype)
+    piece = plan.job.layout.uncut(x, part)
+    if not checks.is_cupy(image):
+        piece = checks.on_host(piece)
+    elif not checks.is_cupy(piece):
+        piece = np.asarray(piece, like=image)
+    if piece.shape == image.shape:
+        return piece.astype(dtype, copy=False)
+    if out is None:
+        out = np.empty_like(piece, dtype=dtype, shape=image.shape, order="C")
+    out[part.region] = piece
+    return out
+
+
+class Run:
+    """All the parts of an image, advanced together so that each sweep can be looked at.
+
+    Given an `earlier` run on the same image, this one starts where that one is, and uses it up.
+    """
+
+    def __init__(self, plan: Plan, earlier: "Run | None" = None) -> None:
+        held = planning.needed(earlier.plan, together=True) if earlier else 0
+        plan = planning.within_memory(plan, together=True, reusable=held)
+        self.plan: Plan = plan
+        self.iteration = 0
+        self._out: Array = None
+        self._parts: list[_PartRun] = []
+        handed: list[_PartRun] = []
+        if earlier is not None:
+            handed, earlier._parts = earlier._parts, []
+            if _arrangement(earlier.plan) != _arrangement(plan):
+                handed = []
+        with plan.device.active():
+            for part in plan.job.layout.parts():
+                self._parts.append(_PartRun(plan, part, handed.pop(0).solver if handed else None))
+
+    def step(self) -> None:
+        with self.plan.device.active():
+            for run in self._parts:
+                if not run.finished:
+                    run.advance(1)
+        self.iteration += 1
+
+    @property
+    def finished(self) -> bool:
+        return all(run.finished for run in self._parts)
+
+    @property
+    def converged(self) -> bool:
+        return all(run.stopping.converged for run in self._parts)
+
+    @property
+    def expected(self) -> float:
+        """A guess at the number of sweeps in all."""
+        guesses = [run.stopping.expected for run in self._parts if not run.finished]
+        return max(self.iteration, *guesses, 1)
+
+    @property
+    def informed(self) -> bool:
+        """Whether `expected` rests on more than `max_iterations`."""
+        return all(t.finished or not t.stopping.tol or t.stopping.informed for t in self._parts)
+
+    @property
+    def outcome(self) -> Outcome:
+        return Outcome.of(self.plan, self.iteration, self.converged)
+
+    def cost(self) -> float:
+        with self.plan.device.active():
+            return sum(run.solver.cost() for run in self._parts)
+
+    def gap(self, *, compute: bool = True) -> float | None:
+        """The sum of the parts' gaps. Unless asked to `compute` it, None if it is not at hand."""
+        with self.plan.device.active():
+            gaps = [t.solver.gap() if compute else t.solver.known.get("gap") for t in self._parts]
+        return None if None in gaps else sum(gap or 0.0 for gap in gaps)
+
+    def image(self) -> Array:
+        """The current iterate, valid until the next step."""
+        with self.plan.device.active():
+            for run in self._parts:
+                self._out = _deliver(self.plan, run.part, run.solver.image(), self._out)
+        return self._out
+
+    def paint(self, canvas: np.ndarray, region: Region, covered: Region) -> None:
+        """Copy only `region` of the iterate to a `canvas` on the host, which shows `covered`."""
+        with self.plan.device.active():
+            for run in self._parts:
+                cuts = zip(run.part.region, region, strict=True)
+                box = tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in cuts)
+                if all(cut.start < cut.stop for cut in box):
+                    source = self.plan.job.layout.uncut(run.solver.image(), run.part)
+                    source = source[within(box, run.part.region)]
+                    target = canvas[within(box, covered)]
+                    for slab in slabs(target.shape):
+                        target[slab] = checks.on_host(source[slab])
+
+
+def _arrangement(plan: Plan) -> tuple[Any, ...]:
+    """What two plans must share for one's iterates to fit the other."""
+    layout = plan.job.layout
+    return layout.slots, layout.axes, layout.channel_axis, plan.device.name
+
+
+def evaluate(x: Array, job: Job, dtype: type = np.float64) -> float:
+    """J(x), with all arithmetic in `dtype`."""
+    total, device = 0.0, devices.select(job.settings.device, job.image)
+    with device.active():
+        for part in job.layout.parts():
+            loaded = prepare.LoadedPart(job, part)
+            loaded.dtype = np.dtype(dtype)
+            problem, xp = loaded.problem(device.kernels), device.kernels.xp
+            given, present = loaded.put(loaded.read(x), device.kernels), xp.isfinite(problem.y)
+            if bool((present & ~xp.isfinite(given)).any()):
+                raise ValueError("x is NaN or Inf where the image is not, so it has no cost.")
+            given = xp.where(present, given, np.nan)
+            total += device.kernels.cost(
+                problem, given, problem.blur and problem.blur.forward(given)
+            )
+    return total

@@ -1,0 +1,51 @@
+"""A picture in the form that napari's `add_image` takes. Nothing here imports napari."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from napari_gcd.files import formats
+from napari_gcd.files.picture import Picture
+from napari_gcd.model.checks import Array
+
+PATH = "napari-gcd file"
+"""The key in a layer's metadata for the file that this package opened it from."""
+_READ_WHOLE = 2**30
+
+
+def lazily(path: Path, like: Picture) -> Array:
+    """The pixels of a file that was written from `like`, with the axes in its order."""
+    picture = formats.read(path)
+    names = like.names if "S" in picture.names else like.colours_as_channels().names
+    return _as_dask(picture).transpose([picture.names.index(name) for name in names])
+
+
+def layer_arguments(picture: Picture, path: Path) -> dict[str, Any]:
+    """Arguments for `add_image`, with X last, and one unit for all of space."""
+    order = sorted(range(len(picture.axes)), key=lambda n: "ZYXS".find(picture.names[n]))
+    small = math.prod(picture.data.shape) * picture.data.dtype.itemsize <= _READ_WHOLE
+    data = (picture.data[:] if small else _as_dask(picture)).transpose(order)
+    rgb = picture.names[order[-1]] == "S" and data.shape[-1] in (3, 4)
+    axes = [picture.axes[n] for n in order[: len(order) - rgb]]
+    axes = [axis.in_unit(picture.axis("X").unit) for axis in axes]
+    return {
+        "data": data,
+        "name": formats.split(path)[0],
+        "rgb": rgb,
+        "scale": [axis.step or 1 for axis in axes],
+        "translate": [axis.origin for axis in axes],
+        "units": [axis.unit or "pixel" for axis in axes],
+        "axis_labels": [
+            str(n - len(axes)) if a.name == "?" else a.name.lower() for n, a in enumerate(axes)
+        ],
+        "metadata": {PATH: str(path.resolve())},
+    }
+
+
+def _as_dask(picture: Picture) -> Array:
+    chunks = [{"X": 2048, "Y": 2048, "Z": 8, "S": -1}.get(name, 1) for name in picture.names]
+    meta = np.empty((0,) * len(chunks), picture.data.dtype)
+    return da.from_array(picture.data, tuple(chunks), name=False, fancy=False, meta=meta)

@@ -1,0 +1,112 @@
+"""The functions that launch the kernels of the .cu files, but for those of `dual`."""
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import cupy
+import numpy as np
+
+from napari_gcd.kernels.cuda.launch import Variant, launch, problem_arguments, summed
+from napari_gcd.model.checks import Array
+from napari_gcd.model.potentials import Curve
+from napari_gcd.model.problem import Problem
+
+
+def gcd_sweep(problem: Problem, x: Array, inner: int, group: tuple[int, ...] | None = None) -> None:
+    variant, arguments = Variant.for_problem("gcd", problem), problem_arguments(problem)
+    for parities in [group] if group else itertools.product((0, 1), repeat=3):
+        shape = tuple((size - p + 1) // 2 for size, p in zip(x.shape, parities, strict=True))
+        launch(variant, "gcd_group", shape, *arguments, x, *parities, inner)
+
+
+def cost(problem: Problem, x: Array, blurred: Array | None = None) -> float:
+    arguments = *problem_arguments(problem), x, x if blurred is None else blurred, problem.isotropic
+    return summed(Variant.for_problem("measures", problem), "cost", x.shape, *arguments)
+
+
+def gradient_gap(problem: Problem, x: Array) -> float:
+    variant = Variant.for_problem("measures", problem)
+    return summed(variant, "gradient_gap", x.shape, *problem_arguments(problem), x)
+
+
+def fad_stars(problem: Problem, radius: float, lead: Array, v: Array, out: Array) -> None:
+    _launch_fad(problem, "fad_stars", float(radius), lead, v, out)
+
+
+def fad_pixels(problem: Problem, gamma: float, v: Array, z: Array, lead: Array) -> None:
+    _launch_fad(problem, "fad_pixels", float(gamma), v, z, lead)
+
+
+def _launch_fad(problem: Problem, name: str, *arguments: Any) -> None:
+    pairs = zip(
+        problem.stencil.offsets.tolist(), problem.stencil.inverse_distance.tolist(), strict=True
+    )
+    directions = [
+        number for offset, inverse_distance in pairs for number in (*offset, inverse_distance)
+    ]
+    directions = [*directions, 0, 0, 0, 0.0, 0, 0, 0, 0.0][:8]
+    launch(
+        Variant("fad", problem.y.dtype),
+        name,
+        problem.y.shape,
+        *problem_arguments(problem),
+        *directions,
+        *arguments,
+    )
+
+
+def correlate(
+    x: Array, taps: Array, start: tuple[int, ...], shape: tuple[int, ...], reflect: bool
+) -> Array:
+    out = cupy.empty(shape, dtype=x.dtype)
+    arguments = x, *x.shape, taps, *taps.shape, *start, reflect, out, *shape
+    launch(Variant("blur", x.dtype), "correlate", shape, *arguments)
+    return out
+
+
+def multiplier(matrix: Any, dtype: np.dtype) -> Callable[[Array], Array]:
+    parts = (
+        matrix.indptr.astype(np.int64),
+        matrix.indices.astype(np.int64),
+        matrix.data.astype(dtype),
+    )
+    arrays = [cupy.asarray(part) for part in parts]
+
+    def multiply(x: Array) -> Array:
+        out = cupy.empty_like(x)
+        launch(Variant("blur", x.dtype), "sparse_product", (1, 1, x.size), *arrays, x, out, x.size)
+        return out
+
+    return multiply
+
+
+def extrapolate(x: Array, previous: Array, momentum: float) -> None:
+    _over(x, "extrapolate", x, previous, x.size, float(momentum))
+
+
+def combine(a: float, x: Array, b: float, y: Array) -> None:
+    _over(x, "combine", float(a), x, float(b), y, x.size)
+
+
+def dot(x: Array, y: Array) -> float:
+    return summed(Variant("vectors", x.dtype), "dot", (1, 1, x.size), x, y, x.size)
+
+
+def curvature(curve: Curve, t: Array) -> Array:
+    out = cupy.empty_like(t)
+    _over(t, "curvatures", curve.kind, float(curve.delta), float(curve.power), t, out, t.size)
+    return out
+
+
+def normal_product(
+    diagonal: Array, shifts: tuple[int, ...], pair_weights: Array, x: Array, out: Array
+) -> None:
+    if not shifts:
+        cupy.multiply(diagonal, x, out=out)
+    for k, shift in enumerate(shifts):
+        _over(x, "normal_product", diagonal, pair_weights, k, shift, x, out, x.size)
+
+
+def _over(x: Array, name: str, *arguments: Any) -> None:
+    launch(Variant("vectors", x.dtype), name, (1, 1, x.size), *arguments)

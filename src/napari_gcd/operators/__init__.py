@@ -1,0 +1,1 @@
+"""The matrix A of the data fit, with its adjoint, on any device."""

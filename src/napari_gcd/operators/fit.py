@@ -1,0 +1,53 @@
+"""The data fit's residual, curvature and gradient through A."""
+
+import functools
+
+from napari_gcd.kernels.interface import Kernels
+from napari_gcd.model.checks import Array
+from napari_gcd.model.potentials import QUADRATIC, Curve
+from napari_gcd.model.problem import Operator, Problem
+
+
+class Fit:
+    """The data fit, in arrays that hold 0 where a pixel is missing."""
+
+    def __init__(self, problem: Problem, kernels: Kernels) -> None:
+        self._problem, self._kernels, xp = problem, kernels, kernels.xp
+        self.present = xp.isfinite(problem.y)
+        self.weights = self.present.astype(problem.y.dtype)
+        if problem.weights is not None:
+            self.weights *= problem.weights
+        self.y = xp.where(self.weights > 0, problem.y, 0)
+
+    def filled(self, x: Array) -> Array:
+        """`x` with 0 for its missing pixels. It may be `x` itself."""
+        return x if self._problem.complete else self._kernels.xp.where(self.present, x, 0)
+
+    def forward(self, x: Array) -> Array:
+        return x if self._problem.blur is None else self._problem.blur.forward(x)
+
+    def adjoint(self, r: Array) -> Array:
+        return r if self._problem.blur is None else self._problem.blur.adjoint(r)
+
+    def residual(self, x: Array) -> Array:
+        return self.forward(self.filled(x)) - self.y
+
+    def curvatures(self, residual: Array, phi: Curve) -> Array:
+        """The weights times Huber's curvature. Times the residual, that is the fit's slope."""
+        return (
+            self.weights
+            if phi.kind == QUADRATIC
+            else self.weights * self._kernels.curvature(phi, residual)
+        )
+
+    def separable_curvatures(self, curvatures: Array, moving: Array) -> Array:
+        """De Pierro's separable curvature, for the pixels where `moving` is 1 and not 0."""
+        return (
+            curvatures
+            if self._size is None
+            else self._size.adjoint(curvatures * self._size.forward(moving))
+        )
+
+    @functools.cached_property
+    def _size(self) -> Operator | None:
+        return self._problem.blur and self._problem.blur.magnitudes()

@@ -1,0 +1,212 @@
+"""Everything that leaves the dock: layers, files, settings, Python code and the curve."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from qtpy.QtCore import Qt
+from qtpy.QtGui import QAction
+from qtpy.QtWidgets import QApplication, QFileDialog, QMenu, QPushButton, QWidget
+
+from napari_gcd.engine.run import Outcome
+from napari_gcd.files import atomic, formats, jobs, recipes
+from napari_gcd.files.layers import PATH, lazily
+from napari_gcd.model.settings import DEFAULTS, Settings
+from napari_gcd.widget.controller import Controller
+from napari_gcd.widget.layers.conversion import picture_of
+from napari_gcd.widget.panels.controls import allow
+from napari_gcd.widget.worker.requests import Snapshot
+from napari_gcd.widget.worker.tasks import Task
+
+_JSON = "Settings (*.json)"
+_ANY = [_JSON, "All files (*)"]
+_IMAGES = [f"{kind.label} (*{kind.suffixes[0]})" for kind in formats.WRITTEN.values()]
+
+
+class Exports:
+    def __init__(self, parent: QWidget, controller: Controller) -> None:
+        self._parent, self._controller = parent, controller
+        self.dialog: QFileDialog | None = None
+        self.to_layer, self.more = QPushButton("Export"), QPushButton("Save and load")
+        self.to_layer.clicked.connect(self.export_layer)
+        self.more.setToolTip("Files, settings, Python code and the curve.")
+        menu = QMenu(self.more)
+        menu.setToolTipsVisible(True)
+        self.more.setMenu(menu)
+        self.keep_type = QAction("Save in the source's type, not float32", menu, checkable=True)
+        self.keep_type.setToolTip("Values are rounded, and clipped to what the type can hold.")
+        controller.too_large.connect(self._ask_for_store)
+
+        def ask(*arguments: Any) -> Callable[[], None]:
+            return lambda: self._ask(*arguments)
+
+        entries = {
+            "file": ("Save result as…", ask("Save result", _IMAGES, self.export_file)),
+            "store": ("Run in blocks, into OME-Zarr…", self._ask_for_store),
+            "save": ("Save settings…", ask("Save settings", [_JSON], self.save_settings)),
+            "load": ("Load settings…", ask("Load settings", _ANY, self.load_settings, True)),
+            "python": ("Copy as Python", self.copy_python),
+            "curve": ("Save curve as CSV…", ask("Save curve", ["CSV (*.csv)"], self.save_curve)),
+        }
+        self.actions = {key: menu.addAction(text) for key, (text, _) in entries.items()}
+        menu.insertAction(self.actions["save"], self.keep_type)
+        menu.insertSeparator(self.actions["save"])
+        for key, (_, slot) in entries.items():
+            self.actions[key].triggered.connect(lambda _=False, slot=slot: slot())
+
+    def refresh(self) -> None:
+        controller, frame = self._controller, self._controller.display.frame
+        reason = ""
+        if not controller.exportable:
+            reason = (
+                "this is only a preview."
+                if frame and frame.request.window
+                else "there is no result yet."
+            )
+            reason += " Press Run."
+        no_image = "there is no image." * (controller.form.source is None)
+        allow(self.to_layer, "Keep the result as a layer of its own, with its settings.", reason)
+        allow(self.actions["file"], "OME-TIFF, OME-Zarr, NIfTI or MRC.", reason)
+        allow(self.actions["store"], "For a layer too large for memory. It can resume.", no_image)
+        allow(self.actions["save"], "For this dock, the command line and Python.", no_image)
+        allow(self.actions["load"], "From a settings file, or from an image exported here.")
+        allow(self.actions["python"], "A call that gives this result, for the console.", no_image)
+        allow(
+            self.actions["curve"],
+            "The numbers in the plot.",
+            "nothing has run." * (not controller.curves.traces),
+        )
+
+    def export_layer(self) -> None:
+        def add(snapshot: Snapshot) -> None:
+            provenance = recipes.provenance(snapshot.outcome)
+            layer = self._controller.display.export(
+                snapshot.request.tag, snapshot.image, provenance
+            )
+            self._controller.layer_added.emit()
+            self._controller.status.say(f"Exported as the layer {layer.name!r}.")
+
+        self._controller.worker.snapshot(add)
+
+    def export_file(self, path: Path) -> None:
+        controller, keep_type = self._controller, self.keep_type.isChecked()
+        self._refuse_open_files(path)
+
+        def write(snapshot: Snapshot) -> None:
+            picture = picture_of(snapshot.request)
+            controller.start(
+                f"Saving {path.name}",
+                lambda _: jobs.export(
+                    picture, snapshot.image, snapshot.outcome, path, keep_type=keep_type
+                ),
+                lambda _: controller.status.say(f"Saved the result to {path}."),
+            )
+
+        controller.worker.snapshot(write)
+
+    def run_into(self, path: Path) -> None:
+        """Denoise the whole layer straight into a file, in blocks if need be, and show it."""
+        controller, keep_type = self._controller, self.keep_type.isChecked()
+        if (request := controller.request()) is None:
+            return
+        self._refuse_open_files(path)
+        picture, layer = picture_of(request), request.tag.layer
+        identity = repr((layer.name, layer.source.path, request.data.shape, keep_type))
+
+        def work(task: Task) -> tuple[Outcome, Any]:
+            job = jobs.FileJob(
+                picture,
+                request.settings_for(),
+                path,
+                keep_type,
+                identity,
+                overwrite=True,
+                progress=task.report,
+            )
+            return jobs.run(job), lazily(path, picture)
+
+        def show(done: tuple[Outcome, Any]) -> None:
+            outcome, data = done
+            if layer in controller.viewer.layers:
+                controller.display.export(request.tag, data, recipes.provenance(outcome))
+                controller.layer_added.emit()
+            controller.status.say(
+                f"Saved the result to {path}. {outcome.notice} {outcome.shortfall}".strip()
+            )
+
+        controller.start(f"Denoising into {path.name}", work, show)
+
+    def _ask_for_store(self) -> None:
+        self._ask("Denoise in blocks, into", [f for f in _IMAGES if "Zarr" in f], self.run_into)
+
+    def _refuse_open_files(self, path: Path) -> None:
+        for layer in self._controller.viewer.layers:
+            opened = layer.source.path or layer.metadata.get(PATH)
+            if opened and atomic.overlaps(Path(opened), path):
+                raise ValueError(
+                    f"The layer {layer.name!r} was opened from {path}. Choose another name."
+                )
+
+    def save_settings(self, path: Path) -> None:
+        if request := self._controller.request():
+            recipes.save_settings(
+                path, **{name: getattr(request.settings, name) for name in DEFAULTS}
+            )
+            self._controller.status.say(f"Saved the settings to {path}.")
+
+    def load_settings(self, path: Path) -> None:
+        found = formats.recipe_in(path)
+        remark = self._controller.form.load(Settings.of(recipes.options_in(found, str(path))))
+        self._controller.remark = f"{remark} {recipes.caveat(found)}".strip()
+        self._controller.update()
+
+    def copy_python(self) -> None:
+        if (request := self._controller.request()) is None:
+            return
+        source, arrays = request.tag, {}
+
+        def data(layer: Any) -> str:
+            return f"viewer.layers[{layer.name!r}].data" + "[0]" * layer.multiscale
+
+        for name, (layer, painted) in self._controller.form.maps().items():
+            widened = getattr(request.settings, name).ndim > len(layer.data.shape)
+            arrays[name] = data(layer) + "[..., None]" * widened
+            arrays[name] += "" if painted is None else " != 0" if painted else " == 0"
+        image = data(source.layer) + "[..., :3]" * source.alpha
+        QApplication.clipboard().setText(recipes.as_python(request.settings, image, **arrays))
+        self._controller.status.say("Copied the Python call.")
+
+    def save_curve(self, path: Path) -> None:
+        self._controller.curves.write_csv(path)
+        self._controller.status.say(f"Saved the curve to {path}.")
+
+    def _ask(
+        self,
+        title: str,
+        filters: list[str],
+        then: Callable[[Path], None],
+        existing: bool = False,
+    ) -> None:
+        """Ask for a file's name without blocking, and pass it on."""
+        self.dialog = dialog = QFileDialog(self._parent, title)
+        dialog.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
+        dialog.setNameFilters(filters)
+        if existing:
+            dialog.setFileMode(QFileDialog.FileMode.ExistingFile)
+        else:
+            dialog.setAcceptMode(QFileDialog.AcceptMode.AcceptSave)
+
+            def follow(chosen: str) -> None:
+                dialog.setDefaultSuffix(chosen.split("*.")[1].strip(" )"))
+
+            dialog.filterSelected.connect(follow)
+            follow(filters[0])
+
+        def chosen(name: str) -> None:
+            try:
+                then(Path(name))
+            except (OSError, ValueError, ImportError) as error:
+                self._controller.status.say(str(error), error=True)
+
+        dialog.fileSelected.connect(chosen)
+        dialog.open()

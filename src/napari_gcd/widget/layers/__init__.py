@@ -1,0 +1,1 @@
+"""What is read from napari's layers, and shown in them."""

@@ -1,0 +1,33 @@
+"""From a layer to a `Picture` that can be written."""
+
+import numpy as np
+
+from napari_gcd.files.picture import SPACE, Axis, Picture, turn_of, unit_named
+from napari_gcd.model.axes import kind_of, lettered
+from napari_gcd.widget.worker.requests import Request
+
+
+def picture_of(request: Request) -> Picture:
+    """The source layer of `request`, with a letter for each axis and its place in the world."""
+    source, settings = request.tag, request.settings
+    layer, names = source.layer, "".join(map(_letter, source.names))
+    names = lettered(names, settings.axes or (), settings.channel_axis, "ZTC")
+    origin = np.array(layer.data_to_world(np.zeros(layer.ndim)))
+    linear = np.transpose([layer.data_to_world(unit) - origin for unit in np.eye(layer.ndim)])
+    steps = np.linalg.norm(linear, axis=0)
+    axes = [
+        Axis(name, float(step), unit_named(unit), float(at))
+        for name, step, unit, at in zip(names, steps, layer.units, origin, strict=False)
+    ]
+    present = [n for n, name in enumerate(SPACE) if name in names]
+    own, direction = [names.index(SPACE[n]) for n in present], np.eye(3)
+    direction[np.ix_(present, present)] = (linear / steps)[np.ix_(own, own)]
+    return Picture(
+        source.data, (*axes, *[Axis("S")] * source.rgb), turn_of(direction), source.alpha
+    )
+
+
+def _letter(label: str) -> str:
+    if label.upper() in tuple(SPACE):
+        return label.upper()
+    return "S" if label == "rgb" else {"time": "T", "channel": "C"}.get(kind_of(label) or "", "?")

@@ -1,0 +1,1 @@
+"""What the user sees: controls, plots and status."""

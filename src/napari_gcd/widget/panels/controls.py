@@ -1,0 +1,163 @@
+"""The controls that make up the settings, and their arrangement."""
+
+from typing import Any
+
+from magicgui.widgets import CheckBox, ComboBox, FloatSpinBox, LineEdit, PushButton, Slider, SpinBox
+from qtpy.QtCore import Qt, Signal
+from qtpy.QtGui import QIcon, QPixmap
+from qtpy.QtWidgets import QComboBox, QFormLayout, QHBoxLayout, QVBoxLayout, QWidget
+from superqt import QCollapsible
+
+from napari_gcd.model.methods import SOLVERS
+from napari_gcd.model.potentials import DATA_FITS, POTENTIALS
+from napari_gcd.model.settings import DEFAULTS
+from napari_gcd.widget.panels.plots import Sketch
+from napari_gcd.widget.panels.slider import LogSlider
+from napari_gcd.widget.panels.tooltips import TOOLTIPS
+
+PROBLEMS = {
+    "Gaussian or shot noise": {"data_fit": "l2", "potential": "huber"},
+    "Hot pixels, salt and pepper": {"data_fit": "l1", "potential": "tv-iso"},
+    "Blurred": {"data_fit": "l2", "potential": "huber"},
+}
+NOISE, IMPULSES, BLUR = PROBLEMS
+
+_FIRST_VIEW = ("layer", "axes", "problem", "psf", "blur", "beta", "potential", "delta")
+_FOLDS = {
+    "Model": (
+        "q",
+        "diagonals",
+        "spacing",
+        "distance_weighting",
+        "lo",
+        "hi",
+        "data_fit",
+        "data_delta",
+        "p",
+    ),
+    "Layers to use": ("weights", "kappa", "reference"),
+    "Solver": ("solver", "inner_iterations", "momentum", "max_iterations", "tol", "device"),
+}
+
+
+class Controls(QWidget):
+    """Only the widgets. `Form` knows what their values mean."""
+
+    changed = Signal(str)
+    """The name of a control that the user changed."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.quiet = False
+        """While True, changes are the program's own and are not signalled."""
+        self.layer, self.axes, self.psf = ComboBox(), ComboBox(), ComboBox()
+        self.weights, self.kappa, self.reference = ComboBox(), ComboBox(), ComboBox()
+        self.problem = ComboBox(choices=list(PROBLEMS))
+        self.blur = LineEdit(value="1.5")
+        self.beta, self.delta = LogSlider("Strength", zero=True), LogSlider("Edge size")
+        self.data_delta = LogSlider("Outlier size")
+        self.auto, self.live = PushButton(text="Auto"), CheckBox(text="Live", value=True)
+        self.potential = ComboBox(choices=[(p.label, name) for name, p in POTENTIALS.items()])
+        self.data_fit = ComboBox(choices=[(p.label, name) for name, p in DATA_FITS.items()])
+        self.q, self.p = (
+            FloatSpinBox(value=DEFAULTS[name], min=1, max=2, step=0.05) for name in "qp"
+        )
+        self.diagonals = CheckBox(text="with diagonals")
+        self.spacing = CheckBox(text="from the layer", value=True)
+        self.distance_weighting = CheckBox(text="weakens a pair", value=True)
+        self.lo, self.hi, self.tol = LineEdit(), LineEdit(), LineEdit(value=str(DEFAULTS["tol"]))
+        self.solver = ComboBox(choices=[(label, name) for name, label in SOLVERS.items()])
+        self.inner_iterations = Slider(value=1, min=1, max=16)
+        self.momentum = CheckBox(text="on", value=True)
+        self.max_iterations = SpinBox(value=DEFAULTS["max_iterations"], min=1, max=2**31 - 1)
+        self.device = ComboBox(choices=[("Automatic", "auto"), ("CPU", "cpu"), ("GPU", "cuda")])
+        self.sketch = Sketch()
+
+        for name in TOOLTIPS:
+            self._wire(name)
+        self._forms: dict[str, QFormLayout] = {}
+        self.beta.layout().addWidget(self.auto.native)
+        self.setLayout(self._form(_FIRST_VIEW))
+        self.more = QWidget()
+        """What folds away. The dock places it."""
+        column = QVBoxLayout(self.more)
+        column.setContentsMargins(0, 0, 0, 0)
+        column.setSpacing(3)
+        self.folds = {title: _fold(title) for title in _FOLDS}
+        for title, fold in self.folds.items():
+            content = QWidget()
+            content.setLayout(self._form(_FOLDS[title]))
+            fold.addWidget(content)
+            column.addWidget(fold)
+        self._forms["q"].insertRow(0, self.sketch)
+
+    def native(self, name: str) -> QWidget:
+        control = getattr(self, name)
+        return getattr(control, "native", control)
+
+    def allow(self, name: str, reason: str = "") -> None:
+        """Enable a control, or disable it and say why."""
+        allow(self.native(name), TOOLTIPS[name][1], reason)
+
+    def reveal(self, name: str, shown: bool) -> None:
+        self.native(name).setVisible(shown)
+        self._forms[name].labelForField(self.native(name)).setVisible(shown)
+
+    def _wire(self, name: str) -> None:
+        control, native = getattr(self, name), self.native(name)
+        self.allow(name)
+        if isinstance(native, QComboBox):  # a long layer name must not widen the dock
+            native.setSizeAdjustPolicy(
+                QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
+            )
+            native.setMinimumContentsLength(12)
+        if isinstance(control, LogSlider):
+            signal = control.edited
+        else:
+            signal = native.editingFinished if isinstance(control, LineEdit) else control.changed
+
+        def tell(*_: Any) -> None:
+            # A line reports the end of editing even when nothing was typed.
+            untouched = isinstance(control, LineEdit) and not native.isModified()
+            if isinstance(control, LineEdit):
+                native.setModified(False)
+            if not (self.quiet or untouched):
+                self.changed.emit(name)
+
+        signal.connect(tell)
+
+    def _form(self, names: tuple[str, ...]) -> QFormLayout:
+        form = QFormLayout()
+        form.setContentsMargins(0, 0, 0, 0)
+        form.setVerticalSpacing(4)
+        form.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
+        for name in names:
+            label, tooltip = TOOLTIPS[name]
+            form.addRow(label, self.native(name))
+            form.labelForField(self.native(name)).setToolTip(tooltip)
+            self._forms[name] = form
+        return form
+
+
+def _fold(title: str) -> QCollapsible:
+    """Its arrow is text, which follows the theme as an icon would not."""
+    blank = QPixmap(1, 1)
+    blank.fill(Qt.GlobalColor.transparent)
+    fold = QCollapsible(f"▸ {title}", expandedIcon=QIcon(blank), collapsedIcon=QIcon(blank))
+    fold.toggled.connect(lambda shown: fold.setText(f"{'▾' if shown else '▸'} {title}"))
+    fold.layout().setContentsMargins(0, 0, 0, 0)
+    fold.layout().setSpacing(0)
+    fold.setDuration(0)
+    return fold
+
+
+def allow(widget: Any, tooltip: str, reason: str = "") -> None:
+    widget.setEnabled(not reason)
+    widget.setToolTip(f"{tooltip}\n\nNot available: {reason}" if reason else tooltip)
+
+
+def row(*widgets: QWidget) -> QHBoxLayout:
+    layout = QHBoxLayout()
+    for widget in widgets:
+        layout.addWidget(widget)
+    return layout

@@ -1,0 +1,149 @@
+"""The curve of the last few runs, and the sketch of the potential."""
+
+import collections
+import csv
+import dataclasses
+import itertools
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyqtgraph as pg
+from magicgui.widgets import ComboBox
+from napari.utils.theme import get_theme
+from qtpy.QtCore import Signal
+from qtpy.QtWidgets import QHBoxLayout, QVBoxLayout, QWidget
+
+from napari_gcd.files import atomic
+from napari_gcd.widget.worker.requests import Point
+
+_KEPT_RUNS = 4
+_COLOURS = ("#3d9be9", "#e69f00", "#1fae83", "#cc79a7")
+
+
+@dataclasses.dataclass
+class Trace:
+    label: str
+    colour: str
+    points: list[Point] = dataclasses.field(default_factory=list)
+    ended: bool = False
+
+
+class _Plot(pg.PlotWidget):
+    def __init__(self) -> None:
+        super().__init__(enableMenu=False)
+        self.setMouseEnabled(False, False)
+        self.plotItem.hideButtons()
+        self.text_colour = "#888"
+
+    def use_theme(self, name: str) -> None:
+        theme = get_theme(name)
+        self.text_colour = theme.text.as_hex()
+        self.setBackground(theme.background.as_hex())
+        for side in ("left", "bottom"):
+            self.getAxis(side).setPen(theme.secondary.as_hex())
+            self.getAxis(side).setTextPen(self.text_colour)
+
+
+class Sketch(_Plot):
+    """The shape of the potential."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.setFixedHeight(70)
+        self.plotItem.hideAxis("left")
+        self.line = self.plot(pen=pg.mkPen(_COLOURS[0], width=2))
+        self.setToolTip("The penalty on a difference between neighbours. Flatter sides keep edges.")
+
+
+class Curves(QWidget):
+    """Cost, gap or PSNR against iterations or seconds."""
+
+    changed = Signal()
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.traces: collections.deque[Trace] = collections.deque(maxlen=_KEPT_RUNS)
+        self.plot = _Plot()
+        self.plot.setMinimumHeight(130)
+        self.plot.setToolTip("The last few runs. The thick line is the newest.")
+        self._legend = self.plot.addLegend(offset=(-1, 1), verSpacing=-9, labelTextSize="8pt")
+        self._lines = [self.plot.plot() for _ in range(_KEPT_RUNS)]
+        self._colours = itertools.cycle(_COLOURS)
+        self.measure = ComboBox(
+            choices=[("Cost", "cost"), ("Gap", "gap"), ("PSNR (dB)", "psnr")],
+            tooltip="Cost: what is minimised. Gap: at most how far the cost is above its least. "
+            "PSNR: inverse_distance to the reference layer, chosen under Layers to use.",
+        )
+        self.against = ComboBox(
+            choices=[("by iteration", "iteration"), ("by seconds", "seconds")],
+            tooltip="What runs along the bottom of the plot.",
+        )
+        self.row = QHBoxLayout()
+        for box in (self.measure, self.against):
+            box.changed.connect(self._relabel)
+            self.row.addWidget(box.native, 1)
+        layout = QVBoxLayout(self)
+        layout.setContentsMargins(0, 0, 0, 0)
+        layout.addWidget(self.plot, 1)
+        layout.addLayout(self.row)
+        self._relabel()
+
+    def sizeHint(self) -> Any:
+        return self.minimumSizeHint()
+
+    def use_theme(self, name: str) -> None:
+        self.plot.use_theme(name)
+        self._legend.setBrush(get_theme(name).background.as_hex()[:7] + "c0")
+        self._legend.setLabelTextColor(self.plot.text_colour)
+        self._relabel()
+
+    def begin(self, label: str) -> None:
+        """Start a trace. One that was cut short within a few sweeps, as in a drag, gives way."""
+        if self.traces and not self.traces[-1].ended and len(self.traces[-1].points) < 10:
+            self.traces[-1] = Trace(label, self.traces[-1].colour)
+        else:
+            self.traces.append(Trace(label, next(self._colours)))
+        self._labelled = False
+
+    def clear(self) -> None:
+        self.traces.clear()
+        self._relabel()
+
+    def redraw(self) -> None:
+        measure, against = self.measure.value, self.against.value
+        if not self._labelled:
+            self._legend.clear()
+        for line, trace in itertools.zip_longest(self._lines, self.traces):
+            newest = trace is not None and trace is self.traces[-1]
+            if self._labelled and not newest:
+                continue
+            pairs = [
+                (getattr(p, against), getattr(p, measure)) for p in (trace.points if trace else ())
+            ]
+            pairs = [(x, y) for x, y in pairs if y is not None and (y > 0 or measure != "gap")]
+            line.setData(*np.reshape(pairs, (-1, 2)).T)
+            if trace and not self._labelled:
+                line.setPen(trace.colour, width=2 if newest else 1)
+                self._legend.addItem(line, trace.label)
+        self._labelled = True
+
+    def write_csv(self, path: Path) -> None:
+        with (
+            atomic.replacing(path) as partial,
+            partial.open("w", newline="", encoding="utf-8") as file,
+        ):
+            writer = csv.writer(file)
+            writer.writerow(["run", "settings", *Point._fields])
+            for n, trace in enumerate(self.traces, 1):
+                label = trace.label.replace("β", "beta")
+                writer.writerows([n, label, *point] for point in trace.points)
+
+    def _relabel(self) -> None:
+        self._labelled = False
+        for line in self._lines:
+            line.clear()
+        self.plot.setLogMode(y=self.measure.value == "gap")
+        self._legend.setOffset((-1, -1) if self.measure.value == "psnr" else (-1, 1))
+        self.redraw()
+        self.changed.emit()

@@ -1,0 +1,82 @@
+"""The label and the tooltip of each control."""
+
+TOOLTIPS = {
+    "layer": (
+        "Layer",
+        "The image to denoise. It follows the layer that you select, and is never changed.",
+    ),
+    "axes": ("Smooth", "The axes that are smoothed together. Leave out time and channels."),
+    "problem": ("Problem", "What is wrong with the image. The method follows from it."),
+    "blur": (
+        "Blur width",
+        "The standard deviation of a Gaussian blur, in pixels: one number, "
+        "or one for each smoothed axis.",
+    ),
+    "psf": (
+        "PSF",
+        "Undo a Gaussian blur, or a measured one from a layer. The layer is scaled to sum to 1.",
+    ),
+    "beta": ("Strength β", "Larger smooths more. Drag, or type a number such as 1e-6."),
+    "auto": ("", "Choose the strength and the edge size from the noise in the image."),
+    "potential": (
+        "Potential",
+        "How differences between neighbours are penalised. Huber suits most images; "
+        "total variation gives flat regions.",
+    ),
+    "delta": (
+        "Edge size δ",
+        "Differences well above this, in the image's units, are kept as edges.",
+    ),
+    "live": (
+        "",
+        "Update the picture at every change. On a large layer, preview what is on screen.",
+    ),
+    "q": ("Power q", "Nearer 1 keeps edges sharper; 2 blurs them."),
+    "diagonals": (
+        "Neighbours",
+        "With diagonals there are 8 neighbours in 2D and 26 in 3D: rounder shapes. Without, "
+        "4 or 6: faster.",
+    ),
+    "spacing": (
+        "Spacing",
+        "Smooth less along an axis whose pixels are further apart, by the layer's scale and units.",
+    ),
+    "distance_weighting": ("Distance", "Let a neighbour count less the further away it is."),
+    "lo": ("Lowest value", "No pixel of the result is below this. Leave it empty for no limit."),
+    "hi": ("Highest value", "No pixel of the result is above this. Leave it empty for no limit."),
+    "data_fit": (
+        "Data fit",
+        "How departures from the image are penalised. All but least squares shrug off outliers.",
+    ),
+    "data_delta": (
+        "Outlier size",
+        "Departures well above this, in the image's units, count as outliers.",
+    ),
+    "p": ("Power p", "Nearer 1 shrugs off outliers more."),
+    "weights": (
+        "Weights",
+        "How much each pixel is trusted. Where this is 0, "
+        "the pixel is filled in from its neighbours.",
+    ),
+    "kappa": (
+        "Local strength",
+        "Scales the smoothing at each pixel (kappa). Where this is 0, nothing is smoothed.",
+    ),
+    "reference": ("Reference", "A clean image of the same shape, to plot the PSNR against."),
+    "solver": (
+        "Solver",
+        "Automatic takes the fastest exact method. For total variation, "
+        "GCD needs less memory but stops short.",
+    ),
+    "inner_iterations": (
+        "Inner MM steps",
+        "Majorise-minimise steps at each visit to a pixel. More make a sweep better and slower.",
+    ),
+    "momentum": ("Momentum", "Converge in far fewer sweeps, for more memory."),
+    "max_iterations": ("Most sweeps", "Stop after this many, even if not converged."),
+    "tol": (
+        "Tolerance",
+        "Stop this near to the exact answer, as a share of the noise. 0 never stops early.",
+    ),
+    "device": ("Device", "Automatic uses a GPU if one works."),
+}

@@ -1,0 +1,1 @@
+"""The work behind the dock, free of Qt."""

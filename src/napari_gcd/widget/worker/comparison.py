@@ -1,0 +1,53 @@
+"""Background work that helps to judge a result: other strengths, and what was removed."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_gcd.kernels.interruption import slabs
+from napari_gcd.model import checks, regions
+from napari_gcd.model.regions import Region
+from napari_gcd.model.settings import PerChannel
+from napari_gcd.pipeline import Pipeline
+from napari_gcd.widget.worker import preview
+from napari_gcd.widget.worker.requests import Frame, Request
+
+_TILE = 180
+
+
+class Candidate(NamedTuple):
+    beta: PerChannel
+    tile: np.ndarray
+
+
+def candidates(
+    request: Request, visible: Region, displayed: list[int], betas: list[PerChannel]
+) -> list[Candidate]:
+    """The middle of what is `visible`, on the two `displayed` axes, solved at each of `betas`."""
+    middle = list(visible)
+    kept = [*displayed, *([len(visible) - 1] if request.tag.rgb else [])]
+    for axis, cut in enumerate(visible):
+        size = min(cut.stop - cut.start, _TILE if axis in kept else 1)
+        start = (cut.start + cut.stop - size) // 2
+        middle[axis] = slice(start, start + size)
+    axes = tuple(request.settings.axes or ())
+    window = preview.window(request.shape, tuple(middle), axes, preview.SMALL // 8)
+    image, found = checks.on_host(request.image(window.solved)), []
+    for beta in betas:
+        settings = request.but(settings=request.settings.but(beta=beta)).settings_for(window.solved)
+        tile = Pipeline(image, settings).run()[0][regions.within(window.shown, window.solved)]
+        tile = np.moveaxis(tile, kept, range(len(kept)))
+        found.append(Candidate(beta, tile.reshape(tile.shape[: len(kept)])))
+    return found
+
+
+def removed(frame: Frame) -> tuple[np.ndarray, float]:
+    """The source minus the frame, and a contrast limit that suits it."""
+    request, difference = frame.request, frame.canvas
+    difference = difference[regions.whole(regions.shape_of(request.shown))].copy()
+    image = request.image(request.shown)
+    for slab in slabs(difference.shape):
+        difference[slab] = checks.on_host(image[slab]) - difference[slab]
+    sample = difference.reshape(-1)[:: 1 + difference.size // 100_003]
+    sample = np.abs(sample[np.isfinite(sample)])
+    return difference, (float(np.percentile(sample, 99.5)) if sample.size else 0.0) or 1.0

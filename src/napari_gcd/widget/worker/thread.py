@@ -1,0 +1,183 @@
+"""The worker behind the dock. The GUI thread leaves requests here, and polls for what came of them.
+
+Each request starts a new generation. Work on an older one is interrupted, and its events dropped.
+"""
+
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+from napari_gcd.kernels.interruption import Interrupted, interruptible
+from napari_gcd.model.regions import Region
+from napari_gcd.widget.worker.requests import Ended, Event, Failed, Frame, Request, Snapshot
+from napari_gcd.widget.worker.tasks import detached
+from napari_gcd.widget.worker.warm_run import WarmRun
+
+_FRAME_SHARE = 0.5
+"""Drawing, and measuring, may each take this share of the time that sweeps take."""
+_FREE_SECONDS = 0.05
+
+
+class Worker:
+    """Every method returns at once. The thread lives only while there is something to do."""
+
+    def __init__(self) -> None:
+        self.visible: Region | None = None
+        """What is on screen. Frames on the way update only this."""
+        self.wants_gap = False
+        self._lock = threading.RLock()
+        self._warm_run = WarmRun()
+        self._thread: threading.Thread | None = None
+        self._signal = threading.Event()
+        self._generation = self._working_on = 0
+        self._request: Request | None = None
+        self._queue: list[Callable[[], Any]] = []
+        self._events: list[Event] = []
+        self._sweeping = self._paused = False
+        self._screen_free_at = 0.0
+
+    # For the GUI thread
+
+    def submit(self, request: Request) -> None:
+        with self._lock:
+            self._cancel()
+            self._request = request
+            self._wake()
+
+    def pause(self) -> None:
+        """Rest after this sweep. A request that comes meanwhile waits too."""
+        self._paused = True
+        self._later(self._settle)
+
+    def resume(self) -> None:
+        with self._lock:
+            self._paused = False
+            self._wake()
+
+    def stop(self, *, quietly: bool = False) -> None:
+        """Interrupt the sweep, and show the iterate as it is. `quietly`, no `Ended` follows."""
+        with self._lock:
+            self._cancel(drop_events=quietly)
+            self._paused = False
+            self._later(self._settle)
+            if not quietly:
+                self._later(lambda: self._post(Ended(self._warm_run.outcome, stopped=True)))
+
+    def snapshot(self, purpose: Any) -> None:
+        """Ask for a `Snapshot` of the current iterate."""
+        self._later(lambda: self._post(self._warm_run.snapshot(purpose)))
+
+    def clear(self) -> None:
+        """Stop, and free every array."""
+        with self._lock:
+            self._cancel()
+            self._paused, self._events, self._queue = False, [], []
+            self._later(self._warm_run.clear)
+
+    def poll(self) -> list[Event]:
+        with self._lock:
+            events, self._events = self._events, []
+        return events
+
+    def drawn(self, seconds: float) -> None:
+        """Say that the window has been painted, and how long that took."""
+        self._screen_free_at = time.perf_counter() + seconds / _FRAME_SHARE
+
+    @property
+    def busy(self) -> bool:
+        with self._lock:
+            return self._thread is not None or bool(self._events)
+
+    @property
+    def progress(self) -> tuple[float, float] | None:
+        """Guesses at the share of the run that is done, and at the seconds left."""
+        return self._warm_run.progress
+
+    def _cancel(self, *, drop_events: bool = True) -> None:
+        self._signal.set()
+        self._signal = threading.Event()
+        self._generation += 1
+        self._request, self._sweeping = None, False
+        if drop_events:
+            # Pixels a moment old beat none: while a slider is dragged they are all there is.
+            self._events = [e for e in self._events if isinstance(e, Frame | Snapshot)]
+
+    def _later(self, call: Callable[[], Any]) -> None:
+        with self._lock:
+            self._queue.append(call)
+            self._wake()
+
+    def _wake(self) -> None:
+        if self._thread is None:
+            self._thread = threading.Thread(target=self._work, name="napari-gcd-worker")
+            self._thread.start()
+
+    # For the worker
+
+    def _work(self) -> None:
+        while task := self._next_task():
+            work, signal, self._working_on = task
+            try:
+                with interruptible(signal):
+                    work()
+            except Interrupted:
+                pass
+            except Exception as error:
+                failure = Failed(self._warm_run.asked, detached(error))
+                self._warm_run.clear()
+                with self._lock:
+                    self._sweeping = False
+                    self._post(failure)
+
+    def _next_task(self) -> tuple[Callable[[], Any], threading.Event | None, int] | None:
+        with self._lock:
+            if threading.main_thread().is_alive():
+                if self._queue:
+                    return self._queue.pop(0), None, self._generation
+                if self._request is not None and not self._paused:
+                    request, self._request = self._request, None
+                    return lambda: self._begin(request), self._signal, self._generation
+                if self._sweeping and not self._paused:
+                    return self._sweep, self._signal, self._generation
+            self._thread = None
+            return None
+
+    def _post(self, event: Event | None) -> None:
+        with self._lock:
+            current = self._working_on == self._generation or isinstance(event, Snapshot)
+            if event is None or not current or (isinstance(event, Ended) and self._request):
+                return
+            if isinstance(event, Frame):
+                self._events = [other for other in self._events if not isinstance(other, Frame)]
+                self._screen_free_at = float("inf")
+            self._events.append(event)
+
+    def _begin(self, request: Request) -> None:
+        chosen = self._warm_run.choose(request)
+        self._post(chosen)
+        if not request.solve:
+            self._post(Ended(None))
+            return
+        self._post(self._warm_run.begin(chosen.request))
+        with self._lock:
+            self._sweeping = self._working_on == self._generation
+
+    def _sweep(self) -> None:
+        warm_run = self._warm_run
+        finished = warm_run.sweep()
+        first = warm_run.iteration == 1
+        allowance = _FREE_SECONDS + _FRAME_SHARE * warm_run.seconds
+        due = time.perf_counter() >= self._screen_free_at and warm_run.painting < allowance
+        if finished or first or due:
+            self._post(warm_run.paint(None if finished else self.visible))
+        if finished or first or warm_run.measuring < allowance:
+            self._post(warm_run.measure(self.wants_gap))
+        if finished:
+            with self._lock:
+                self._sweeping = False
+                self._post(Ended(warm_run.outcome))
+
+    def _settle(self) -> None:
+        if self._warm_run.iteration:
+            self._post(self._warm_run.paint(None))

@@ -1,0 +1,162 @@
+"""What the worker does, one step at a time: choose, begin, sweep, paint and measure."""
+
+import contextlib
+import math
+import time
+from typing import Any
+
+import numpy as np
+
+from napari_gcd.engine.run import Outcome, Run
+from napari_gcd.kernels import devices
+from napari_gcd.kernels.interruption import interruptible, slabs
+from napari_gcd.model import checks, regions
+from napari_gcd.model.checks import Array
+from napari_gcd.model.regions import Region
+from napari_gcd.model.settings import PER_CHANNEL
+from napari_gcd.pipeline import Pipeline
+from napari_gcd.widget.worker.requests import Began, Chosen, Frame, Point, Request, Snapshot
+
+_PLOTTED_DELTAS = 4
+
+
+class WarmRun:
+    """Holds the latest run, from which the next starts warm, and the canvas that it is shown on."""
+
+    def __init__(self) -> None:
+        self.asked: Request | None = None
+        self.progress: tuple[float, float] | None = None
+        self.seconds = self.painting = self.measuring = 0.0
+        """Time that this run has spent on sweeps, on frames and on points."""
+        self._request: Request | None = None
+        self._run: Run | None = None
+        self._image: Array = None
+        self._canvas: np.ndarray | None = None
+        self._painted = -1
+        """The iteration that the whole canvas shows."""
+        self._device: devices.Device | None = None
+
+    def clear(self) -> None:
+        device = self._device
+        WarmRun.__init__(self)
+        if device is not None:
+            device.release()
+
+    @property
+    def iteration(self) -> int:
+        return self._run.iteration if self._run else 0
+
+    @property
+    def outcome(self) -> Outcome | None:
+        return self._run.outcome if self._run else None
+
+    def choose(self, request: Request) -> Chosen:
+        from napari_gcd.kernels.cpu.curves import tabulate  # numba is slow to import
+
+        self.asked, self.progress = request, None
+        settings = request.settings
+        Pipeline(request.image(), settings)  # refuses what no solver takes
+        if settings.unchosen:
+            chosen = Pipeline(request.image(), request.settings_for()).choose(request.like)
+            found = chosen.job.settings
+            settings = settings.but(**{name: getattr(found, name) for name in PER_CHANNEL})
+        self.asked = request = request.but(settings=settings)
+        psi = settings.curves(0)[0]
+        differences = np.linspace(-1, 1, 81) * _PLOTTED_DELTAS * psi.delta
+        penalties = np.empty_like(differences)
+        tabulate(psi, differences, penalties)
+        return Chosen(request, differences, penalties)
+
+    def begin(self, request: Request) -> Began:
+        if not _same_pixels(self._request, request):
+            self._run = self._canvas = self._request = None
+            self._image = request.image(request.solved)
+            if request.window and checks.is_dask(self._image):
+                self._image = self._image.compute()
+        pipeline = Pipeline(self._image, request.settings_for(request.solved))
+        self._device = pipeline.plan().device
+        # A warm start uses up the earlier run, so it is seen through.
+        with interruptible(None) if self._run else contextlib.nullcontext():
+            self._run = pipeline.start(self._run)
+        self._request, self._painted = request, -1
+        self.seconds = self.painting = self.measuring = 0.0
+        plan = self._run.plan
+        return Began(request, plan.solver, plan.device, plan.notice)
+
+    def sweep(self) -> bool:
+        """Run one sweep, and say whether it was the last."""
+        assert self._run
+        started = time.perf_counter()
+        self._run.step()
+        self.seconds += time.perf_counter() - started
+        share = self._run.iteration / self._run.expected
+        if self._run.informed:
+            spent = self.seconds + self.painting + self.measuring
+            self.progress = share, spent * (1 / share - 1)
+        return self._run.finished
+
+    def paint(self, visible: Region | None) -> Frame:
+        """Bring the canvas up to date: all of it, or if need be only what is `visible`."""
+        request, run, started = self._request, self._run, time.perf_counter()
+        assert request and run
+        canvas = self._canvas
+        if canvas is None or request.window or visible is None or len(visible) != canvas.ndim:
+            visible = request.shown
+        if canvas is None:
+            canvas = _blank(request)
+        if self._painted != run.iteration:
+            covered = regions.within(request.shown, request.solved)
+            run.paint(canvas, regions.within(visible, request.solved), covered)
+            if visible == request.shown:
+                self._painted = run.iteration
+        if self._canvas is not None:  # the first painting is a one-off, and is not held against it
+            self.painting += time.perf_counter() - started
+        self._canvas = canvas
+        return Frame(request, canvas, self._painted == run.iteration)
+
+    def measure(self, with_gap: bool) -> Point:
+        request, run, started = self._request, self._run, time.perf_counter()
+        assert request and run
+        psnr = None
+        if request.reference is not None:
+            canvas = self.paint(None).canvas[regions.whole(regions.shape_of(request.shown))]
+            psnr = _psnr(canvas, request.reference[request.shown])
+        point = Point(run.iteration, self.seconds, run.cost(), run.gap(compute=with_gap), psnr)
+        self.measuring += time.perf_counter() - started
+        return point
+
+    def snapshot(self, purpose: Any) -> Snapshot:
+        request, run = self._request, self._run
+        if request is None or run is None or request.window:
+            raise ValueError("There is no result for the whole layer to export. Press Run first.")
+        return Snapshot(request, self.paint(None).canvas.copy(), run.outcome, purpose)
+
+
+def _same_pixels(a: Request | None, b: Request) -> bool:
+    return (
+        a is not None
+        and a.data is b.data
+        and (a.window, a.alpha, a.tag) == (b.window, b.alpha, b.tag)
+    )
+
+
+def _blank(request: Request) -> np.ndarray:
+    """A canvas for what `request` shows. It holds the opacity already, if there is any."""
+    *leading, last = regions.shape_of(request.shown)
+    dtype = checks.result_dtype(np.dtype(request.data.dtype))
+    canvas = np.empty((*leading, last + request.alpha), dtype)
+    if request.alpha:
+        canvas[..., -1] = checks.on_host(request.data[(*request.shown[:-1], -1)])
+    return canvas
+
+
+def _psnr(x: np.ndarray, clean: Array) -> float | None:
+    """In dB, with the clean image's range as the peak."""
+    squares, count, lo, hi = 0.0, 0, math.inf, -math.inf
+    for slab in slabs(x.shape):
+        truth = checks.on_host(clean[slab]).astype(np.float64)
+        known = np.isfinite(truth) & np.isfinite(x[slab])
+        if (truth := truth[known]).size:
+            squares += float(np.sum((x[slab][known] - truth) ** 2))
+            count, lo, hi = count + truth.size, min(lo, truth.min()), max(hi, truth.max())
+    return 10 * math.log10((hi - lo) ** 2 * count / squares) if squares and hi > lo else None

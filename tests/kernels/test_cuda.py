@@ -1,0 +1,257 @@
+"""The CUDA kernels against the CPU's: on the host through a stand-in, and on any GPU."""
+
+import gc
+import importlib
+
+import numpy as np
+import pytest
+import scipy.sparse
+from cuda_host import stand_in as standing
+from cuda_host.arrays import Card
+from reference import SIGMA, Model, case, rmsd, scene
+
+from napari_gcd import cli, cost, denoise, iterate
+from napari_gcd.kernels import devices
+from napari_gcd.model.regions import whole
+from napari_gcd.model.settings import Settings
+from napari_gcd.pipeline import Pipeline
+
+SMOOTH = ["quadratic", "huber", "fair", "hyperbola", "qgg"]
+MODELS = [
+    *[{"potential": name} for name in SMOOTH],
+    {"potential": "fair", "inner_iterations": 3, "momentum": False},
+    {"potential": "tv", "solver": "gcd", "inner_iterations": 4, "momentum": False},
+    {"potential": "tv"},
+    {"potential": "tv", "momentum": False},
+    {"potential": "tv-iso"},
+    {"potential": "huber", "solver": "dual"},
+]
+
+
+KERNEL = np.arange(1.0, 7).reshape(2, 3) / 21
+RESTORING = [
+    {"potential": "huber", "data_fit": "huber"},
+    {"potential": "huber", "data_fit": "huber", "psf": KERNEL, "solver": "gcd"},
+    {"potential": "tv-iso", "solver": "fad"},
+    {"potential": "tv-iso", "solver": "fad", "psf": (0.7, 1.0)},
+    {"potential": "tv", "psf": np.arange(29.0 * 30).reshape(29, 30) / 378015, "solver": "dual"},
+    {"potential": "tv-iso", "data_fit": "l1", "beta": 0.3},
+    {
+        "potential": "lq-iso",
+        "data_fit": "lp",
+        "psf": scipy.sparse.diags_array([0.3, 0.7], offsets=[-1, 0], shape=(99, 99)),
+    },
+]
+
+
+def name_of(model):
+    return (
+        "-".join(str(v) for v in model.values() if not hasattr(v, "shape"))
+        if isinstance(model, dict)
+        else None
+    )
+
+
+def assert_same_sweeps(y, sweeps=4, **options):
+    options = {
+        "beta": 2.0,
+        "delta": 3.0,
+        "data_delta": 6.0,
+        "tol": 0,
+        "max_iterations": sweeps,
+        **options,
+    }
+    close = 1e-7 if y.dtype == np.float64 else 2e-3
+    runs = (iterate(y, device=device, **options) for device in ("cpu", "cuda"))
+    for ours, theirs in zip(*runs, strict=True):
+        np.testing.assert_allclose(theirs.image, ours.image, rtol=0, atol=close)
+        assert theirs.cost == pytest.approx(ours.cost, rel=close / 100, abs=1e-9)
+        assert (theirs.gap or 0) == pytest.approx(ours.gap or 0, rel=close, abs=close * y.size)
+
+
+@pytest.mark.parametrize("variation", ["plain", "all"])
+@pytest.mark.parametrize(
+    ("shape", "dtype"), [((11, 37), "f4"), ((5, 6, 7), "f8")], ids=["2d", "3d"]
+)
+@pytest.mark.parametrize("model", MODELS, ids=name_of)
+def test_every_sweep_matches_the_cpu(cupy, model, shape, dtype, variation):
+    y, options = case(shape, variation, model["potential"])
+    assert_same_sweeps(y.astype(dtype), **options | model)
+
+
+@pytest.mark.parametrize("variation", ["plain", "all"])
+@pytest.mark.parametrize("model", RESTORING, ids=name_of)
+def test_robust_fits_and_blur_match_the_cpu(cupy, model, variation):
+    y, options = case((9, 11), variation, model["potential"])
+    assert_same_sweeps(y, 3, **options | model)
+
+
+@pytest.mark.parametrize("data_fit", ["l1", "l2"])
+def test_blur_in_3d_and_float32_matches_the_cpu(cupy, data_fit):
+    psf = np.arange(12.0).reshape(2, 3, 2) / 66
+    assert_same_sweeps(scene((4, 5, 6)).astype("f4"), 1, beta=0.1, psf=psf, data_fit=data_fit)
+
+
+@pytest.mark.parametrize(
+    "shape", [(1, 1), (300,), (2, 1), (1, 2, 2), (3, 70), (70, 3), (2, 3, 35), (35, 2, 1)]
+)
+@pytest.mark.parametrize("potential", ["huber", "tv", "tv-iso"])
+def test_awkward_shapes(cupy, potential, shape):
+    assert_same_sweeps(scene(shape), potential=potential)
+
+
+@pytest.mark.parametrize("potential", ["huber", "tv", "tv-iso"])
+def test_stacked_slices_and_a_grid_smaller_than_the_image(cupy, potential, monkeypatch):
+    launch = importlib.import_module("napari_gcd.kernels.cuda.launch")
+    monkeypatch.setattr(launch, "_GRID_LIMITS", (1, 1, 2))
+    assert_same_sweeps(scene((260, 2, 3)), 2, potential=potential, axes=(1, 2))
+    assert_same_sweeps(scene((5, 19, 70)), 2, potential=potential)
+
+
+def test_grids_keep_to_the_limits(stand_in):
+    launch = importlib.import_module("napari_gcd.kernels.cuda.launch")
+    for shape in [(10**7, 1, 1), (1, 10**7, 3), (1, 1, 2**40), (2000, 2000, 2000)]:
+        grid, block = launch._geometry(shape, np.inf)
+        assert grid[0] < 2**31 and max(grid[1:]) <= 65535 and block[2] <= 64
+        assert np.prod(block) <= 256
+
+
+def test_the_dual_method_ends_at_the_minimiser_with_holes_and_a_warm_start(cupy):
+    y, options = case((13, 18), "holes", "tv")
+    run = None
+    for beta in (1.0, 2.0):
+        run = Pipeline(y, Settings(beta, device="cuda", **options)).start(run)
+        while not run.finished:
+            run.step()
+    model = Model(y, 2.0, **options)
+    assert run.cost() == pytest.approx(model.cost(model.by_cvxpy()), rel=2e-4)
+
+
+def test_cupy_in_gives_cupy_out(cupy):
+    y, options = case((2, 13, 18), "all", "huber")
+    y, options = y.astype(np.float32), options | {"neighbors": 8, "spacing": None, "axes": (2, 1)}
+    arrays = {name: cupy.asarray(options[name]) for name in ("weights", "kappa")}
+    given, expected = cupy.asarray(y), denoise(y, device="cpu", **options)
+    for device in ("auto", "cpu"):
+        result = denoise(given, device=device, **options | arrays)
+        assert isinstance(result, cupy.ndarray)
+        assert rmsd(result.get(), expected) < 0.02 * SIGMA
+    assert np.array_equal(given.get(), y, equal_nan=True)
+    options |= {"delta": 2}
+    assert cost(result, given, 1, **options) == pytest.approx(
+        cost(result.get(), y, 1, device="cpu", **options)
+    )
+
+
+@pytest.mark.cuda_host
+def test_only_what_is_shown_crosses_to_the_host(stand_in):
+    y = scene((6, 20, 20)).astype(np.float32)
+    run, canvas, Card.fetched = (
+        Pipeline(y, Settings(2.0, potential="tv")).start(),
+        np.zeros_like(y),
+        0,
+    )
+    for _ in range(20):
+        run.step()
+        run.cost()
+    run.paint(canvas, (slice(2, 3), slice(0, 20), slice(0, 20)), whole(y.shape))
+    assert Card.fetched == y[2].nbytes
+
+
+@pytest.mark.cuda_host
+def test_the_stand_in_rejects_what_a_gpu_would_misread(stand_in):
+    launch = importlib.import_module("napari_gcd.kernels.cuda.launch")
+    kernel = launch._kernel(launch.Variant("vectors", np.dtype("f4")), "extrapolate", 0)
+    a, b, n, m = stand_in.ones(8, "f4"), stand_in.ones(8, "f4"), np.int64(8), np.float32(1)
+    kernel((1, 1, 1), (32, 1, 1), (a, b, n, m))
+    for arguments in [
+        (a, b, n, 1.0),
+        (a, b, np.int32(8), m),
+        (a, b, n),
+        (a.astype("f8"), b, n, m),
+        (a[::2], b, n, m),
+        (a.get(), b, n, m),
+    ]:
+        with pytest.raises(TypeError):
+            kernel((1, 1, 1), (32, 1, 1), arguments)
+    with pytest.raises(ValueError, match="limits"):
+        kernel((1, 65536, 1), (32, 1, 1), (a, b, n, m))
+    with pytest.raises(IndexError):
+        kernel((1, 1, 1), (32, 1, 1), (stand_in.ones(9, "f4"), b, n + 1, m))
+
+
+@pytest.mark.cuda_host
+@pytest.mark.parametrize(
+    ("right", "wrong", "model"),
+    [
+        ("dz <= 0 || z + 1 < p.depth", "dz <= 0 || z + 2 < p.depth", {}),
+        ("return delta / larger(size, delta)", "return delta / (size + delta)", {}),
+        ("/ (fit + penalty.hessian)", "/ (2 * fit + penalty.hessian)", {}),
+        ("sum += fit + penalty(", "sum += fit - penalty(", {}),
+        ("now[j] + momentum *", "now[j] + momentum * now[j] / 3 *", {}),
+        ("image[l] += change * other", "image[l] += change / 2", {"potential": "tv"}),
+        ("sum += taps[", "sum -= taps[", {"psf": KERNEL}),
+        ("(w + 3 * gamma)", "(w + 2 * gamma)", {"potential": "tv-iso", "solver": "fad"}),
+    ],
+    ids=["common", "curves", "gcd", "measures", "vectors", "dual", "blur", "fad"],
+)
+def test_spoilt_arithmetic_is_noticed(stand_in, right, wrong, model):
+    build = stand_in.RawModule
+    stand_in.RawModule = lambda code, options: build(
+        code=code.replace(right, wrong), options=options
+    )
+    with pytest.raises(AssertionError, match=r"Not equal to tolerance|comparison failed"):
+        assert_same_sweeps(scene((9, 10)), **model)
+
+
+def failing(message):
+    def fail(*_, **__):
+        raise RuntimeError(message)
+
+    return fail
+
+
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [
+        (None, "CuPy is not installed.*cuda12 or cuda13"),
+        (
+            "cudaErrorInsufficientDriver: CUDA driver version is insufficient",
+            "driver is missing, or too old",
+        ),
+        ("cudaErrorNoDevice: no CUDA-capable device is detected", "There is no GPU 0"),
+        ("CuPy failed to load libnvrtc.so.12", "NVRTC is missing.*cuda12"),
+    ],
+)
+def test_without_a_working_gpu_the_cpu_runs_and_the_reason_is_given(fault, words, capsys):
+    module = fault and standing.build()
+    if fault:
+        module.RawModule = failing(fault)
+    with standing.installed(module):
+        assert denoise(scene((8, 8)), 1, delta=1).shape == (8, 8)
+        with pytest.raises(devices.DeviceError, match=words):
+            denoise(scene((8, 8)), 1, delta=1, device="cuda")
+        assert cli.main(["info"]) == 0
+        assert (
+            f"CPU, {devices.select('cpu').label[5:]}. {devices.select('auto').reason}"
+            in capsys.readouterr().out
+        )
+
+
+@pytest.mark.cuda_host
+def test_the_dock_runs_on_a_gpu_and_survives_its_memory_running_out(stand_in, dock, monkeypatch):
+    y = scene((30, 31))
+    dock.viewer.add_image(y)
+    on_gpu = dock.run().data.copy()
+    assert "GPU 0, Stand-in" in dock.widget.status.device.text()
+    dock.run_for_ever()
+    monkeypatch.setattr(Card, "capacity", 0)
+    dock.settle()
+    assert "Out of memory" in dock.message
+    gc.collect()
+    assert Card.used == 0
+    dock.type("tol", "0.01")
+    dock.widget.status.use_cpu.click()
+    dock.settle()
+    assert "CPU" in dock.widget.status.device.text()
+    assert rmsd(dock.result.data, on_gpu) < 0.02 * SIGMA

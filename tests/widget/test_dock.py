@@ -1,0 +1,320 @@
+"""The dock, driven as a user drives it, with the real worker."""
+
+import csv
+import gc
+import threading
+import time
+import weakref
+
+import dask.array as da
+import numpy as np
+import pytest
+from qtpy.QtWidgets import QApplication
+from reference import SIGMA, rmsd, scene
+
+from napari_gcd import cost, denoise, load_settings
+from napari_gcd.engine.run import Run
+from napari_gcd.kernels import cpu
+from napari_gcd.model import regions
+from napari_gcd.widget.panels.tooltips import TOOLTIPS
+from napari_gcd.widget.worker import preview
+
+Y = scene((40, 50)).astype(np.float32)
+NEAR = 0.02 * SIGMA
+
+
+def chosen(dock):
+    return {"beta": dock.controls.beta.value, "delta": dock.controls.delta.value}
+
+
+@pytest.mark.parametrize("sample", ["cells", "phantom"])
+def test_a_sample_gets_cleaner_with_one_click(dock, sample):
+    clean, noisy = dock.viewer.open_sample("napari-gcd", sample)
+    before = noisy.data.copy()
+    result = dock.run()
+    assert rmsd(result.data, clean.data) < 0.4 * rmsd(before, clean.data)
+    assert np.array_equal(noisy.data, before)
+    assert dock.viewer.layers.selection.active is noisy
+    assert dock.message.startswith("Converged")
+    assert dock.widget.status.device.text().startswith("Runs on")
+    assert dock.points[-1].cost < dock.points[0].cost
+
+
+def test_the_result_lies_over_the_source_and_follows_it(dock):
+    placed = {"scale": (2, -1, 500), "translate": (3, 4, 5), "rotate": 20, "shear": (0.1, 0, 0)}
+    source = dock.viewer.add_image(
+        scene((8, 20, 3)),
+        rgb=False,
+        colormap="green",
+        contrast_limits=(10, 200),
+        units=("um", "um", "nm"),
+        axis_labels=("z", "y", "x"),
+        affine=np.diag([1, 2, 2, 1.0]),
+        **placed,
+    )
+    result = dock.run()
+    source.translate, source.contrast_limits = (9, 9, 9), (20, 100)
+    assert np.allclose(result.data_to_world((1, 2, 3)), source.data_to_world((1, 2, 3)))
+    assert (result.colormap.name, result.contrast_limits) == ("green", [20, 100])
+    assert (result.units, result.axis_labels, result.rgb) == (source.units, ("z", "y", "x"), False)
+
+
+def test_spacing_comes_from_scale_and_units_and_can_be_switched_off(dock):
+    y = scene((8, 20, 21))
+    dock.viewer.add_image(y, scale=(0.3, 100, -100), units=("um", "nm", "nm"))
+    assert rmsd(dock.run().data, denoise(y, spacing=(3, 1, 1), **chosen(dock))) < NEAR
+    dock.controls.spacing.value = False
+    dock.settle()
+    assert rmsd(dock.result.data, denoise(y, **chosen(dock))) < NEAR
+
+
+def test_live_changes_and_export(dock):
+    dock.viewer.add_image(Y)
+    dock.settle()
+    dock.type("beta", "1e-6")
+    dock.settle()
+    assert rmsd(dock.result.data, Y) < NEAR
+    for position in range(0, 200, 10):
+        dock.controls.beta.slider.setValue(position)
+    dock.type("beta", "2,5")
+    dock.settle()
+    exported = dock.export()
+    kept = exported.data.copy()
+    made = exported.metadata["napari-gcd"]
+    assert (made["settings"]["beta"], made["run"]["converged"]) == (2.5, True)
+    assert rmsd(kept, denoise(Y, **made["settings"])) < NEAR
+    dock.type("beta", "0.1")
+    dock.settle()
+    assert np.array_equal(exported.data, kept)
+    assert len(dock.viewer.layers) == 3
+    dock.type("beta", "much")
+    assert "must be a positive number" in dock.message
+    assert dock.controls.beta.value == 0.1
+
+
+def test_pause_resume_change_and_stop(dock):
+    dock.viewer.add_image(Y)
+    dock.run_for_ever()
+    dock.press("pause")
+    dock.settle()
+    rested = dock.export().metadata["napari-gcd"]["run"]["iterations"]
+    dock.qtbot.wait(50)
+    assert dock.export().metadata["napari-gcd"]["run"]["iterations"] == rested
+    for name in ("run", "pause", "run"):
+        dock.press(name)
+    dock.until(lambda: dock.points[-1].iteration > rested + 100)
+    settled, old = dock.points[-1].cost, dock.points
+    dock.controls.inner_iterations.value = 2
+    dock.until(lambda: dock.points and dock.points is not old)
+    assert dock.points[0].cost == pytest.approx(settled, rel=1e-5)  # it went on, not back
+    dock.press("stop")
+    dock.settle()
+    assert dock.message.startswith("Stopped after")
+    assert cost(dock.result.data, Y, **chosen(dock)) == pytest.approx(settled, rel=1e-5)
+
+
+@pytest.mark.parametrize("what", ["dock", "source", "result"])
+def test_closing_or_deleting_mid_run_stops_and_frees(dock, what):
+    source = dock.viewer.add_image(Y)
+    dock.run_for_ever()
+    run = weakref.ref(dock.controller.worker._warm_run._run)
+    if what == "dock":
+        dock.close()
+    else:
+        dock.viewer.layers.remove(source if what == "source" else dock.result)
+    dock.until(lambda: not any(t.name == "napari-gcd-worker" for t in threading.enumerate()))
+    gc.collect()
+    assert run() is None
+    if what == "result":
+        dock.settle()
+        dock.type("tol", "0.01")
+        assert dock.run() in dock.viewer.layers
+
+
+def test_an_error_is_shown_and_the_dock_goes_on(dock, monkeypatch):
+    dock.viewer.add_image(Y)
+    dock.settle()
+
+    def fail(*_):
+        raise RuntimeError("it broke")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Run, "step", fail)
+        dock.run()
+    assert dock.message == "RuntimeError: it broke"
+    dock.type("lo", "9")
+    dock.type("hi", "1")
+    assert "bounds are crossed" in dock.message
+    dock.type("hi", "100")
+    assert dock.run().data.max() == 100
+
+
+def test_nothing_is_computed_on_the_gui_thread(dock, monkeypatch):
+    threads, sweep = set(), cpu.gcd_sweep
+    monkeypatch.setattr(
+        cpu, "gcd_sweep", lambda *a: (threads.add(threading.get_ident()), sweep(*a))
+    )
+    dock.viewer.add_image(Y)
+    dock.controls.device.value = "cpu"
+    dock.run()
+    assert threads and threading.get_ident() not in threads
+
+
+def test_it_follows_the_active_layer_and_remembers(dock):
+    first, second = dock.viewer.add_image(Y), dock.viewer.add_image(Y * 100)
+    dock.settle()
+    assert dock.controls.layer.value is second
+    dock.type("beta", "7")
+    dock.settle()
+    dock.viewer.layers.selection.active = first
+    assert rmsd(dock.run().data, Y) < 2 * SIGMA
+    dock.viewer.layers.selection.active = second
+    assert dock.controls.beta.value == 7
+
+
+def test_colour_keeps_its_alpha(dock, rng):
+    rgba = scene((30, 31, 4)).astype(np.uint8)
+    dock.viewer.add_image(rgba, rgb=True)
+    result = dock.run()
+    assert result.rgb
+    assert np.array_equal(result.data[..., 3], rgba[..., 3])
+    assert rmsd(result.data[..., :3], denoise(rgba[..., :3], channel_axis=2, **chosen(dock))) < NEAR
+
+
+@pytest.mark.parametrize("kind", ["dask", "multiscale", "time"])
+def test_other_kinds_of_layer(dock, kind):
+    y = scene((6, 32, 32))
+    data = {"dask": da.from_array(y, chunks=9), "multiscale": [y, y[:, ::2, ::2]], "time": y}[kind]
+    dock.viewer.add_image(data, axis_labels=("t" if kind == "time" else "z", "y", "x"))
+    result, axes = dock.run(), (1, 2) if kind == "time" else (0, 1, 2)
+    assert dock.controls.axes.current_choice.startswith(f"{len(axes)}D")
+    assert rmsd(result.data, denoise(y, axes=axes, **chosen(dock))) < NEAR
+
+
+def test_a_large_layer_is_previewed_where_the_user_looks(dock, monkeypatch):
+    monkeypatch.setattr(preview, "SMALL", 1000)
+    y = scene((50, 24, 24)).astype(np.float32)
+    source = dock.viewer.add_image(y, scale=(2, 1, 1), translate=(5, 6, 7))
+    dock.settle()
+    dock.type("beta", "0.3")
+    whole = denoise(y, spacing=(2, 1, 1), **chosen(dock))
+    for z in (10, 40):
+        dock.viewer.dims.set_point(0, 5 + 2 * z)
+        dock.until(lambda z=z: dock.result and dock.result.translate[0] == 5 + 2 * z)
+        dock.settle()
+        shown = dock.controller.display.frame.request.shown
+        assert shown[0] == slice(z, z + 1)
+        assert np.allclose(
+            dock.result.data_to_world((0, 0, 0)), source.data_to_world(regions.corner_of(shown))
+        )
+        assert rmsd(dock.result.data, whole[shown]) < 2 * NEAR
+    assert "preview" in dock.result.name
+    assert "only a preview" in dock.widget.exports.to_layer.toolTip()
+    assert not dock.widget.exports.to_layer.isEnabled()
+    dock.viewer.dims.ndisplay = 3
+    assert rmsd(dock.run().data, whole) < NEAR
+    assert "preview" not in dock.result.name
+    assert dock.export().data.shape == y.shape
+
+
+def test_a_painted_mask_fills_in(dock):
+    y = Y.copy()
+    y[5:8, 5:8] = 250
+    source = dock.viewer.add_image(y)
+    mask = dock.viewer.add_labels(np.zeros(y.shape, np.uint8))
+    dock.settle()
+    dock.controls.weights.value = (mask, False)
+    dock.settle()
+    assert dock.result.data[6, 6] > 200
+    mask.events.paint.connect(lambda: time.sleep(0.2), position="last")  # a slow write
+    mask.data_setitem(np.nonzero(y == 250), 3)
+    dock.qtbot.wait(1)
+    dock.settle()
+    assert dock.result.data[6, 6] < 70
+    dock.widget.exports.copy_python()
+    names = {"viewer": dock.viewer}
+    exec(QApplication.clipboard().text(), names)
+    assert rmsd(names["result"], dock.result.data) < NEAR
+    assert dock.controls.layer.value is source
+
+
+def test_ways_to_judge(dock, tmp_path):
+    clean = dock.viewer.add_image(scene(Y.shape, sigma=0))
+    dock.viewer.add_image(Y)
+    dock.controls.reference.value = clean
+    result = dock.run()
+    assert dock.points[-1].psnr == pytest.approx(
+        20 * np.log10(np.ptp(clean.data) / rmsd(result.data, clean.data))
+    )
+    dock.press("flip")
+    assert not result.visible
+    dock.press("removed")
+    dock.until(lambda: dock.controller.display.removed)
+    assert np.allclose(dock.controller.display.removed.data, Y - result.data)
+
+    beta = dock.controls.beta.value
+    dock.settle()
+    dock.press("compare")
+    dock.settle()
+    dock.widget.comparison.buttons[4].click()
+    dock.widget.curves.measure.value = "gap"
+    dock.run()
+    assert dock.controls.beta.value == pytest.approx(4 * beta, rel=0.01)
+    dock.widget.exports.save_curve(tmp_path / "curve.csv")
+    with (tmp_path / "curve.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    assert len({row["run"] for row in rows}) > 1
+    assert float(rows[-1]["gap"]) == dock.points[-1].gap
+
+
+def test_settings_go_to_a_file_and_come_back(dock, tmp_path):
+    path = tmp_path / "settings.json"
+    dock.viewer.add_image(Y, scale=(2, 1))
+    dock.controls.potential.value, dock.controls.diagonals.value = "qgg", True
+    dock.type("lo", "55.5")
+    first = dock.run().data.copy()
+    dock.widget.exports.save_settings(path)
+    assert rmsd(denoise(Y, **load_settings(path)), first) < NEAR
+    dock.viewer.add_image(Y.copy())
+    dock.controls.potential.value, dock.controls.diagonals.value = "fair", False
+    dock.widget.exports.load_settings(path)
+    dock.settle()
+    assert rmsd(dock.result.data, first) < NEAR
+
+
+def test_every_control_explains_itself(dock):
+    for name in TOOLTIPS:
+        assert len(dock.controls.native(name).toolTip()) > 20
+    assert "there is no image" in dock.widget.run.native.toolTip()
+    dock.controls.potential.value = "tv"
+    for name, reason in (("delta", "no edge size"), ("inner_iterations", "only GCD")):
+        assert not dock.controls.native(name).isEnabled()
+        assert reason in dock.controls.native(name).toolTip()
+    dock.controls.solver.value = "gcd"
+    assert dock.controls.inner_iterations.native.isEnabled()
+
+
+def test_the_result_covers_an_additive_channel_and_its_export_is_additive(dock):
+    source = dock.viewer.add_image(scene((30, 31)), blending="additive", colormap="green")
+    assert (dock.run().blending, dock.result.colormap.name) == ("translucent_no_depth", "green")
+    assert dock.export().blending == source.blending == "additive"
+
+
+def test_a_bad_value_typed_mid_run_stops_it_and_stays_on_show(dock):
+    dock.viewer.add_image(scene((30, 31)))
+    dock.run_for_ever()
+    dock.type("lo", "low")
+    dock.settle()
+    assert "Lowest value must be a number" in dock.message
+    assert np.isfinite(dock.export().data).all()
+
+
+def test_neither_an_export_nor_a_flip_hides_the_next_change(dock):
+    source = dock.viewer.add_image(scene((30, 31)))
+    dock.run()
+    dock.press("flip")
+    exported = dock.export()
+    assert (exported.visible, dock.result.visible) == (True, False)
+    dock.type("beta", "9")
+    dock.settle()
+    assert [layer for layer in dock.viewer.layers if layer.visible] == [source, dock.result]

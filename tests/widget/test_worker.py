@@ -1,0 +1,108 @@
+"""The logic of a run, with no Qt."""
+
+import math
+import subprocess
+import sys
+import time
+
+import numpy as np
+from reference import SIGMA, rmsd, scene
+
+from napari_gcd import denoise
+from napari_gcd.model import regions
+from napari_gcd.model.settings import Settings
+from napari_gcd.widget.worker import preview
+from napari_gcd.widget.worker.requests import Began, Ended, Failed, Frame, Request, Snapshot
+from napari_gcd.widget.worker.thread import Worker
+
+Y = scene((12, 30, 31))
+
+
+def ask(beta, **options):
+    return Request(Y, Settings(beta, delta=4.0, **options))
+
+
+def drain(worker, kind=None):
+    """What the worker says until it rests, or until it says something of that kind."""
+    events = []
+    while worker.busy and not (kind and any(isinstance(event, kind) for event in events)):
+        events += worker.poll()
+        time.sleep(0.002)
+    return events
+
+
+def of(kind, events):
+    return [event for event in events if isinstance(event, kind)]
+
+
+def test_it_needs_no_qt():
+    code = "import sys, napari_gcd.widget.worker.thread\n"
+    code += "assert not {'qtpy', 'napari'} & set(sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_only_the_newest_request_is_heard_of():
+    worker = Worker()
+    for beta in np.linspace(9, 1, 50):
+        worker.submit(ask(beta, tol=0 if beta > 1 else 0.01))
+        time.sleep(0.001)
+    events = drain(worker)
+    assert [event.request.settings.beta for event in of(Began, events)] == [1]
+    assert len(of(Ended, events)) == 1
+    frame = of(Frame, events)[-1]
+    assert frame.complete
+    assert rmsd(frame.canvas, denoise(Y, 1, delta=4)) < 0.02 * SIGMA
+
+
+def test_frames_wait_for_the_screen_and_cover_only_what_is_visible():
+    worker = Worker()
+    worker.visible = (slice(3, 4), slice(0, 30), slice(0, 31))
+    worker.submit(ask(30, tol=0, max_iterations=10**9, momentum=False))
+    canvas = of(Frame, drain(worker, Frame))[0].canvas
+    first = canvas.copy()
+    time.sleep(0.05)
+    assert not of(Frame, worker.poll())
+    worker.drawn(0)
+    assert not of(Frame, drain(worker, Frame))[0].complete
+    assert np.flatnonzero((canvas != first).any(axis=(1, 2))).tolist() == [3]
+    worker.stop()
+    events = drain(worker)
+    assert of(Frame, events)[-1].complete
+    assert of(Ended, events)[-1].stopped
+
+
+def test_a_request_during_a_pause_waits():
+    worker = Worker()
+    worker.pause()
+    worker.submit(ask(1))
+    assert not drain(worker)
+    worker.resume()
+    assert of(Ended, drain(worker))[0].outcome.converged
+
+
+def test_a_preview_cannot_be_exported():
+    worker = Worker()
+    window = preview.window(Y.shape, (slice(3, 4), slice(5, 9), slice(0, 31)), (0, 1, 2))
+    worker.submit(ask(0.3).but(window=window))
+    canvas = of(Frame, drain(worker))[-1].canvas
+    assert rmsd(canvas, denoise(Y, 0.3, delta=4)[window.shown]) < 0.02 * SIGMA
+    worker.snapshot(None)
+    events = drain(worker)
+    assert not of(Snapshot, events)
+    assert "Press Run" in str(of(Failed, events)[0].error)
+
+
+def test_windows_keep_to_the_view_and_the_budget(rng):
+    for _ in range(200):
+        shape = tuple(rng.integers(1, 3000, 3).tolist())
+        starts = [int(rng.integers(size)) for size in shape]
+        visible = tuple(
+            slice(a, int(rng.integers(a, n)) + 1) for a, n in zip(starts, shape, strict=True)
+        )
+        shown, solved = preview.window(shape, visible, (1, 2))
+        assert math.prod(regions.shape_of(solved)) <= preview.SMALL
+        assert solved[0] == shown[0]
+        for a, b, view, size in zip(shown, solved, visible, shape, strict=True):
+            assert view.start <= a.start < a.stop <= view.stop
+            assert 0 <= b.start <= a.start and a.stop <= b.stop <= size
+        assert solved[1].start <= max(0, shown[1].start - 3)
