@@ -8,15 +8,21 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 from napari_gcd.engine import planning
-from napari_gcd.engine.run import Outcome, Run, evaluate
+from napari_gcd.engine.measures import evaluate
+from napari_gcd.engine.run import Outcome, Run
 from napari_gcd.model import checks
+from napari_gcd.model.axes import guess_axes, kind_of
 from napari_gcd.model.checks import Array
 from napari_gcd.model.job import Job
 from napari_gcd.model.settings import PerChannel, Settings
 from napari_gcd.pipeline import Pipeline
-from napari_gcd.tuning import strength
+from napari_gcd.tuning import choice
 
 F = TypeVar("F", bound=Callable[..., Any])
+_COLOURS, _PICTURE = (
+    (3, 4),
+    8,
+)  # an axis this short, beside two that are longer, suggests RGB or RGBA
 
 
 class ConvergenceWarning(UserWarning):
@@ -35,16 +41,18 @@ def _with_options(function: F) -> F:
 
 @_with_options
 def denoise(image: Array, beta: PerChannel = None, **options: Any) -> Array:
-    """Remove noise from `image` and keep its edges, by minimising
+    """Remove noise from `image` and keep its edges. It first minimises
 
         J(x) = sum_j w_j phi([Ax - y]_j) + 2 beta sum_pairs kappa_jl psi(x_j - x_l)
 
     where y is the image, in its own units. It stops within `tol` times the noise's standard
     deviation of the minimiser, and gives a `ConvergenceWarning` if `max_iterations` comes first.
+    With `beta` given, that minimiser is the result. Otherwise it guides a Wiener filter, whose
+    result is a better picture and minimises nothing: see `refine`.
 
     The result has the image's shape, and is float64 if the image is and float32 otherwise.
-    NumPy gives NumPy, CuPy gives CuPy, and Dask gives a lazy Dask array that is solved in blocks.
-    NaN and Inf pixels are missing: they touch no neighbour, and come back as NaN.
+    NumPy gives NumPy, CuPy CuPy, xarray xarray, and Dask a lazy array that is solved in blocks.
+    NaN, Inf and masked pixels are missing: they touch no neighbour, and come back as NaN.
 
     Examples
     --------
@@ -58,17 +66,20 @@ def denoise(image: Array, beta: PerChannel = None, **options: Any) -> Array:
     if checks.is_dask(pipeline.job.image):
         from napari_gcd.blocks import lazy
 
-        return lazy.denoised(pipeline, _report)
+        if pipeline.notice:
+            warnings.warn(pipeline.notice, stacklevel=2)
+        return _like(image, lazy.denoised(pipeline, _report))
     result, outcome = pipeline.run()
     _report(outcome)
-    return result
+    return _like(image, result)
 
 
 @_with_options
 def iterate(image: Array, beta: PerChannel = None, **options: Any) -> Iterator["Record"]:
     """Solve as `denoise` does, and yield a `Record` after each sweep.
 
-    The last record's `converged` says whether `tol` was met. A Dask array is read whole.
+    The last record's `converged` says whether `tol` was met, and its `image` is what `denoise`
+    returns, refined or not. Its `cost` and `gap` are the last sweep's. A Dask array is read whole.
 
     Examples
     --------
@@ -81,7 +92,7 @@ def iterate(image: Array, beta: PerChannel = None, **options: Any) -> Iterator["
     run = Pipeline(*_checked(image, beta, options)).choose().start()
     if run.plan.notice:
         warnings.warn(run.plan.notice, stacklevel=2)
-    return _records(run, _Replay(run.plan))
+    return _records(run, _Replay(run.plan), image)
 
 
 @_with_options
@@ -94,7 +105,7 @@ def cost(x: Array, image: Array, beta: PerChannel, **options: Any) -> float:
     x = checks.real_array("x", x)
     if x.shape != job.image.shape:
         raise ValueError(f"x has shape {x.shape}. It must have the image's, {job.image.shape}.")
-    return evaluate(x, strength.choose(job))
+    return evaluate(x, choice.choose(job.but(refine=False))[0])
 
 
 class Record:
@@ -110,10 +121,10 @@ class Record:
         Whether `tol` has been met. If so, this is the last record.
     """
 
-    def __init__(self, run: Run, replay: "_Replay", seconds: float) -> None:
+    def __init__(self, run: Run, replay: "_Replay", seconds: float, source: Array) -> None:
         self.iteration, self.seconds, self.converged = run.iteration, seconds, run.converged
         self._run: Run | None = run
-        self._replay = replay
+        self._replay, self._source = replay, source
 
     @property
     def image(self) -> Array:
@@ -123,7 +134,7 @@ class Record:
                 f"The image of iteration {self.iteration} has been overwritten by later sweeps. "
                 "Copy it inside the loop: record.image.copy()."
             )
-        return self._run.image()
+        return _like(self._source, self._run.image())
 
     @functools.cached_property
     def cost(self) -> float:
@@ -156,13 +167,15 @@ class _Replay:
         return self._measures[iteration - 1]
 
 
-def _records(run: Run, replay: _Replay) -> Iterator[Record]:
+def _records(run: Run, replay: _Replay, source: Array) -> Iterator[Record]:
     seconds = 0.0
     while True:
         started = time.perf_counter()
         run.step()
+        if run.finished:
+            run.complete()
         seconds += time.perf_counter() - started
-        record = Record(run, replay, seconds)
+        record = Record(run, replay, seconds, source)
         yield record
         if run.finished:
             return
@@ -170,7 +183,37 @@ def _records(run: Run, replay: _Replay) -> Iterator[Record]:
 
 
 def _checked(image: Array, beta: PerChannel, options: dict[str, Any]) -> tuple[Array, Settings]:
-    return checks.real_array("image", image), Settings.of({"beta": beta, **options})
+    names = [str(name) for name in image.dims] if checks.is_labelled(image) else []
+    image, settings = checks.real_array("image", image), Settings.of({"beta": beta, **options})
+    if settings.axes is not None or settings.channel_axis is not None:
+        return image, settings
+    if len(names) > 3 and all(map(kind_of, names)):
+        axes, channel_axis = guess_axes(image.shape, names)
+        return image, settings.but(axes=axes, channel_axis=channel_axis)
+    if doubt := _doubt(image.shape, names, settings):
+        warnings.warn(f"{doubt} Pass channel_axis or axes to say what is meant.", stacklevel=3)
+    return image, settings
+
+
+def _doubt(shape: tuple[int, ...], names: list[str], settings: Settings) -> str:
+    """Why smoothing along every axis may be a mistake, if it may."""
+    for name, size in zip(names, shape, strict=False):
+        if kind_of(name) in ("channel", "time") and size > 1 and len(shape) > 1:
+            return f"The axis {name!r} is smoothed along, as if it were space."
+    if len(shape) == 3 and not names and settings.spacing is None:
+        for axis in (0, 2):
+            if shape[axis] in _COLOURS and min(shape[1], shape[2 - axis]) > _PICTURE:
+                return f"Axis {axis} of the shape {shape} looks like colours, and they are mixed."
+    return ""
+
+
+def _like(source: Array, result: Array) -> Array:
+    """`result`, with the labels of `source` if that has any."""
+    if not checks.is_labelled(source):
+        return result
+    labelled = source.copy(deep=False, data=result)
+    labelled.encoding = {}  # it describes how the source was stored, in another type
+    return labelled
 
 
 def _report(outcome: Outcome) -> None:

@@ -9,35 +9,46 @@ from typing import Any
 
 from napari_gcd.engine import planning
 from napari_gcd.engine.planning import Plan
-from napari_gcd.engine.run import Outcome, Run, solve
+from napari_gcd.engine.run import Finish, Outcome, Run, solve
 from napari_gcd.kernels import devices
 from napari_gcd.model.checks import Array
 from napari_gcd.model.job import Job
 from napari_gcd.model.settings import Settings
-from napari_gcd.tuning import strength
+from napari_gcd.refine.stage import refine
+from napari_gcd.tuning import choice
 
 
 class Pipeline:
-    def __init__(self, image: Array, settings: Settings) -> None:
-        """1. Look at the input: check it against the settings, lay it out and find its solver."""
-        self.job = Job.of(image, settings)
+    def __init__(self, image: Array, settings: Settings, corner: tuple[int, ...] = ()) -> None:
+        """1. Look at the input: check it against the settings, lay it out and find its solver.
+
+        A block or a preview starts at `corner` of the whole image.
+        """
+        self.job = Job.of(image, settings, corner)
         self.method = planning.method_for(self.job)
+        self.notice = ""
+        """What the user should know about the values that were chosen."""
 
     def choose(self, like: Settings | None = None) -> "Pipeline":
-        """2. Choose, from a sample, each value that was left open; or match beta to `like`."""
+        """2. Measure the noise in a sample, and choose all that was left open."""
         chosen = copy.copy(self)
-        chosen.job = strength.choose(self.job, like)
+        chosen.job, chosen.notice = choice.choose(self.job, like)
         return chosen
 
     def plan(self, device: str | None = None) -> Plan:
         """3. Take the device that the settings ask for, or another."""
-        name = device or self.job.settings.device
-        return Plan(self.job, self.method, devices.select(name, self.job.image))
+        found = devices.select(device or self.job.settings.device, self.job.image)
+        return Plan(self.job, self.method, found, self.notice)
 
     def run(self, progress: Callable[[float], Any] | None = None) -> tuple[Array, Outcome]:
         """4. Minimise the cost, straight to the end."""
-        return solve(self.plan(), progress)
+        return solve(self.plan(), self._second_stage, progress)
 
     def start(self, earlier: Run | None = None) -> Run:
         """4. Or minimise it sweep by sweep, going on from an `earlier` run on the same pixels."""
-        return Run(self.plan(), earlier)
+        return Run(self.plan(), self._second_stage, earlier)
+
+    @property
+    def _second_stage(self) -> Finish | None:
+        """5. Refine the minimiser, unless it is what was asked for."""
+        return refine if self.job.settings.refines else None

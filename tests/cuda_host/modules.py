@@ -30,6 +30,7 @@ def _library(code, options):
     exports = "".join(f"EXPORT({name})\n" for name in re.findall(r"^KERNEL (\w+)", plain, re.M))
     path = Path(_FOLDER.name, hashlib.sha1(repr((code, options)).encode()).hexdigest() + ".so")
     command = ["g++", "-shared", "-fPIC", "-Wall", "-Werror", "-Wno-unknown-pragmas", *options]
+    command += ["-O1"] * ("__shared__" in code)  # unoptimised, such a kernel takes too long
     text = f"{_SHIM}\n{code}\n{exports}"
     done = subprocess.run(
         [*command, "-xc++", "-", "-o", path], input=text, text=True, capture_output=True
@@ -43,16 +44,20 @@ class RawModule:
         assert isinstance(options, tuple)
         compiled.add((code, options))
         self._library = _library(code, options)
+        self._shared = re.findall(r"(?s)\nKERNEL (\w+)[^{]*\{\s*__shared__", code)
 
     def get_function(self, name):
         describe = getattr(self._library, f"signature_of_{name}")
         describe.restype = ctypes.c_char_p
         return functools.partial(
-            _launch, getattr(self._library, f"run_{name}"), describe().decode()
+            _launch,
+            getattr(self._library, f"run_{name}"),
+            describe().decode(),
+            name in self._shared,
         )
 
 
-def _launch(run, letters, grid, block, arguments):
+def _launch(run, letters, barriers, grid, block, arguments):
     for sizes, limits in ((grid, (2**31 - 1, 65535, 65535)), (block, (1024, 1024, 64))):
         if not all(type(n) is int and 0 < n <= most for n, most in zip(sizes, limits, strict=True)):
             raise ValueError(f"{sizes} is past the limits {limits}")
@@ -85,9 +90,13 @@ def _launch(run, letters, grid, block, arguments):
         cells.append(np.array(buffer[fence:].ctypes.data, np.uintp))
 
     pointers = np.array([cell.ctypes.data for cell in cells], np.uintp)
-    sizes, order = np.array([grid, block], np.uint32), _order.permutation(math.prod(grid + block))
+    sizes, order = (
+        np.array([grid, block], np.uint32),
+        _order.permutation(math.prod(grid if barriers else grid + block)),
+    )
     addresses = (ctypes.c_void_p(array.ctypes.data) for array in (pointers, sizes, order))
-    run(*addresses, ctypes.c_longlong(len(order)))
+    if not run(*addresses, ctypes.c_longlong(len(order)), barriers):
+        raise RuntimeError("some threads of a block ended while others waited at a barrier")
     for host, buffer, fence in guarded.values():
         canary = buffer.dtype.type(_CANARY)
         if not ((buffer[:fence] == canary).all() and (buffer[-fence:] == canary).all()):

@@ -1,11 +1,16 @@
 // What the .cu files need of CUDA, and a launcher that runs a grid's threads in a shuffled order.
+// With barriers, a block's threads are coroutines that take turns, shuffled anew at each barrier.
 #include <math.h>
+#include <stdlib.h>
+#include <ucontext.h>
 
 #define __global__
 #define __device__
 #define __forceinline__ inline
 #define __noinline__
 #define __launch_bounds__(threads, blocks)
+
+#define __shared__ static thread_local
 
 inline float __int_as_float(int bits) { return __builtin_bit_cast(float, bits); }
 
@@ -40,19 +45,61 @@ template <class... A, int... N> void call(void (*kernel)(A...), void **arguments
     kernel(*static_cast<A *>(arguments[N])...);
 }
 
+struct Thread {
+    ucontext_t context;
+    bool done;
+    char stack[1 << 16];
+};
+static thread_local ucontext_t scheduler;
+static thread_local Thread *current;
+static thread_local void (*body)(void *);
+static thread_local void *closure;
+
+inline void __syncthreads() { swapcontext(&current->context, &scheduler); }
+
+// Returns whether all of the block's threads met every barrier.
+template <class F> bool run_block(F kernel, Thread *threads, int count) {
+    body = [](void *f) { (*static_cast<F *>(f))(); }, closure = &kernel;
+    int order[1024];
+    for (int n = 0; n < count; n++) {
+        getcontext(&threads[n].context);
+        threads[n].context.uc_stack = {threads[n].stack, 0, sizeof(threads[n].stack)};
+        threads[n].context.uc_link = &scheduler;
+        makecontext(&threads[n].context, [] { body(closure), current->done = true; }, 0);
+        threads[n].done = false, order[n] = n;
+    }
+    for (int done = 0;; done = 0) {
+        for (int n = 0; n < count; n++) {
+            const int pick = n + rand() % (count - n), next = order[pick];
+            order[pick] = order[n], order[n] = next;
+            threadIdx = unravel(next, blockDim), current = threads + next;
+            swapcontext(&scheduler, &current->context);
+            done += current->done;
+        }
+        if (done) return done == count;
+    }
+}
+
+// `order` lists the blocks if the kernel has barriers, and otherwise all the threads.
 template <class... A>
-void run(void (*kernel)(A...), void **arguments, const Dim3 *sizes, const long long *order, long long count) {
+bool run(void (*kernel)(A...), void **arguments, const Dim3 *sizes, const long long *order, long long count, bool barriers) {
     gridDim = sizes[0], blockDim = sizes[1];
     const long long threads = blockDim.x * blockDim.y * blockDim.z;
+    const auto one = [=] { call(kernel, arguments, typename UpTo<sizeof...(A)>::type()); };
+    Thread *coroutines = barriers ? new Thread[threads] : nullptr;
+    bool together = true;
     for (long long n = 0; n < count; n++) {
-        blockIdx = unravel(order[n] / threads, gridDim);
+        blockIdx = unravel(barriers ? order[n] : order[n] / threads, gridDim);
         threadIdx = unravel(order[n] % threads, blockDim);
-        call(kernel, arguments, typename UpTo<sizeof...(A)>::type());
+        if (barriers) together &= run_block(one, coroutines, threads);
+        else one();
     }
+    delete[] coroutines;
+    return together;
 }
 
 #define EXPORT(name)                                                                   \
     extern "C" const char *signature_of_##name() { return signature(name); }           \
-    extern "C" void run_##name(void **a, const Dim3 *s, const long long *o, long long c) { \
-        run(name, a, s, o, c);                                                         \
+    extern "C" int run_##name(void **a, const Dim3 *s, const long long *o, long long c, int b) { \
+        return run(name, a, s, o, c, b);                                               \
     }

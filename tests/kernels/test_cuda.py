@@ -69,6 +69,25 @@ def assert_same_sweeps(y, sweeps=4, **options):
         assert (theirs.gap or 0) == pytest.approx(ours.gap or 0, rel=close, abs=close * y.size)
 
 
+def assert_same_refinement(y, blocks=None, shares=(0.1, 0.1, 0.3, 0.2, 0.3), **options):
+    """Every step has a share, and the noise depends on brightness and on frequency."""
+    chosen = {
+        "brightness": [40, 90, 170],
+        "deviation": [4, 9, 10],
+        "spectrum": np.linspace(2, 0.5, 3**y.ndim).reshape((3,) * y.ndim).tolist(),
+        "padding": [0],
+        "no_data": [-1],
+        "blocks": blocks or [[2, 4, 16][-y.ndim :], [4, 2, 8][-y.ndim :], [1, 2, 4][-y.ndim :]],
+        "blur": [1] * y.ndim,
+        "shares": shares,
+        "penalty": 0.5,
+    }
+    options |= {"beta": 2, "delta": 3, "tol": 0, "max_iterations": 2, "refinement": [chosen]}
+    ours, theirs = (denoise(y, refine=True, device=device, **options) for device in ("cpu", "cuda"))
+    np.testing.assert_allclose(theirs, ours, rtol=0, atol=2e-3)
+    assert rmsd(ours, denoise(y, device="cpu", **options)) > 0.1
+
+
 @pytest.mark.parametrize("variation", ["plain", "all"])
 @pytest.mark.parametrize(
     ("shape", "dtype"), [((11, 37), "f4"), ((5, 6, 7), "f8")], ids=["2d", "3d"]
@@ -106,6 +125,61 @@ def test_stacked_slices_and_a_grid_smaller_than_the_image(cupy, potential, monke
     monkeypatch.setattr(launch, "_GRID_LIMITS", (1, 1, 2))
     assert_same_sweeps(scene((260, 2, 3)), 2, potential=potential, axes=(1, 2))
     assert_same_sweeps(scene((5, 19, 70)), 2, potential=potential)
+
+
+@pytest.mark.parametrize(
+    ("shape", "dtype", "variation"),
+    [
+        ((18, 37), "f4", "plain"),
+        ((9, 20), "f8", "all"),
+        ((5, 9, 18), "f4", "all"),
+        ((70,), "f8", "plain"),
+    ],
+)
+def test_the_second_stage_matches_the_cpu(cupy, shape, dtype, variation):
+    y, options = case(shape, variation, "huber")
+    y[..., 3:6] += 40 * (np.arange(3) % 2)
+    assert_same_refinement(y.astype(dtype), **options)
+
+
+def test_the_second_stage_on_a_grid_smaller_than_the_image(cupy, monkeypatch):
+    monkeypatch.setattr(
+        importlib.import_module("napari_gcd.kernels.cuda.launch"), "_GRID_LIMITS", (1, 1, 1)
+    )
+    assert_same_refinement(
+        scene((16, 17, 40)).astype("f4"),
+        blocks=[[16] * 3, [2, 2, 2], [1, 4, 4]],
+        shares=[0, 0, 1, 0, 0],
+    )
+
+
+def test_the_second_stage_keeps_a_cupy_array_on_the_gpu(cupy):
+    y = scene((7, 12)).astype(np.float32)
+    result = denoise(cupy.asarray(y), data_fit="huber", refine=True)
+    assert (
+        rmsd(result.get(), denoise(y, data_fit="huber", refine=True, device="cpu")) < 0.02 * SIGMA
+    )
+
+
+@pytest.mark.cuda_host
+@pytest.mark.parametrize(
+    ("right", "wrong"),
+    [
+        ("+ 0.25f * around", "+ 0.2f * around"),
+        (
+            "re[a] += c, im[a] += d;\n        }\n        __syncthreads();",
+            "re[a] += c, im[a] += d; }",
+        ),
+    ],
+    ids=["arithmetic", "barrier"],
+)
+def test_a_spoilt_second_stage_is_noticed(stand_in, right, wrong):
+    build = stand_in.RawModule
+    stand_in.RawModule = lambda code, options: build(
+        code=code.replace(right, wrong), options=options
+    )
+    with pytest.raises(AssertionError, match="Not equal to tolerance"):
+        assert_same_refinement(scene((9, 40)), blocks=[[16, 32]] * 3, shares=[0, 0, 1, 0, 0])
 
 
 def test_grids_keep_to_the_limits(stand_in):

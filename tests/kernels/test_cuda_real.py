@@ -15,7 +15,7 @@ import pytest
 from cuda_host import modules, stand_in
 from cuda_host.arrays import ATTRIBUTES, METHODS, Card
 from reference import case
-from test_cuda import MODELS, RESTORING, assert_same_sweeps
+from test_cuda import MODELS, RESTORING, assert_same_refinement, assert_same_sweeps
 
 import napari_gcd
 from napari_gcd.model.potentials import ABSOLUTE, FAIR, HUBER, HYPERBOLA, POWER, QGG, QUADRATIC
@@ -75,12 +75,13 @@ def test_every_variant_compiles(which):
         assert "warning #" not in report
 
 
-def test_the_papers_two_configurations_spill_on_no_generation():
+def test_the_papers_configurations_and_the_second_stage_spill_on_no_generation():
     papers = [
         launcher().Variant(file, np.dtype("f4"), psi, volume, True)
         for psi, volume in ((ABSOLUTE, False), (QGG, True))
         for file in ("gcd", "measures")
     ]
+    papers.append(launcher().Variant("refine", np.dtype("f4")))
     generations = {n // 10: n for n in architectures()}.values()
     for report in reports(itertools.product(papers, generations)):
         assert set(re.findall(r"(\d+) bytes (?:spill|stack frame)", report)) == {"0"}, report
@@ -144,6 +145,8 @@ def test_every_call_that_the_stand_in_takes_is_one_that_cupy_takes():
             napari_gcd.denoise(
                 y, **options | model | {"tol": 0, "max_iterations": 1, "delta": 1, "beta": 1}
             )
+        y, options = case((9, 11), "all", "huber")
+        assert_same_refinement(y, data_fit="huber", data_delta=5, **options)
     assert len(Card.calls) > 15
     for call in Card.calls:
         assert_accepts(*call)

@@ -3,7 +3,8 @@
 Cutting a pair takes a force away from the pixel at the cut. Under a smooth potential, whose
 curvature is at most 1, the effect decays at least as fast as under a quadratic one. Under total
 variation the force is at most lambda, and to reach the block's core it must move all the pixels
-on the way, so it moves them by at most lambda / overlap.
+on the way, so it moves them by at most lambda / overlap. The second stage sees as far as its
+blocks are long, and little at their tapered ends.
 """
 
 import math
@@ -15,7 +16,8 @@ from napari_gcd.model.checks import Array
 from napari_gcd.model.job import Job
 from napari_gcd.model.layout import Layout
 from napari_gcd.model.settings import Settings
-from napari_gcd.tuning import sampling, strength
+from napari_gcd.tuning import sampling
+from napari_gcd.tuning.channel import Channel
 
 _SEAM = 0.07
 """The most that a cut may move a pixel, in standard deviations of the noise."""
@@ -26,7 +28,7 @@ _HOLES = 16
 
 def halo(job: Job) -> dict[int, int]:
     """The overlap along each smoothed axis, for settings with every value chosen."""
-    _, settings, layout = job
+    settings, layout = job.settings, job.layout
     if not settings.plain:
         raise ValueError(
             "With a psf or a robust data_fit, a pixel's influence has no bound that would keep "
@@ -51,10 +53,15 @@ def halo(job: Job) -> dict[int, int]:
             if settings.psi.smooth:
                 width = 1 + (8 if steep else 5) / math.acosh(1 + 1 / (2 * stiffness) + 1e-15)
             if width > _CHEAP and not steep:
-                sigma = sigma or strength.noise_level(job, channel)
+                sigma = sigma or (found := Channel(job, channel)).unit * found.sigma
                 force = stiffness * (psi.delta if settings.psi.smooth else 1)
                 width = min(width, 4 + force / (_SEAM * sigma))
             widths[axis] = max(widths[axis], width + _HOLES * holes)
+    for chosen in settings.refinement if settings.refines else ():
+        for axis, first, second in zip(layout.axes, *chosen.blocks[:2], strict=True):
+            widths[axis] = (
+                max(widths[axis] + second / 2, first + second) if first > 1 else widths[axis]
+            )
     return {axis: min(math.ceil(width), layout.shape[axis]) for axis, width in widths.items()}
 
 

@@ -1,6 +1,7 @@
 """A Dask array in, a lazy Dask array out."""
 
 import functools
+import itertools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -23,17 +24,24 @@ _CHUNKS_PER_BUDGET = 16
 
 def denoised(pipeline: Pipeline, report: Callable[[Outcome], Any]) -> Array:
     """The result, in the chunks of the image. Each block calls `report` with its outcome."""
-    image, settings, _ = pipeline.job
+    image, settings = pipeline.job.image, pipeline.job.settings
     chunk = np.prod(image.chunksize) * checks.result_dtype(image.dtype).itemsize
     cuts = tiling(pipeline.plan(), max(_LEAST_BUDGET, _CHUNKS_PER_BUDGET * chunk), stretch=True)
     chunks = tuple(map(_sizes, cuts.shape, cuts.core, cuts.halo))
     depth = {axis: halo * (len(chunks[axis]) > 1) for axis, halo in enumerate(cuts.halo)}
+    places = [
+        [
+            slice(max(0, lo - depth[axis]), hi + depth[axis])
+            for lo, hi in itertools.pairwise([0, *itertools.accumulate(sizes)])
+        ]
+        for axis, sizes in enumerate(chunks)
+    ]
     names = [name for name in PER_PIXEL if getattr(settings, name) is not None]
     given = [da.broadcast_to(da.asarray(getattr(settings, name)), image.shape) for name in names]
     arrays = [da.overlap.overlap(a.rechunk(chunks), depth, "none") for a in (image, *given)]
     solved = da.map_blocks(
         functools.partial(
-            _solve, settings.but(**dict.fromkeys(names)), names, any(depth.values()), report
+            _solve, settings.but(**dict.fromkeys(names)), names, places, any(depth.values()), report
         ),
         *arrays,
         meta=image._meta.astype(checks.result_dtype(image.dtype)),
@@ -52,14 +60,17 @@ def _sizes(size: int, core: int, halo: int) -> tuple[int, ...]:
 def _solve(
     settings: Settings,
     names: list[str],
+    places: list[list[slice]],
     cut: bool,
     report: Callable[[Outcome], Any],
     image: Array,
     *arrays: Array,
     block_info: Any = None,
 ) -> Array:
-    place = tuple(slice(*ends) for ends in block_info[0]["array-location"])
+    place = tuple(
+        along[n] for along, n in zip(places, block_info[0]["chunk-location"], strict=True)
+    )
     settings = cropped(settings, place).but(**dict(zip(names, arrays, strict=True)))
-    result, outcome = solve_block(image, settings, cut=cut)
+    result, outcome = solve_block(image, settings, place, cut=cut)
     report(outcome)
     return result

@@ -46,7 +46,7 @@ def run(
 
 def _task(image: Array, settings: Settings, block: Block, sink: Sink) -> Report:
     result, outcome = solve_block(
-        checks.on_host(image[block.outer]), settings, cut=block.core != block.outer
+        checks.on_host(image[block.outer]), settings, block.outer, cut=block.core != block.outer
     )
     sink(block.core, result[block.inner])
     return Report(

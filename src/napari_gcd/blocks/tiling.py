@@ -14,7 +14,7 @@ from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
 from napari_gcd.model.job import Job
 from napari_gcd.model.layout import Layout
-from napari_gcd.model.regions import Region, grown, within
+from napari_gcd.model.regions import Region, corner_of, grown, within
 from napari_gcd.model.settings import PER_PIXEL, Settings
 from napari_gcd.pipeline import Pipeline
 
@@ -59,7 +59,7 @@ def tiling(plan: planning.Plan, budget: float | None, *, stretch: bool = False) 
 
     If the overlap leaves no room for that, `stretch` allows larger ones instead of an error.
     """
-    (image, settings, layout), shape, device = plan.job, plan.job.image.shape, plan.device
+    (image, settings, layout, _), shape, device = plan.job, plan.job.image.shape, plan.device
     host = devices.select("cpu").kernels.free_bytes() / 2 if budget is None else budget
     with device.active():
         card = 0.8 * device.kernels.free_bytes() if device.is_gpu else math.inf
@@ -119,15 +119,20 @@ def tiling(plan: planning.Plan, budget: float | None, *, stretch: bool = False) 
 def _bare(settings: Settings) -> Settings:
     """`settings` without what ties them to one shape."""
     psf = (1.0,) if hasattr(settings.psf, "tocsr") else settings.psf
-    return settings.but(beta=None, delta=None, data_delta=None, psf=psf, **dict.fromkeys(PER_PIXEL))
+    return settings.but(
+        beta=None, delta=None, data_delta=None, psf=psf, refine=False, **dict.fromkeys(PER_PIXEL)
+    )
 
 
-def solve_block(image: Array, settings: Settings, *, cut: bool = True) -> tuple[Array, Outcome]:
-    """Solve a block that is in memory. Blocks that run at the same time divide the cores."""
+def solve_block(
+    image: Array, settings: Settings, region: Region, *, cut: bool = True
+) -> tuple[Array, Outcome]:
+    """Solve `region`, which is in memory. Blocks that run at the same time divide the cores."""
     from napari_gcd.kernels.cpu import threads
 
     with threads.sharing(_worker_threads()):
-        return Pipeline(image, settings.but(tol=settings.tol * (_TIGHTER if cut else 1))).run()
+        tighter = settings.but(tol=settings.tol * (_TIGHTER if cut else 1))
+        return Pipeline(image, tighter, corner_of(region)).run()
 
 
 def _worker_threads() -> int | None:

@@ -84,6 +84,8 @@ class Batch:
                     f"warning: the settings were used with {lacking[0]}. "
                     f"Pass --{lacking[0]} for the same result."
                 )
+        if self.flags.get("beta", 0) is None or {"axes", "channel_axis"} & set(self.flags):
+            self.saved.pop("refinement", None)  # it belongs to the saved strength and axes
         Settings.of(self.saved | self.flags | {"axes": None})
         self._taken: dict[Path, Path] = {}
 
@@ -107,7 +109,7 @@ class Batch:
         facts = (
             _stamp(path),
             self._side_files,
-            recipes.document(settings),
+            recipes.identifying(settings),
             picture.names,
             arguments.series,
             arguments.dtype,
@@ -235,7 +237,14 @@ def _summary(outcome: Outcome) -> str:
         for name, value in values.items()
         if value is not None
     ]
-    return ", ".join([outcome.settings.potential, *chosen, f"{outcome.iterations} sweeps"])
+    return ", ".join(
+        [
+            outcome.settings.potential,
+            *chosen,
+            f"{outcome.iterations} sweeps",
+            *["refined"] * outcome.settings.refines,
+        ]
+    )
 
 
 def _show_error(text: str) -> None:

@@ -80,6 +80,8 @@ def options(arguments: argparse.Namespace) -> dict[str, Any]:
     found = {name: value for name, value in vars(arguments).items() if name in DEFAULTS}
     if "spacing" in found:
         found["spacing"] = sum(found["spacing"], ())
+    if "refinement" in found:
+        found["refinement"] = None
     if "axes" in found:
         text = ",".join(found["axes"])
         found["axes"] = (
@@ -97,6 +99,9 @@ def _helps() -> dict[str, str]:
         "axes": "the axes smoothed together, as numbers or as letters such as YX "
         "(default: the file's X, Y and Z)",
         "spacing": "the pixel size along each smoothed axis (default: the file's)",
+        "refine": "whether the minimiser goes on to guide a Wiener filter, for a better picture "
+        "(default: if beta is automatic, with no psf and no robust fit)",
+        "refinement": "measure the noise in each file, in place of what --settings records",
         "bounds": "limits on the result; either may be none",
         "psf": "the blur to undo: a Gaussian's widths in pixels, or an image file, "
         "which is scaled to sum to 1",
@@ -105,7 +110,7 @@ def _helps() -> dict[str, str]:
 
 def _parsing(name: str) -> dict[str, Any]:
     default = DEFAULTS[name]
-    if isinstance(default, bool):
+    if isinstance(default, bool) or name == "refine":
         return {"action": argparse.BooleanOptionalAction}
     if name in PER_PIXEL:
         return {"type": Path, "metavar": "FILE"}
@@ -116,6 +121,7 @@ def _parsing(name: str) -> dict[str, Any]:
         "spacing": {"nargs": "+", "type": _numbers(float), "metavar": "X"},
         "bounds": {"nargs": 2, "type": bound, "metavar": ("LO", "HI")},
         "psf": {"type": _psf},
+        "refinement": {"choices": ["auto"]},
     }
     kind = int if default is None else type(default)
     return special.get(name) or {"type": kind, "metavar": {int: "N", float: "X", str: "NAME"}[kind]}

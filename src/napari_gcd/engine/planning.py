@@ -10,7 +10,7 @@ from napari_gcd.kernels.devices import Device
 from napari_gcd.model import checks
 from napari_gcd.model.job import Job
 from napari_gcd.model.methods import METHODS
-from napari_gcd.model.settings import PER_PIXEL
+from napari_gcd.model.settings import PER_PIXEL, Settings
 from napari_gcd.solvers.base import Solver
 from napari_gcd.solvers.dual import Dual
 from napari_gcd.solvers.gcd import GCD
@@ -72,28 +72,40 @@ def _leaner(wanted: Plan) -> list[Plan]:
     if wanted.method is not Dual or job.settings.solver != "auto":
         return []
     notice = f"{reason} twice over, so momentum is off. The result is as exact, and comes later."
-    plans = [Plan(job.but(momentum=False), Dual, wanted.device, notice)]
+    plans = [
+        Plan(job.but(momentum=False), Dual, wanted.device, f"{wanted.notice} {notice}".strip())
+    ]
     if GCD.refusal(job) is None:
         notice = (
             f"{reason}, so solver 'gcd' runs instead. It stops short of the minimiser, by about "
             "a tenth of the noise. For the exact result, work in blocks."
         )
         job = job.but(inner_iterations=max(2, job.settings.inner_iterations))
-        plans.append(Plan(job, GCD, wanted.device, notice))
+        plans.append(Plan(job, GCD, wanted.device, f"{wanted.notice} {notice}".strip()))
     return plans
 
 
 def working_bytes(plan: Plan, dtype: np.dtype, *, borrowed: bool = False) -> int:
     """What solving the largest part takes, when y is `borrowed` from the input or else copied."""
-    _, settings, layout = plan.job
+    settings, layout = plan.job.settings, plan.job.layout
     given = sum(getattr(settings, name) is not None for name in PER_PIXEL)
-    images = plan.method.images(plan.job, plan.device.kernels) + given + (not borrowed)
+    images = plan.method.images(plan.job, plan.device.kernels)
+    if settings.refines:
+        images = max(images, _refining_images(settings))
+    images += given + (not borrowed)
     return math.ceil(images * math.prod(next(layout.parts()).shape) * dtype.itemsize)
+
+
+def _refining_images(settings: Settings) -> int:
+    """The result and two passes; and where pixels are filled in or weighted, their copies."""
+    blanks = any(each.padding or each.no_data for each in settings.refinement or ())
+    masked = blanks or settings.weights is not None or settings.kappa is not None
+    return 8 if masked or not settings.plain else 4
 
 
 def needed(plan: Plan, *, together: bool) -> int:
     """The bytes that the whole job takes on its device, beyond the input."""
-    image, _, layout = plan.job
+    image, layout = plan.job.image, plan.job.layout
     dtype, size = checks.result_dtype(image.dtype), math.prod(image.shape)
     borrowed = (
         isinstance(image, plan.device.kernels.xp.ndarray)
@@ -103,7 +115,10 @@ def needed(plan: Plan, *, together: bool) -> int:
     )
     parts = size / math.prod(next(layout.parts()).shape)
     working = working_bytes(plan, dtype, borrowed=borrowed) * (parts if together else 1)
-    return math.ceil(working + (size * dtype.itemsize if parts > 1 else 0))
+    results = (parts > 1) + (together and plan.job.settings.refines) * (
+        1 + _refining_images(plan.job.settings) / parts
+    )
+    return math.ceil(working + results * size * dtype.itemsize)
 
 
 def fits(size: int, device: Device, reusable: int = 0) -> bool:

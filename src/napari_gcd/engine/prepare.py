@@ -12,11 +12,12 @@ from napari_gcd.model.checks import Array
 from napari_gcd.model.job import Job
 from napari_gcd.model.layout import Part
 from napari_gcd.model.problem import Problem
-from napari_gcd.model.scale import Scale, estimate_scale
+from napari_gcd.model.scale import Scale, estimate_scale, refuse_marks
 from napari_gcd.model.settings import DEFAULT_TOL
 from napari_gcd.operators.blur import operator_for
 
 _EPSILON = float(np.finfo(np.float32).eps)
+_LARGE = 1e9  # no image without a value this large is worth a look for marks of missing data
 _SINGLE_RANGE = 1e16
 """Squares of numbers beyond this, or below its inverse, are not safe in float32."""
 
@@ -32,7 +33,7 @@ class LoadedPart:
     """A part that has been read and looked at, but not yet copied to a device."""
 
     def __init__(self, job: Job, part: Part) -> None:
-        image, settings, self.layout = job
+        image, settings, self.layout, _ = job
         self.settings, self.part = settings, part
         self.y, self.weights, self.kappa = map(self.read, (image, settings.weights, settings.kappa))
         for name, array in (("weights", self.weights), ("kappa", self.kappa)):
@@ -45,6 +46,8 @@ class LoadedPart:
             lo, hi, trusted = _finite_range(self.y, self.weights)
             if trusted:
                 self.lo, self.hi = lo, hi
+        if max(-self.lo, self.hi) > _LARGE:
+            refuse_marks(self.y, self.lo, self.hi)
         self.scale = estimate_scale(self.y, self.hi - self.lo)
         self.dtype = checks.result_dtype(image.dtype)
         """What to compute in."""

@@ -1,6 +1,6 @@
 """Driving solvers over all the parts of an image: sweep by sweep, or straight to the end."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from napari_gcd.engine import planning, prepare
 from napari_gcd.engine.planning import Plan
 from napari_gcd.engine.stopping import Stopping
-from napari_gcd.kernels import devices
+from napari_gcd.kernels.interface import Kernels
 from napari_gcd.kernels.interruption import slabs
 from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
@@ -18,6 +18,9 @@ from napari_gcd.model.problem import Problem
 from napari_gcd.model.regions import Region, within
 from napari_gcd.model.settings import Settings
 from napari_gcd.solvers.base import Solver
+
+Finish = Callable[[Job, Part, Problem, Array, Kernels], Array]
+"""A later stage: it makes the result of a part from its minimiser, which it may overwrite."""
 
 
 class Outcome(NamedTuple):
@@ -83,7 +86,9 @@ def _limits(problem: Problem) -> tuple[Any, ...]:
     return problem.bounds, problem.box, problem.pixels
 
 
-def solve(plan: Plan, progress: Callable[[float], Any] | None = None) -> tuple[Array, Outcome]:
+def solve(
+    plan: Plan, finish: Finish | None = None, progress: Callable[[float], Any] | None = None
+) -> tuple[Array, Outcome]:
     """Solve one part after another, so that only one solver's arrays are held at a time.
 
     `progress` is told now and then what share is done.
@@ -101,8 +106,10 @@ def solve(plan: Plan, progress: Callable[[float], Any] | None = None) -> tuple[A
                     progress((n + share) / len(parts))
             sweeps = max(sweeps, run.solver.sweeps)
             converged &= run.stopping.converged
-            result = run.solver.image()
+            problem, result = run.solver.problem, run.solver.image()
             del run
+            if finish is not None:
+                result = finish(plan.job, part, problem, result, plan.device.kernels)
             out = _deliver(plan, part, result, out)
     return out, Outcome.of(plan, sweeps, converged)
 
@@ -129,16 +136,21 @@ class Run:
     Given an `earlier` run on the same image, this one starts where that one is, and uses it up.
     """
 
-    def __init__(self, plan: Plan, earlier: "Run | None" = None) -> None:
+    def __init__(
+        self, plan: Plan, finish: Finish | None = None, earlier: "Run | None" = None
+    ) -> None:
         held = planning.needed(earlier.plan, together=True) if earlier else 0
         plan = planning.within_memory(plan, together=True, reusable=held)
         self.plan: Plan = plan
         self.iteration = 0
         self._out: Array = None
+        self._finish = finish
+        self._results: list[Array] = []
+        """Each part after the later stage, once that has run."""
         self._parts: list[_PartRun] = []
         handed: list[_PartRun] = []
         if earlier is not None:
-            handed, earlier._parts = earlier._parts, []
+            handed, earlier._parts, earlier._results = earlier._parts, [], []
             if _arrangement(earlier.plan) != _arrangement(plan):
                 handed = []
         with plan.device.active():
@@ -151,6 +163,22 @@ class Run:
                 if not run.finished:
                     run.advance(1)
         self.iteration += 1
+
+    def complete(self) -> None:
+        """Run the later stage, if there is one. What is shown from then on is its result."""
+        job, kernels = self.plan.job, self.plan.device.kernels
+        if self._finish is not None and not self._results:
+            with self.plan.device.active():
+                self._results = [
+                    self._finish(
+                        job, run.part, run.solver.problem, run.solver.image().copy(), kernels
+                    )
+                    for run in self._parts
+                ]
+
+    def _shown(self) -> Iterator[tuple[Part, Array]]:
+        for n, run in enumerate(self._parts):
+            yield run.part, self._results[n] if self._results else run.solver.image()
 
     @property
     def finished(self) -> bool:
@@ -173,7 +201,10 @@ class Run:
 
     @property
     def outcome(self) -> Outcome:
-        return Outcome.of(self.plan, self.iteration, self.converged)
+        outcome = Outcome.of(self.plan, self.iteration, self.converged)
+        if self._finish is None or self._results:
+            return outcome
+        return outcome._replace(settings=outcome.settings.but(refine=False, refinement=None))
 
     def cost(self) -> float:
         with self.plan.device.active():
@@ -188,19 +219,18 @@ class Run:
     def image(self) -> Array:
         """The current iterate, valid until the next step."""
         with self.plan.device.active():
-            for run in self._parts:
-                self._out = _deliver(self.plan, run.part, run.solver.image(), self._out)
+            for part, x in self._shown():
+                self._out = _deliver(self.plan, part, x, self._out)
         return self._out
 
     def paint(self, canvas: np.ndarray, region: Region, covered: Region) -> None:
         """Copy only `region` of the iterate to a `canvas` on the host, which shows `covered`."""
         with self.plan.device.active():
-            for run in self._parts:
-                cuts = zip(run.part.region, region, strict=True)
+            for part, x in self._shown():
+                cuts = zip(part.region, region, strict=True)
                 box = tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in cuts)
                 if all(cut.start < cut.stop for cut in box):
-                    source = self.plan.job.layout.uncut(run.solver.image(), run.part)
-                    source = source[within(box, run.part.region)]
+                    source = self.plan.job.layout.uncut(x, part)[within(box, part.region)]
                     target = canvas[within(box, covered)]
                     for slab in slabs(target.shape):
                         target[slab] = checks.on_host(source[slab])
@@ -210,21 +240,3 @@ def _arrangement(plan: Plan) -> tuple[Any, ...]:
     """What two plans must share for one's iterates to fit the other."""
     layout = plan.job.layout
     return layout.slots, layout.axes, layout.channel_axis, plan.device.name
-
-
-def evaluate(x: Array, job: Job, dtype: type = np.float64) -> float:
-    """J(x), with all arithmetic in `dtype`."""
-    total, device = 0.0, devices.select(job.settings.device, job.image)
-    with device.active():
-        for part in job.layout.parts():
-            loaded = prepare.LoadedPart(job, part)
-            loaded.dtype = np.dtype(dtype)
-            problem, xp = loaded.problem(device.kernels), device.kernels.xp
-            given, present = loaded.put(loaded.read(x), device.kernels), xp.isfinite(problem.y)
-            if bool((present & ~xp.isfinite(given)).any()):
-                raise ValueError("x is NaN or Inf where the image is not, so it has no cost.")
-            given = xp.where(present, given, np.nan)
-            total += device.kernels.cost(
-                problem, given, problem.blur and problem.blur.forward(given)
-            )
-    return total

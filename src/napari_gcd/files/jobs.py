@@ -73,7 +73,7 @@ def run(job: FileJob) -> Outcome:
     encode = _Encoder.of(job)
     pipeline = Pipeline(image, job.settings)
     formats.check_writable(job.output, job.picture, encode.dtype)
-    plan = pipeline.choose().plan("cpu" if job.client else None)
+    plan = (pipeline := pipeline.choose()).plan("cpu" if job.client else None)
     job, device = dataclasses.replace(job, settings=plan.job.settings), plan.device
 
     pixels = math.prod(job.picture.data.shape)
@@ -106,7 +106,7 @@ def run(job: FileJob) -> Outcome:
             f"{cause} must be written in blocks, which needs Zarr. "
             "End the output's name in .ome.zarr."
         )
-    return outcome
+    return outcome._replace(notice=f"{pipeline.notice} {outcome.notice}".strip())
 
 
 def export(
@@ -173,7 +173,7 @@ def _made(job: FileJob, outcome: Outcome) -> Picture:
 
 def _into_zarr(job: FileJob, plan: planning.Plan, encode: _Encoder, room: float) -> Outcome:
     path = unfinished(job.output)
-    target, recipe = Target.of(path, job.picture), recipes.document(job.settings)
+    target, recipe = Target.of(path, job.picture), recipes.identifying(job.settings)
     notes = target.notes() if path.exists() else {}
     if notes.get("job") == [job.identity, recipe]:
         cuts = Tiling(*map(tuple, notes["tiling"]))

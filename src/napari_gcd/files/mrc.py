@@ -89,15 +89,16 @@ def write(path: Path, picture: Picture) -> None:
 
 
 def _labels(record: dict[str, Any]) -> list[str]:
-    """The record in 800 characters: without defaults, and if need be without a kernel."""
+    """The record in 800 characters: without defaults, and if need be without a kernel.
+
+    A refinement that does not fit is left out too. The same image gives it again.
+    """
     settings = {k: v for k, v in record.get("settings", {}).items() if v != DEFAULTS[k]}
+    lacking = record.get("not_stored", {}) | {"psf": "kernel"}
     for attempt in (
         record | {"settings": settings},
-        record
-        | {
-            "settings": settings | {"psf": None},
-            "not_stored": record.get("not_stored", {}) | {"psf": "kernel"},
-        },
+        record | {"settings": {k: v for k, v in settings.items() if k != "refinement"}},
+        record | {"settings": settings | {"psf": None}, "not_stored": lacking},
     ):
         text = json.dumps(attempt, separators=(",", ":")).replace(" ", "\\u0020")
         if len(text) <= _LABELS * _LABEL:

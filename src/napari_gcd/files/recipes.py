@@ -11,10 +11,11 @@ import numpy as np
 from napari_gcd.engine.run import Outcome
 from napari_gcd.files import atomic
 from napari_gcd.model import checks
+from napari_gcd.model.refinement import Refinement
 from napari_gcd.model.settings import DEFAULTS, PER_PIXEL, Settings
 
 FORMAT = "napari-gcd"
-VERSION = 1
+VERSION = 2
 _KEYS = ("format", "version", "settings", "not_stored", "run", "geometry")
 _LARGEST_FILE = 2**28
 
@@ -41,9 +42,19 @@ def document(settings: Settings) -> Document:
         elif isinstance(value, np.ndarray):
             stored[name] = {"kernel": value.tolist()}
         elif name not in PER_PIXEL:
-            stored[name] = list(value) if isinstance(value, tuple) else value
+            stored[name] = _as_json(value)
     found = {"format": FORMAT, "version": VERSION, "settings": stored}
     return found | {"not_stored": arrays} if arrays else found
+
+
+def identifying(settings: Settings) -> Document:
+    """What tells one job from another. Unrefined, it is as it was in version 1, so that the work
+    of an earlier release is still known."""
+    found = document(settings)
+    if not settings.refines:
+        del found["settings"]["refine"], found["settings"]["refinement"]
+        found["version"] = 1
+    return found
 
 
 def provenance(outcome: Outcome) -> Document:
@@ -75,7 +86,7 @@ def read(path: Path) -> Document:
 def options_in(found: Document, origin: str) -> dict[str, Any]:
     """The checked options of a document. Errors start with `origin`."""
     try:
-        version = checks.integer("version", found.get("version", VERSION), 1)
+        version = checks.integer("version", found.get("version", 1), 1)
         if version > VERSION:
             raise ValueError(
                 f"it has format version {version}, and this napari-gcd reads up to version "
@@ -89,12 +100,15 @@ def options_in(found: Document, origin: str) -> dict[str, Any]:
         if not isinstance(found.get("settings"), dict):
             raise ValueError('it needs a "settings" object. Choose a file that napari-gcd saved.')
         options = dict(found["settings"])
+        if version == 1:  # it had no second stage
+            options.setdefault("refine", False)
         if isinstance(psf := options.get("psf"), dict) and list(psf) == ["kernel"]:
             options["psf"] = checks.real_array("psf", psf["kernel"])
         settings = Settings.of(options)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{origin}: {error}") from None
-    return {name: getattr(settings, name) for name in options}
+    checked = {name: getattr(settings, name) for name in options}
+    return checked | ({"refinement": _as_json(settings.refinement)} if settings.refinement else {})
 
 
 def caveat(found: Document) -> str:
@@ -116,8 +130,14 @@ def as_python(settings: Settings, image: str = "image", **arrays: str) -> str:
             lines.append(f"{name}=np.array({value.tolist()})")
             imports = f"import numpy as np\n{imports}"
         elif value != default:
-            lines.append(f"{name}={value!r}")
+            lines.append(f"{name}={_as_json(value) if name == 'refinement' else value!r}")
     return f"{imports}result = denoise(\n{''.join(f'    {line},{chr(10)}' for line in lines)})\n"
+
+
+def _as_json(value: Any) -> Any:
+    if isinstance(value, Refinement):
+        return {name: _as_json(item) for name, item in value._asdict().items()}
+    return list(map(_as_json, value)) if isinstance(value, tuple) else value
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import numpy as np
 from napari_gcd.model.checks import Array
 from napari_gcd.model.potentials import Curve
 from napari_gcd.model.problem import Problem
+from napari_gcd.model.wiener import Significance, WienerPass
 
 
 class Duals(Protocol):
@@ -88,6 +89,16 @@ class Kernels(Protocol):
 
     def fad_pixels(self, problem: Problem, gamma: float, v: Array, z: Array, lead: Array) -> None:
         """Update `z`, and set `lead` to twice the new minus the old."""
+
+    # The second stage. `scale` multiplies the noise's variance at each pixel.
+
+    def wiener(self, y: Array, pilot: Array, scale: Array | None, spec: WienerPass) -> Array:
+        """A new array: `y` after one pass of the Wiener filter. No pixel may be missing."""
+
+    def restore(
+        self, x: Array, fine: Array, coarse: Array, scale: Array | None, test: Significance
+    ) -> None:
+        """Overwrite `fine` with what to add to `x`, of whose residual it and `coarse` are blurs."""
 
     # Blur
 

@@ -22,6 +22,11 @@ def is_dask(array: Array) -> bool:
     return hasattr(array, "__dask_graph__") and hasattr(array, "chunks")
 
 
+def is_labelled(array: Array) -> bool:
+    xarray = sys.modules.get("xarray")
+    return xarray is not None and isinstance(array, xarray.DataArray)
+
+
 def on_host(array: Array) -> np.ndarray:
     """`array` as NumPy, read or copied from wherever it is."""
     return array.get() if is_cupy(array) else np.asarray(array)
@@ -30,7 +35,13 @@ def on_host(array: Array) -> np.ndarray:
 def real_array(name: str, value: Any) -> Array:
     """`value` as a non-empty array of real numbers. Lazy and device arrays stay where they are."""
     if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "biuf":
-        value = np.ma.filled(value.astype(result_dtype(value.dtype)), np.nan)
+        value = _nan_for_masked(value)
+    if is_labelled(value):
+        value = value.data
+    if is_dask(value) and isinstance(getattr(value, "_meta", None), np.ma.MaskedArray):
+        value = value.map_blocks(
+            _nan_for_masked, meta=np.empty((0,) * value.ndim, result_dtype(value.dtype))
+        )
     if not is_dask(value) and not is_cupy(value):
         try:
             value = as_sliceable(value)
@@ -45,6 +56,10 @@ def real_array(name: str, value: Any) -> Array:
     if 0 in value.shape:
         raise ValueError(f"{name} is empty (shape {value.shape}). Pass at least one pixel.")
     return value
+
+
+def _nan_for_masked(array: np.ndarray) -> np.ndarray:
+    return np.ma.filled(array.astype(result_dtype(array.dtype)), np.nan)
 
 
 def as_sliceable(value: Any) -> Array:

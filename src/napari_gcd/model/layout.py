@@ -9,6 +9,7 @@ from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
 from napari_gcd.model.neighbourhoods import NEIGHBOR_COUNTS, stencil
 from napari_gcd.model.psf import check_psf
+from napari_gcd.model.refinement import check_fit
 from napari_gcd.model.regions import Region, crop
 from napari_gcd.model.settings import PER_CHANNEL, PER_PIXEL, Settings
 
@@ -154,6 +155,8 @@ class Layout:
                     f"{name} has {len(value)} entries, and the image {self.channels} channel(s). "
                     "Give one number, or one for each index along channel_axis."
                 )
+        if settings.refines and settings.refinement is not None:
+            check_fit(settings.refinement, self.channels, len(self.axes))
         if settings.psf is not None:
             check_psf(settings.psf, tuple(self.shape[axis] for axis in self.axes))
 
@@ -181,7 +184,7 @@ def cropped(settings: Settings, index: Region) -> Settings:
     arrays: dict[str, Any] = {name: getattr(settings, name) for name in PER_PIXEL}
     changes = {name: crop(array, index) for name, array in arrays.items() if array is not None}
     if settings.channel_axis is not None:
-        for name in PER_CHANNEL:
+        for name in (*PER_CHANNEL, "refinement"):
             if isinstance(values := getattr(settings, name), tuple):
                 changes[name] = values[index[settings.channel_axis]]
     return settings.but(**changes)

@@ -9,6 +9,8 @@ from napari_gcd.model.checks import Array, on_host
 
 _SAMPLES = 4096
 _RUN = 32
+_FAINTEST = 1e-5  # of the spread: less noise than this is rounding
+_DROWNING = 1e11  # times the other values: float64 can then no longer resolve their noise
 _MEDIAN_TO_SIGMA = 1 / (0.6745 * math.sqrt(6))  # for second differences of white noise
 
 
@@ -41,7 +43,24 @@ def estimate_scale(y: Array, span: float) -> Scale:
             float(np.partition(rough, rough.size // 2)[rough.size // 2]) * _MEDIAN_TO_SIGMA * share
         )
     spread = min(unit * float(np.std(values / unit)), span) or span
-    return Scale(magnitude, noise if noise > 1e-5 * spread else 0.01 * spread)
+    if (
+        noise <= _FAINTEST * spread
+    ):  # unless that spread is a mark's for no data, and not the image's
+        inner = values[(values > values.min()) & (values < values.max())]
+        if not (inner.size and noise > _FAINTEST * np.ptp(inner) > 0):
+            return Scale(magnitude, 0.01 * spread)
+    return Scale(magnitude, noise)
+
+
+def refuse_marks(y: Array, lo: float, hi: float) -> None:
+    """Refuse an image whose least or largest value is so far out that it drowns all the others."""
+    runs = _runs(y)
+    inner = runs[(runs > lo) & (runs < hi)]
+    if inner.size and max(-lo, hi) > _DROWNING * np.abs(inner).max() > 0:
+        raise ValueError(
+            f"The image holds {max(lo, hi, key=abs):g} beside values of about "
+            f"{np.abs(inner).max():.3g}. If that marks missing data, set those pixels to NaN."
+        )
 
 
 def _runs(y: Array) -> np.ndarray:

@@ -7,7 +7,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from napari_gcd.model import checks
+from napari_gcd.model import checks, refinement
 from napari_gcd.model.checks import Array
 from napari_gcd.model.methods import SOLVERS
 from napari_gcd.model.potentials import DATA_FITS, POTENTIALS, QGG, Curve, Potential
@@ -63,6 +63,13 @@ class Settings:
         Gaussian in pixels. An array is a kernel, applied as `scipy.ndimage.convolve` does with
         mode "reflect", and is not normalised. A SciPy sparse matrix acts on the smoothed axes,
         flattened in C order.
+    refine : bool or None
+        Whether the minimiser goes on to guide a Wiener filter, which gives a better picture that
+        is not the minimiser. None refines if `beta` is automatic, unless there is a `psf` or a
+        robust `data_fit`.
+    refinement : list or None
+        The noise model and the choices of that stage, as an export records them for each channel.
+        By default they are chosen from the image.
     solver : str
         One of {solvers}.
     inner_iterations : int
@@ -97,6 +104,8 @@ class Settings:
     data_delta: PerChannel = None
     p: float = 1.5
     psf: Any = None
+    refine: bool | None = None
+    refinement: Any = None
     solver: str = "auto"
     inner_iterations: int = 1
     momentum: bool = True
@@ -117,6 +126,11 @@ class Settings:
             object.__setattr__(self, name, None if optional else _CHECKS[name](name, value))
         if self.psi.has_power:
             checks.number("q", self.q, 1, 2, above=self.psi.kind == QGG)
+        if self.refine and self.psf is not None:
+            raise ValueError(
+                "refine cannot be used with a psf: it filters the blurred image, and would bring "
+                "the blur back. Leave out one of them."
+            )
 
     @classmethod
     def of(cls, options: dict[str, Any]) -> "Settings":
@@ -145,9 +159,18 @@ class Settings:
         return self.psf is None and self.data_fit == "l2"
 
     @property
+    def refines(self) -> bool:
+        return self.beta is None and self.plain if self.refine is None else self.refine
+
+    @property
     def fit_power(self) -> float:
         """The power of the residual with which the data fit grows near zero."""
         return {"l1": 1.0, "lp": self.p}.get(self.data_fit, 2.0)
+
+    @property
+    def penalty_power(self) -> float:
+        """The power of the differences with which the penalty grows, if delta grows with them."""
+        return 2 if self.psi.smooth else self.q if self.psi.has_power else 1
 
     @property
     def limits(self) -> tuple[float, float]:
@@ -159,10 +182,11 @@ class Settings:
     def unchosen(self) -> list[str]:
         """The names of the values that are needed and still to be chosen from the image."""
         needed = {"beta": True, "delta": self.psi.has_delta, "data_delta": self.phi.has_delta}
-        return [name for name in PER_CHANNEL if needed[name] and getattr(self, name) is None]
+        needed["refinement"] = self.refines
+        return [name for name in needed if needed[name] and getattr(self, name) is None]
 
     def value(self, name: str, channel: int) -> Any:
-        """`beta`, `delta` or `data_delta` for one channel."""
+        """`beta`, `delta`, `data_delta` or `refinement` for one channel."""
         value = getattr(self, name)
         return value[channel] if isinstance(value, tuple) else value
 
@@ -229,6 +253,8 @@ _CHECKS = {
     "data_fit": lambda name, v: checks.choice(name, v, DATA_FITS),
     "p": lambda name, v: checks.number(name, v, 1, 2),
     "psf": _psf,
+    "refine": checks.flag,
+    "refinement": refinement.checked,
     "solver": lambda name, v: checks.choice(name, v, SOLVERS),
     "inner_iterations": lambda name, v: checks.integer(name, v, 1),
     "momentum": checks.flag,

@@ -1,168 +1,189 @@
-"""The noise in an image: its spectrum, and how its variance goes with the signal.
+"""The noise in an image: its spectrum, and how its variance goes with the brightness."""
 
-Small patches are taken to the cosine basis, where the coefficients of noise are nearly
-independent. Patches are ranked for flatness by one half of their low frequencies and the other
-half is measured, so that choosing the flattest does not bias the estimate.
-"""
-
-import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
 import scipy.ndimage
-from numpy.lib.stride_tricks import sliding_window_view
+
+from napari_gcd.refine.spectrum import along_axes, interpolation
+from napari_gcd.tuning import blanks, spectrum
+from napari_gcd.tuning.patches import Patches
 
 _SIDES = {1: (32,), 2: (8, 8), 3: (4, 6, 6)}
-_PATCHES = 12_000  # more no longer steady the estimate
-_LEAST_PATCHES, _LEAST_PIXELS = 32, 8  # fewer, or smaller ones, tell nothing
-_RANGES, _PATCHES_PER_RANGE = 10, 400
-_FLAT_SHARE, _LEAST_FLAT = 0.04, 24  # few enough to be free of detail, and enough to average
-_OWN_SHAPE = 0.35  # how far a range's own spectrum is believed, against that of the purest
-_LOW, _LOWEST = 0.6, 0.26  # frequencies that detail reaches, and that it rules; 1 is the highest
-_RING = 1.6 * _LOWEST  # the frequencies from which the lowest are continued
-_STEEPEST = 2.5  # a spectrum that rises faster than this towards the lowest holds detail
+_LONGEST_STRETCH, _LARGEST_PATCH = 8, 4096
+_MEASURED = 0.2  # the flattest share of the patches, in which the level is measured
+_ROUGH = 2.0  # times the least: more power than this in the middle frequencies is detail
+_LEAST_SQUARES, _EDGES = 40, 0.75  # so many squares, with this share of the variance, tell of edges
+_CAUTION = 0.6  # the share of the deviation that is believed, if it may all be detail
+_CLOSE = 0.25  # ranges of brightness nearer than this many deviations are one
+_APART = 0.1  # of the whole range: two brightnesses that give the variance's slope
+_POISSON = 0.3  # counts have a variance within this share of their mean
 
 
 class Noise(NamedTuple):
+    brightness: np.ndarray
+    variance: np.ndarray
+    """At each brightness. It goes linearly between them, and beyond the last."""
+    spectrum: np.ndarray
+    """The relative power of a patch's cosine coefficients. Empty for white noise."""
     deviation: np.ndarray
-    """The standard deviation at each pixel; 0 where the image is constant or missing."""
-    spectra: np.ndarray
-    """For each range of brightness, the relative power of a patch's cosine coefficients."""
-    ranges: np.ndarray
-    """Which of `spectra` each pixel has."""
+    """At each pixel of the sample; 0 where it is blank or missing."""
+    stretch: np.ndarray
+    """How many times each axis is oversampled."""
+    photon: float = 0.0
+    """If the image counts few photons, the value of one."""
+    doubtful: bool = False
+    """Whether detail could not be told from noise. The variance is then a low guess."""
 
     @property
     def sigma(self) -> float:
         """The root mean square of the deviation, over the pixels that have any."""
         return math.sqrt(np.mean(self.deviation[self.deviation > 0] ** 2))
 
-    def draw(self) -> np.ndarray:
-        """Noise of this kind, the same at every call."""
-        shape, field = self.deviation.shape, np.zeros(self.deviation.shape, np.float32)
-        padded = [scipy.fft.next_fast_len(size, real=True) for size in shape]
-        signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), padded)
-        for n, spectrum in enumerate(self.spectra):
-            power = _resampled(spectrum, padded)
-            whole = scipy.fft.idctn(signs * np.sqrt(power / power.mean()), norm="ortho")
-            np.copyto(field, whole[tuple(slice(size) for size in shape)], where=self.ranges == n)
-        return self.deviation * field
+    def probe(self, y: np.ndarray, size: float) -> np.ndarray:
+        """Noise like that in `y`, but `size` times as large, and the same at every call."""
+        rng = np.random.default_rng(0)
+        if self.photon:  # few photons are no small change to anything, so some are taken away
+            counts = np.rint(np.nan_to_num(y - self.brightness[0]) / self.photon).astype(int)
+            lost = size**2 / (1 + size**2)
+            change = (lost * counts - rng.binomial(counts.clip(0), lost)) / (1 - lost)
+            return (self.photon * change * (self.deviation > 0)).astype(np.float32)
+        shape = [
+            scipy.fft.next_fast_len(n, real=True) if self.spectrum.size else n for n in y.shape
+        ]
+        field = rng.integers(0, 2, shape, np.int8) * np.float32(2) - 1
+        if self.spectrum.size:
+            pairs = zip(self.spectrum.shape, shape, strict=True)
+            power = along_axes(
+                [interpolation(own, np.arange(n) / n) for own, n in pairs], self.spectrum
+            )
+            field = scipy.fft.idctn(
+                field * np.sqrt(power / power.mean(), dtype=np.float32), norm="ortho"
+            )
+        return (size * self.deviation * field[tuple(map(slice, y.shape))]).astype(np.float32)
 
 
-def _resampled(power: np.ndarray, shape: list[int]) -> np.ndarray:
-    """A patch's spectrum at the frequencies of an image of `shape`."""
-    for axis, size in enumerate(shape):
-        own = np.arange(power.shape[axis]) / power.shape[axis]
-        blend = [np.interp(np.arange(size) / size, own, unit) for unit in np.eye(len(own))]
-        power = np.moveaxis(np.tensordot(np.array(blend, np.float32), power, (0, axis)), 0, axis)
-    return power.astype(np.float32)
+def white(y: np.ndarray, sigma: float) -> Noise:
+    """Noise of one deviation, for an image that is too small or too plain to measure more in."""
+    deviation = np.where(np.isfinite(y), sigma, 0)
+    return Noise(np.zeros(1), np.full(1, sigma**2), np.empty(0), deviation, np.ones(y.ndim, int))
 
 
-def estimate(y: np.ndarray) -> Noise | None:
-    """The noise in `y`, which holds NaN where pixels are missing.
+def estimate(y: np.ndarray, found: blanks.Blanks | None = None, step: float = 0.0) -> Noise | None:
+    """The noise in `y`, which holds NaN where pixels are missing, and is rounded to `step`.
 
     None if `y` has too few patches that are whole and not constant to tell.
     """
-    known = np.isfinite(y)
-    filled = np.where(known, y, np.median(y[known]) if known.any() else 0).astype(np.float32)
-    live = known & ~_constant(filled)
-    means, energies = _patches(filled, live)
-    if len(means) < _LEAST_PATCHES or energies[0].size < _LEAST_PIXELS:
+    found = found or blanks.find(y)
+    live = np.isfinite(y) & ~found.mask
+    if not live.any():
         return None
-    shape, ranges = energies.shape[1:], _by_brightness(means)
-    radius = functools.reduce(np.hypot, np.ix_(*(np.arange(n) / n for n in shape))).ravel()
-    power, brightness = _flattest_power(means, energies, ranges, radius)
-    levels = power[:, radius >= min(_LOW, radius.max())].mean(axis=1)
-    if not levels.all():
+    filled = np.where(live, y, y[live].mean()).astype(np.float32)
+    if found.dark and (counted := _photon_noise(filled, live)):
+        return counted
+    stretch = np.ones(y.ndim, int)
+    if (patches := Patches.of(filled, live, np.array(_SIDES[y.ndim]), stretch)) is None:
         return None
-    spectra = _without_detail(power / levels[:, None], radius)
-    local = scipy.ndimage.uniform_filter(filled, 3)
-    variance = _variance_at(local, brightness, levels * spectra.mean(axis=1))
-    which = np.searchsorted([means[members[0]] for members in ranges[1:]], local)
-    return Noise(np.where(live, np.sqrt(variance), 0), spectra.reshape(-1, *shape), which)
-
-
-def _flattest_power(
-    means: np.ndarray, energies: np.ndarray, ranges: list[np.ndarray], radius: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The mean energy of each coefficient in each range's flattest patches, and their mean."""
-    odd = np.indices(energies.shape[1:]).sum(axis=0).ravel() % 2 == 1
-    energies, low = energies.reshape(len(means), -1), (radius > 0) & (radius < _LOW)
-    power, brightness = np.empty((len(ranges), radius.size)), np.zeros(len(ranges))
-    for half in (odd, ~odd):
-        roughness = energies[:, low & half].sum(axis=1)
-        for n, members in enumerate(ranges):
-            count = max(_LEAST_FLAT, int(_FLAT_SHARE * len(members)))
-            flattest = members[np.argsort(roughness[members])[:count]]
-            power[n, ~half] = energies[flattest][:, ~half].mean(axis=0)
-            brightness[n] += means[flattest].mean() / 2
-    return power, brightness
-
-
-def _without_detail(shapes: np.ndarray, radius: np.ndarray) -> np.ndarray:
-    """Detail only adds to low frequencies, so the ranges with the least there are believed."""
-    lowest = radius <= _LOWEST
-    purest = np.argsort(shapes[:, ~lowest & (radius < _LOW)].sum(axis=1))[: -(-len(shapes) // 2)]
-    spectra = shapes**_OWN_SHAPE * shapes[purest].mean(axis=0) ** (1 - _OWN_SHAPE)
-    ring = ~lowest & (radius <= max(_RING, radius[~lowest].min()))
-    inner, beyond = spectra[:, ring].mean(axis=1), ~lowest & (radius < _LOW + _LOWEST / 2)
-    trend = np.clip(inner / spectra[:, beyond | ring].mean(axis=1), 1, _STEEPEST)
-    spectra[:, lowest] = np.minimum(spectra[:, lowest], (inner * trend)[:, None])
-    first = (radius > 0) & (radius <= max(_LOWEST, radius[1:].min()))
-    spectra[:, 0] = spectra[:, first].mean(axis=1)
-    return spectra
-
-
-def _by_brightness(means: np.ndarray) -> list[np.ndarray]:
-    """The patches in ranges, from dark to bright. Bright ones get more, as shot noise is there."""
-    order, count = (
-        np.argsort(means, kind="stable"),
-        min(_RANGES, 1 + len(means) // _PATCHES_PER_RANGE),
-    )
-    above = means[order] - means[order[0]]
-    shares = np.cumsum(1 + np.minimum(above / (above.mean() or 1), 6))
-    return np.split(order, np.searchsorted(shares, shares[-1] * np.arange(1, count) / count))
-
-
-def _constant(y: np.ndarray) -> np.ndarray:
-    """The pixels in areas of one value: padding, masks and saturation."""
-    size = [7 if axis >= y.ndim - 2 else 1 for axis in range(y.ndim)] if y.ndim > 1 else [25]
-    centres = scipy.ndimage.maximum_filter(y, size) == scipy.ndimage.minimum_filter(y, size)
-    return scipy.ndimage.maximum_filter(centres, size) if centres.any() else centres
-
-
-def _patches(y: np.ndarray, live: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The means and the squared cosine coefficients of patches whose pixels are all `live`."""
-    thickness = (
-        np.diff(np.flatnonzero(np.r_[True, ~live.reshape(len(y), -1).any(axis=1), True])).max() - 1
-    )
-    sides = [
-        max(1, min(side, size))
-        for side, size in zip(_SIDES[y.ndim], (thickness, *y.shape[1:]), strict=True)
-    ]
-    whole = live
-    for axis, side in enumerate(sides):
-        whole = functools.reduce(
-            np.logical_and, np.moveaxis(sliding_window_view(whole, side, axis), -1, 0)
+    read = spectrum.classify(patches, step**2 / 12)
+    if read is not spectrum.white:
+        patches, stretch = _lengthened(filled, live, patches)
+    shape = read(patches)
+    power, brightness = patches.power(0, _MEASURED)
+    variance = power[:, shape.pure].sum(axis=1) / shape.power[shape.pure].sum()
+    if not variance.any():
+        return None
+    rough = _rough(power[:, spectrum.middle(patches)].mean(axis=1), variance)
+    if np.ptp(shape.power):  # between two flat levels, every patch may hold an edge
+        kept = (
+            ~rough
+            | (brightness < brightness[~rough].min())
+            | (brightness > brightness[~rough].max())
         )
-    corners = np.flatnonzero(whole)
-    if len(corners) > _PATCHES:
-        corners = np.sort(np.random.default_rng(0).choice(corners, _PATCHES, replace=False))
-    patches = sliding_window_view(y, sides)[np.unravel_index(corners, whole.shape)]
-    axes = tuple(range(1, patches.ndim))
-    return patches.mean(axis=axes), scipy.fft.dctn(patches, axes=axes, norm="ortho") ** 2
+        brightness, variance = brightness[kept], variance[kept]
+    elif rough.any() and y.ndim > 1:
+        _remeasure(np.where(live, filled, np.nan), brightness, variance, rough)
+    brightness, variance = _table(brightness, variance, float(filled.max()))
+    variance *= _CAUTION**2 if shape.doubtful else 1
+    local = scipy.ndimage.uniform_filter(filled, 2 * stretch + 1) if len(variance) > 1 else filled
+    deviation = np.where(live, np.sqrt(np.interp(local, brightness, variance)), 0)
+    table = shape.power.reshape(patches.shape) if np.ptp(shape.power) else np.empty(0)
+    return Noise(brightness, variance, table, deviation, stretch, doubtful=shape.doubtful)
 
 
-def _variance_at(local: np.ndarray, brightness: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """Interpolate between the ranges, and beyond the brightest go on as shot noise would."""
-    order = np.argsort(brightness)
-    brightness, variances = brightness[order], variances[order]
-    rise = brightness[:, None] - brightness
-    pairs = rise > 0.1 * np.ptp(brightness)
-    slope = (
-        max(0.0, np.median((variances[:, None] - variances)[pairs] / rise[pairs]))
-        if pairs.any()
-        else 0.0
+def _lengthened(y: np.ndarray, live: np.ndarray, first: Patches) -> tuple[Patches, np.ndarray]:
+    """Patches that are long enough to hold the noise's correlation, and their stretch."""
+    patches, sides, stretch = first, np.array(_SIDES[y.ndim]), np.ones(y.ndim, int)
+    while (longer := spectrum.oversampled(patches)).any():
+        wanted = stretch * (1 + longer)
+        if wanted.max() > _LONGEST_STRETCH or math.prod(sides * wanted) > _LARGEST_PATCH:
+            break
+        found = Patches.of(y, live, sides, wanted)
+        if found is None or not spectrum.is_even(found):
+            break
+        patches, stretch = found, wanted
+    return patches, stretch
+
+
+def _photon_noise(y: np.ndarray, live: np.ndarray) -> Noise | None:
+    """The noise of `y`, if it is a multiple of counts that vary as Poisson's do."""
+    floor = float(y[live].min())
+    above = np.where(live, y - floor, 0)
+    photon = float(above[above > 0].min())
+    if np.abs((above / photon + 0.5) % 1 - 0.5).max() > 0.05:
+        return None
+    # Of two neighbours with the same mean, (a - b)^2 / (a + b) has the mean 1.
+    a, b, both = above[..., 1:], above[..., :-1], live[..., 1:] & live[..., :-1]
+    both &= a + b > 0
+    if not both.any() or abs(np.mean((a - b)[both] ** 2 / (a + b)[both]) / photon - 1) > _POISSON:
+        return None
+    mean, top = float(above[live].mean()), float(above.max())
+    deviation = np.where(live, math.sqrt(photon * mean), 0)
+    table = np.array([floor, floor + top]), np.array([0, photon * top])
+    return Noise(*table, np.empty(0), deviation, np.ones(y.ndim, int), photon)
+
+
+def _rough(middle: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """The mask of the ranges whose flattest patches still hold detail."""
+    excess = middle / np.maximum(variance, 1e-30)
+    return excess > _ROUGH * excess[excess > 0].min(initial=np.inf)
+
+
+def _remeasure(
+    y: np.ndarray, brightness: np.ndarray, variance: np.ndarray, rough: np.ndarray
+) -> None:
+    """Mend, in place, the `rough` ranges of white noise in which sharp edges were taken for it.
+
+    Squares of four pixels fit between edges. Those with the least slope are taken, and their twist,
+    which is independent of it, is measured.
+    """
+    rows, columns = (n - n % 2 for n in y.shape[-2:])
+    a, b, c, d = (y[..., i:rows:2, j:columns:2].ravel() for i in (0, 1) for j in (0, 1))
+    mean, slope, twist = (a + b + c + d) / 4, np.hypot(a - d, b - c), (a - b - c + d) ** 2 / 4
+    ordered = np.sort(brightness)
+    ranges = np.where(
+        np.isfinite(mean), np.searchsorted((ordered[1:] + ordered[:-1]) / 2, mean), -1
     )
-    return np.interp(local, brightness, variances) + slope * np.maximum(local - brightness[-1], 0)
+    for n in np.flatnonzero(rough):
+        members = np.flatnonzero(ranges == np.searchsorted(ordered, brightness[n]))
+        flat = members[np.argsort(slope[members])[: int(_MEASURED * len(members))]]
+        if len(flat) >= _LEAST_SQUARES and 0 < (found := twist[flat].mean()) < _EDGES * variance[n]:
+            brightness[n], variance[n] = mean[flat].mean(), found
+
+
+def _table(
+    brightness: np.ndarray, variance: np.ndarray, top: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The ranges in order, with close ones joined, and continued to `top` as shot noise would."""
+    order, gap = np.argsort(brightness), _CLOSE * math.sqrt(variance.mean())
+    groups = np.cumsum(np.diff(brightness[order], prepend=brightness.min()) > gap)
+    brightness, variance = (
+        np.bincount(groups, a[order]) / np.bincount(groups) for a in (brightness, variance)
+    )
+    rise = brightness[:, None] - brightness
+    if not (pairs := rise > _APART * np.ptp(brightness)).any():
+        return brightness, variance
+    slope = max(0.0, np.median((variance[:, None] - variance)[pairs] / rise[pairs]))
+    reach = max(top - brightness[-1], gap)
+    return np.r_[brightness, brightness[-1] + reach], np.r_[variance, variance[-1] + slope * reach]

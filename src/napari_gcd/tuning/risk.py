@@ -1,10 +1,11 @@
-"""The strength with the least expected error, by Monte Carlo SURE for coloured noise.
+"""The least expected error, by Monte Carlo SURE for coloured noise.
 
 For noise with covariance S, the squared error of a denoiser f is estimated without bias by
 |f(y) - y|^2 - trace(S) + 2 trace(S J), where J is f's Jacobian. If b is noise of the same kind,
 b . J b estimates the last trace, and two solves give J b.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -16,46 +17,105 @@ from napari_gcd.kernels import devices
 from napari_gcd.model.job import Job
 from napari_gcd.tuning.noise import Noise
 
-_NUDGE = 0.15  # of the noise: small enough to be linear, and well above a trial's own error
+_NUDGE = 0.3  # of the noise: small enough to be linear, and well above a trial's own error
 _TRIAL = {"max_iterations": 60, "tol": 0.05}  # good enough to judge a strength by
-_STEP, _MOST_STEPS = math.log(2), 6
+_FINE_TRIAL = {"max_iterations": 120, "tol": 0.01}  # for a result with little error of its own
+_MOST_STEPS = 6
+_RIDGE = 3e-4  # in variances: draws the shares together where SURE cannot tell them apart
+
+Results = tuple[np.ndarray, np.ndarray]
+"""A denoiser's, for the two `inputs` of a `Risk`."""
 
 
-def trial_solve(job: Job) -> np.ndarray:
-    return solve(Plan(job.but(**_TRIAL), method_for(job), devices.select("cpu")))[0]
+def trial_solve(job: Job, *, finely: bool = False) -> np.ndarray:
+    return solve(
+        Plan(job.but(**_FINE_TRIAL if finely else _TRIAL), method_for(job), devices.select("cpu"))
+    )[0]
 
 
 class Risk:
-    """Called with a job on `y`, it gives the estimated squared error, less a constant."""
+    """A denoiser's squared error on `y`, plus a constant, going by its results on `inputs`."""
 
     def __init__(self, y: np.ndarray, noise: Noise) -> None:
-        self._y, self._probe = y.astype(np.float32), noise.draw().astype(np.float32)
+        self._y, self._probe = y.astype(np.float32), noise.probe(y, _NUDGE)
+        self._live = noise.deviation > 0
+        # Photons can only be taken away. Other noise is probed to both sides, which is more exact.
+        self._back = 0.0 if noise.photon else 0.5
+        self.inputs = [self._y + (side - self._back) * self._probe for side in (1, 0)]
+        self.finely = False
+        self.total = float(np.sum(noise.deviation**2, dtype=np.float64))
+        """The noise's own squared error, which is the constant."""
         self._starts: list[np.ndarray | None] = [None, None]
 
-    def __call__(self, job: Job) -> float:
-        up, down = self._starts[:] = [
-            trial_solve(
-                job.but(initial=start)._replace(image=self._y + sign * _NUDGE * self._probe)
-            )
-            for sign, start in zip((1, -1), self._starts, strict=True)
+    @property
+    def latest(self) -> np.ndarray:
+        """The minimiser that was found last."""
+        return self.inputs[0] if self._starts[0] is None else self._starts[0]
+
+    def solved(self, job: Job) -> list[np.ndarray]:
+        """The minimisers for `inputs`. Each call starts from those of the last."""
+        pairs = zip(self.inputs, self._starts, strict=True)
+        found = [
+            trial_solve(job.but(initial=start)._replace(image=y), finely=self.finely)
+            for y, start in pairs
         ]
-        terms = np.square((up + down) / 2 - self._y) + self._probe * (up - down) / _NUDGE
-        return float(np.nansum(terms, dtype=np.float64))
+        self._starts[:] = found
+        return found
+
+    def __call__(self, job: Job) -> float:
+        residual, trace = self._terms(*self.solved(job))
+        return float(np.sum(np.square(residual), dtype=np.float64)) + 2 * trace
+
+    def blend(self, fixed: list[Results], options: list[Results]) -> tuple[np.ndarray, int]:
+        """The best blend of the `fixed` denoisers and one of the `options`, and which that is.
+
+        The shares are not negative and have a sum of 1. The option's comes last.
+        """
+        residuals, traces = zip(*(self._terms(*both) for both in fixed + options), strict=True)
+        stacked, linear = np.array(residuals, np.float64), np.array(traces) / self.total
+        # With a sum of 1, the linear term can be written as a quadratic one.
+        matrix = (
+            stacked @ stacked.T / self.total
+            + linear
+            + linear[:, None]
+            + _RIDGE * np.eye(len(linear))
+        )
+        sets = ([*range(len(fixed)), len(fixed) + n] for n in range(len(options)))
+        found = [_least_on_simplex(matrix[np.ix_(chosen, chosen)]) for chosen in sets]
+        best = int(np.argmin([value for value, _ in found]))
+        return found[best][1], best
+
+    def _terms(self, up: np.ndarray, down: np.ndarray) -> tuple[np.ndarray, float]:
+        """f(y) - y, and trace(S J)."""
+        change = (up - down)[self._live]
+        trace = np.sum(self._probe[self._live] * change, dtype=np.float64) / _NUDGE**2
+        return (down - self._y)[self._live] + self._back * change, float(trace)
 
 
-def minimise(function: Callable[[float], float], start: float) -> tuple[float, float]:
+def _least_on_simplex(matrix: np.ndarray) -> tuple[float, np.ndarray]:
+    """The least w'Mw for w >= 0 with a sum of 1, and that w. Each face of the simplex is tried."""
+    best = math.inf, np.eye(len(matrix))[0]
+    for face in itertools.product((False, True), repeat=len(matrix)):
+        w, used = np.zeros(len(matrix)), np.flatnonzero(face)
+        w[used] = np.linalg.solve(matrix[np.ix_(used, used)], np.ones(len(used)))
+        if w.sum() and (w := w / w.sum()).min() >= 0 and w @ matrix @ w < best[0]:
+            best = float(w @ matrix @ w), w
+    return best
+
+
+def minimise(function: Callable[[float], float], start: float, step: float) -> tuple[float, float]:
     """Where a function of a positive number is least, and its value there.
 
-    It doubles or halves from `start` until the function rises, and fits a parabola.
+    It goes by factors of `step` from `start` until the function rises, and fits a parabola.
     """
-    values = {n: function(start * math.exp(n * _STEP)) for n in (0, 1)}
+    values = {n: function(start * step**n) for n in (0, 1)}
     while True:
         best = min(values, key=values.__getitem__)
         if best - 1 in values and best + 1 in values:
             left, middle, right = (values[best + n] for n in (-1, 0, 1))
             shift = (left - right) / (2 * (left - 2 * middle + right) or 1)
-            return start * math.exp((best + shift) * _STEP), middle - (left - right) * shift / 4
+            return start * step ** (best + shift), middle - (left - right) * shift / 4
         if abs(best) >= _MOST_STEPS:
-            return start * math.exp(best * _STEP), values[best]
+            return start * step**best, values[best]
         n = best + 1 if best - 1 in values else best - 1
-        values[n] = function(start * math.exp(n * _STEP))
+        values[n] = function(start * step**n)

@@ -1,5 +1,6 @@
 """A small, repeatable sample of an image of any size: tiles, joined into one mosaic."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -10,12 +11,19 @@ from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
 from napari_gcd.model.job import Job
 from napari_gcd.model.layout import Layout
-from napari_gcd.model.regions import Region, crop
+from napari_gcd.model.regions import Region, crop, shape_of
 
-_TILES = 12
-_CANDIDATES = 36
-_PIXELS = {1: 2**16, 2: 2**18, 3: 3 * 2**16}
-"""The size of a sample, by the number of smoothed axes."""
+_TILES = {1: 8, 2: 8, 3: 6}
+_PIXELS = {1: 2**16, 2: 2**18, 3: 9 * 2**15}
+"""The number of tiles, and the size of a sample, by the number of smoothed axes."""
+_BUSIEST = 2  # tiles that go to the subject, however small it is
+_CANDIDATES = 24  # tiles that are read of an image too large to survey
+_SURVEYED, _SURVEY = (
+    2**27,
+    2**20,
+)  # the most pixels that are surveyed unasked, and how many are kept
+_MOST_TILES = 256  # of many tiny slices, so many tell enough
+_READ = 2**24  # pixels at a time
 _ROW = 64
 """The kernels take as long over a shorter row as over one of this many pixels."""
 _STRIDES = (0.7548776662, 0.5698402910, 0.4142135624, 0.3027756377, 0.2360679775)
@@ -28,18 +36,28 @@ class Sample(NamedTuple):
     y: np.ndarray
     weights: np.ndarray | None
     kappa: np.ndarray | None
+    gaps: np.ndarray
+    """The mask of those layers."""
 
 
 def sample(job: Job, channel: int) -> Sample:
-    image, settings, layout = job
-    places = _places(layout, channel)
-    tiles = _read(image, places, layout)
-    if len(tiles) > _TILES and sum(tile.size for tile in tiles) > 2 * _PIXELS[len(layout.axes)]:
-        # Take tiles from the busiest to the flattest, so that a small subject is not missed.
-        spreads = np.array([_spread(tile) for tile in tiles])
+    image, settings, layout, _ = job
+    places, budget = _places(layout, channel), _TILES[len(layout.axes)]
+    if math.prod(layout.shape) // layout.channels > 1.1 * _PIXELS[len(layout.axes)]:
+        spreads = np.zeros(0)
+        if math.prod(layout.shape) > _SURVEYED:
+            spreads = np.array([_spread(tile) for tile in _read(image, places, layout)])
+        if not spreads.any():
+            places, spreads = _survey(job, places[0], channel)
+        # The busiest tiles, and then some of every kind down to the flattest that is not constant.
         order = np.argsort(-spreads, kind="stable")[: max(1, np.count_nonzero(spreads))]
-        kept = order[:: -(-len(order) // _TILES)]
-        tiles, places = [tiles[n] for n in kept], [places[n] for n in kept]
+        fitting = _PIXELS[len(layout.axes)] // math.prod(shape_of(places[0]))
+        budget = min(max(budget, fitting), _MOST_TILES)
+        others = order[_BUSIEST:]
+        ranks = (np.arange(budget - _BUSIEST) + 0.5) / (budget - _BUSIEST) * len(others)
+        picked = [*order[:_BUSIEST], *others[np.unique(ranks.astype(int))[: len(others)]]]
+        places = [places[n] for n in picked]
+    tiles = _read(image, places, layout)
     y = _joined(tiles, math.nan)
     y[~np.isfinite(y)] = math.nan
     weights, kappa = (
@@ -51,7 +69,7 @@ def sample(job: Job, channel: int) -> Sample:
             checks.non_negative(name, array)
     if weights is not None:
         y[weights == 0] = math.nan
-    return Sample(y, weights, kappa)
+    return Sample(y, weights, kappa, np.arange(1, len(y) + 1) % (len(tiles[0]) + 1) == 0)
 
 
 def tiles_of(array: Array, layout: Layout, channel: int) -> list[np.ndarray]:
@@ -65,16 +83,58 @@ def _places(layout: Layout, channel: int) -> list[Region]:
         shape[layout.channel_axis] = 1
     sides = [size if axis in layout.axes else 1 for axis, size in enumerate(shape)]
     count = math.prod(shape) // math.prod(sides)
-    if math.prod(shape) <= 1.1 * budget and count <= _CANDIDATES:
+    if math.prod(shape) <= 1.1 * budget and count <= _MOST_TILES:
         corners = list(np.ndindex(*(n - side + 1 for n, side in zip(shape, sides, strict=True))))
     else:
-        _shrink(sides, budget / _TILES, layout.axes[-1])
+        _shrink(sides, budget / _TILES[len(layout.axes)], layout.axes[-1])
         corners = [_corner(n, shape, sides) for n in range(_CANDIDATES)]
     places = []
     for corner in dict.fromkeys(corners):
         starts = [channel if axis == layout.channel_axis else at for axis, at in enumerate(corner)]
         places.append(tuple(slice(at, at + side) for at, side in zip(starts, sides, strict=True)))
     return places
+
+
+def _survey(job: Job, tile: Region, channel: int) -> tuple[list[Region], np.ndarray]:
+    """A grid of tiles like `tile` over a channel, and their spreads in every so many pixels."""
+    image, layout, sides = job.image, job.layout, shape_of(tile)
+    sizes = [1 if axis == layout.channel_axis else size for axis, size in enumerate(layout.shape)]
+    first = [channel if axis == layout.channel_axis else 0 for axis in range(len(sizes))]
+    steps = [1] * len(sizes)
+    while (
+        math.prod(counts := [-(-n // step) for n, step in zip(sizes, steps, strict=True)]) > _SURVEY
+    ):
+        axis = int(np.argmax(counts))
+        steps[axis] += 1 + steps[axis] // 8
+    index = [slice(at, at + n, step) for at, n, step in zip(first, sizes, steps, strict=True)]
+    long = int(np.argmax(np.array(sizes) > 1))
+    stride = steps[long] * max(1, _READ * sizes[long] // (math.prod(sizes) * steps[long]))
+    pieces = []
+    for at in range(0, sizes[long], sizes[long] if checks.is_dask(image) else stride):
+        end = sizes[long] if checks.is_dask(image) else min(at + stride, sizes[long])
+        index[long] = slice(at, end, steps[long])
+        pieces.append(checks.on_host(image[tuple(index)]).astype(np.float64))
+        checkpoint()
+    values = np.concatenate(pieces, long)
+
+    # Each tile that holds a surveyed pixel, along each axis: its start, and its first such pixel.
+    grids = [
+        np.unique(np.arange(count) * step // side * side, return_index=True)
+        for count, step, side in zip(counts, steps, sides, strict=True)
+    ]
+    known = np.isfinite(values)
+    highest, lowest = np.where(known, values, -np.inf), np.where(known, values, np.inf)
+    for axis, (_, firsts) in enumerate(grids):
+        highest = np.maximum.reduceat(highest, firsts, axis)
+        lowest = np.minimum.reduceat(lowest, firsts, axis)
+    cuts = [
+        [
+            slice(at + min(start, size - side), at + min(start + side, size))
+            for start in starts.tolist()
+        ]
+        for (starts, _), at, size, side in zip(grids, first, sizes, sides, strict=True)
+    ]
+    return list(itertools.product(*cuts)), np.where(highest > lowest, highest - lowest, 0).ravel()
 
 
 def _shrink(sides: list[int], pixels: float, row: int) -> None:
@@ -109,8 +169,9 @@ def _read(array: Array, places: list[Region], layout: Layout) -> list[np.ndarray
 
 
 def _spread(tile: np.ndarray) -> float:
+    """The range of the values, which even a single spot widens."""
     values = tile[np.isfinite(tile)]
-    return float(np.mean(np.abs(values - values.mean()))) if values.size and np.ptp(values) else 0.0
+    return float(np.ptp(values)) if values.size else 0.0
 
 
 def _joined(tiles: list[np.ndarray], gap: float) -> np.ndarray:

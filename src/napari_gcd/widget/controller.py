@@ -23,6 +23,7 @@ from napari_gcd.widget.worker.requests import (
     Failed,
     Frame,
     Point,
+    Refining,
     Request,
     Snapshot,
 )
@@ -56,7 +57,7 @@ class Controller(QObject):
         self._previewed: preview.Window | None = None
         self._throttle, self._followed = PaintThrottle(), 0.0
         self._subtracting: Task | None = None
-        self._unsubtracted = False
+        self._unsubtracted = self._refining = False
         self.timer = QTimer(self)
         self.timer.timeout.connect(self._tick)
 
@@ -221,6 +222,8 @@ class Controller(QObject):
         self.status.advance(None if compiling.active else share)
         if compiling.active:
             self.status.say(_COMPILING)
+        elif self._began and self._refining:
+            self.status.say("Refining…")
         elif not points:
             chosen = self.form.controls.beta.value is not None
             self.status.say("Starting…" if chosen else "Choosing the strength…")
@@ -231,11 +234,13 @@ class Controller(QObject):
 
     def _handle(self, event: Any) -> None:
         match event:
-            case Chosen(request, differences, penalties):
+            case Chosen(request, differences, penalties, notice):
+                self.remark = f"{self.remark} {notice}".strip()
                 self.form.take(request.settings)
                 self.form.controls.sketch.line.setData(differences, penalties)
             case Began(request, solver, device):
                 self._began, self.exportable = event, False
+                self._refining = False
                 self.show_device(device)
                 self.curves.begin(_label(request, solver))
             case Point() if self.curves.traces:
@@ -246,6 +251,8 @@ class Controller(QObject):
                 if self.exportable != (request.window is None):
                     self.exportable = request.window is None
                     self.state_changed.emit()
+            case Refining():
+                self._refining = True
             case Ended():
                 self._end(event)
             case Snapshot(purpose=purpose):
@@ -285,6 +292,8 @@ class Controller(QObject):
             text = f"Settled near the minimiser ({took}). The dual solver reaches it."
         else:
             text = f"Converged in {took}."
+        if began.request.settings.refines and not began.request.window:
+            text += " Refined." if outcome.settings.refines else " Not refined."
         if trace.points and trace.points[-1].psnr is not None:
             text += f" PSNR {trace.points[-1].psnr:.2f} dB."
         self.status.say(" ".join(filter(None, [text, began.notice, remark])))

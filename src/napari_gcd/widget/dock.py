@@ -63,7 +63,18 @@ class Denoiser(QScrollArea):
         column.setSpacing(5)
         column.addWidget(self.controls)
         column.addLayout(
-            row(self.run.native, self.pause.native, self.stop.native, self.controls.live.native)
+            row(
+                *(
+                    button.native
+                    for button in (
+                        self.run,
+                        self.pause,
+                        self.stop,
+                        self.controls.live,
+                        self.controls.refine,
+                    )
+                )
+            )
         )
         column.addWidget(self.status)
         column.addWidget(self.curves, 1)

@@ -149,9 +149,8 @@ class Exports:
 
     def save_settings(self, path: Path) -> None:
         if request := self._controller.request():
-            recipes.save_settings(
-                path, **{name: getattr(request.settings, name) for name in DEFAULTS}
-            )
+            settings = request.settings.but(refinement=None)  # each image has its own noise
+            recipes.save_settings(path, **{name: getattr(settings, name) for name in DEFAULTS})
             self._controller.status.say(f"Saved the settings to {path}.")
 
     def load_settings(self, path: Path) -> None:
@@ -173,7 +172,9 @@ class Exports:
             arrays[name] = data(layer) + "[..., None]" * widened
             arrays[name] += "" if painted is None else " != 0" if painted else " == 0"
         image = data(source.layer) + "[..., :3]" * source.alpha
-        QApplication.clipboard().setText(recipes.as_python(request.settings, image, **arrays))
+        # The same image gives the same refinement, unless a mask has changed since it was chosen.
+        settings = request.settings if arrays else request.settings.but(refinement=None)
+        QApplication.clipboard().setText(recipes.as_python(settings, image, **arrays))
         self._controller.status.say("Copied the Python call.")
 
     def save_curve(self, path: Path) -> None:

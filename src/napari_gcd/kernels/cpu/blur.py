@@ -8,6 +8,7 @@ import numpy as np
 from napari_gcd.kernels.cpu import threads
 from napari_gcd.kernels.cpu.compiler import inline, kernel
 from napari_gcd.kernels.cpu.simd import LANES, load, read, store, write
+from napari_gcd.kernels.cpu.strips import mirrored
 
 
 def correlate(
@@ -32,10 +33,7 @@ def multiplier(matrix: Any, dtype: np.dtype) -> Callable[[np.ndarray], np.ndarra
 @inline
 def _source(at: int, size: int, reflect: bool) -> int:
     """Which pixel stands at `at`, or -1 for none."""
-    if 0 <= at < size:
-        return at
-    at %= 2 * size
-    return min(at, 2 * size - 1 - at) if reflect else -1
+    return mirrored(at, size) if reflect or 0 <= at < size else -1
 
 
 @kernel

@@ -10,7 +10,7 @@ from numba.core import event
 from numba.extending import register_jitable
 
 from napari_gcd.kernels import compiling
-from napari_gcd.model import potentials
+from napari_gcd.model import potentials, wiener
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -18,6 +18,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 _OPTIONS = {"error_model": "numpy", "_nrt": False}
 
 _SOURCES = [*sorted(Path(__file__).parent.glob("*.py")), Path(potentials.__file__)]
+_SOURCES.append(Path(wiener.__file__))
 _FINGERPRINT = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:12]
 
 

@@ -20,6 +20,8 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from napari_gcd.kernels.cpu.compiler import inline
 
 LANES = 32
+SHORT_LANES = 8
+"""For code that holds many values at once, which would not fit in registers as full packs."""
 
 Pack = Any
 Emit = Callable[..., ir.Value]
@@ -27,16 +29,16 @@ _I32 = ir.IntType(32)
 
 
 class PackType(types.Type):
-    def __init__(self, dtype: types.Type) -> None:
-        self.dtype = dtype
-        super().__init__(f"Pack({dtype})")
+    def __init__(self, dtype: types.Type, lanes: int = LANES) -> None:
+        self.dtype, self.lanes = dtype, lanes
+        super().__init__(f"Pack({dtype}, {lanes})")
 
 
 @register_model(PackType)
 class _PackModel(models.PrimitiveModel):
     def __init__(self, manager: Any, pack: PackType) -> None:
         lane = manager.lookup(pack.dtype).get_value_type()
-        super().__init__(manager, pack, ir.VectorType(lane, LANES))
+        super().__init__(manager, pack, ir.VectorType(lane, pack.lanes))
 
 
 _MASK = PackType(types.boolean)
@@ -50,9 +52,9 @@ def _integers(values: Any) -> ir.Constant:
     return ir.Constant(ir.VectorType(_I32, len(values)), values)
 
 
-def _splat(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
-    single = builder.insert_element(ir.VectorType(value.type, LANES)(ir.Undefined), value, _I32(0))
-    return builder.shuffle_vector(single, single, _integers([0] * LANES))
+def _splat(builder: ir.IRBuilder, value: ir.Value, lanes: int = LANES) -> ir.Value:
+    single = builder.insert_element(ir.VectorType(value.type, lanes)(ir.Undefined), value, _I32(0))
+    return builder.shuffle_vector(single, single, _integers([0] * lanes))
 
 
 def _mangled(vector: ir.VectorType) -> str:
@@ -83,7 +85,7 @@ def _lanewise(emit: Emit, masks: int = 0) -> Emit:
         packed = [
             arg
             if isinstance(kind, PackType)
-            else _splat(builder, context.cast(builder, arg, kind, pack.dtype))
+            else _splat(builder, context.cast(builder, arg, kind, pack.dtype), pack.lanes)
             for arg, kind in zip(args, signature.args, strict=True)
         ]
         return emit(builder, *packed)
@@ -176,7 +178,9 @@ def reciprocal(_: Any, a: Any) -> Any:
     """1 / a to within a few roundings, for finite, nonzero `a`. Faster than dividing."""
 
     def emit(builder: ir.IRBuilder, a: ir.Value) -> ir.Value:
-        return builder.fdiv(a.type([1.0] * LANES), a, flags=["arcp", "contract", "ninf", "afn"])
+        return builder.fdiv(
+            a.type([1.0] * a.type.count), a, flags=["arcp", "contract", "ninf", "afn"]
+        )
 
     return a(a), _lanewise(emit)
 
@@ -272,24 +276,56 @@ weave = _shuffler(_WOVEN[:LANES], _WOVEN[LANES:])
 """The inverse of `unzip`."""
 
 
+@intrinsic
+def transpose(_: Any, rows: Any) -> Any:
+    """The columns of a tuple of eight short packs, by the three shuffles that CPUs have for it."""
+
+    def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+        packs = cgutils.unpack_tuple(builder, args[0])
+        for apart, lanes, shift in _TRANSPOSITION:
+            for n in (n for n in range(SHORT_LANES) if not n & apart):
+                pair, masks = (packs[n], packs[n + apart]), (lanes, [m + shift for m in lanes])
+                low, high = (builder.shuffle_vector(*pair, _integers(mask)) for mask in masks)
+                packs[n], packs[n + apart] = low, high
+        return context.make_tuple(builder, rows, [packs[n] for n in (0, 2, 1, 3, 4, 6, 5, 7)])
+
+    return rows(rows), generate
+
+
+_TRANSPOSITION = (
+    (1, [0, 8, 1, 9, 4, 12, 5, 13], 2),
+    (2, [0, 1, 8, 9, 4, 5, 12, 13], 2),
+    (4, [0, 1, 2, 3, 8, 9, 10, 11], 4),
+)
+
+
 # Memory. Arrays are flat, and an index counts elements.
 
 
-def _address(context: Any, builder: ir.IRBuilder, kind: Any, array: Any, at: Any) -> Any:
+def _address(
+    context: Any, builder: ir.IRBuilder, kind: Any, array: Any, at: Any, lanes: int = LANES
+) -> Any:
     data = context.make_array(kind)(context, builder, array).data
-    vector = ir.VectorType(context.get_data_type(kind.dtype), LANES)
+    vector = ir.VectorType(context.get_data_type(kind.dtype), lanes)
     return builder.bitcast(builder.gep(data, [at]), vector.as_pointer()), vector
 
 
-@intrinsic
-def load(_: Any, array: Any, at: Any) -> Any:
-    """array[at : at + LANES], unchecked."""
+def _loader(lanes: int) -> Any:
+    @intrinsic
+    def load(_: Any, array: Any, at: Any) -> Any:
+        def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+            address, vector = _address(context, builder, array, args[0], args[1], lanes)
+            return builder.load(address, align=1, typ=vector)
 
-    def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
-        address, vector = _address(context, builder, array, *args)
-        return builder.load(address, align=1, typ=vector)
+        return PackType(array.dtype, lanes)(array, types.int64), generate
 
-    return PackType(array.dtype)(array, types.int64), generate
+    return load
+
+
+load = _loader(LANES)
+"""array[at : at + LANES], unchecked."""
+load_short = _loader(SHORT_LANES)
+"""The same for a short pack, which takes arithmetic and `store`, but no comparison."""
 
 
 @intrinsic
@@ -297,9 +333,10 @@ def store(_: Any, array: Any, at: Any, values: Any) -> Any:
     """array[at : at + LANES] = values, unchecked."""
 
     def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> None:
-        builder.store(args[2], _address(context, builder, array, *args[:2])[0], align=1)
+        address = _address(context, builder, array, args[0], args[1], values.lanes)[0]
+        builder.store(args[2], address, align=1)
 
-    return types.none(array, types.int64, PackType(array.dtype)), generate
+    return types.none(array, types.int64, PackType(array.dtype, values.lanes)), generate
 
 
 @intrinsic

@@ -18,3 +18,4 @@ from napari_gcd.kernels.cuda.launchers import (
     normal_product,
 )
 from napari_gcd.kernels.cuda.memory import free_bytes, prove, put, release, using
+from napari_gcd.kernels.cuda.refine import restore, wiener

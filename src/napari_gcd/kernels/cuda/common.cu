@@ -1,5 +1,5 @@
 // Types, loops over pixels and neighbours, and the problem. REAL, PSI, VOLUME and DIAGONALS come
-// from the compiler's options. There are no warp intrinsics, no shared memory and no atomics.
+// from the compiler's options. There are no warp intrinsics and no atomics.
 
 typedef REAL real;
 typedef long long integer;

@@ -14,7 +14,7 @@ import numpy as np
 
 from napari_gcd.kernels import compiling
 from napari_gcd.kernels.interruption import checkpoint
-from napari_gcd.model import potentials
+from napari_gcd.model import potentials, wiener
 from napari_gcd.model.checks import Array
 from napari_gcd.model.problem import Problem
 
@@ -45,11 +45,16 @@ class Variant(NamedTuple):
     def code(self) -> str:
         """One string that includes nothing, because CuPy's cache does not see included files."""
         kinds = ", ".join(f"{name} = {kind}" for name, kind in potentials.KINDS.items())
+        constants = [
+            f"constexpr {type(value).__name__} {name} = {value};"
+            for name, value in vars(wiener).items()
+            if self.file == "refine" and name.isupper()
+        ]
         texts = [
             resources.files(__package__).joinpath(f"{name}.cu").read_text("ascii")
             for name in ("common", "curves", self.file)
         ]
-        return "\n".join([f"enum {{ {kinds} }};", *texts])
+        return "\n".join([f"enum {{ {kinds} }};", *constants, *texts])
 
     @property
     def options(self) -> tuple[str, ...]:
@@ -66,6 +71,12 @@ def launch(variant: Variant, name: str, shape: Shape, *arguments: Any) -> None:
     """Run a kernel with a thread for each place in `shape`, as far as the grid's limits allow."""
     if math.prod(shape):
         _run(variant, name, *_geometry(shape, math.inf), arguments)
+
+
+def launch_blocks(variant: Variant, name: str, shape: Shape, *arguments: Any) -> None:
+    """The same, with a whole block of threads for each place."""
+    if math.prod(shape):
+        _run(variant, name, tuple(map(min, shape[::-1], _GRID_LIMITS)), (_THREADS, 1, 1), arguments)
 
 
 def summed(variant: Variant, name: str, shape: Shape, *arguments: Any) -> float:

@@ -1,4 +1,4 @@
-"""The functions that launch the kernels of the .cu files, but for those of `dual`."""
+"""The functions that launch the kernels of the .cu files, but for `dual` and `refine`."""
 
 import itertools
 from collections.abc import Callable

@@ -16,9 +16,9 @@ from napari_gcd.widget.panels.slider import LogSlider
 from napari_gcd.widget.panels.tooltips import TOOLTIPS
 
 PROBLEMS = {
-    "Gaussian or shot noise": {"data_fit": "l2", "potential": "huber"},
-    "Hot pixels, salt and pepper": {"data_fit": "l1", "potential": "tv-iso"},
-    "Blurred": {"data_fit": "l2", "potential": "huber"},
+    "Gaussian or shot noise": {"data_fit": "l2", "potential": "huber", "refine": True},
+    "Hot pixels, salt and pepper": {"data_fit": "l1", "potential": "tv-iso", "refine": False},
+    "Blurred": {"data_fit": "l2", "potential": "huber", "refine": False},
 }
 NOISE, IMPULSES, BLUR = PROBLEMS
 
@@ -57,6 +57,7 @@ class Controls(QWidget):
         self.beta, self.delta = LogSlider("Strength", zero=True), LogSlider("Edge size")
         self.data_delta = LogSlider("Outlier size")
         self.auto, self.live = PushButton(text="Auto"), CheckBox(text="Live", value=True)
+        self.refine = CheckBox(text="Refine", value=True)
         self.potential = ComboBox(choices=[(p.label, name) for name, p in POTENTIALS.items()])
         self.data_fit = ComboBox(choices=[(p.label, name) for name, p in DATA_FITS.items()])
         self.q, self.p = (

@@ -10,6 +10,7 @@ from napari.layers import Image, Labels
 from napari_gcd.model import checks
 from napari_gcd.model.neighbourhoods import NEIGHBOR_COUNTS
 from napari_gcd.model.potentials import DATA_FITS, POTENTIALS
+from napari_gcd.model.refinement import check_fit
 from napari_gcd.model.settings import PER_CHANNEL, Settings
 from napari_gcd.widget.layers.source import Source, finest
 from napari_gcd.widget.panels.controls import BLUR, IMPULSES, NOISE, PROBLEMS, Controls
@@ -33,6 +34,10 @@ class Form:
         self.resolved: Settings | None = None
         """The last settings that had every value."""
         self._like: Settings | None = None
+        self._refinement: Any = None
+        """It stays while only the strength changes."""
+        self._chosen_lo: str | None = None
+        """The lowest value, if it was chosen and not typed."""
         self._loaded: dict[str, Any] = {}
         """Values from a settings file that no control can show."""
         self._layers: list[Any] = []
@@ -81,9 +86,11 @@ class Form:
         self.refresh()
 
     def unchoose(self) -> None:
-        self._like = None
+        self._like = self._refinement = None
         for name in PER_CHANNEL:
             getattr(self.controls, name).set(None)
+        if self.controls.lo.value == self._chosen_lo:
+            self.controls.lo.value, self._chosen_lo = "", None
 
     def react(self, name: str) -> None:
         """Do what follows from the user's change to the control `name`."""
@@ -95,6 +102,8 @@ class Form:
                 c.q.value = 1.2
             if name in ("spacing", "axes"):
                 self._loaded.pop("spacing", None)
+            if name in _RESHAPING:
+                self._refinement = None
             if name in ("auto", "problem", "data_fit", "p"):
                 self.unchoose()
             elif name in _RESHAPING and self.resolved is not None:
@@ -109,6 +118,14 @@ class Form:
     def take(self, settings: Settings) -> None:
         """Show the values that were chosen."""
         self.resolved, self._like = settings, None
+        self._refinement = settings.refinement or self._refinement
+        if (
+            settings.psf is not None
+            and settings.bounds
+            and not self.controls.lo.value.strip()
+            and settings.bounds[0] is not None
+        ):
+            self.controls.lo.value = self._chosen_lo = repr(settings.bounds[0])
         for name in PER_CHANNEL:
             if (slider := getattr(self.controls, name)).value is None:
                 slider.set(getattr(settings, name), centre=True)
@@ -130,6 +147,8 @@ class Form:
             "bounds": None if lo is None and hi is None else (lo, hi),
             "tol": _typed("Tolerance", c.tol.value) or 0.0,
             "psf": self._psf() if c.problem.value == BLUR else None,
+            "refine": (refine := c.refine.value and c.problem.value != BLUR),
+            "refinement": self._refinement if refine else None,
         }
         masks = {}
         for name, (layer, painted) in self.maps().items():
@@ -176,6 +195,7 @@ class Form:
                 getattr(c, name).value = min(max(value, 1), 2) if name == "q" else value
             for name in PER_CHANNEL:
                 getattr(c, name).set(getattr(settings, name), centre=True)
+            c.refine.value = settings.refines
             c.diagonals.value = settings.neighbors in (8, 26)
             c.lo.value, c.hi.value = (
                 "" if v is None else repr(v) for v in settings.bounds or (None, None)
@@ -192,8 +212,21 @@ class Form:
             c.psf.value = _STORED if "psf" in self._loaded else _GAUSSIAN
             if source is not None:
                 remark = self._load_axes(settings, source)
+                self._refinement = self._fitting(settings.refinement, source)
         self.refresh()
         return remark
+
+    def _fitting(self, refinement: Any, source: Source) -> Any:
+        """`refinement`, or None if it was chosen for another kind of image."""
+        axis = self._channel_axis()
+        with contextlib.suppress(ValueError):
+            check_fit(
+                refinement or (),
+                1 if axis is None else source.shape[axis],
+                len(self.controls.axes.value),
+            )
+            return refinement
+        return None
 
     def _load_axes(self, settings: Settings, source: Source) -> str:
         c, ndim = self.controls, len(source.shape)
@@ -233,6 +266,7 @@ class Form:
             "p": (phi.has_power, "only the data fit Power p has one."),
             "inner_iterations": (by_gcd, "only GCD has them. Choose it as the solver."),
             "momentum": (c.solver.value != "fad" or blurred, "FAD has none."),
+            "refine": (not blurred, "it would bring the blur back."),
             "blur": (c.psf.value == _GAUSSIAN, "the PSF is not a Gaussian."),
             "axes": (len(c.axes.choices) > 1, "there is no other choice for this layer."),
             "auto": (self.source is not None, "there is no image."),

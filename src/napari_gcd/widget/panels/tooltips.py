@@ -31,6 +31,11 @@ TOOLTIPS = {
         "",
         "Update the picture at every change. On a large layer, preview what is on screen.",
     ),
+    "refine": (
+        "",
+        "After the sweeps, let their result guide a Wiener filter. That keeps more detail, and "
+        "is no longer the minimiser of the cost.",
+    ),
     "q": ("Power q", "Nearer 1 keeps edges sharper; 2 blurs them."),
     "diagonals": (
         "Neighbours",

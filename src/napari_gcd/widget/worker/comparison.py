@@ -35,7 +35,11 @@ def candidates(
     image, found = checks.on_host(request.image(window.solved)), []
     for beta in betas:
         settings = request.but(settings=request.settings.but(beta=beta)).settings_for(window.solved)
-        tile = Pipeline(image, settings).run()[0][regions.within(window.shown, window.solved)]
+        tile = (
+            Pipeline(image, settings, regions.corner_of(window.solved))
+            .choose()
+            .run()[0][regions.within(window.shown, window.solved)]
+        )
         tile = np.moveaxis(tile, kept, range(len(kept)))
         found.append(Candidate(beta, tile.reshape(tile.shape[: len(kept)])))
     return found

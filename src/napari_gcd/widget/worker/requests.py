@@ -69,6 +69,7 @@ class Chosen(NamedTuple):
     request: Request
     differences: np.ndarray
     penalties: np.ndarray
+    notice: str
 
 
 class Began(NamedTuple):
@@ -95,6 +96,10 @@ class Frame(NamedTuple):
     """Whether all of the canvas is up to date, and not only what is on screen."""
 
 
+class Refining(NamedTuple):
+    """The sweeps are over, and the second stage has begun."""
+
+
 class Ended(NamedTuple):
     outcome: Outcome | None
     """None if nothing was solved."""
@@ -115,4 +120,4 @@ class Snapshot(NamedTuple):
     purpose: Any
 
 
-Event = Chosen | Began | Point | Frame | Ended | Failed | Snapshot
+Event = Chosen | Began | Point | Frame | Refining | Ended | Failed | Snapshot

@@ -10,7 +10,15 @@ from typing import Any
 
 from napari_gcd.kernels.interruption import Interrupted, interruptible
 from napari_gcd.model.regions import Region
-from napari_gcd.widget.worker.requests import Ended, Event, Failed, Frame, Request, Snapshot
+from napari_gcd.widget.worker.requests import (
+    Ended,
+    Event,
+    Failed,
+    Frame,
+    Refining,
+    Request,
+    Snapshot,
+)
 from napari_gcd.widget.worker.tasks import detached
 from napari_gcd.widget.worker.warm_run import WarmRun
 
@@ -169,8 +177,13 @@ class Worker:
         first = warm_run.iteration == 1
         allowance = _FREE_SECONDS + _FRAME_SHARE * warm_run.seconds
         due = time.perf_counter() >= self._screen_free_at and warm_run.painting < allowance
+        refining = finished and warm_run.refines
         if finished or first or due:
-            self._post(warm_run.paint(None if finished else self.visible))
+            self._post(warm_run.paint(None if finished and not refining else self.visible))
+        if refining:
+            self._post(Refining())
+            warm_run.refine()
+            self._post(warm_run.paint(None))
         if finished or first or warm_run.measuring < allowance:
             self._post(warm_run.measure(self.wants_gap))
         if finished:

@@ -13,7 +13,6 @@ from napari_gcd.kernels.interruption import interruptible, slabs
 from napari_gcd.model import checks, regions
 from napari_gcd.model.checks import Array
 from napari_gcd.model.regions import Region
-from napari_gcd.model.settings import PER_CHANNEL
 from napari_gcd.pipeline import Pipeline
 from napari_gcd.widget.worker.requests import Began, Chosen, Frame, Point, Request, Snapshot
 
@@ -56,16 +55,17 @@ class WarmRun:
         self.asked, self.progress = request, None
         settings = request.settings
         Pipeline(request.image(), settings)  # refuses what no solver takes
+        notice = ""
         if settings.unchosen:
             chosen = Pipeline(request.image(), request.settings_for()).choose(request.like)
-            found = chosen.job.settings
-            settings = settings.but(**{name: getattr(found, name) for name in PER_CHANNEL})
+            arrays = {name: getattr(settings, name) for name in request.masks}
+            settings, notice = chosen.job.settings.but(**arrays), chosen.notice
         self.asked = request = request.but(settings=settings)
         psi = settings.curves(0)[0]
         differences = np.linspace(-1, 1, 81) * _PLOTTED_DELTAS * psi.delta
         penalties = np.empty_like(differences)
         tabulate(psi, differences, penalties)
-        return Chosen(request, differences, penalties)
+        return Chosen(request, differences, penalties, notice)
 
     def begin(self, request: Request) -> Began:
         if not _same_pixels(self._request, request):
@@ -73,7 +73,9 @@ class WarmRun:
             self._image = request.image(request.solved)
             if request.window and checks.is_dask(self._image):
                 self._image = self._image.compute()
-        pipeline = Pipeline(self._image, request.settings_for(request.solved))
+        pipeline = Pipeline(
+            self._image, request.settings_for(request.solved), regions.corner_of(request.solved)
+        )
         self._device = pipeline.plan().device
         # A warm start uses up the earlier run, so it is seen through.
         with interruptible(None) if self._run else contextlib.nullcontext():
@@ -94,6 +96,16 @@ class WarmRun:
             spent = self.seconds + self.painting + self.measuring
             self.progress = share, spent * (1 / share - 1)
         return self._run.finished
+
+    @property
+    def refines(self) -> bool:
+        return self._request is not None and self._request.settings.refines
+
+    def refine(self) -> None:
+        """Run the second stage on the iterate, which is what is painted from then on."""
+        assert self._run
+        self._run.complete()
+        self._painted = -1
 
     def paint(self, visible: Region | None) -> Frame:
         """Bring the canvas up to date: all of it, or if need be only what is `visible`."""

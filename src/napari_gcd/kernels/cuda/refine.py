@@ -1,0 +1,63 @@
+"""Launchers for refine.cu."""
+
+import itertools
+import math
+from typing import Any
+
+import cupy
+import numpy as np
+
+from napari_gcd.kernels.cuda.launch import Variant, launch, launch_blocks, optional
+from napari_gcd.model.checks import Array
+from napari_gcd.model.wiener import LARGEST_BLOCK, Significance, Variance, WienerPass
+
+
+def wiener(y: Array, pilot: Array, scale: Array | None, spec: WienerPass) -> Array:
+    variant, out = Variant("refine", y.dtype), cupy.zeros_like(y)
+    weights = cupy.empty(spec.counts, dtype=np.float32)
+    axes = (
+        np.transpose([y.shape, spec.sides, spec.strides, spec.starts, spec.counts]).ravel().tolist()
+    )
+    tables = [
+        cupy.asarray(table) for table in (spec.windows, spec.order, spec.twiddles, spec.spectra)
+    ]
+    arguments = (
+        y,
+        pilot,
+        *optional(scale, y),
+        out,
+        weights,
+        *axes,
+        *_variance(spec.variance),
+        *tables,
+    )
+    overlaps = [side // stride for side, stride in zip(spec.sides, spec.strides, strict=True)]
+    batch = 1, 1, LARGEST_BLOCK // math.prod(spec.sides)
+    for colour in itertools.product(*map(range, overlaps)):
+        cuts = zip(colour, spec.counts, overlaps, batch, strict=True)
+        shape = tuple(len(range(first, count, step * size)) for first, count, step, size in cuts)
+        launch_blocks(
+            variant,
+            "wiener_blocks",
+            shape,
+            *arguments,
+            spec.window_sum,
+            spec.gain,
+            spec.epsilon,
+            *colour,
+        )
+    launch(
+        variant, "wiener_subtract", y.shape, y, out, weights, *axes, tables[0], spec.variance.unit
+    )
+    return out
+
+
+def restore(x: Array, fine: Array, coarse: Array, scale: Array | None, test: Significance) -> None:
+    arguments = x, fine, coarse, *optional(scale, x), *_variance(test.variance), *test[1:], x.size
+    launch(Variant("refine", x.dtype), "restore", (1, 1, x.size), *arguments)
+
+
+def _variance(variance: Variance) -> tuple[Any, ...]:
+    """What VARIANCE_PARAMETERS takes. An empty array has no valid pointer, so one entry is added."""
+    ramps = cupy.asarray(np.append(variance.ramps, np.float32(0)))
+    return variance.offset, variance.unit, variance.least, ramps, variance.ramps.size

@@ -1,0 +1,61 @@
+"""The steps of the second stage, as the kernels take them. `refine` has their equations."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+LONGEST_SIDE = 64
+LARGEST_BLOCK = 4096
+"""In pixels. Its spectrum must fit in a GPU's shared memory."""
+EMPTY_BLOCK = 0.2
+"""Added to a block's sum of squared gains, so that one which keeps nothing has a finite weight."""
+
+LEAST_VARIANCE = 1e-12
+"""In units of the noise. It stands in for zero, which the gain would divide by."""
+
+Triple = tuple[int, int, int]
+
+
+class Variance(NamedTuple):
+    """The noise's variance by brightness. Kernels take each value as (value - offset) / unit."""
+
+    offset: float
+    unit: float
+    least: float
+    ramps: np.ndarray
+    """Pairs (knot, slope). The variance is least + sum slope max(brightness - knot, 0)."""
+
+
+class WienerPass(NamedTuple):
+    """Tables are float32. Those of a block's elements are flat, in NumPy's order."""
+
+    sides: Triple
+    """Of a block. Each is a power of two."""
+    strides: Triple
+    starts: Triple
+    """Of the first block, at or before the border, beyond which the image is mirrored."""
+    counts: Triple
+    windows: np.ndarray
+    """A row for each axis, with a sum of squares of 1."""
+    order: np.ndarray
+    """For each element of a block, its place when the bits of each index are reversed."""
+    twiddles: np.ndarray
+    """The real and imaginary parts of exp(-2 pi i n / LONGEST_SIDE), in turn."""
+    spectra: np.ndarray
+    """For each frequency: the window's real and imaginary parts, over its sum, and the inverse
+    of the noise's relative power."""
+    variance: Variance
+    window_sum: float
+    gain: float
+    epsilon: float
+
+
+class Significance(NamedTuple):
+    """A smoothed residual s, where the noise has the deviation d, is put back to the share
+    clip(|s| / d * factor - start, 0, 1). `fine` and `coarse` are the factors of its two scales."""
+
+    variance: Variance
+    fine: float
+    coarse: float
+    start: float
+    sharpening: float

@@ -1,0 +1,1 @@
+"""The second stage: the minimiser guides Wiener filters on overlapping blocks."""

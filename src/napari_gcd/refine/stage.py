@@ -1,0 +1,186 @@
+"""The second stage of a job: from the minimiser to the refined picture, part by part."""
+
+import functools
+import math
+import operator
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from napari_gcd.engine.measures import bare_model, penalty_on_noise
+from napari_gcd.kernels.interface import Kernels
+from napari_gcd.model.checks import Array
+from napari_gcd.model.job import Job
+from napari_gcd.model.layout import Layout, Part
+from napari_gcd.model.problem import Problem
+from napari_gcd.model.psf import gaussian
+from napari_gcd.model.refinement import Refinement
+from napari_gcd.model.settings import Settings
+from napari_gcd.model.wiener import Triple
+from napari_gcd.refine import holes, rare, spectrum, wiener
+
+_IMPULSE = 3.5  # deviations from a robust minimiser, which noise passes at one pixel in 2000
+_WEAK = 0.1  # below this share of the mean weight, a pixel's value gives way to the minimiser's
+WIDEST = 2.0  # times its chosen width: the most that a high strength widens the Gaussian
+_LOCAL = 2.0  # the width over which weights and kappa are averaged, for a block's variance
+
+
+def refine(job: Job, part: Part, problem: Problem, x: Array, kernels: Kernels) -> Array:
+    """The refined picture of one part, for its minimiser `x`, which is used up."""
+    chosen: Refinement = job.settings.value("refinement", part.channel)
+    charge = charge_of(job.settings, job.layout, part.channel, chosen)
+    if not (charge and chosen.penalty and problem.pixels):
+        return x
+    stage = Stage(job, part, problem, x, chosen, charge / chosen.penalty, kernels)
+    own, blur, *shares = chosen.shares
+    total = stage.pilot
+    while shares and not shares[-1]:
+        shares.pop()
+    # The first pass reads the pilot before anything is added to it.
+    for share, filtered in zip(shares, stage.passes(), strict=False):
+        kernels.combine(share, filtered, own, total)
+        own = 1
+    filtered = None
+    if blur:
+        kernels.combine(blur, stage.blurred(chosen.blur), own, total)
+    return stage.finish(total)
+
+
+def charge_of(settings: Settings, layout: Layout, channel: int, chosen: Refinement) -> float:
+    """The penalty on noise over the data fit's cost of it: a strength that suits any potential."""
+    sigma, delta = float(np.mean(chosen.deviation)), settings.value("delta", channel)
+    model = bare_model(settings, layout).but(delta=delta and delta / sigma)
+    scaling = sigma ** (settings.penalty_power - settings.fit_power)
+    return settings.value("beta", channel) * penalty_on_noise(model, 1.0) * scaling
+
+
+class Stage:
+    """The inputs of the passes, in which every pixel that they must not see has been filled in."""
+
+    def __init__(
+        self,
+        job: Job,
+        part: Part,
+        problem: Problem,
+        x: Array,
+        chosen: Refinement,
+        strength: float,
+        kernels: Kernels,
+    ) -> None:
+        self._problem, self._kernels, self._x, self._robust = (
+            problem,
+            kernels,
+            x,
+            not job.settings.plain,
+        )
+        self._chosen, self._variance = chosen, spectrum.variance_of(chosen, strength)
+        layout = job.layout
+        own = [layout.axes.index(axis) if axis in layout.axes else None for axis in layout.slots]
+        self._own, self._strength = own, strength
+        self._blocks = [_triple(sides, own, 1) for sides in chosen.blocks]
+        self._sides = self._blocks[0]
+        self._corner = _triple(
+            [job.corner[axis] if job.corner else 0 for axis in layout.axes], own, 0
+        )
+        self._spectrum = _on_slots(np.array(chosen.spectrum), own)
+        self._known, self._scale = self._known_pixels(), self._local_scale()
+        self.pilot = x
+        if self._known is not None:
+            self.pilot = holes.filled(x, self._known, self._sides, self._variance.offset, kernels)
+        self._y = self._trusted_data()
+
+    def passes(self) -> Iterator[Array]:
+        """The result of each pass. The first has `pilot` for its pilot, and the others the last."""
+        pilot = self.pilot
+        for spec in wiener.passes(
+            pilot.shape, self._corner, self._blocks, self._spectrum, self._variance
+        ):
+            yield (pilot := self._kernels.wiener(self._y, pilot, self._scale, spec))
+
+    def blurred(self, widths: Sequence[float]) -> Array:
+        """The noisy image under a Gaussian, which widens with the strength."""
+        factor = min(math.sqrt(self._strength), WIDEST)
+        taps = [gaussian(0 if n is None else factor * widths[n]) for n in self._own]
+        return holes.blurred(self._y, taps, self._kernels)
+
+    def finish(self, result: Array) -> Array:
+        problem, xp = self._problem, self._kernels.xp
+        if not self._robust:
+            rare.restore(
+                result,
+                self._y,
+                self._scale,
+                self._sides,
+                self._spectrum,
+                self._variance,
+                self._kernels,
+            )
+        if self._known is not None:
+            xp.copyto(result, self._x, where=~self._known)
+        if self._blank is not None:
+            xp.copyto(result, problem.y, where=self._blank)
+        if any(map(math.isfinite, problem.bounds)):
+            xp.clip(result, *problem.bounds, out=result)
+        return result
+
+    def _known_pixels(self) -> Array | None:
+        """The mask of the pixels that take part, or None for all. The rest keep the minimiser's
+        value, or their own if they are blank."""
+        problem, xp = self._problem, self._kernels.xp
+        blanks = [
+            holes.padded(problem.y, v, self._sides, self._kernels) for v in self._chosen.padding
+        ]
+        blanks += [problem.y == value for value in self._chosen.no_data]
+        self._blank = functools.reduce(operator.or_, blanks) if blanks else None
+        masks = [array > 0 for array in (problem.weights, problem.kappa) if array is not None]
+        masks += [] if problem.complete else [xp.isfinite(problem.y)]
+        masks += [] if self._blank is None else [~self._blank]
+        known = functools.reduce(operator.and_, masks) if masks else None
+        return None if known is None or bool(known.all()) else known
+
+    def _local_scale(self) -> Array | None:
+        """kappa^2 / w, by which the minimiser's strength varies too."""
+        problem, kernels, xp = self._problem, self._kernels, self._kernels.xp
+        if problem.weights is None and problem.kappa is None:
+            return None
+        taps = [gaussian(_LOCAL if side > 1 else 0) for side in self._sides]
+        known = (
+            xp.ones_like(problem.y) if self._known is None else self._known.astype(problem.y.dtype)
+        )
+        above, below = (
+            holes.blurred(known if array is None else known * array**power, taps, kernels)
+            for array, power in ((problem.kappa, 2), (problem.weights, 1))
+        )
+        return xp.where(below > 0, above, 1) / xp.where(below > 0, below, 1)
+
+    def _trusted_data(self) -> Array:
+        """y, with the pilot in place of what is unknown, of little weight, or an impulse."""
+        problem, xp, y = self._problem, self._kernels.xp, self._problem.y
+        if self._known is not None:
+            y = xp.where(self._known, y, self.pilot)
+        if problem.weights is not None:
+            weak = _WEAK * problem.mean_weight
+            y = xp.where(
+                problem.weights < weak, self.pilot + (y - self.pilot) * (problem.weights / weak), y
+            )
+        if self._robust:
+            knots = (self._kernels.put(np.array(k), y.dtype) for k in self._chosen[:2])
+            y = xp.where(
+                abs(y - self.pilot) > _IMPULSE * xp.interp(self.pilot, *knots), self.pilot, y
+            )
+        return y
+
+
+def _triple(values: Sequence[int], own: list[int | None], otherwise: int) -> Triple:
+    z, y, x = (otherwise if n is None else values[n] for n in own)
+    return z, y, x
+
+
+def _on_slots(power: np.ndarray, own: list[int | None]) -> np.ndarray:
+    """A spectrum on the smoothed axes, rearranged so that axis n is the smoothed axis own[n]."""
+    if not power.size:
+        return np.ones((1, 1, 1))
+    order = [n for n in own if n is not None]
+    power = power.transpose([*order, *(n for n in range(power.ndim) if n not in order)])
+    power = power.mean(axis=tuple(range(len(order), power.ndim)))
+    return power[tuple(None if n is None else slice(None) for n in own)]

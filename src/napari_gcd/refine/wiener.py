@@ -1,0 +1,78 @@
+"""One pass of the Wiener filter on overlapping blocks of the image.
+
+Each block of the noisy image, and of a pilot that knows where the structure is, loses the pilot's
+mean, is tapered by a sine window, and goes to the Fourier basis, as Y and P. With v the noise's
+variance at that frequency and at the pilot's brightness,
+
+    Q = |P|^2 / v,    S = |Y|^2 / v, smoothed over neighbouring frequencies,
+    E = gain (Q + epsilon) S^2,    g = E / (E + 1),    X = g Y.
+
+Wiener's own gain has E = Q. S lets the data correct the pilot: it is 1 on noise, and large on
+texture that the pilot has flattened. The blocks go back under the same window, and are averaged
+with the weights (v sum g^2)^(-1/2), so that those which kept least noise count most.
+"""
+
+import functools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from napari_gcd.model.wiener import LONGEST_SIDE, Triple, Variance, WienerPass
+from napari_gcd.refine.spectrum import filtered_power
+
+_TWIDDLES = np.exp(-2j * np.pi * np.arange(LONGEST_SIDE) / LONGEST_SIDE).astype("c8").view("f4")
+_OVERLAPS = {1: 4, 2: 4, 3: 2}
+"""How many blocks cover a pixel along an axis, by the number of axes. In 3D more cost too much."""
+_LONGEST_STRIDE = 8  # along a row, where the CPU takes blocks that are this far apart at once
+_GAINS = (0.05, 0.025), (0.35, 0.005), (0.15, 0.005)
+"""The gain and the epsilon of each pass. The first pilot is trusted least. They were fitted, for
+the least mean log error, to pictures and volumes of many kinds at three levels of noise."""
+
+
+def passes(
+    shape: Triple, corner: Triple, blocks: list[Triple], spectrum: np.ndarray, variance: Variance
+) -> Iterator[WienerPass]:
+    """The passes over an image, one for the sides of each of `blocks`.
+
+    The blocks lie on one grid in the larger image within which this starts at `corner`.
+    """
+    ndim = max(1, sum(side > 1 for side in blocks[0]))
+    for sides, (gain, epsilon) in zip(blocks, _GAINS, strict=True):
+        z, y, x = _strides(sides, _OVERLAPS[ndim])
+        starts = np.subtract((z, y, x), sides) - np.mod(corner, (z, y, x))
+        counts = -((starts - shape) // (z, y, x))
+        windows = [_window(side) for side in sides]
+        mean = functools.reduce(np.multiply.outer, [np.fft.fft(w) / w.sum() for w in windows])
+        power = np.ones(sides)
+        if spectrum.size > 1:
+            power = filtered_power(spectrum, [np.fft.fft(np.diag(w), axis=0) for w in windows])
+        yield WienerPass(
+            sides,
+            (z, y, x),
+            tuple(starts.tolist()),
+            tuple(counts.tolist()),
+            np.array([np.resize(window, LONGEST_SIDE) for window in windows], np.float32),
+            np.arange(power.size).reshape(sides)[np.ix_(*map(_reversed_bits, sides))].ravel(),
+            _TWIDDLES,
+            np.stack([mean.real, mean.imag, 1 / power], axis=-1).astype(np.float32).ravel(),
+            variance,
+            math.prod(float(window.sum()) for window in windows),
+            gain,
+            epsilon,
+        )
+
+
+def _strides(sides: Triple, overlap: int) -> list[int]:
+    along = max(1, sides[2] // overlap)
+    across = overlap if along <= _LONGEST_STRIDE else 2  # makes up for the overlap along the rows
+    return [*(max(1, side // across) for side in sides[:2]), min(along, _LONGEST_STRIDE)]
+
+
+def _window(side: int) -> np.ndarray:
+    taps = np.sin(np.pi * (np.arange(side) + 0.5) / side)
+    return taps / np.linalg.norm(taps)
+
+
+def _reversed_bits(side: int) -> np.ndarray:
+    return np.arange(side).reshape((2,) * (side.bit_length() - 1)).T.ravel()

@@ -1,0 +1,109 @@
+"""The strength and the lower bound for undoing a blur, where SURE cannot see the sharp image.
+
+A rule weighs the noise against the image's detail. It is then rehearsed: a cautious result stands
+for the truth, is blurred and made noisy again, and beta rises for as long as that does better.
+"""
+
+import itertools
+import math
+
+import numpy as np
+import scipy.ndimage
+
+from napari_gcd.engine.measures import penalty_on_noise
+from napari_gcd.engine.prepare import LoadedPart
+from napari_gcd.kernels import devices
+from napari_gcd.kernels.interruption import slabs
+from napari_gcd.model import checks
+from napari_gcd.model.job import Job
+from napari_gcd.model.psf import gain, sharpness
+from napari_gcd.model.settings import Settings
+from napari_gcd.tuning.channel import Channel
+from napari_gcd.tuning.risk import trial_solve
+
+_PRIOR, _DETAIL = 1.25, 7.5
+"""The rule charges the first in variances, times the blur's sharpness, for differences of the
+second times the blurred image's. Both were fitted to photographs and micrographs."""
+_REHEARSED = {1: 4096, 2: 160, 3: 32}  # the side of the piece that is rehearsed
+_CAUTIOUS, _STEP, _MOST_STEPS = 5.0, 2.5, 6
+_GAIN = 0.85  # the rehearsal favours smoothness, so a larger beta must cut its error to this share
+_GROUND = 0.1  # an image has a dark ground if its median lies in this lowest share of its range
+_MEDIAN_OF = 1009  # pixels of a slab; a prime, so that they fall in no pattern
+_MARGIN = 0.25  # of the way from the darkest pixel to the median: how far the bound lies below
+
+
+def detail(channel: Channel) -> float:
+    """How large the sharp image's differences may be, going by the blurred one's."""
+    smooth = scipy.ndimage.gaussian_filter(channel.y, 1.5, truncate=2)
+    steps = np.concatenate([np.diff(smooth, axis=a).ravel() for a in range(smooth.ndim)[-2:]])
+    steps = np.abs(steps[np.isfinite(steps)])
+    found = max(_DETAIL * float(steps.mean()) if steps.size else 0, channel.sigma)
+    return found / gain(channel.job.settings.psf)
+
+
+def beta(channel: Channel, model: Settings, scale: float) -> float:
+    """The strength of `model` under least squares, for differences of the size `scale`."""
+    psf, layout = channel.job.settings.psf, channel.job.layout
+    charge = _PRIOR * sharpness(psf, channel.y.ndim) * channel.sigma**2
+    found = charge / penalty_on_noise(model, scale)
+    if channel.measured and not hasattr(psf, "tocsr"):  # a matrix fits no piece of the image
+        if isinstance(psf, tuple) and len(psf) > 1:
+            psf = tuple(psf[layout.given_axes.index(axis)] for axis in layout.axes)
+        found = _rehearsed(channel, model.but(data_fit="l2", psf=psf), found)
+    return channel.weighting * found
+
+
+def lower_bound(job: Job) -> float | None:
+    """Just below a dark ground, on which bright spots would get deep rings. Any other image may
+    hide thin lines that are darker than all its pixels, and is only kept from turning negative."""
+    psf, summaries = job.settings.psf, []
+    for slab in slabs(job.image.shape):
+        piece = checks.on_host(job.image[slab])
+        if (piece := piece[np.isfinite(piece)].astype(np.float64)).size:
+            summaries.append(
+                (piece.min(), np.median(piece[:: 1 + piece.size // _MEDIAN_OF]), piece.max())
+            )
+    if not summaries or (not isinstance(psf, tuple) and psf.min() < 0):
+        return None
+    lows, medians, highs = zip(*summaries, strict=True)
+    darkest, ground = float(min(lows)), float(np.median(medians) - min(lows))
+    bound = 0.0 if darkest >= 0 else -math.inf
+    if ground < _GROUND * (max(highs) - darkest):
+        bound = max(bound, (darkest - _MARGIN * ground) / gain(psf))
+    return bound if math.isfinite(bound) else None
+
+
+def _rehearsed(channel: Channel, model: Settings, beta: float) -> float:
+    piece = _busiest(channel.y)
+    job = Job.of(channel.y[piece], model)
+    truth = trial_solve(job.but(beta=_CAUTIOUS * beta))
+    loaded, kernels = (
+        LoadedPart(job.but(beta=beta), part := next(job.layout.parts())),
+        devices.select("cpu").kernels,
+    )
+    blur = loaded.problem(kernels).blur
+    assert blur
+    blurred = job.layout.uncut(blur.forward(loaded.put(loaded.read(truth), kernels)), part)
+    noisy = np.where(
+        np.isfinite(truth), blurred + channel.noise.probe(channel.y, 1.0)[piece], np.nan
+    )
+    job = job._replace(image=noisy.astype(np.float32))
+
+    def error(beta: float) -> float:
+        return float(np.nansum(np.square(trial_solve(job.but(beta=beta)) - truth)))
+
+    least = error(beta)
+    for _ in range(_MOST_STEPS):
+        if (value := error(_STEP * beta)) >= _GAIN * least:
+            break
+        least, beta = value, _STEP * beta
+    return beta
+
+
+def _busiest(y: np.ndarray) -> tuple[slice, ...]:
+    """Of the pieces on a grid, the one whose values spread most."""
+    side = _REHEARSED[y.ndim]
+    starts = [[*range(0, max(size - side, 0), side), max(size - side, 0)] for size in y.shape]
+    pieces = [tuple(slice(at, at + side) for at in corner) for corner in itertools.product(*starts)]
+    known = np.where(np.isfinite(y), y, np.nanmean(y))
+    return max(pieces, key=lambda piece: float(known[piece].std()))
