@@ -87,7 +87,7 @@ def noisy(clean: np.ndarray, sigma: float = 20) -> np.ndarray:
 
 
 def read(path: Path) -> np.ndarray:
-    return skimage.io.imread(path).astype(np.float32)
+    return (np.load(path) if path.suffix == ".npy" else skimage.io.imread(path)).astype(np.float32)
 
 
 def rmsd(a: np.ndarray, b: np.ndarray) -> float:

@@ -1,89 +1,125 @@
-"""PSNR of the automatic strength, beside peers that are tuned against the clean image.
+"""The result with no options, beside peers that know the clean image or the true noise.
 
-Give a folder of NAME_noisy.tif and NAME_clean.tif pairs, and clean 8-bit pictures, to which
-Gaussian and Poisson noise is added. With neither, scikit-image's camera is used.
+Give a folder of NAME_noisy.tif and NAME_clean.tif pairs, and clean pictures or volumes, to which
+Gaussian and Poisson noise is added. With neither, scikit-image's camera and sharp phantoms are
+used. Scores are in dB over the best Gaussian filter. BM3D and BM4D run if their packages, bm3d and
+bm4d, are installed. Those are for non-commercial use, and no dependency.
 """
 
+import importlib
+import importlib.util
 import time
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.ndimage
 import scipy.optimize
+import skimage.data
 from common import camera, noisy, parser, psnr, read, rmsd, table
-from skimage.restoration import calibrate_denoiser, denoise_nl_means, denoise_tv_chambolle
+from skimage.restoration import denoise_nl_means
 
 from napari_gcd import denoise
+from napari_gcd.samples import phantom
+
+SIGMA = 20.0
+PHOTON = 4.0  # grey levels for each count
 
 
-def cases(pairs: Path | None, pictures: list[Path]) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-    for path in sorted(pairs.glob("*_noisy.tif")) if pairs else ():
-        clean = path.with_name(path.name.replace("_noisy", "_clean"))
-        yield path.stem.removesuffix("_noisy"), read(path), read(clean)
-    cleans = {path.stem: read(path) for path in pictures} or (
-        {} if pairs else {"camera": camera((512, 512))}
-    )
-    for name, clean in cleans.items():
-        yield f"{name}, Gaussian 20", noisy(clean), clean
-        yield (
-            f"{name}, Poisson",
-            4 * np.random.default_rng(0).poisson(clean / 4).astype(np.float32),
-            clean,
-        )
+class Case(NamedTuple):
+    name: str
+    y: np.ndarray
+    clean: np.ndarray
+    photon: float = 0.0
+    stretched: bool = False
+    """The two images were scaled apart, as those of W2S were, so each result is fitted."""
+
+    def score(self, x: np.ndarray) -> float:
+        return psnr(fitted(x, self.clean) if self.stretched else x, self.clean)
 
 
-def tuned(method: Callable[[float], np.ndarray], clean: np.ndarray, lo: float, hi: float) -> float:
+def fitted(x: np.ndarray, target: np.ndarray) -> np.ndarray:
+    return np.polyval(np.polyfit(x.ravel().astype(float), target.ravel().astype(float), 1), x)
+
+
+def pairs(folder: Path) -> Iterator[Case]:
+    for path in sorted(folder.glob("*_noisy.tif")):
+        name, y = path.stem.removesuffix("_noisy"), read(path)
+        clean, stretched = read(path.with_name(f"{name}_clean.tif")), name.startswith("w2s")
+        yield Case(name, y, fitted(clean, y) if stretched else clean, stretched=stretched)
+
+
+def with_noise(name: str, clean: np.ndarray) -> Iterator[Case]:
+    if clean.ndim == 3:  # volumes come in any unit
+        lo, hi = np.percentile(clean, [0.1, 99.9])
+        clean = (5 + 200 * np.maximum(clean - lo, 0) / (hi - lo)).astype(np.float32)
+    yield Case(f"{name}, Gaussian", noisy(clean, SIGMA), clean)
+    counts = np.random.default_rng(0).poisson(clean / PHOTON).astype(np.float32)
+    yield Case(f"{name}, Poisson", PHOTON * counts, clean, PHOTON)
+
+
+def sharp() -> Iterator[Case]:
+    yield Case("sample phantom", *phantom())
+    for name, clean in {
+        "Shepp-Logan": 255 * skimage.data.shepp_logan_phantom(),
+        "blobs": 100 * skimage.data.binary_blobs(384, rng=0),
+        "blobs in 3D": 100 * skimage.data.binary_blobs(64, n_dim=3, rng=0),
+    }.items():
+        yield Case(name, noisy(clean.astype(np.float32), SIGMA), clean)
+
+
+def tuned(case: Case, method: Callable[[float], np.ndarray], lo: float, hi: float) -> float:
     found = scipy.optimize.minimize_scalar(
-        lambda log: -psnr(method(float(np.exp(log))), clean),
+        lambda log: -case.score(method(float(np.exp(log)))),
         bounds=np.log([lo, hi]),
-        options={"xatol": 0.05},
+        options={"xatol": 0.03},
     )
     return -found.fun
 
 
-def row(name: str, y: np.ndarray, clean: np.ndarray, device: str) -> tuple[Any, ...]:
-    sigma, started = rmsd(y, clean), time.perf_counter()
-    ours = psnr(denoise(y, device=device), clean)
-    seconds = time.perf_counter() - started
-    tv = tuned(lambda w: denoise_tv_chambolle(y, w), clean, 0.1 * sigma, 6 * sigma)
-    grid = {"weight": sigma * np.geomspace(0.1, 6, 12)}
-    weight = min(
-        zip(
-            *calibrate_denoiser(y, denoise_tv_chambolle, grid, extra_output=True)[1][::-1],
-            strict=True,
-        ),
-        key=lambda found: found[0],
-    )[1]
-    scores = [
-        psnr(y, clean),
-        ours,
-        psnr(denoise(y, potential="tv-iso", device=device), clean),
-        tv,
-        psnr(denoise_tv_chambolle(y, **weight), clean),
-        tuned(lambda width: scipy.ndimage.gaussian_filter(y, width), clean, 0.3, 4),
-        tuned(lambda h: denoise_nl_means(y, 5, 6, h, sigma=sigma), clean, 0.1 * sigma, 3 * sigma),
-    ]
-    return name, *(f"{score:.2f}" for score in scores), f"{ours - tv:+.2f}", f"{seconds:.1f}"
+def block_matching(case: Case) -> np.ndarray:
+    """Given the true sigma, or after Anscombe's transform with its unbiased inverse."""
+    name = f"bm{case.y.ndim + 1}d"
+    method = getattr(importlib.import_module(name), name)
+    if not case.photon:
+        return method(case.y, rmsd(case.y, case.clean))
+    d = np.maximum(method(2 * np.sqrt(case.y / case.photon + 3 / 8), 1.0), 2 * (3 / 8) ** 0.5)
+    return case.photon * (d**2 / 4 - 1 / 8 + 1.5**0.5 * (2 / d + 5 / d**3) / 8 - 11 / 8 / d**2)
+
+
+def timed(case: Case, method: Callable[[], np.ndarray]) -> tuple[float, float]:
+    started, result = time.perf_counter(), method()
+    return time.perf_counter() - started, case.score(result)
+
+
+def row(case: Case, device: str, peers: bool) -> list[Any]:
+    y, sigma = case.y, rmsd(case.y, case.clean)
+    gaussian = tuned(case, lambda width: scipy.ndimage.gaussian_filter(y, width), 0.3, 6)
+    seconds, ours = timed(case, lambda: denoise(y, device=device))
+    scores = [ours, case.score(denoise(y, refine=False, device=device)), None, None]
+    if peers and y.ndim == 2:
+        scores[2] = tuned(
+            case, lambda h: denoise_nl_means(y, 5, 6, h, sigma=sigma), 0.1 * sigma, 3 * sigma
+        )
+    ratio = ""
+    if peers and importlib.util.find_spec("bm3d"):
+        theirs, scores[3] = timed(case, lambda: block_matching(case))
+        ratio = f"{theirs / seconds:.0f}"
+    gains = ["" if score is None else f"{score - gaussian:.2f}" for score in scores]
+    return [case.name, f"{gaussian:.2f}", *gains, f"{seconds:.2f}", ratio]
 
 
 if __name__ == "__main__":
     flags = parser(__doc__)
     flags.add_argument("--pairs", type=Path)
-    flags.add_argument("pictures", nargs="*", type=Path)
+    flags.add_argument("--no-peers", dest="peers", action="store_false")
+    flags.add_argument("images", nargs="*", type=Path)
     given = flags.parse_args()
-    denoise(noisy(camera((64, 64))), device=given.device)
-    header = [
-        "image",
-        "noisy",
-        "**ours**",
-        "ours, tv-iso",
-        "tuned TV",
-        "calibrated TV",
-        "tuned Gaussian",
-        "tuned NLM",
-        "ours - tuned TV",
-        "our s",
-    ]
-    table(header, (row(*case, given.device) for case in cases(given.pairs, given.pictures)))
+    cases = [*pairs(given.pairs)] if given.pairs else []
+    cases += [case for path in given.images for case in with_noise(path.stem, read(path))]
+    cases = cases or [*with_noise("camera", camera((512, 512))), *sharp()]
+    denoise(noisy(camera((200, 200))), device=given.device)
+    header = ["image", "Gaussian, PSNR", "**ours**", "minimiser", "tuned NLM", "BM3D or BM4D"]
+    rows = (row(case, given.device, given.peers) for case in cases)
+    table([*header, "our s", "their time over ours"], rows)

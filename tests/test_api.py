@@ -4,10 +4,12 @@ import doctest
 import inspect
 import subprocess
 import sys
+import warnings
 
 import dask.array as da
 import numpy as np
 import pytest
+import xarray
 from reference import SIGMA, Model, rmsd, scene
 
 from napari_gcd import api, cost, denoise, iterate
@@ -100,6 +102,40 @@ def test_masked_pixels_are_missing():
     masked = np.ma.masked_greater(Y.astype(np.uint8), 120)
     expected = denoise(np.where(Y > 120, np.nan, Y).astype(np.float32), 1, delta=4)
     np.testing.assert_array_equal(denoise(masked, 1, delta=4), expected)
+
+
+@pytest.mark.parametrize("beta", [None, 1])
+def test_a_mask_holds_in_dask_too(beta):
+    masked = np.ma.masked_greater(np.where(Y > 120, 255, Y).astype(np.uint8), 200)
+    lazy = denoise(da.from_array(masked, chunks=9, asarray=False), beta)
+    np.testing.assert_allclose(lazy.compute(), denoise(masked, beta), atol=0.01)
+
+
+@pytest.mark.parametrize("lazy", [False, True])
+def test_xarray_keeps_its_labels(lazy):
+    coords = {"x": np.arange(23) / 2, "y": ("y", np.arange(17), {"unit": "um"})}
+    image = xarray.DataArray(Y, coords, ("y", "x"), "cells", {"camera": "sCMOS"})
+    result = denoise(image.chunk() if lazy else image)
+    assert isinstance(result.data, da.Array) == lazy
+    xarray.testing.assert_identical(result.compute(), image.copy(data=denoise(Y)))
+    *_, last = iterate(image)
+    xarray.testing.assert_identical(last.image, result.compute())
+
+
+def test_xarrays_names_say_which_of_many_axes_are_space():
+    y = scene((2, 2, 1, 9, 10))
+    result = denoise(xarray.DataArray(y, dims=tuple("TCZYX")), (1, 2), delta=4)
+    assert np.array_equal(result, denoise(y, (1, 2), delta=4, axes=(2, 3, 4), channel_axis=1))
+    with pytest.warns(UserWarning, match="'time' is smoothed along"):
+        denoise(xarray.DataArray(y[0, :, 0], dims=("time", "y", "x")), 1, delta=4)
+
+
+@pytest.mark.parametrize("shape", [(12, 13, 3), (12, 13, 4), (3, 12, 13)])
+def test_colour_without_a_channel_axis_warns(shape):
+    with pytest.warns(UserWarning, match="looks like colours.*channel_axis"):
+        denoise(scene(shape), 1, delta=4)
+    with warnings.catch_warnings(action="error"):
+        denoise(scene(shape), 1, delta=4, axes=(0, 1, 2))
 
 
 @pytest.mark.parametrize("options", MODELS)

@@ -50,7 +50,7 @@ def real(name):
 )
 def test_there_are_no_seams(name, potential, factor, monkeypatch):
     y, sigma = real(name)
-    settings = Pipeline(y, Settings(potential=potential)).choose().job.settings
+    settings = Pipeline(y, Settings(potential=potential, refine=False)).choose().job.settings
     settings = settings.but(beta=factor * settings.beta)
     monkeypatch.setattr(tiling, "_GRAINS", {2: 16, 3: 16})
     images = {"tv": 9, "tv-iso": 9}.get(potential, 4)
@@ -176,6 +176,7 @@ def test_the_dock_turns_to_blocks_when_a_layer_does_not_fit(dock, tmp_path, monk
     y = scene((70, 130, 140)).astype(np.float32)
     dock.viewer.add_image(y)
     dock.controls.live.value, dock.controls.device.value = False, "cpu"
+    dock.controls.refine.value = False
     dock.settle()
     dock.type("beta", "0.2")
     expected = denoise(y, 0.2, delta=dock.controls.delta.value)

@@ -208,7 +208,7 @@ def test_settings_edited_by_hand_load_the_same(tmp_path, encoding):
 
 def test_a_whole_number_may_be_typed_with_a_point(tmp_path):
     (tmp_path / "s.json").write_text('{"version": 1.0, "settings": {"max_iterations": 1e4}}')
-    assert repr(load_settings(tmp_path / "s.json")) == "{'max_iterations': 10000}"
+    assert repr(load_settings(tmp_path / "s.json")) == "{'max_iterations': 10000, 'refine': False}"
 
 
 def test_a_version_1_file_opens(tmp_path):
@@ -220,13 +220,13 @@ def test_a_version_1_file_opens(tmp_path):
     with pytest.warns(UserWarning, match="kappa"):
         options = load_settings(tmp_path / "s.json")
     assert options.pop("psf").tolist() == [[0.5, 0.5]]
-    assert options == {"beta": 2, "potential": "qgg", "axes": (1, 2)}
+    assert options == {"beta": 2, "potential": "qgg", "axes": (1, 2), "refine": False}
 
 
 @pytest.mark.parametrize(
     ("document", "words"),
     [
-        ({"version": 2, "settings": {}, "new": 1}, "version 2.*Upgrade"),
+        ({"version": 3, "settings": {}, "new": 1}, "version 3.*Upgrade"),
         ({"settings": {"betta": 1}}, "'betta'. Did you mean 'beta'"),
         ({"setings": {}}, "'setings'"),
         ({"beta": 1}, "inside"),

@@ -81,6 +81,7 @@ def assert_same_refinement(y, blocks=None, shares=(0.1, 0.1, 0.3, 0.2, 0.3), **o
         "blur": [1] * y.ndim,
         "shares": shares,
         "penalty": 0.5,
+        "weighting": 1.2,
     }
     options |= {"beta": 2, "delta": 3, "tol": 0, "max_iterations": 2, "refinement": [chosen]}
     ours, theirs = (denoise(y, refine=True, device=device, **options) for device in ("cpu", "cuda"))

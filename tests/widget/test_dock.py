@@ -16,6 +16,7 @@ from napari_gcd import cost, denoise, load_settings
 from napari_gcd.engine.run import Run
 from napari_gcd.kernels import cpu
 from napari_gcd.model import regions
+from napari_gcd.samples import cells
 from napari_gcd.widget.panels.tooltips import TOOLTIPS
 from napari_gcd.widget.worker import preview
 
@@ -24,7 +25,7 @@ NEAR = 0.02 * SIGMA
 
 
 def chosen(dock):
-    return {"beta": dock.controls.beta.value, "delta": dock.controls.delta.value}
+    return {name: getattr(dock.controls, name).value for name in ("beta", "delta", "refine")}
 
 
 @pytest.mark.parametrize("sample", ["cells", "phantom"])
@@ -38,6 +39,32 @@ def test_a_sample_gets_cleaner_with_one_click(dock, sample):
     assert dock.message.startswith("Converged")
     assert dock.widget.status.device.text().startswith("Runs on")
     assert dock.points[-1].cost < dock.points[0].cost
+
+
+def test_the_iterates_come_first_and_then_the_refined_picture(dock, monkeypatch):
+    y = np.random.default_rng(0).poisson(cells()[1][:128, :128]).astype(np.float32)
+    dock.viewer.add_image(y)
+    refined, refine = threading.Event(), cpu.wiener
+    dock.settle()
+    assert dock.controls.refine.value
+    monkeypatch.setattr(cpu, "wiener", lambda *a: (refined.wait(), refine(*a))[1])
+    dock.press("run")
+    try:
+        dock.until(lambda: dock.message == "Refining…" and dock.result)
+        assert np.array_equal(dock.result.data, denoise(y, **chosen(dock) | {"refine": False}))
+    finally:
+        refined.set()
+    dock.settle()
+    assert "Refined" in dock.message and len(dock.points) > 1
+    assert np.array_equal(dock.export().data, denoise(y))
+    dock.controls.beta.slider.setValue(50)
+    dock.settle()
+    assert rmsd(dock.result.data, denoise(y)) > 0.3
+    assert rmsd(dock.result.data, denoise(y, **chosen(dock))) < 0.03
+    dock.controls.refine.value = False
+    dock.settle()
+    assert dock.export().metadata["napari-gcd"]["settings"]["refine"] is False
+    assert rmsd(dock.result.data, denoise(y, **chosen(dock))) < 0.06
 
 
 def test_the_result_lies_over_the_source_and_follows_it(dock):

@@ -17,7 +17,6 @@ from napari_gcd.model.settings import DEFAULT_TOL
 from napari_gcd.operators.blur import operator_for
 
 _EPSILON = float(np.finfo(np.float32).eps)
-_LARGE = 1e9  # no image without a value this large is worth a look for marks of missing data
 _SINGLE_RANGE = 1e16
 """Squares of numbers beyond this, or below its inverse, are not safe in float32."""
 
@@ -46,8 +45,7 @@ class LoadedPart:
             lo, hi, trusted = _finite_range(self.y, self.weights)
             if trusted:
                 self.lo, self.hi = lo, hi
-        if max(-self.lo, self.hi) > _LARGE:
-            refuse_marks(self.y, self.lo, self.hi)
+        refuse_marks(self.y, self.lo, self.hi)
         self.scale = estimate_scale(self.y, self.hi - self.lo)
         self.dtype = checks.result_dtype(image.dtype)
         """What to compute in."""

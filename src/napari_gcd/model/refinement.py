@@ -33,6 +33,8 @@ class Refinement(NamedTuple):
     """Of the minimiser, of that filter and of each pass, in the result."""
     penalty: float
     """The strength at which the passes take the noise to be as large as it was measured."""
+    weighting: float
+    """The w / kappa^2 at which they do."""
 
 
 def checked(name: str, value: Any) -> tuple[Refinement, ...]:
@@ -71,6 +73,7 @@ def _one(item: Any) -> Refinement:
         numbers("blur", 0),
         numbers("shares", 0),
         checks.number("penalty", given.penalty, 0),
+        checks.number("weighting", given.weighting, 0, above=True),
     )
     blocks = np.array(found.blocks)
     if len(found.brightness) != len(found.deviation) or (np.diff(found.brightness) <= 0).any():

@@ -54,6 +54,8 @@ def estimate_scale(y: Array, span: float) -> Scale:
 
 def refuse_marks(y: Array, lo: float, hi: float) -> None:
     """Refuse an image whose least or largest value is so far out that it drowns all the others."""
+    if max(-lo, hi) < _DROWNING:
+        return
     runs = _runs(y)
     inner = runs[(runs > lo) & (runs < hi)]
     if inner.size and max(-lo, hi) > _DROWNING * np.abs(inner).max() > 0:

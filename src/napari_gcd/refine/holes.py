@@ -6,7 +6,6 @@ from napari_gcd.kernels.interface import Kernels
 from napari_gcd.model.checks import Array
 from napari_gcd.model.psf import gaussian
 from napari_gcd.model.wiener import Triple
-from napari_gcd.operators.blur import Convolution
 
 AREA = {1: 25, 2: 7}
 """The side of a line or a square of one value that noise does not make by chance."""
@@ -14,11 +13,15 @@ _WIDTHS = (0.7, 2.0, 6.0)  # of the Gaussians that fill a hole, from its rim inw
 _ENOUGH = 0.02  # the weight of known pixels under one Gaussian, below which the next takes over
 
 
-def blurred(x: Array, taps: list[np.ndarray], kernels: Kernels) -> Array:
-    """`x` filtered by the symmetric `taps` of each axis."""
-    shapes = ((-1, 1, 1), (1, -1, 1), (1, 1, -1))
-    factors = [t.reshape(shape) for t, shape in zip(taps, shapes, strict=True) if len(t) > 1]
-    return Convolution(factors, x.dtype, kernels).forward(x) if factors else x.copy()
+def blurred(x: Array, taps: list[np.ndarray], kernels: Kernels, *, reflect: bool = True) -> Array:
+    """`x` filtered by the symmetric `taps` of each axis. It goes on reflected, or as 0."""
+    for axis, row in enumerate(taps):
+        if len(row) > 1 or axis == 2:  # so that the result is always a new array
+            kernel = kernels.put(row.reshape([-1 if n == axis else 1 for n in range(3)]), x.dtype)
+            x = kernels.correlate(
+                x, kernel, tuple(-(n // 2) for n in kernel.shape), x.shape, reflect
+            )
+    return x
 
 
 def padded(y: Array, value: float, sides: Triple, kernels: Kernels) -> Array:

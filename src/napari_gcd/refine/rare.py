@@ -53,8 +53,9 @@ def restore(
         )
         outer = grown(core, {axis: REACH}, x.shape)
         own, local = (a if a is None else kernels.put(a[outer], x.dtype) for a in (x, scale))
-        change = blurred(y[outer] - own, fine, kernels)
-        kernels.restore(own, change, blurred(change, coarse, kernels), local, test)
+        # A mirror would double the noise at the border, and spots would be found in it.
+        change = blurred(y[outer] - own, fine, kernels, reflect=False)
+        kernels.restore(own, change, blurred(change, coarse, kernels, reflect=False), local, test)
         if waiting is not None:
             x[waiting[0]] += waiting[1]
         waiting = core, change[within(core, outer)]

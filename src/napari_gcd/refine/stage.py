@@ -19,6 +19,9 @@ from napari_gcd.model.settings import Settings
 from napari_gcd.model.wiener import Triple
 from napari_gcd.refine import holes, rare, spectrum, wiener
 
+_RESPONSE = 0.6
+"""The variance is taken to grow with this power of beta, so that the result follows it about as
+fast as the minimiser does."""
 _IMPULSE = 3.5  # deviations from a robust minimiser, which noise passes at one pixel in 2000
 _WEAK = 0.1  # below this share of the mean weight, a pixel's value gives way to the minimiser's
 WIDEST = 2.0  # times its chosen width: the most that a high strength widens the Gaussian
@@ -29,9 +32,9 @@ def refine(job: Job, part: Part, problem: Problem, x: Array, kernels: Kernels) -
     """The refined picture of one part, for its minimiser `x`, which is used up."""
     chosen: Refinement = job.settings.value("refinement", part.channel)
     charge = charge_of(job.settings, job.layout, part.channel, chosen)
-    if not (charge and chosen.penalty and problem.pixels):
+    if not (charge and chosen.penalty and problem.box[0] < problem.box[1]):
         return x
-    stage = Stage(job, part, problem, x, chosen, charge / chosen.penalty, kernels)
+    stage = Stage(job, part, problem, x, chosen, (charge / chosen.penalty) ** _RESPONSE, kernels)
     own, blur, *shares = chosen.shares
     total = stage.pilot
     while shares and not shares[-1]:
@@ -83,7 +86,8 @@ class Stage:
             [job.corner[axis] if job.corner else 0 for axis in layout.axes], own, 0
         )
         self._spectrum = _on_slots(np.array(chosen.spectrum), own)
-        self._known, self._scale = self._known_pixels(), self._local_scale()
+        self._known = self._known_pixels()
+        self._scale = self._local_scale()
         self.pilot = x
         if self._known is not None:
             self.pilot = holes.filled(x, self._known, self._sides, self._variance.offset, kernels)
@@ -98,10 +102,13 @@ class Stage:
             yield (pilot := self._kernels.wiener(self._y, pilot, self._scale, spec))
 
     def blurred(self, widths: Sequence[float]) -> Array:
-        """The noisy image under a Gaussian, which widens with the strength."""
+        """The noisy image under a Gaussian, which widens with the strength and fades with kappa."""
         factor = min(math.sqrt(self._strength), WIDEST)
         taps = [gaussian(0 if n is None else factor * widths[n]) for n in self._own]
-        return holes.blurred(self._y, taps, self._kernels)
+        blurred = holes.blurred(self._y, taps, self._kernels)
+        if self._scale is None:
+            return blurred
+        return self._y + self._kernels.xp.minimum(self._scale, 1) * (blurred - self._y)
 
     def finish(self, result: Array) -> Array:
         problem, xp = self._problem, self._kernels.xp
@@ -151,7 +158,9 @@ class Stage:
             holes.blurred(known if array is None else known * array**power, taps, kernels)
             for array, power in ((problem.kappa, 2), (problem.weights, 1))
         )
-        return xp.where(below > 0, above, 1) / xp.where(below > 0, below, 1)
+        return (
+            self._chosen.weighting * xp.where(below > 0, above, 1) / xp.where(below > 0, below, 1)
+        )
 
     def _trusted_data(self) -> Array:
         """y, with the pilot in place of what is unknown, of little weight, or an impulse."""

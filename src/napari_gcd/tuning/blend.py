@@ -32,9 +32,10 @@ def choose(channel: Channel, model: Settings) -> Refinement:
         (0.0,) * channel.y.ndim,
         (1.0, 0.0, *[0.0] * PASSES),
         0.0,
+        float(f"{channel.weighting:.3g}"),
     )
     job = channel.trial(model)
-    charge = charge_of(model, job.layout, 0, chosen) / channel.weighting
+    charge = charge_of(model, job.layout, 0, chosen)
     if noise.deviation.any():
         chosen = _blended(channel, job, chosen)
     digits = 2 - math.floor(math.log10(max(chosen.deviation) * unit / 10))

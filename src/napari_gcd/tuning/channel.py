@@ -7,7 +7,7 @@ import numpy as np
 from napari_gcd.engine.measures import bare_model
 from napari_gcd.model.job import Job
 from napari_gcd.model.layout import Layout
-from napari_gcd.model.scale import estimate_scale
+from napari_gcd.model.scale import estimate_scale, refuse_marks
 from napari_gcd.model.settings import Settings
 from napari_gcd.tuning import blanks, noise
 from napari_gcd.tuning.outliers import Impulses, impulses
@@ -27,6 +27,7 @@ class Channel:
         values = y[np.isfinite(y)]
         self.offset = float(values.min()) if values.size else 0.0
         self.unit = (float(np.ptp(values)) if values.size else 0) or 1.0
+        refuse_marks(y.reshape(-1, 1, y.shape[-1]), self.offset, float(values.max(initial=0)))
         self._step = float((values == np.rint(values)).all()) / self.unit
         y = ((y - self.offset) / self.unit).astype(np.float32)
         self.impulses = Impulses(y, 0.0, 0.0) if job.settings.data_fit == "l2" else impulses(y)

@@ -49,7 +49,10 @@ def beta(channel: Channel, model: Settings, scale: float) -> float:
     if channel.measured and not hasattr(psf, "tocsr"):  # a matrix fits no piece of the image
         if isinstance(psf, tuple) and len(psf) > 1:
             psf = tuple(psf[layout.given_axes.index(axis)] for axis in layout.axes)
-        found = _rehearsed(channel, model.but(data_fit="l2", psf=psf), found)
+        squares, first = model.but(data_fit="l2", psf=psf), found
+        found = _rehearsed(channel, squares, first)
+        if found > _CAUTIOUS * first:  # then what stood for the truth was itself too noisy
+            found = _rehearsed(channel, squares, found)
     return channel.weighting * found
 
 

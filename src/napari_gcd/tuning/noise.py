@@ -90,21 +90,9 @@ def estimate(y: np.ndarray, found: blanks.Blanks | None = None, step: float = 0.
     if read is not spectrum.white:
         patches, stretch = _lengthened(filled, live, patches)
     shape = read(patches)
-    power, brightness = patches.power(0, _MEASURED)
-    variance = power[:, shape.pure].sum(axis=1) / shape.power[shape.pure].sum()
-    if not variance.any():
+    if (levels := _levels(np.where(live, filled, np.nan), patches, shape)) is None:
         return None
-    rough = _rough(power[:, spectrum.middle(patches)].mean(axis=1), variance)
-    if np.ptp(shape.power):  # between two flat levels, every patch may hold an edge
-        kept = (
-            ~rough
-            | (brightness < brightness[~rough].min())
-            | (brightness > brightness[~rough].max())
-        )
-        brightness, variance = brightness[kept], variance[kept]
-    elif rough.any() and y.ndim > 1:
-        _remeasure(np.where(live, filled, np.nan), brightness, variance, rough)
-    brightness, variance = _table(brightness, variance, float(filled.max()))
+    brightness, variance = _table(*levels, float(filled.max()))
     variance *= _CAUTION**2 if shape.doubtful else 1
     local = scipy.ndimage.uniform_filter(filled, 2 * stretch + 1) if len(variance) > 1 else filled
     deviation = np.where(live, np.sqrt(np.interp(local, brightness, variance)), 0)
@@ -144,10 +132,27 @@ def _photon_noise(y: np.ndarray, live: np.ndarray) -> Noise | None:
     return Noise(*table, np.empty(0), deviation, np.ones(y.ndim, int), photon)
 
 
-def _rough(middle: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """The mask of the ranges whose flattest patches still hold detail."""
-    excess = middle / np.maximum(variance, 1e-30)
-    return excess > _ROUGH * excess[excess > 0].min(initial=np.inf)
+def _levels(
+    y: np.ndarray, patches: Patches, shape: spectrum.Spectrum
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The brightness and the variance of each range that can be believed."""
+    power, brightness = patches.power(0, _MEASURED)
+    variance = power[:, shape.pure].sum(axis=1) / shape.power[shape.pure].sum()
+    if not variance.any():
+        return None
+    excess = power[:, spectrum.middle(patches)].mean(axis=1) / np.maximum(variance, 1e-30)
+    rough = excess > _ROUGH * excess[excess > 0].min(initial=np.inf)
+    if not np.ptp(shape.power):
+        if rough.any() and y.ndim > 1:
+            _remeasure(y, brightness, variance, rough)
+        return brightness, variance
+    # Where every patch holds an edge or texture, the ranges to either side know better.
+    rough |= spectrum.unevenness(patches) > _ROUGH
+    flat = brightness[~rough]
+    kept = (
+        ~rough | (brightness < flat.min(initial=np.inf)) | (brightness > flat.max(initial=-np.inf))
+    )
+    return brightness[kept], variance[kept]
 
 
 def _remeasure(

@@ -54,8 +54,9 @@ def classify(patches: Patches, rounding: float) -> Callable[[Patches], Spectrum]
     excess = seen / model.power
     explained = excess[middle(patches)].mean() / excess[model.pure].mean()
     purest = _above(patches, _PUREST)
-    floor = patches.power(0, _FLATTEST)[0][:, purest].mean()
-    deep = seen[patches.band(_LOWEST, _LOW)].mean() > _DEEP * seen[purest].mean()
+    power = patches.power(0, _FLATTEST)[0]
+    floors, lows = (power[:, band].mean(axis=1) for band in (purest, patches.band(_LOWEST, _LOW)))
+    floor, deep = floors.mean(), np.mean(lows > _DEEP * floors) >= 0.5
     if not is_even(patches):
         return white
     if np.ptp(model.power) and explained < _EXPLAINED[1]:
@@ -101,12 +102,15 @@ def _above(patches: Patches, quantile: float) -> np.ndarray:
     return patches.radius >= np.quantile(patches.radius, quantile)
 
 
+def unevenness(patches: Patches) -> np.ndarray:
+    """For each range, the middle frequencies' power in flat patches over that in the flattest."""
+    shares = (0, _FLATTEST), (_FLATTEST, _FLAT)
+    flattest, flat = (patches.power(*each)[0][:, middle(patches)].sum(axis=1) for each in shares)
+    return flat / np.maximum(flattest, 1e-30)
+
+
 def is_even(patches: Patches) -> bool:
-    flattest, flat = (
-        patches.power(*shares)[0][:, middle(patches)].sum(axis=1)
-        for shares in ((0, _FLATTEST), (_FLATTEST, _FLAT))
-    )
-    return bool(np.median(flat / np.maximum(flattest, 1e-30)) < _EVEN)
+    return bool(np.median(unevenness(patches)) < _EVEN)
 
 
 def as_seen(patches: Patches) -> Spectrum:

@@ -73,10 +73,10 @@ def launch(variant: Variant, name: str, shape: Shape, *arguments: Any) -> None:
         _run(variant, name, *_geometry(shape, math.inf), arguments)
 
 
-def launch_blocks(variant: Variant, name: str, shape: Shape, *arguments: Any) -> None:
-    """The same, with a whole block of threads for each place."""
-    if math.prod(shape):
-        _run(variant, name, tuple(map(min, shape[::-1], _GRID_LIMITS)), (_THREADS, 1, 1), arguments)
+def launch_blocks(variant: Variant, name: str, count: int, *arguments: Any) -> None:
+    """Run a kernel on a row of `count` full blocks of threads."""
+    if count:
+        _run(variant, name, (count, 1, 1), (_THREADS, 1, 1), arguments)
 
 
 def summed(variant: Variant, name: str, shape: Shape, *arguments: Any) -> float:

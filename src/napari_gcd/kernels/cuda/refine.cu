@@ -24,18 +24,19 @@ struct Variance {
 
 // The blocks along one axis.
 struct Axis {
-    integer size, side, stride, start, count;
+    integer size, count;
+    int side, stride, start;
 
     INLINE integer mirrored(integer at) const {
         if (at >= 0 && at < size) return at;
         at = (at < 0 ? -1 - at : at) % (2 * size);
         return at < size ? at : 2 * size - 1 - at;
     }
-    INLINE integer overlap() const { return side / stride; }
+    INLINE int overlap() const { return side / stride; }
 };
 
 #define AXIS_PARAMETERS(a) integer a##_size, integer a##_side, integer a##_stride, integer a##_start, integer a##_count
-#define AXIS(a) Axis{a##_size, a##_side, a##_stride, a##_start, a##_count}
+#define AXIS(a) Axis{a##_size, a##_count, int(a##_side), int(a##_stride), int(a##_start)}
 #define AXES_PARAMETERS AXIS_PARAMETERS(z), AXIS_PARAMETERS(y), AXIS_PARAMETERS(x)
 
 // Where the elements of a batch lie in shared memory: block after block, each in C order.
@@ -62,6 +63,8 @@ INLINE int bits_of(integer side) {
 
 // A thread's elements, of which it can keep a value each in registers.
 #define OWN(i, n) _Pragma("unroll") for (int i = 0, n = threadIdx.x; i < EACH; i++, n += THREADS)
+// The same elements in a plain loop.
+#define SHARED(n) for (int n = threadIdx.x; n < LARGEST_BLOCK; n += THREADS)
 
 // Takes its input in bit-reversed order along each axis, and is not scaled.
 INLINE void transform(float *re, float *im, const Batch &batch, const float *twiddles) {
@@ -84,95 +87,93 @@ INLINE void transform(float *re, float *im, const Batch &batch, const float *twi
 KERNEL wiener_blocks(const real *noisy, const real *pilot, const real *scale, integer scaled, real *out,
                      float *weights, AXES_PARAMETERS, VARIANCE_PARAMETERS, const float *windows,
                      const integer *order, const float *twiddles, const float *spectra, real window_sum,
-                     real gain, real epsilon, integer cz, integer cy, integer cx) {
-    __shared__ float re[LARGEST_BLOCK], im[LARGEST_BLOCK];
+                     real gain, real epsilon, integer cz, integer cy, integer cx,
+                     integer rows, integer batches) {
+    __shared__ float re[LARGEST_BLOCK], im[LARGEST_BLOCK], guide[LARGEST_BLOCK];
     const Axis z = AXIS(z), y = AXIS(y), x = AXIS(x);
     const Variance model = VARIANCE;
     const Batch batch{{bits_of(x.side), bits_of(y.side), bits_of(z.side)}};
     const int size = batch.size(), blocks = LARGEST_BLOCK / size, block_bits = batch.shift(2) + batch.bits[2];
     const real inverse_unit = 1 / unit;
 
-    for (integer jz = cz + blockIdx.z * z.overlap(); jz < z.count; jz += gridDim.z * z.overlap())
-    for (integer jy = cy + blockIdx.y * y.overlap(); jy < y.count; jy += gridDim.y * y.overlap())
-    for (integer first = cx + (integer)blockIdx.x * blocks * x.overlap(); first < x.count;
-         first += (integer)gridDim.x * blocks * x.overlap()) {
-        const integer top = z.start + jz * z.stride, row = y.start + jy * y.stride, left = x.start + first * x.stride;
-        const auto pixel = [&](int n, int dz, int dy, int dx) {
-            return (z.mirrored(top + dz) * y.size + y.mirrored(row + dy)) * x.size + x.mirrored(left + (n >> block_bits) * x.side + dx);
-        };
-        const auto window = [&](int n) {
-            return windows[batch.index(n, 2)] * windows[LONGEST_SIDE + batch.index(n, 1)] * windows[2 * LONGEST_SIDE + batch.index(n, 0)];
-        };
-        const auto reversed = [&](int n) { return (n & -size) + int(order[n & (size - 1)]); };
+    const int line = blockIdx.x / unsigned(batches);
+    const int jz = cz + line / int(rows) * z.overlap(), jy = cy + line % int(rows) * y.overlap();
+    const integer first = cx + (blockIdx.x - line * batches) * blocks * x.overlap();
+    const integer top = z.start + (integer)jz * z.stride, row = y.start + (integer)jy * y.stride, left = x.start + first * x.stride;
+    const auto pixel = [&](int n, int dz, int dy, int dx) {
+        return (z.mirrored(top + dz) * y.size + y.mirrored(row + dy)) * x.size + x.mirrored(left + (n >> block_bits) * x.side + dx);
+    };
+    const auto window = [&](int n) {
+        return windows[batch.index(n, 2)] * windows[LONGEST_SIDE + batch.index(n, 1)] * windows[2 * LONGEST_SIDE + batch.index(n, 0)];
+    };
+    const auto reversed = [&](int n) { return (n & -size) + int(order[n & (size - 1)]); };
 
-        __syncthreads();
-        for (int n = threadIdx.x; n < LARGEST_BLOCK; n += THREADS) {
-            const integer at = pixel(n, batch.index(n, 2), batch.index(n, 1), batch.index(n, 0));
-            re[reversed(n)] = float((noisy[at] - offset) * inverse_unit) * window(n);
-            im[reversed(n)] = float((pilot[at] - offset) * inverse_unit) * window(n);
-        }
-        transform(re, im, batch, twiddles);
+    SHARED(n) {
+        const integer at = pixel(n, batch.index(n, 2), batch.index(n, 1), batch.index(n, 0));
+        re[reversed(n)] = float((noisy[at] - offset) * inverse_unit) * window(n);
+        im[reversed(n)] = float((pilot[at] - offset) * inverse_unit) * window(n);
+    }
+    transform(re, im, batch, twiddles);
 
-        float y_re[EACH], y_im[EACH], guide[EACH], variance[EACH];
-        OWN(i, n) {
-            const int minus = batch.minus(n);
-            const float total = im[n & -size], *spectrum = spectra + 3 * (n & (size - 1));
-            const float mean_re = total * spectrum[0], mean_im = total * spectrum[1];
-            const float p_re = 0.5f * (im[n] + im[minus]) - mean_re, p_im = 0.5f * (re[minus] - re[n]) - mean_im;
-            y_re[i] = 0.5f * (re[n] + re[minus]) - mean_re, y_im[i] = 0.5f * (im[n] - im[minus]) - mean_im;
-            guide[i] = (p_re * p_re + p_im * p_im) * spectrum[2];
-            variance[i] = total / float(window_sum);
-        }
-        __syncthreads();
-        OWN(i, n) im[n] = variance[i];
-        for (int n = threadIdx.x; n < LARGEST_BLOCK; n += THREADS) {
-            const float local = scaled ? float(scale[pixel(n, z.side / 2, y.side / 2, x.side / 2)]) : 1;
-            im[n] = model.at(im[n], local);
-        }
-        OWN(i, n) {
-            variance[i] = im[n];
-            guide[i] /= variance[i];
-            re[n] = (y_re[i] * y_re[i] + y_im[i] * y_im[i]) * spectra[3 * (n & (size - 1)) + 2] / variance[i];
-        }
-        // Smooth the noisy power along x, y and z, from one array to the other and back.
+    // The place of a block's weight holds its variance until the weight is known.
+    float *const own = weights + (jz * y.count + jy) * x.count + first;
+    const integer remaining = (x.count - first + x.overlap() - 1) / x.overlap();
+    const int used = remaining < blocks ? remaining : blocks;
+    const auto noted = [&](int n) { return n >> block_bits < used ? own[(n >> block_bits) * x.overlap()] : 1; };
+    for (int b = threadIdx.x; b < used; b += THREADS) {
+        const float local = scaled ? float(scale[pixel(b * size, z.side / 2, y.side / 2, x.side / 2)]) : 1;
+        own[b * x.overlap()] = model.at(im[b * size] / float(window_sum), local);
+    }
+
+    float y_re[EACH], y_im[EACH];
+    OWN(i, n) {
+        const int minus = batch.minus(n);
+        const float total = im[n & -size], *spectrum = spectra + 3 * (n & (size - 1));
+        const float mean_re = total * spectrum[0], mean_im = total * spectrum[1];
+        const float p_re = 0.5f * (im[n] + im[minus]) - mean_re, p_im = 0.5f * (re[minus] - re[n]) - mean_im;
+        y_re[i] = 0.5f * (re[n] + re[minus]) - mean_re, y_im[i] = 0.5f * (im[n] - im[minus]) - mean_im;
+        guide[n] = (p_re * p_re + p_im * p_im) * spectrum[2];
+    }
+    __syncthreads();
+    OWN(i, n) {
+        const float precision = 1 / noted(n);
+        guide[n] *= precision;
+        re[n] = (y_re[i] * y_re[i] + y_im[i] * y_im[i]) * spectra[3 * (n & (size - 1)) + 2] * precision;
+    }
+    // Smooth the noisy power along x, y and z, from one array to the other and back.
 #pragma unroll
-        for (int axis = 0; axis < 3; axis++) {
-            const float *from = axis % 2 ? im : re;
-            __syncthreads();
-            for (int n = threadIdx.x; n < LARGEST_BLOCK; n += THREADS) {
-                const int at = batch.index(n, axis);
-                const float around = from[batch.moved(n, axis, at - 1)] + from[batch.moved(n, axis, at + 1)];
-                (axis % 2 ? re : im)[n] = 0.5f * from[n] + 0.25f * around;
-            }
-        }
+    for (int axis = 0; axis < 3; axis++) {
+        const float *from = axis % 2 ? im : re;
         __syncthreads();
-        OWN(i, n) {
-            const float removed = 1 / (1 + float(gain) * (guide[i] + float(epsilon)) * im[n] * im[n]);
-            y_re[i] *= removed, y_im[i] *= removed;
-            re[n] = (1 - removed) * (1 - removed);
+        SHARED(n) {
+            const int at = batch.index(n, axis);
+            const float around = from[batch.moved(n, axis, at - 1)] + from[batch.moved(n, axis, at + 1)];
+            (axis % 2 ? re : im)[n] = 0.5f * from[n] + 0.25f * around;
         }
-        for (int apart = size / 2; apart > 0; apart /= 2) {
-            __syncthreads();
-            for (int n = threadIdx.x; n < LARGEST_BLOCK; n += THREADS)
-                if ((n & (size - 1)) < apart) re[n] += re[n + apart];
-        }
+    }
+    __syncthreads();
+    OWN(i, n) {
+        const float removed = 1 / (1 + float(gain) * (guide[n] + float(epsilon)) * im[n] * im[n]);
+        y_re[i] *= removed, y_im[i] *= removed;
+        re[n] = (1 - removed) * (1 - removed);
+    }
+    for (int apart = size / 2; apart > 0; apart /= 2) {
         __syncthreads();
-        OWN(i, n) {
-            const float weight = 1 / sqrtf((re[n & -size] + EMPTY_BLOCK) * variance[i]);
-            const integer jx = first + (n >> block_bits) * x.overlap();
-            if ((n & (size - 1)) == 0 && jx < x.count) weights[(jz * y.count + jy) * x.count + jx] = weight;
-            y_re[i] *= weight / size, y_im[i] *= weight / size;
-        }
-        __syncthreads();
-        OWN(i, n) re[reversed(n)] = y_re[i], im[reversed(n)] = -y_im[i];
-        transform(re, im, batch, twiddles);
+        SHARED(n)
+            if ((n & (size - 1)) < apart) re[n] += re[n + apart];
+    }
+    __syncthreads();
+    for (int b = threadIdx.x; b < used; b += THREADS)
+        own[b * x.overlap()] = 1 / sqrtf((re[b * size] + EMPTY_BLOCK) * own[b * x.overlap()]);
+    __syncthreads();
+    OWN(i, n) re[reversed(n)] = y_re[i], im[reversed(n)] = -y_im[i];
+    transform(re, im, batch, twiddles);
 
-        for (int n = threadIdx.x; n < LARGEST_BLOCK; n += THREADS) {
-            const integer a = top + batch.index(n, 2), b = row + batch.index(n, 1);
-            const integer c = left + (n >> block_bits) * x.side + batch.index(n, 0);
-            if (a >= 0 && a < z.size && b >= 0 && b < y.size && c >= 0 && c < x.size)
-                out[(a * y.size + b) * x.size + c] += re[n] * window(n);
-        }
+    SHARED(n) {
+        const integer a = top + batch.index(n, 2), b = row + batch.index(n, 1);
+        const integer c = left + (n >> block_bits) * x.side + batch.index(n, 0);
+        if (a >= 0 && a < z.size && b >= 0 && b < y.size && c >= 0 && c < x.size)
+            out[(a * y.size + b) * x.size + c] += re[n] * window(n) * (noted(n) / size);
     }
 }
 

@@ -36,16 +36,8 @@ def wiener(y: Array, pilot: Array, scale: Array | None, spec: WienerPass) -> Arr
     for colour in itertools.product(*map(range, overlaps)):
         cuts = zip(colour, spec.counts, overlaps, batch, strict=True)
         shape = tuple(len(range(first, count, step * size)) for first, count, step, size in cuts)
-        launch_blocks(
-            variant,
-            "wiener_blocks",
-            shape,
-            *arguments,
-            spec.window_sum,
-            spec.gain,
-            spec.epsilon,
-            *colour,
-        )
+        filtering = spec.window_sum, spec.gain, spec.epsilon, *colour, *shape[1:]
+        launch_blocks(variant, "wiener_blocks", math.prod(shape), *arguments, *filtering)
     launch(
         variant, "wiener_subtract", y.shape, y, out, weights, *axes, tables[0], spec.variance.unit
     )
@@ -58,6 +50,6 @@ def restore(x: Array, fine: Array, coarse: Array, scale: Array | None, test: Sig
 
 
 def _variance(variance: Variance) -> tuple[Any, ...]:
-    """What VARIANCE_PARAMETERS takes. An empty array has no valid pointer, so one entry is added."""
+    """What VARIANCE_PARAMETERS takes. An entry is added, as an empty array has no pointer."""
     ramps = cupy.asarray(np.append(variance.ramps, np.float32(0)))
     return variance.offset, variance.unit, variance.least, ramps, variance.ramps.size
