@@ -186,3 +186,8 @@ def test_deblurring_does_not_make_an_image_worse(kind):
         y, clean = (scipy.ndimage.shift(a, 0.5, order=1, mode="nearest") for a in (y, clean))
     y += blur(noisy(0 * y, 30 * (kind == "correlated")), 1)
     assert rmsd(denoise(y, psf=1.0), clean) < rmsd(y, clean)
+
+
+def test_correlated_noise_in_a_volume_too_thin_for_longer_patches():
+    y = blur(noisy(np.zeros((70, 3, 8)), 10), 1.5)
+    assert denoise(y).std() <= y.std()

@@ -108,7 +108,9 @@ def _lengthened(y: np.ndarray, live: np.ndarray, first: Patches) -> tuple[Patche
         if wanted.max() > _LONGEST_STRETCH or math.prod(sides * wanted) > _LARGEST_PATCH:
             break
         found = Patches.of(y, live, sides, wanted)
-        if found is None or not spectrum.is_even(found):
+        if found is None or (found.shape != sides * wanted)[wanted > 1].any():  # no room for them
+            break
+        if not spectrum.is_even(found):
             break
         patches, stretch = found, wanted
     return patches, stretch
