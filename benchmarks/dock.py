@@ -80,7 +80,7 @@ def measure(shape: tuple[int, ...], device: str) -> tuple[Any, ...]:
         dock.run.native.click()
         wait(
             lambda: (
-                controller.exportable
+                controller.display.current.whole
                 and len(dock.curves.traces[-1].points) > 1
                 and controller._began
             )

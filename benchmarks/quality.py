@@ -35,6 +35,9 @@ class Case(NamedTuple):
     stretched: bool = False
     """The two images were scaled apart, as those of W2S were, so each result is fitted."""
 
+    simulated: bool = True
+    """If not, there is no true noise to tell BM3D."""
+
     def score(self, x: np.ndarray) -> float:
         return psnr(fitted(x, self.clean) if self.stretched else x, self.clean)
 
@@ -47,7 +50,7 @@ def pairs(folder: Path) -> Iterator[Case]:
     for path in sorted(folder.glob("*_noisy.tif")):
         name, y = path.stem.removesuffix("_noisy"), read(path)
         clean, stretched = read(path.with_name(f"{name}_clean.tif")), name.startswith("w2s")
-        yield Case(name, y, fitted(clean, y) if stretched else clean, stretched=stretched)
+        yield Case(name, y, fitted(clean, y) if stretched else clean, 0.0, stretched, False)
 
 
 def with_noise(name: str, clean: np.ndarray) -> Iterator[Case]:
@@ -103,7 +106,7 @@ def row(case: Case, device: str, peers: bool) -> list[Any]:
             case, lambda h: denoise_nl_means(y, 5, 6, h, sigma=sigma), 0.1 * sigma, 3 * sigma
         )
     ratio = ""
-    if peers and importlib.util.find_spec("bm3d"):
+    if peers and case.simulated and importlib.util.find_spec("bm3d"):
         theirs, scores[3] = timed(case, lambda: block_matching(case))
         ratio = f"{theirs / seconds:.0f}"
     gains = ["" if score is None else f"{score - gaussian:.2f}" for score in scores]

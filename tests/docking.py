@@ -25,6 +25,7 @@ def viewer(window):
     yield window
     window.dims.ndisplay = 2
     window.layers.clear()
+    window.dims.axis_labels = [str(axis - window.dims.ndim) for axis in range(window.dims.ndim)]
 
 
 class Dock:
@@ -58,6 +59,7 @@ class Dock:
 
     def settle(self):
         controller = self.controller
+        self.qtbot.wait(1)  # a stroke of paint is followed up only after it is written
         self.until(lambda: not (controller.worker.busy or controller.tasks))
 
     def press(self, name):
@@ -71,6 +73,19 @@ class Dock:
         box.setText(text)
         box.setModified(True)
         box.editingFinished.emit()
+
+    def open(self, image, **options):
+        layer = self.viewer.add_image(image, **options)
+        self.settle()
+        return layer
+
+    def select(self, layer):
+        self.viewer.layers.selection.active = layer
+        self.settle()
+
+    def choose(self, name, value):
+        getattr(self.controls, name).value = value
+        self.settle()
 
     def run(self):
         self.settle()
@@ -87,9 +102,12 @@ class Dock:
         self.until(lambda: len(self.points) > 3 and self.result)
 
     def export(self):
+        """The layer that Export adds, if any."""
+        before = list(self.viewer.layers)
         self.widget.exports.to_layer.click()
         self.settle()
-        return self.viewer.layers[-1]
+        added = [layer for layer in self.viewer.layers if layer not in before]
+        return next((layer for layer in added if "napari-gcd" in layer.metadata), None)
 
     def close(self):
         if self.frame is None:

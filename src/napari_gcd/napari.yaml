@@ -12,6 +12,14 @@ contributions:
     - id: napari-gcd.phantom
       title: Noisy phantom (3D)
       python_name: napari_gcd.samples:phantom_layers
+    - id: napari-gcd.read
+      title: Open with scale, units and channels
+      python_name: napari_gcd.files.layers:reader_for
+  readers:
+    # Not Zarr, whose pyramids and labels napari-ome-zarr reads, nor PNG, which holds no scale.
+    - command: napari-gcd.read
+      filename_patterns: ["*.tif", "*.tiff", "*.nii", "*.nii.gz", "*.mrc", "*.map", "*.rec"]
+      accepts_directories: false
   widgets:
     - command: napari-gcd.denoiser
       display_name: GCD denoiser

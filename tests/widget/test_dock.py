@@ -90,7 +90,7 @@ def test_spacing_comes_from_scale_and_units_and_can_be_switched_off(dock):
     y = scene((8, 20, 21))
     dock.viewer.add_image(y, scale=(0.3, 100, -100), units=("um", "nm", "nm"))
     assert rmsd(dock.run().data, denoise(y, spacing=(3, 1, 1), **chosen(dock))) < NEAR
-    dock.controls.spacing.value = False
+    dock.type("spacing", "1 1 1")
     dock.settle()
     assert rmsd(dock.result.data, denoise(y, **chosen(dock))) < NEAR
 
@@ -318,12 +318,13 @@ def test_every_control_explains_itself(dock):
         assert not dock.controls.native(name).isEnabled()
         assert reason in dock.controls.native(name).toolTip()
     dock.controls.solver.value = "gcd"
-    assert dock.controls.inner_iterations.native.isEnabled()
+    assert dock.controls.inner_iterations.isEnabled()
 
 
-def test_the_result_covers_an_additive_channel_and_its_export_is_additive(dock):
+def test_the_result_stands_in_for_an_additive_channel_and_its_export_is_additive(dock):
     source = dock.viewer.add_image(scene((30, 31)), blending="additive", colormap="green")
-    assert (dock.run().blending, dock.result.colormap.name) == ("translucent_no_depth", "green")
+    assert (dock.run().blending, dock.result.colormap.name) == ("additive", "green")
+    assert not source.visible
     assert dock.export().blending == source.blending == "additive"
 
 
@@ -333,6 +334,8 @@ def test_a_bad_value_typed_mid_run_stops_it_and_stays_on_show(dock):
     dock.type("lo", "low")
     dock.settle()
     assert "Lowest value must be a number" in dock.message
+    assert dock.export() is None and "out of date" in dock.result.name
+    dock.type("lo", "")
     assert np.isfinite(dock.export().data).all()
 
 

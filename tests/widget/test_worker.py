@@ -12,7 +12,7 @@ from napari_gcd import denoise
 from napari_gcd.model import regions
 from napari_gcd.model.settings import Settings
 from napari_gcd.widget.worker import preview
-from napari_gcd.widget.worker.requests import Began, Ended, Failed, Frame, Request, Snapshot
+from napari_gcd.widget.worker.requests import Began, Ended, Frame, Request
 from napari_gcd.widget.worker.thread import Worker
 
 Y = scene((12, 30, 31))
@@ -80,16 +80,13 @@ def test_a_request_during_a_pause_waits():
     assert of(Ended, drain(worker))[0].outcome.converged
 
 
-def test_a_preview_cannot_be_exported():
+def test_a_preview_gives_its_window_and_says_so():
     worker = Worker()
     window = preview.window(Y.shape, (slice(3, 4), slice(5, 9), slice(0, 31)), (0, 1, 2))
     worker.submit(ask(0.3).but(window=window))
-    canvas = of(Frame, drain(worker))[-1].canvas
+    canvas = (frame := of(Frame, drain(worker))[-1]).canvas
     assert rmsd(canvas, denoise(Y, 0.3, delta=4)[window.shown]) < 0.02 * SIGMA
-    worker.snapshot(None)
-    events = drain(worker)
-    assert not of(Snapshot, events)
-    assert "Press Run" in str(of(Failed, events)[0].error)
+    assert frame.request.window == window and canvas.shape == (1, 4, 31)
 
 
 def test_windows_keep_to_the_view_and_the_budget(rng):

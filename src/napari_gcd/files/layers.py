@@ -1,18 +1,20 @@
 """A picture in the form that napari's `add_image` takes. Nothing here imports napari."""
 
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import dask.array as da
 import numpy as np
 
-from napari_gcd.files import formats
+from napari_gcd.files import formats, tiff
 from napari_gcd.files.picture import Picture
 from napari_gcd.model.checks import Array
 
 PATH = "napari-gcd file"
 """The key in a layer's metadata for the file that this package opened it from."""
+_COLOURS = "green", "magenta", "cyan", "yellow", "red", "blue"
 _READ_WHOLE = 2**30
 
 
@@ -43,6 +45,39 @@ def layer_arguments(picture: Picture, path: Path) -> dict[str, Any]:
         ],
         "metadata": {PATH: str(path.resolve())},
     }
+
+
+def reader_for(path: str | list[str]) -> Callable[[str], list[tuple[Any, ...]]] | None:
+    """napari's hook for File > Open. Several files as one stack are left to other readers."""
+    return _layers_in if isinstance(path, str) and Path(path).is_file() else None
+
+
+def _layers_in(name: str) -> list[tuple[Any, ...]]:
+    """A layer for each channel of each series."""
+    path, layers = Path(name), []
+    for series in range(tiff.count_series(path) if formats.split(path)[1] == "tiff" else 1):
+        arguments = layer_arguments(formats.read(path, series), path)
+        arguments["name"] += f" ({series})" * bool(series)
+        layers += [(each.pop("data"), each, "image") for each in _channels(arguments)]
+    return layers
+
+
+def _channels(arguments: dict[str, Any]) -> list[dict[str, Any]]:
+    labels = arguments["axis_labels"]
+    if "c" not in labels or len(labels) < 3 or arguments["rgb"]:
+        return [arguments]
+    axis = labels.index("c")
+    count = arguments["data"].shape[axis]
+    for name in ("scale", "translate", "units", "axis_labels"):
+        arguments[name] = [value for n, value in enumerate(arguments[name]) if n != axis]
+    layers = [
+        arguments | {"data": arguments["data"][(slice(None),) * axis + (n,)]} for n in range(count)
+    ]
+    for n, layer in enumerate(layers if count > 1 else ()):
+        layer["name"] += f" c{n}"
+        layer["metadata"] = dict(layer["metadata"])
+        layer |= {"colormap": _COLOURS[n % len(_COLOURS)], "blending": "additive"}
+    return layers
 
 
 def _as_dask(picture: Picture) -> Array:

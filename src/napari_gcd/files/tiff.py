@@ -51,6 +51,11 @@ def read(path: Path, series: int | None) -> Picture:
     return Picture(data, axes, turn_of(direction), alpha, {"tiff": orientation}).with_record(record)
 
 
+def count_series(path: Path) -> int:
+    with tifffile.TiffFile(path) as file:
+        return max(1, len(file.series))
+
+
 def write(path: Path, picture: Picture) -> None:
     colours = picture.data.shape[picture.names.index("S")] if "S" in picture.names else 0
     picture = picture if colours in (3, 4) else picture.colours_as_channels()

@@ -26,7 +26,8 @@ _PRIOR, _DETAIL = 1.25, 7.5
 second times the blurred image's. Both were fitted to photographs and micrographs."""
 _REHEARSED = {1: 4096, 2: 160, 3: 32}  # the side of the piece that is rehearsed
 _CAUTIOUS, _STEP, _MOST_STEPS = 5.0, 2.5, 6
-_GAIN = 0.85  # the rehearsal favours smoothness, so a larger beta must cut its error to this share
+_GAIN, _WORTHWHILE = 0.85, 0.5
+"""The rehearsal favours smoothness, so each step, and all together, must cut its error to these."""
 _GROUND = 0.1  # an image has a dark ground if its median lies in this lowest share of its range
 _MEDIAN_OF = 1009  # pixels of a slab; a prime, so that they fall in no pattern
 _MARGIN = 0.25  # of the way from the darkest pixel to the median: how far the bound lies below
@@ -95,12 +96,12 @@ def _rehearsed(channel: Channel, model: Settings, beta: float) -> float:
     def error(beta: float) -> float:
         return float(np.nansum(np.square(trial_solve(job.but(beta=beta)) - truth)))
 
-    least = error(beta)
+    first = least = error(best := beta)
     for _ in range(_MOST_STEPS):
-        if (value := error(_STEP * beta)) >= _GAIN * least:
+        if (value := error(_STEP * best)) >= _GAIN * least:
             break
-        least, beta = value, _STEP * beta
-    return beta
+        least, best = value, _STEP * best
+    return best if least < _WORTHWHILE * first else beta
 
 
 def _busiest(y: np.ndarray) -> tuple[slice, ...]:

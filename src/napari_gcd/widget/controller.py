@@ -1,8 +1,9 @@
 """What happens in the dock: from clicks to requests, and from the worker's events to the screen."""
 
+import contextlib
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from qtpy.QtCore import QObject, QTimer, Signal
@@ -10,7 +11,10 @@ from qtpy.QtCore import QObject, QTimer, Signal
 from napari_gcd.engine.planning import TooLarge
 from napari_gcd.kernels import compiling, devices
 from napari_gcd.widget.layers.display import Display
-from napari_gcd.widget.panels.comparison import numbers
+from napari_gcd.widget.layers.result import OUT_OF_DATE, Shown
+from napari_gcd.widget.layers.source import Source
+from napari_gcd.widget.layers.versions import Versions
+from napari_gcd.widget.panels import messages
 from napari_gcd.widget.panels.form import Form
 from napari_gcd.widget.panels.plots import Curves
 from napari_gcd.widget.panels.status import Status, duration
@@ -25,14 +29,12 @@ from napari_gcd.widget.worker.requests import (
     Point,
     Refining,
     Request,
-    Snapshot,
 )
 from napari_gcd.widget.worker.tasks import Task
 from napari_gcd.widget.worker.thread import Worker
 
 _BUSY_MS, _IDLE_MS = 4, 60
 _FOLLOW_SECONDS = 0.1
-_COMPILING = "Compiling the kernels. This takes some seconds, and only the first time…"
 
 
 class Controller(QObject):
@@ -43,16 +45,22 @@ class Controller(QObject):
     too_large = Signal()
     """Solving the whole layer at once does not fit in memory."""
 
-    def __init__(self, viewer: Any, form: Form, curves: Curves, status: Status) -> None:
+    def __init__(
+        self, viewer: Any, form: Form, curves: Curves, status: Status, versions: Versions
+    ) -> None:
         super().__init__()
         self.viewer, self.form, self.curves, self.status = viewer, form, curves, status
-        self.worker, self.display = Worker(), Display(viewer)
+        self.worker, self.display = Worker(), Display(viewer, versions)
+        self.versions = versions
         self.tasks: list[Task] = []
         self.state = "idle"
-        self.exportable = self.shows_removed = False
+        self.shows_removed = False
         self.remark = ""
         """Something to add to the message at the end of the next run."""
         self._device: devices.Device | None = None
+        self._serial = 0
+        self._waiting: Callable[[Frame], Any] | None = None
+        """What to do with the result of this run."""
         self._began: Began | None = None
         self._previewed: preview.Window | None = None
         self._throttle, self._followed = PaintThrottle(), 0.0
@@ -72,13 +80,61 @@ class Controller(QObject):
             self._submit("running")
 
     def update(self) -> None:
-        """Follow a change of the settings."""
+        """Follow a change of the settings, or of the layers that they use."""
         if self.state in ("running", "paused"):
             self._submit(self.state)
-        elif (source := self.form.source) is not None:
-            large = math.prod(source.shape) > preview.SMALL
-            live = "previewing" if large else "running"
-            self._submit(live if self.form.controls.live.value else "choosing")
+        elif (source := self.form.source) is None:
+            return
+        elif not self.form.controls.live.value:
+            self._submit("choosing")
+        elif math.prod(source.shape) <= preview.SMALL:
+            self._submit("running")
+        elif (result := self.display.current) and self._is_finished(result.whole):
+            result.discard(result.preview)  # the user has come back to what is already solved
+            self._submit("choosing")
+        else:
+            self._submit("previewing")
+
+    def use(self, source: Source | None, *, afresh: bool = False) -> bool:
+        """Turn to another layer, and say whether it is new to the dock."""
+        if self.state != "idle":
+            self.stop()
+        if afresh:
+            self.release()
+        self._began = self._previewed = None
+        new = self.form.use(source, afresh=afresh)
+        self.display.use(source)
+        self._unsubtracted = self.shows_removed
+        self.curves.clear()
+        if source is None:
+            self.release()
+        else:
+            self.choose()
+        return new
+
+    def with_result(self, then: Callable[[Frame], Any]) -> None:
+        """Pass `then` a copy of the whole result that the controls describe, solving if need be."""
+        if changed := [layer for layer in self.form.inputs().values() if self.versions.look(layer)]:
+            self.inputs_changed(changed)
+        if (wanted := self.request()) is None:
+            return
+        whole = self.display.current.whole if self.display.current else None
+        if whole and self.display.is_current(whole, wanted) and self.state != "running":
+            then(whole.frame._replace(canvas=whole.frame.canvas.copy()))
+        else:
+            if self.state != "running":
+                self.run()
+            self._waiting = then
+            self.status.say("Solving first, so that the export is what the controls say…")
+
+    def inputs_changed(self, layers: Sequence[Any] = ()) -> None:
+        """Follow a change to the pixels of `layers` in use, or to which layers are in use."""
+        if (source := self.form.source) is not None and source.layer in layers:
+            self.form.pixels_changed()
+        if self.state != "idle" or self.display.frame:
+            self.update()
+        else:
+            self.choose()
 
     def choose(self) -> None:
         self._submit("choosing")
@@ -92,27 +148,25 @@ class Controller(QObject):
         for task in self.tasks:
             if task.label:
                 task.cancel()
-        self._previewed = None
+        self._previewed = self._waiting = None
         self.worker.stop()
         self._enter("idle")
         self.status.say("Stopped.")
 
     def release(self) -> None:
-        """Stop, and hold on to no array."""
+        """Stop, and have the worker hold on to no array."""
         self.worker.clear()
-        self.display.forget()
-        self._began = self._previewed = self._subtracting = None
-        self.exportable = False
+        self._began = self._previewed = self._subtracting = self._waiting = None
         self._enter("idle")
 
     def show_device(self, device: devices.Device) -> None:
         self._device = device
-        self.status.device.setText(f"Runs on {device}")
+        self.status.show_device(device)
 
     def show_removed(self, shown: bool) -> None:
         self.shows_removed = self._unsubtracted = shown
-        if not shown:
-            self.display.show_removed(None)
+        if not shown and self.display.current:
+            self.display.current.discard(self.display.current.removed)
 
     def start(self, label: str, work: Callable[[Task], Any], then: Callable[[Any], Any]) -> Task:
         """Run a task. One with a label is shown, and Stop cancels it."""
@@ -128,31 +182,50 @@ class Controller(QObject):
             self.status.say(str(error), error=True)
             return None
 
+    def _wanted(self) -> Request | None:
+        with contextlib.suppress(TypeError, ValueError):
+            return self.form.request()
+        return None
+
+    def _is_finished(self, shown: Shown | None) -> bool:
+        return bool(
+            shown and shown.frame.finished and self.display.is_current(shown, self._wanted())
+        )
+
+    def mark(self) -> None:
+        result = self.display.current
+        solving = {"running": result.whole, "previewing": result.preview} if result else {}
+        self.display.mark(self._wanted(), solving.get(self.state))
+
     def _submit(self, state: str) -> None:
         if (request := self.request()) is None:
             if self.state != "idle":  # its events would hide the reason
-                self._began = self._previewed = None
                 self.worker.stop(quietly=True)
-                self._enter("idle")
+            self._began = self._previewed = self._waiting = None
+            self._enter("idle")
             return
+        self._serial += 1
+        if state in ("running", "paused") and self.display.current:
+            self.display.current.asked = self._serial
         self._previewed = self._window() if state == "previewing" else None
-        self.worker.visible = request.tag.visible(self.viewer.dims)
-        self.worker.submit(request.but(solve=state != "choosing", window=self._previewed))
+        self.worker.visible = request.source.visible()
+        self.worker.submit(
+            request.but(solve=state != "choosing", window=self._previewed, serial=self._serial)
+        )
         self._began = None
         self._enter(state)
 
     def _window(self) -> preview.Window:
         source = self.form.source
         assert source
-        return preview.window(
-            source.shape, source.visible(self.viewer.dims), self.form.controls.axes.value
-        )
+        return preview.window(source.shape, source.visible(), self.form.controls.axes.value)
 
     def _enter(self, state: str) -> None:
         self.state = state
         self.timer.start(_BUSY_MS)
         if state in ("idle", "paused"):
             self.status.advance(self.status.bar.value() / 1000 if state == "paused" else 0)
+        self.mark()
         self.state_changed.emit()
 
     # What the worker says
@@ -184,7 +257,7 @@ class Controller(QObject):
 
     def _follow_view(self) -> None:
         if (source := self.form.source) is not None and (self._began or self._previewed):
-            self.worker.visible = source.visible(self.viewer.dims)
+            self.worker.visible = source.visible()
             live = self.form.controls.live.value
             if self._previewed and live and self._previewed != self._window():
                 self._submit("previewing")
@@ -202,7 +275,9 @@ class Controller(QObject):
 
     def _subtracted(self, frame: Frame, difference: Any, reach: float) -> None:
         if self.shows_removed and self.display.frame and self.display.frame.canvas is frame.canvas:
-            self.display.show_removed(difference, reach)
+            assert self.display.current
+            self.display.current.show_removed(frame, difference, reach)
+            self.mark()
 
     def _show_progress(self) -> None:
         if self.state in ("running", "previewing"):
@@ -221,7 +296,7 @@ class Controller(QObject):
         share = progress[0] if progress and points else 0
         self.status.advance(None if compiling.active else share)
         if compiling.active:
-            self.status.say(_COMPILING)
+            self.status.say(messages.COMPILING)
         elif self._began and self._refining:
             self.status.say("Refining…")
         elif not points:
@@ -239,64 +314,46 @@ class Controller(QObject):
                 self.form.take(request.settings)
                 self.form.controls.sketch.line.setData(differences, penalties)
             case Began(request, solver, device):
-                self._began, self.exportable = event, False
-                self._refining = False
+                self._began, self._refining = event, False
                 self.show_device(device)
-                self.curves.begin(_label(request, solver))
+                self.curves.begin(messages.legend(request, solver))
             case Point() if self.curves.traces:
                 self.curves.traces[-1].points.append(event)
-            case Frame(request):
+            case Frame(request) if self._previewed or not request.window:
+                shown = self.display.result
                 self.display.show(event)
                 self._unsubtracted = self.shows_removed
-                if self.exportable != (request.window is None):
-                    self.exportable = request.window is None
-                    self.state_changed.emit()
+                if self.display.result is not shown or self.state in ("idle", "paused", "choosing"):
+                    self._enter(self.state)
             case Refining():
                 self._refining = True
             case Ended():
                 self._end(event)
-            case Snapshot(purpose=purpose):
-                purpose(event)
             case Failed(request, error):
-                self._began = self._previewed = None
-                self.exportable = False
+                self._began = self._previewed = self._waiting = None
                 self._enter("idle")
                 self._show_error(error)
                 if isinstance(error, TooLarge) and request and not request.window:
-                    self.status.say(
-                        "The layer is too large for memory, so it is denoised in blocks. "
-                        "Choose where to write them."
-                    )
+                    self.status.say(messages.TOO_LARGE)
                     self.too_large.emit()
 
     def _end(self, event: Ended) -> None:
-        began, outcome, self._began = self._began, event.outcome, None
+        began, self._began, waiting, self._waiting = self._began, None, self._waiting, None
         remark, self.remark = self.remark, ""
         self._enter("idle")
-        if began is None or outcome is None:
-            text = "Stopped." if event.stopped else "Ready. Press Run, or move a slider."
-            self.status.say(f"{text} {remark}".strip())
-            return
-        trace = self.curves.traces[-1]
-        trace.ended = True
-        self.curves.redraw()
-        seconds = trace.points[-1].seconds if trace.points else 0
-        took = f"{outcome.iterations} sweeps, {duration(seconds)}"
-        if began.request.window:
-            text = f"Preview of what is on screen ({took}). Run does the whole layer."
-        elif event.stopped or not outcome.settings.tol:
-            text = f"{'Stopped' if event.stopped else 'Done'} after {took}."
-        elif not outcome.converged:
-            text = f"Not converged ({took}). {outcome.shortfall}"
-        elif began.solver == "gcd" and not outcome.settings.psi.smooth:
-            text = f"Settled near the minimiser ({took}). The dual solver reaches it."
+        top = self.display.current.top if self.display.current else None
+        if began is not None and event.outcome is not None:
+            trace = self.curves.traces[-1]
+            trace.ended = True
+            self.curves.redraw()
+            text = messages.ending(began, event, trace.points[-1] if trace.points else None)
+        elif event.stopped:
+            text = "Stopped."
         else:
-            text = f"Converged in {took}."
-        if began.request.settings.refines and not began.request.window:
-            text += " Refined." if outcome.settings.refines else " Not refined."
-        if trace.points and trace.points[-1].psnr is not None:
-            text += f" PSNR {trace.points[-1].psnr:.2f} dB."
-        self.status.say(" ".join(filter(None, [text, began.notice, remark])))
+            text = messages.OUT_OF_DATE if top and top.mark == OUT_OF_DATE else messages.READY
+        self.status.say(f"{text} {remark}".strip())
+        if waiting is not None:
+            self.with_result(waiting)
 
     def _show_error(self, error: BaseException) -> None:
         plain = ValueError | TypeError | OSError | ImportError | TooLarge | devices.DeviceError
@@ -308,15 +365,3 @@ class Controller(QObject):
             on_gpu and isinstance(error, MemoryError | RuntimeError)
         )
         self.status.say(text, error=True, offer_cpu=gpu_failed)
-
-
-def _label(request: Request, solver: str) -> str:
-    settings = request.settings
-    words = [f"{settings.potential} β {numbers(settings.beta)}"]
-    if solver == "gcd" and (settings.inner_iterations > 1 or not settings.psi.smooth):
-        words.append(f"GCD({settings.inner_iterations})")
-    elif settings.solver != "auto":
-        words.append(solver)
-    return ", ".join(
-        words + ["no momentum"] * (not settings.momentum) + ["preview"] * bool(request.window)
-    )

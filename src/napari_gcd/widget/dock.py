@@ -1,27 +1,30 @@
-"""The dock widget: its layout, and its ties to the viewer."""
+"""The dock widget: its layout, and what its buttons do."""
 
+import contextlib
 import weakref
 from typing import Any
 
 import napari
 from magicgui.widgets import CheckBox, PushButton
-from napari.layers import Image
 from napari.utils.theme import get_theme
-from qtpy.QtCore import QEvent, QSize, Qt, QTimer
-from qtpy.QtWidgets import QApplication, QFrame, QScrollArea, QVBoxLayout, QWidget
+from qtpy.QtCore import QEvent, QSize, Qt
+from qtpy.QtWidgets import QApplication, QFrame, QScrollArea, QSizePolicy, QVBoxLayout, QWidget
 
 from napari_gcd.kernels import devices
 from napari_gcd.widget.controller import Controller
 from napari_gcd.widget.export import Exports
-from napari_gcd.widget.layers.source import Source
+from napari_gcd.widget.follower import Follower
+from napari_gcd.widget.layers.versions import Versions
 from napari_gcd.widget.panels.comparison import FACTORS, Comparison
 from napari_gcd.widget.panels.controls import Controls, allow, row
 from napari_gcd.widget.panels.form import Form
 from napari_gcd.widget.panels.plots import Curves
 from napari_gcd.widget.panels.status import Status
+from napari_gcd.widget.panels.wheel import WheelGuard
 from napari_gcd.widget.worker import comparison
+from napari_gcd.widget.worker.tasks import Task
 
-FLIP_KEY = "B"
+FLIP_KEY = "N"  # for "noisy". No layer of napari's uses it
 _TIPS = {
     "run": "Denoise the whole layer.",
     "pause": "Rest after this sweep. Run resumes.",
@@ -32,7 +35,7 @@ _TIPS = {
 }
 
 
-class Denoiser(QScrollArea):
+class Denoiser(QWidget):
     """The GCD denoiser."""
 
     def __init__(self, napari_viewer: "napari.viewer.Viewer") -> None:
@@ -40,8 +43,9 @@ class Denoiser(QScrollArea):
         # napari hands plugins a proxy, which wraps each layer anew and so hides its identity.
         self.viewer = viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
         self.controls, self.curves, self.status = Controls(), Curves(), Status()
-        self.form = Form(self.controls)
-        self.controller = Controller(viewer, self.form, self.curves, self.status)
+        self.form = Form(self.controls, versions := Versions())
+        self.controller = Controller(viewer, self.form, self.curves, self.status, versions)
+        self.follower = Follower(viewer, self.controller)
         self.exports = Exports(self, self.controller)
         self.run, self.pause, self.stop = (PushButton(text=t) for t in ("Run", "Pause", "Stop"))
         self.flip, self.compare = (
@@ -50,52 +54,52 @@ class Denoiser(QScrollArea):
         )
         self.removed = CheckBox(text="Removed")
         self.comparison: Comparison | None = None
-        self._remembered: weakref.WeakKeyDictionary[Any, Any] = weakref.WeakKeyDictionary()
-        self._connections: list[tuple[Any, Any]] = []
-        self._layer_connections: list[tuple[Any, Any]] = []
+        self._comparing: Task | None = None
+        self._has_key = False
         self._lay_out()
         self._connect()
         self._attach()
 
     def _lay_out(self) -> None:
-        column = QVBoxLayout(body := QWidget())
-        column.setContentsMargins(6, 4, 6, 4)
-        column.setSpacing(5)
-        column.addWidget(self.controls)
+        """The settings scroll. What runs them, and shows how that goes, stays in view below."""
+        settings = QVBoxLayout(body := QWidget())
+        settings.setContentsMargins(0, 0, 4, 0)
+        settings.setSpacing(3)
+        settings.addWidget(self.controls)
+        settings.addWidget(self.controls.more)
+        settings.addStretch()
+        self.area = QScrollArea()
+        self.area.setWidget(body)
+        self.area.setWidgetResizable(True)
+        self.area.setFrameShape(QFrame.Shape.NoFrame)
+        self.area.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+
+        column, c = QVBoxLayout(self), self.controls
+        column.setContentsMargins(6, 2, 4, 2)
+        column.setSpacing(3)
+        column.addWidget(self.area, 5)
         column.addLayout(
-            row(
-                *(
-                    button.native
-                    for button in (
-                        self.run,
-                        self.pause,
-                        self.stop,
-                        self.controls.live,
-                        self.controls.refine,
-                    )
-                )
-            )
+            row(*(w.native for w in (self.run, self.pause, self.stop, c.live, c.refine)))
         )
         column.addWidget(self.status)
-        column.addWidget(self.curves, 1)
+        column.addWidget(self.curves, 3)
         column.addLayout(row(self.flip.native, self.compare.native, self.removed.native))
         column.addLayout(row(self.exports.to_layer, self.exports.more))
-        column.addWidget(self.controls.more)
         column.addWidget(self.status.device)
-        self.setWidget(body)
-        self.setWidgetResizable(True)
-        self.setFrameShape(QFrame.Shape.NoFrame)
-        self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
-        self.setMinimumWidth(350)
+        self.setMinimumWidth(380)
+        self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
+        WheelGuard(self, self.area)
 
     def sizeHint(self) -> QSize:
-        return QSize(360, 900)
+        return QSize(380, 900)
 
     def _connect(self) -> None:
         controller = self.controller
         self.controls.changed.connect(self._edited)
-        for slider in (self.controls.beta, self.controls.delta, self.controls.data_delta):
-            slider.rejected.connect(lambda text: self.status.say(text, error=True))
+        self.controls.rejected.connect(lambda text: self.status.say(text, error=True))
+        self.controls.spacing_note.linkActivated.connect(self._use_file_spacing)
+        self.follower.source_changed.connect(self._close_comparison)
+        self.follower.removed_deleted.connect(lambda: self.removed.native.setChecked(False))
         self.run.native.clicked.connect(controller.run)
         self.pause.native.clicked.connect(controller.pause)
         self.stop.native.clicked.connect(controller.stop)
@@ -104,7 +108,6 @@ class Denoiser(QScrollArea):
         self.removed.native.toggled.connect(controller.show_removed)
         self.status.cpu_wanted.connect(self._use_cpu)
         self.curves.changed.connect(self._plot_changed)
-        controller.layer_added.connect(self._layers_changed)
         controller.state_changed.connect(self._refresh)
         QApplication.instance().aboutToQuit.connect(self._detach)
         # If Qt deletes the dock with no warning, no method of it can be called any more.
@@ -120,34 +123,22 @@ class Denoiser(QScrollArea):
     # The viewer
 
     def _attach(self) -> None:
-        layers = self.viewer.layers
-        self._connections = [
-            (layers.events.inserted, self._layers_changed),
-            (layers.events.removed, self._layer_removed),
-            (layers.selection.events.active, self._follow_selection),
-            (self.viewer.events.theme, self._use_theme),
-        ]
-        for emitter, slot in self._connections:
-            emitter.connect(slot)
+        self.follower.attach((self.viewer.events.theme, self._use_theme))
         flip = weakref.WeakMethod(self._flip)
-        self.viewer.bind_key(FLIP_KEY, lambda _: (method := flip()) and method(), overwrite=True)
+        with contextlib.suppress(ValueError):  # the user has a use of their own for that key
+            self.viewer.bind_key(FLIP_KEY, lambda _: (method := flip()) and method())
+            self._has_key = True
         self._use_theme()
-        self._layers_changed()
-        self._follow_selection()
         self.controller.start("", lambda _: devices.select("auto"), self.controller.show_device)
 
     def _detach(self) -> None:
-        if not self._connections:
-            return
-        for emitter, slot in (*self._connections, *self._layer_connections):
-            emitter.disconnect(slot)
-        self._connections, self._layer_connections = [], []
-        self.viewer.bind_key(FLIP_KEY, None, overwrite=True)
-        self.controller.stop()
-        self.controller.release()
-        self.controller.timer.stop()
-        self.form.use(None)
-        self.form.offer([])
+        if self.follower.attached:
+            self.follower.detach()
+            self._close_comparison()
+            self.controller.timer.stop()
+        if self._has_key:
+            self.viewer.bind_key(FLIP_KEY, None, overwrite=True)
+            self._has_key = False
 
     def event(self, event: QEvent) -> bool:
         # Closing a dock sends no close event: the widget only loses its parent.
@@ -156,7 +147,7 @@ class Denoiser(QScrollArea):
             kind == QEvent.Type.ParentChange and self.parent() is None
         ):
             self._detach()
-        elif kind == QEvent.Type.Show and not self._connections:
+        elif kind == QEvent.Type.Show and not self.follower.attached:
             self._attach()
         return bool(super().event(event))
 
@@ -166,106 +157,37 @@ class Denoiser(QScrollArea):
         self.controls.sketch.use_theme(name)
         self.status.use_theme(sum(get_theme(name).background.as_rgb_tuple()[:3]) < 384)
 
-    def _layers_changed(self, _: Any = None) -> None:
-        if self.controller.display.changing:
-            return
-        layers = [layer for layer in self.viewer.layers if not self.controller.display.owns(layer)]
-        for emitter, slot in self._layer_connections:
-            emitter.disconnect(slot)
-        self._layer_connections = [(layer.events.name, self._layers_changed) for layer in layers]
-        for layer in layers:
-            names = [
-                name for name in ("data", "paint", "scale", "units") if hasattr(layer.events, name)
-            ]
-            self._layer_connections += [
-                (getattr(layer.events, name), self._layer_edited) for name in names
-            ]
-        for emitter, slot in self._layer_connections:
-            emitter.connect(slot)
-        self.form.offer(layers)
-        if self.form.source is None or self.form.source.layer not in layers:
-            active = self.viewer.layers.selection.active
-            self._use(
-                active if active in self.controls.layer.choices else self.controls.layer.value
-            )
-
-    def _layer_removed(self, event: Any) -> None:
-        layer, display = event.value, self.controller.display
-        if display.changing:
-            return
-        if layer is display.removed:
-            self.removed.value = False
-        elif layer is display.result or any(
-            s and layer is s.layer for s in (display.source, self.form.source)
-        ):
-            self.controller.release()
-            self.status.say("Stopped, because its layer was deleted.")
-        self._layers_changed()
-
-    def _layer_edited(self, event: Any) -> None:
-        source, layer = self.form.source, event.source
-        if source is None:
-            return
-        if layer is source.layer and event.type == "data":
-            if Source(layer).data.shape != source.data.shape:
-                self.controller.release()
-                self._use(layer, afresh=True)
-                return
-            self.form.source = Source(layer)
-        self.form.refresh()
-        used = layer is source.layer or any(layer is own for own, _ in self.form.maps().values())
-        if used and event.type == "paint":  # napari says so before it writes the pixels
-            QTimer.singleShot(0, self._solve_again)
-        elif used:
-            self._solve_again()
-
-    def _solve_again(self) -> None:
-        if self.controller.state != "idle" or self.controller.display.source:
-            self.controller.update()
-
-    def _follow_selection(self, _: Any = None) -> None:
-        layer, controller = self.viewer.layers.selection.active, self.controller
-        if controller.display.changing or controller.state in ("running", "paused"):
-            return
-        if isinstance(layer, Image) and not controller.display.owns(layer):
-            if layer not in self.controls.layer.choices:
-                self._layers_changed()
-            self._use(layer)
-
-    def _use(self, layer: Any, *, afresh: bool = False) -> None:
-        """Make `layer` the source. It gets back the settings that it had when it last was."""
-        before = self.form.source
-        if before is not None and before.layer is layer and not afresh:
-            return
-        if before is not None and self.form.resolved is not None and not afresh:
-            self._remembered[before.layer] = self.form.resolved.but(weights=None, kappa=None)
-        if self.controller.state != "idle":
-            self.controller.stop()
-        self.form.use(None if layer is None else Source(layer))
-        self.curves.clear()
-        if layer is None:
-            self.status.say("Open an image, or try File > Open Sample > napari-gcd.")
-        else:
-            if layer in self._remembered and not afresh:
-                self.form.load(self._remembered[layer].but(spacing=None, axes=None))
-            self.controller.choose()
-        self._refresh()
-
     # The user
 
     def _edited(self, name: str) -> None:
         if name == "layer":
-            self._use(self.controls.layer.value)
-        elif name != "live" or self.controls.live.value:
-            self.form.react(name)
-            if name == "reference":
-                self.curves.measure.value = (
-                    "cost" if self.controls.reference.value is None else "psnr"
-                )
-            self.controller.update()
+            self.follower.use(self.controls.layer.value)
+            return
+        if name == "live" and not self.controls.live.value:
+            return
+        if name == "spacing":
+            try:
+                self.form.read_spacing()
+            except ValueError as error:
+                self.status.say(str(error), error=True)
+                return
+        if name == "reference":
+            self.curves.measure.value = "cost" if self.controls.reference.value is None else "psnr"
+        self._follow(name)
+
+    def _follow(self, name: str) -> None:
+        if name != "beta":
+            self._close_comparison()
+        self.form.react(name)
+        self.controller.update()
+
+    def _use_file_spacing(self) -> None:
+        self.form.use_file_spacing()
+        self._follow("spacing")
 
     def _flip(self) -> None:
-        self.controller.display.flip()
+        if (result := self.controller.display.current) is not None:
+            result.flip()
 
     def _use_cpu(self) -> None:
         with self.form.quietly() as controls:
@@ -278,22 +200,30 @@ class Denoiser(QScrollArea):
     def _compare(self) -> None:
         if (request := self.controller.request()) is None:
             return
-        dims, layer = self.viewer.dims, request.tag.layer
-        skip = dims.ndim - layer.ndim
-        displayed = [axis - skip for axis in dims.order if axis >= skip][-2:]
-        visible, betas = request.tag.visible(dims), [self.controls.beta.scaled(f) for f in FACTORS]
+        self._close_comparison()
+        source, betas = request.source, [self.controls.beta.scaled(f) for f in FACTORS]
+        visible, displayed = source.visible(), source.displayed(2)
 
         def show(found: list[comparison.Candidate]) -> None:
-            self.comparison = Comparison(self, found, layer)
+            self.comparison = Comparison(self, found, source.layer)
             self.comparison.picked.connect(self._pick)
             self.comparison.show()
             self.status.say("Click the best strength.")
 
-        self.controller.start(
+        self._comparing = self.controller.start(
             "Comparing strengths",
             lambda _: comparison.candidates(request, visible, displayed, betas),
             show,
         )
+
+    def _close_comparison(self) -> None:
+        """It shows one layer under one model, and means nothing for another."""
+        if self._comparing is not None:
+            self._comparing.cancel()
+        if self.comparison is not None:
+            self.comparison.close()
+            self.comparison.deleteLater()
+        self.comparison = self._comparing = None
 
     def _pick(self, beta: Any) -> None:
         self.controls.beta.set(beta)
@@ -303,7 +233,7 @@ class Denoiser(QScrollArea):
         controller, state = self.controller, self.controller.state
         working = state != "idle" or any(task.label for task in controller.tasks)
         no_image = "there is no image." * (self.form.source is None)
-        no_result = "there is no result yet." * (controller.display.source is None)
+        no_result = "there is no result yet." * (controller.display.frame is None)
         reasons = {
             "run": no_image or "it is running." * (state == "running"),
             "pause": "the whole layer is not being solved." * (state != "running"),

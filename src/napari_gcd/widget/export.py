@@ -14,8 +14,11 @@ from napari_gcd.files.layers import PATH, lazily
 from napari_gcd.model.settings import DEFAULTS, Settings
 from napari_gcd.widget.controller import Controller
 from napari_gcd.widget.layers.conversion import picture_of
+from napari_gcd.widget.layers.result import UNFINISHED
+from napari_gcd.widget.layers.versions import checksum
 from napari_gcd.widget.panels.controls import allow
-from napari_gcd.widget.worker.requests import Snapshot
+from napari_gcd.widget.panels.loading import load
+from napari_gcd.widget.worker.requests import Frame, Request
 from napari_gcd.widget.worker.tasks import Task
 
 _JSON = "Settings (*.json)"
@@ -55,17 +58,19 @@ class Exports:
             self.actions[key].triggered.connect(lambda _=False, slot=slot: slot())
 
     def refresh(self) -> None:
-        controller, frame = self._controller, self._controller.display.frame
+        controller, result = self._controller, self._controller.display.current
         reason = ""
-        if not controller.exportable:
+        if result is None or result.whole is None:
+            previewed = result is not None and result.preview is not None
             reason = (
-                "this is only a preview."
-                if frame and frame.request.window
-                else "there is no result yet."
+                f"{'this is only a preview' if previewed else 'there is no result yet'}. Press Run."
             )
-            reason += " Press Run."
         no_image = "there is no image." * (controller.form.source is None)
-        allow(self.to_layer, "Keep the result as a layer of its own, with its settings.", reason)
+        allow(
+            self.to_layer,
+            "Keep the result as a layer, with its settings. One out of date is solved first.",
+            reason,
+        )
         allow(self.actions["file"], "OME-TIFF, OME-Zarr, NIfTI or MRC.", reason)
         allow(self.actions["store"], "For a layer too large for memory. It can resume.", no_image)
         allow(self.actions["save"], "For this dock, the command line and Python.", no_image)
@@ -78,31 +83,36 @@ class Exports:
         )
 
     def export_layer(self) -> None:
-        def add(snapshot: Snapshot) -> None:
-            provenance = recipes.provenance(snapshot.outcome)
-            layer = self._controller.display.export(
-                snapshot.request.tag, snapshot.image, provenance
-            )
-            self._controller.layer_added.emit()
+        def add(frame: Frame) -> None:
+            layer = self._add(frame.request, frame.canvas, frame.outcome, frame.finished)
             self._controller.status.say(f"Exported as the layer {layer.name!r}.")
 
-        self._controller.worker.snapshot(add)
+        self._controller.with_result(add)
 
     def export_file(self, path: Path) -> None:
         controller, keep_type = self._controller, self.keep_type.isChecked()
         self._refuse_open_files(path)
 
-        def write(snapshot: Snapshot) -> None:
-            picture = picture_of(snapshot.request)
+        def write(frame: Frame) -> None:
+            wanted = controller.form.request()
+            picture = picture_of(frame.request.but(spacing_unit=wanted.spacing_unit))
+            what = "result" if frame.finished else "unfinished result"
             controller.start(
                 f"Saving {path.name}",
                 lambda _: jobs.export(
-                    picture, snapshot.image, snapshot.outcome, path, keep_type=keep_type
+                    picture, frame.canvas, frame.outcome, path, keep_type=keep_type
                 ),
-                lambda _: controller.status.say(f"Saved the result to {path}."),
+                lambda _: controller.status.say(f"Saved the {what} to {path}."),
             )
 
-        controller.worker.snapshot(write)
+        controller.with_result(write)
+
+    def _add(self, request: Request, image: Any, outcome: Outcome, finished: bool = True) -> Any:
+        name = f"{request.source.layer.name} denoised" + UNFINISHED * (not finished)
+        result = self._controller.display.of(request.source)
+        layer = result.export(image, name, recipes.provenance(outcome))
+        self._controller.layer_added.emit()
+        return layer
 
     def run_into(self, path: Path) -> None:
         """Denoise the whole layer straight into a file, in blocks if need be, and show it."""
@@ -110,8 +120,9 @@ class Exports:
         if (request := controller.request()) is None:
             return
         self._refuse_open_files(path)
-        picture, layer = picture_of(request), request.tag.layer
-        identity = repr((layer.name, layer.source.path, request.data.shape, keep_type))
+        picture, layer = picture_of(request), request.source.layer
+        inputs = [(role, own.name, checksum(own)) for role, own, _ in request.inputs]
+        identity = repr((inputs, request.masks, layer.source.path, request.data.shape, keep_type))
 
         def work(task: Task) -> tuple[Outcome, Any]:
             job = jobs.FileJob(
@@ -128,8 +139,7 @@ class Exports:
         def show(done: tuple[Outcome, Any]) -> None:
             outcome, data = done
             if layer in controller.viewer.layers:
-                controller.display.export(request.tag, data, recipes.provenance(outcome))
-                controller.layer_added.emit()
+                self._add(request, data, outcome)
             controller.status.say(
                 f"Saved the result to {path}. {outcome.notice} {outcome.shortfall}".strip()
             )
@@ -155,14 +165,14 @@ class Exports:
 
     def load_settings(self, path: Path) -> None:
         found = formats.recipe_in(path)
-        remark = self._controller.form.load(Settings.of(recipes.options_in(found, str(path))))
+        remark = load(self._controller.form, Settings.of(recipes.options_in(found, str(path))))
         self._controller.remark = f"{remark} {recipes.caveat(found)}".strip()
         self._controller.update()
 
     def copy_python(self) -> None:
         if (request := self._controller.request()) is None:
             return
-        source, arrays = request.tag, {}
+        source, arrays = request.source, {}
 
         def data(layer: Any) -> str:
             return f"viewer.layers[{layer.name!r}].data" + "[0]" * layer.multiscale

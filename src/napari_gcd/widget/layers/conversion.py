@@ -1,7 +1,10 @@
 """From a layer to a `Picture` that can be written."""
 
+from pathlib import Path
+
 import numpy as np
 
+from napari_gcd.files import formats
 from napari_gcd.files.picture import SPACE, Axis, Picture, turn_of, unit_named
 from napari_gcd.model.axes import kind_of, lettered
 from napari_gcd.widget.worker.requests import Request
@@ -9,7 +12,7 @@ from napari_gcd.widget.worker.requests import Request
 
 def picture_of(request: Request) -> Picture:
     """The source layer of `request`, with a letter for each axis and its place in the world."""
-    source, settings = request.tag, request.settings
+    source, settings = request.source, request.settings
     layer, names = source.layer, "".join(map(_letter, source.names))
     names = lettered(names, settings.axes or (), settings.channel_axis, "ZTC")
     origin = np.array(layer.data_to_world(np.zeros(layer.ndim)))
@@ -19,6 +22,9 @@ def picture_of(request: Request) -> Picture:
         Axis(name, float(step), unit_named(unit), float(at))
         for name, step, unit, at in zip(names, steps, layer.units, origin, strict=False)
     ]
+    if request.spacing_unit is not None and not source.calibrated:
+        for axis, step in zip(settings.axes or (), settings.spacing or (), strict=True):
+            axes[axis] = axes[axis]._replace(step=step, unit=request.spacing_unit or None)
     present = [n for n, name in enumerate(SPACE) if name in names]
     own, direction = [names.index(SPACE[n]) for n in present], np.eye(3)
     direction[np.ix_(present, present)] = (linear / steps)[np.ix_(own, own)]
@@ -31,3 +37,17 @@ def _letter(label: str) -> str:
     if label.upper() in tuple(SPACE):
         return label.upper()
     return "S" if label == "rgb" else {"time": "T", "channel": "C"}.get(kind_of(label) or "", "?")
+
+
+def axes_in_file(path: str, shape: tuple[int, ...]) -> tuple[Axis, ...]:
+    """The axes of a file that a layer of `shape` was opened from, in one unit, or none."""
+    try:
+        picture = formats.read(Path(path), 0)
+    except (OSError, ValueError, ImportError):
+        return ()
+    kept = [
+        n for n, size in enumerate(picture.data.shape) if size > 1 or picture.data.shape == shape
+    ]
+    if tuple(picture.data.shape[n] for n in kept) != shape:
+        return ()
+    return tuple(picture.axes[n].in_unit(picture.axis("X").unit) for n in kept)

@@ -1,147 +1,107 @@
-"""The layers that the dock adds: the result, what was removed, and exports."""
+"""One result for each source layer, and whether each still is what was asked for."""
 
-import contextlib
-import weakref
-from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
-
-from napari_gcd.model.regions import corner_of
-from napari_gcd.widget.layers.source import GEOMETRY, LOOKS, Source
-from napari_gcd.widget.worker.requests import Frame
-
-_COVERING = "translucent_no_depth"
-"""Whatever the source's blending: added to the source, a result would show all of its noise."""
+from napari_gcd.widget.layers.result import OUT_OF_DATE, UNFINISHED, Result, Shown
+from napari_gcd.widget.layers.source import Source
+from napari_gcd.widget.layers.stack import Stack
+from napari_gcd.widget.layers.versions import Versions
+from napari_gcd.widget.worker.requests import Frame, Request
 
 
 class Display:
-    """Keeps one result layer over the source, and on request one of the source minus the result."""
-
-    def __init__(self, viewer: Any) -> None:
-        self.viewer = viewer
-        self.result: Any = None
-        self.removed: Any = None
-        self.frame: Frame | None = None
-        self._exports: weakref.WeakSet[Any] = weakref.WeakSet()
-        self.changing = False
-        """True while it changes the viewer's layers, whose events are then not the user's."""
+    def __init__(self, viewer: Any, versions: Versions) -> None:
+        self.stack, self._layers, self._versions = Stack(viewer), viewer.layers, versions
+        self.current: Result | None = None
+        """That of the layer which the dock names."""
+        self._results: dict[Any, Result] = {}
 
     @property
-    def source(self) -> Source | None:
-        """Where the result on show comes from."""
-        return self.frame.request.tag if self.frame else None
+    def result(self) -> Any:
+        """The layer on top of the current result, if any."""
+        return self.current.top.layer if self.current and self.current.top else None
 
-    def owns(self, layer: Any) -> bool:
-        return layer is not None and (layer is self.result or layer is self.removed)
+    @property
+    def frame(self) -> Frame | None:
+        return self.current.top.frame if self.current and self.current.top else None
+
+    @property
+    def removed(self) -> Any:
+        return self.current.removed.layer if self.current and self.current.removed else None
+
+    def use(self, source: Source | None) -> None:
+        if self.current is not None and (
+            source is None or source.layer is not self.current.source.layer
+        ):
+            self.current.leave()
+        self.current = None
+        if source is not None:
+            if self.of(source).source.shape != source.shape:
+                self.forget(source.layer, discard=True)
+            self.current = self.of(source)
+            self.current.source = source
+            if self.current.top is not None:
+                self.current.reveal(True)
+
+    def of(self, source: Source) -> Result:
+        if source.layer not in self._results:
+            self._results[source.layer] = Result(source, self.stack)
+        return self._results[source.layer]
+
+    def owner(self, layer: Any) -> Result | None:
+        """The result of which `layer` is a part."""
+        found = (r for r in self._results.values() if any(s.layer is layer for s in r.parts))
+        return next(found, None)
 
     def show(self, frame: Frame) -> None:
-        source, before = frame.request.tag, self.source
-        if before is None or before.layer is not source.layer or before.data is not source.data:
-            self._discard("result")
-            self._discard("removed")
-            self._watch(None)
-            self._watch(source)
-            self._exports.clear()  # the new result goes above them
-        fresh, self.frame = self.frame is None or self.frame.request is not frame.request, frame
-        self.result = self._lay(self.result, frame.canvas, "GCD", source.looks())
-        self._hide_exports()
-        if fresh and not self.result.visible:
-            self.result.visible = True
-
-    def show_removed(self, difference: np.ndarray | None, reach: float = 1.0) -> None:
-        """Show what the current frame lacks of the source, or with None take that layer away."""
-        if difference is None:
-            self._discard("removed")
-        else:
-            looks = {"contrast_limits": (-reach, reach)}
-            if self.removed is not None:
-                self.removed.contrast_limits = looks["contrast_limits"]
-            self.removed = self._lay(self.removed, difference, "removed", looks)
-
-    def flip(self) -> None:
-        if self.source is not None:
-            self._hide_exports()
-            self.result.visible = not self.result.visible
-
-    def export(self, source: Source, image: Any, provenance: dict[str, Any]) -> Any:
-        with self._keeping_selection():
-            layer = self.viewer.add_image(
-                image,
-                name=f"{source.layer.name} denoised",
-                rgb=source.rgb,
-                blending=source.layer.blending,
-                metadata={"napari-gcd": provenance},
-                **source.placement(),
-                **source.looks(),
-            )
-        self._exports.add(layer)
-        return layer
-
-    def forget(self) -> None:
-        """Leave the layers to the user. A preview is of no use on its own, and goes."""
-        if self.frame and self.frame.request.window:
-            self._discard("result")
-            self._discard("removed")
-        self._watch(None)
-        self._exports.clear()
-        self.result = self.removed = self.frame = None
-
-    def _hide_exports(self) -> None:
-        """Hide the newest exports, which lie over the result, now that the user goes on."""
-        while self._exports:
-            self._exports.pop().visible = False
-
-    def _lay(self, layer: Any, image: np.ndarray, suffix: str, looks: dict[str, Any]) -> Any:
-        assert self.frame
-        request, source = self.frame.request, self.frame.request.tag
-        if layer is not None and layer.data is image:
-            layer.refresh(thumbnail=self.frame.complete, extent=False, highlight=False)
-            return layer
-        name = f"{source.layer.name} {suffix}" + (" (preview)" if request.window else "")
-        placement = source.placement(corner_of(request.shown))
-        with self._keeping_selection():
-            if layer is None:
-                return self.viewer.add_image(
-                    image, name=name, rgb=source.rgb, blending=_COVERING, **placement, **looks
-                )
-            if not np.array_equal(layer.translate, placement["translate"]):
-                layer.translate = placement["translate"]
-            layer.data, layer.name = image, name
-        return layer
-
-    def _discard(self, which: str) -> None:
-        layer = getattr(self, which)
-        setattr(self, which, None)
-        if layer is not None and layer in self.viewer.layers:
-            with self._keeping_selection():
-                self.viewer.layers.remove(layer)
-
-    def _watch(self, source: Source | None) -> None:
-        """Follow the looks and the placement of `source`, or with None stop following."""
-        watched = source or self.source
-        for name in (*GEOMETRY, *LOOKS) if watched else ():
-            emitter = getattr(watched.layer.events, name)  # type: ignore[union-attr]
-            (emitter.connect if source else emitter.disconnect)(self._follow)
-
-    def _follow(self, event: Any) -> None:
-        if self.frame is None or self.result is None:
+        """Of a layer that the user has left, only what is already there is brought up to date."""
+        result = self._results.get(frame.request.source.layer)
+        if result is None or result.source.data.shape != frame.request.data.shape:
             return
-        source = self.frame.request.tag
-        if event.type in LOOKS:
-            setattr(self.result, event.type, source.looks()[event.type])
-            return
-        for layer in (self.result, self.removed) if self.removed is not None else (self.result,):
-            for name, value in source.placement(corner_of(self.frame.request.shown)).items():
-                setattr(layer, name, value)
+        if result is self.current:
+            result.show(frame)
+        elif result.whole and result.whole.layer.data is frame.canvas:
+            result.whole.frame = frame
+            result.whole.layer.refresh()
 
-    @contextlib.contextmanager
-    def _keeping_selection(self) -> Iterator[None]:
-        layers, before = self.viewer.layers, self.changing
-        active, self.changing = layers.selection.active, True
-        try:
-            yield
-        finally:
-            if active is not None and active in layers and layers.selection.active is not active:
-                layers.selection.active = active
-            self.changing = before
+    def is_current(self, shown: Shown | None, wanted: Request | None) -> bool:
+        """Whether all the pixels of a part of the current result are those of `wanted`."""
+        if shown is None or wanted is None or self.current is None:
+            return False
+        intact = shown is not self.current.whole or shown.frame.request.serial >= self.current.asked
+        return intact and shown.frame.complete and shown.frame.request.gives_same_pixels(wanted)
+
+    def mark(self, wanted: Request | None, solving: Shown | None) -> None:
+        """Say in each layer's name if it is not the finished result of what is `wanted`, or for
+        another source, of that source as it now is. The one that it is `solving` into is let be."""
+        for result in self._results.values():
+            for shown in result.parts:
+                if shown is solving:
+                    mark = ""
+                elif not (
+                    self.is_current(shown, wanted)
+                    if result is self.current
+                    else self._still_holds(shown)
+                ):
+                    mark = OUT_OF_DATE
+                else:
+                    mark = "" if shown.frame.finished else UNFINISHED
+                result.mark(shown, mark)
+
+    def forget(self, layer: Any, *, discard: bool = False) -> None:
+        """Let go of the result of a source, and leave its layer to the user or `discard` it."""
+        if (result := self._results.pop(layer, None)) is not None:
+            if discard:
+                result.discard(result.whole)
+            result.release()
+        self.current = None if result is self.current else self.current
+
+    def clear(self) -> None:
+        for layer in list(self._results):
+            self.forget(layer)
+
+    def _still_holds(self, shown: Shown) -> bool:
+        inputs = shown.frame.request.inputs
+        return shown.mark != OUT_OF_DATE and all(
+            layer in self._layers and self._versions.of(layer) == n for _, layer, n in inputs
+        )

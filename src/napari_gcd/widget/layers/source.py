@@ -19,8 +19,8 @@ def finest(layer: Any) -> Array:
 
 
 class Source:
-    def __init__(self, layer: Any) -> None:
-        self.layer, self.data = layer, finest(layer)
+    def __init__(self, layer: Any, dims: Any) -> None:
+        self.layer, self.data, self._dims = layer, finest(layer), dims
         self.rgb = bool(layer.rgb)
         self.alpha = self.rgb and self.data.shape[-1] == 4
         self.shape = (*self.data.shape[:-1], 3) if self.rgb else tuple(self.data.shape)
@@ -28,13 +28,30 @@ class Source:
 
     @property
     def names(self) -> list[str]:
-        """A name for each axis: its label, or "t" if it has none and its unit is one of time."""
-        units = self.layer.units
-        names = [
-            "t" if _is_number(label) and _factor(unit, "second") else str(label)
-            for label, unit in zip(self.layer.axis_labels, units, strict=True)
-        ]
+        """For each axis its label, or else its slider's, or else "t" if its unit is one of time."""
+        names = []
+        for own, slider, unit in zip(
+            self.layer.axis_labels, self._slider_labels(), self.layer.units, strict=True
+        ):
+            label = slider if _is_number(own) else str(own)
+            names.append("t" if _is_number(label) and _factor(unit, "second") else label)
         return names + ["rgb"] * self.rgb
+
+    def _slider_labels(self) -> list[str]:
+        labels = [str(label) for label in self._dims.axis_labels[-self.layer.ndim :]]
+        return labels if len(labels) == self.layer.ndim else list(map(str, self.layer.axis_labels))
+
+    def channel_names(self, axis: int | None) -> list[str]:
+        if axis is None:
+            return []
+        return (
+            list("RGB") if axis == self.layer.ndim else [f"c{n}" for n in range(self.shape[axis])]
+        )
+
+    @property
+    def calibrated(self) -> bool:
+        """Whether the layer says how large its pixels are."""
+        return any(self.layer.scale != 1) or any(str(unit) != "pixel" for unit in self.layer.units)
 
     def guess(self) -> tuple[tuple[int, ...], int | None]:
         """The axes to smooth together, and the channel axis."""
@@ -43,12 +60,12 @@ class Source:
     def choices(self) -> list[tuple[str, tuple[int, ...]]]:
         """Every sensible set of axes to smooth together, with words for it."""
         ndim, found = self.layer.ndim, []
-        names = [f"axis {n}" if _is_number(name) else name for n, name in enumerate(self.names)]
+        names = [*self._slider_labels(), *["colour"] * self.rgb]
         for count in (3, 2):
             for axes in reversed(list(itertools.combinations(range(ndim), count))):
                 each = ", ".join(names[axis] for axis in range(len(names)) if axis not in axes)
                 words = f"{count}D: {', '.join(names[axis] for axis in axes)}"
-                found.append((words + (f" (each {each} alone)" if each else ""), axes))
+                found.append((words + (f" (each {each})" if each else ""), axes))
         return found
 
     def spacing(self, axes: tuple[int, ...]) -> tuple[float, ...]:
@@ -62,9 +79,9 @@ class Source:
             sizes.append(float(f"{np.linalg.norm(step) * factor:.7g}"))
         return tuple(sizes)
 
-    def visible(self, dims: Any) -> Region:
+    def visible(self) -> Region:
         """The part of the finest level that is on screen."""
-        layer, region = self.layer, list(whole(self.shape))
+        layer, dims, region = self.layer, self._dims, list(whole(self.shape))
         skip = dims.ndim - layer.ndim
         point = np.array(dims.point[skip:], float)
         if dims.units:
@@ -74,13 +91,18 @@ class Source:
         corners = layer.corner_pixels + np.array([[0], [1]])
         if layer.multiscale:
             corners = corners * layer.downsample_factors[layer.data_level]
-        displayed = [axis - skip for axis in dims.order if axis >= skip][-dims.ndisplay :]
+        displayed = self.displayed(dims.ndisplay)
         for axis in range(layer.ndim):
             lo, hi = corners[:, axis] if axis in displayed else (here[axis], here[axis] + 1)
             if axis not in displayed or dims.ndisplay == 2:
                 start = int(np.clip(lo, 0, self.shape[axis] - 1))
                 region[axis] = slice(start, int(np.clip(hi, start + 1, self.shape[axis])))
         return tuple(region)
+
+    def displayed(self, count: int) -> list[int]:
+        """The last `count` axes in the order that napari shows them in."""
+        skip = self._dims.ndim - self.layer.ndim
+        return [axis - skip for axis in self._dims.order if axis >= skip][-count:]
 
     def placement(self, corner: tuple[int, ...] = ()) -> dict[str, Any]:
         """The arguments that lay an image over the layer, with its first pixel at `corner`."""

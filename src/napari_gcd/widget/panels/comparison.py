@@ -10,8 +10,8 @@ from qtpy.QtWidgets import QDialog, QGridLayout, QLabel, QToolButton, QWidget
 from napari_gcd.model import checks
 from napari_gcd.widget.worker.comparison import Candidate
 
-FACTORS = (1 / 4, 1 / 2, 1, 2, 4, 8)
-_SIDE = 240
+FACTORS = (1 / 4, 1 / 2, 1, 2, 4, 8, 16)
+_SIDE, _COLUMNS = 240, 4
 
 
 class Comparison(QDialog):
@@ -20,32 +20,41 @@ class Comparison(QDialog):
     def __init__(self, parent: QWidget, candidates: list[Candidate], layer: Any) -> None:
         super().__init__(parent)
         self.setWindowTitle("Compare strengths")
-        self.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
         grid = QGridLayout(self)
-        grid.addWidget(QLabel("The middle of the view. Click the best."), 0, 0, 1, 3)
+        grid.addWidget(
+            QLabel(f"The middle of the view of {layer.name}. Click the best."), 0, 0, 1, _COLUMNS
+        )
+        self.noisy = _tile(_picture(candidates[0].tile, layer), "Noisy")
+        self.noisy.setAttribute(Qt.WidgetAttribute.WA_TransparentForMouseEvents)
+        grid.addWidget(self.noisy, 1, 0)
         self.buttons = []
-        for n, (factor, (beta, tile)) in enumerate(zip(FACTORS, candidates, strict=True)):
-            button, picture = QToolButton(), _picture(tile, layer)
-            button.setToolButtonStyle(Qt.ToolButtonStyle.ToolButtonTextUnderIcon)
-            button.setIcon(QIcon(picture))
-            button.setIconSize(picture.size())
-            button.setText(f"β = {numbers(beta)}" + (" (now)" if factor == 1 else ""))
+        for n, (factor, (beta, tile)) in enumerate(zip(FACTORS, candidates[1:], strict=True), 1):
+            button = _tile(_picture(tile, layer), f"β = {numbers(beta)}" + " (now)" * (factor == 1))
             button.setToolTip("Use this strength.")
             button.clicked.connect(
                 lambda _=False, beta=beta: (self.picked.emit(beta), self.accept())
             )
-            grid.addWidget(button, 1 + n // 3, n % 3)
+            grid.addWidget(button, 1 + n // _COLUMNS, n % _COLUMNS)
             self.buttons.append(button)
 
 
 def numbers(value: Any) -> str:
-    return " ".join(f"{number:.3g}" for number in checks.as_tuple(value))
+    return " / ".join(f"{number:.3g}" for number in checks.as_tuple(value))
+
+
+def _tile(picture: QPixmap, text: str) -> QToolButton:
+    button = QToolButton()
+    button.setToolButtonStyle(Qt.ToolButtonStyle.ToolButtonTextUnderIcon)
+    button.setIcon(QIcon(picture))
+    button.setIconSize(picture.size())
+    button.setText(text)
+    return button
 
 
 def _picture(tile: np.ndarray, layer: Any) -> QPixmap:
     """`tile` as `layer` would show it."""
     lo, hi = layer.contrast_limits
-    levels = np.nan_to_num(np.clip((tile - lo) / (hi - lo), 0, 1)) ** layer.gamma
+    levels = np.nan_to_num(np.clip((tile.astype(float) - lo) / (hi - lo), 0, 1)) ** layer.gamma
     colours = levels if layer.rgb else layer.colormap.map(levels.ravel())[:, :3]
     data = np.round(255 * colours).astype(np.uint8).tobytes()
     height, width = tile.shape[:2]

@@ -2,17 +2,17 @@
 
 from typing import Any
 
-from magicgui.widgets import CheckBox, ComboBox, FloatSpinBox, LineEdit, PushButton, Slider, SpinBox
+from magicgui.widgets import CheckBox, ComboBox, LineEdit, PushButton, SpinBox
 from qtpy.QtCore import Qt, Signal
 from qtpy.QtGui import QIcon, QPixmap
-from qtpy.QtWidgets import QComboBox, QFormLayout, QHBoxLayout, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QComboBox, QFormLayout, QHBoxLayout, QLabel, QVBoxLayout, QWidget
 from superqt import QCollapsible
 
 from napari_gcd.model.methods import SOLVERS
 from napari_gcd.model.potentials import DATA_FITS, POTENTIALS
 from napari_gcd.model.settings import DEFAULTS
 from napari_gcd.widget.panels.plots import Sketch
-from napari_gcd.widget.panels.slider import LogSlider
+from napari_gcd.widget.panels.slider import CountSlider, LogSlider
 from napari_gcd.widget.panels.tooltips import TOOLTIPS
 
 PROBLEMS = {
@@ -22,12 +22,14 @@ PROBLEMS = {
 }
 NOISE, IMPULSES, BLUR = PROBLEMS
 
-_FIRST_VIEW = ("layer", "axes", "problem", "psf", "blur", "beta", "potential", "delta")
+_FIRST_VIEW = (
+    "layer", "axes", "spacing", "problem", "psf", "blur", "beta", "potential",
+    "inner_iterations", "delta",
+)  # fmt: skip
 _FOLDS = {
     "Model": (
         "q",
         "diagonals",
-        "spacing",
         "distance_weighting",
         "lo",
         "hi",
@@ -36,7 +38,7 @@ _FOLDS = {
         "p",
     ),
     "Layers to use": ("weights", "kappa", "reference"),
-    "Solver": ("solver", "inner_iterations", "momentum", "max_iterations", "tol", "device"),
+    "Solver": ("solver", "momentum", "max_iterations", "tol", "device"),
 }
 
 
@@ -45,6 +47,8 @@ class Controls(QWidget):
 
     changed = Signal(str)
     """The name of a control that the user changed."""
+    rejected = Signal(str)
+    """Why something that the user typed was not taken."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -60,15 +64,15 @@ class Controls(QWidget):
         self.refine = CheckBox(text="Refine", value=True)
         self.potential = ComboBox(choices=[(p.label, name) for name, p in POTENTIALS.items()])
         self.data_fit = ComboBox(choices=[(p.label, name) for name, p in DATA_FITS.items()])
-        self.q, self.p = (
-            FloatSpinBox(value=DEFAULTS[name], min=1, max=2, step=0.05) for name in "qp"
-        )
+        self.q, self.p = (LineEdit(value=str(DEFAULTS[name])) for name in "qp")
         self.diagonals = CheckBox(text="with diagonals")
-        self.spacing = CheckBox(text="from the layer", value=True)
+        self.spacing = LineEdit()
+        self.spacing_note = QLabel(wordWrap=True, toolTip="Smooth, and save, at that spacing.")
+        """Says that the layer's file holds another spacing, with a link to use it."""
         self.distance_weighting = CheckBox(text="weakens a pair", value=True)
         self.lo, self.hi, self.tol = LineEdit(), LineEdit(), LineEdit(value=str(DEFAULTS["tol"]))
         self.solver = ComboBox(choices=[(label, name) for name, label in SOLVERS.items()])
-        self.inner_iterations = Slider(value=1, min=1, max=16)
+        self.inner_iterations = CountSlider("Inner MM steps", 16)
         self.momentum = CheckBox(text="on", value=True)
         self.max_iterations = SpinBox(value=DEFAULTS["max_iterations"], min=1, max=2**31 - 1)
         self.device = ComboBox(choices=[("Automatic", "auto"), ("CPU", "cpu"), ("GPU", "cuda")])
@@ -77,8 +81,10 @@ class Controls(QWidget):
         for name in TOOLTIPS:
             self._wire(name)
         self._forms: dict[str, QFormLayout] = {}
-        self.beta.layout().addWidget(self.auto.native)
+        self.beta.row.addWidget(self.auto.native)
         self.setLayout(self._form(_FIRST_VIEW))
+        self.layout().insertRow(_FIRST_VIEW.index("spacing") + 1, self.spacing_note)
+        self.spacing_note.hide()
         self.more = QWidget()
         """What folds away. The dock places it."""
         column = QVBoxLayout(self.more)
@@ -112,8 +118,9 @@ class Controls(QWidget):
                 QComboBox.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon
             )
             native.setMinimumContentsLength(12)
-        if isinstance(control, LogSlider):
+        if isinstance(control, LogSlider | CountSlider):
             signal = control.edited
+            control.rejected.connect(self.rejected)
         else:
             signal = native.editingFinished if isinstance(control, LineEdit) else control.changed
 
@@ -130,7 +137,7 @@ class Controls(QWidget):
     def _form(self, names: tuple[str, ...]) -> QFormLayout:
         form = QFormLayout()
         form.setContentsMargins(0, 0, 0, 0)
-        form.setVerticalSpacing(4)
+        form.setVerticalSpacing(3)
         form.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
         for name in names:
             label, tooltip = TOOLTIPS[name]

@@ -7,39 +7,41 @@ from typing import Any
 import numpy as np
 from napari.layers import Image, Labels
 
+from napari_gcd.files.picture import SYMBOLS
 from napari_gcd.model import checks
 from napari_gcd.model.neighbourhoods import NEIGHBOR_COUNTS
 from napari_gcd.model.potentials import DATA_FITS, POTENTIALS
-from napari_gcd.model.refinement import check_fit
 from napari_gcd.model.settings import PER_CHANNEL, Settings
 from napari_gcd.widget.layers.source import Source, finest
-from napari_gcd.widget.panels.controls import BLUR, IMPULSES, NOISE, PROBLEMS, Controls
+from napari_gcd.widget.layers.versions import Versions
+from napari_gcd.widget.panels.choices import Choices
+from napari_gcd.widget.panels.controls import BLUR, PROBLEMS, Controls
+from napari_gcd.widget.panels.tooltips import TOOLTIPS
 from napari_gcd.widget.worker.requests import Request
 
-_DIRECT = (
-    "potential", "q", "distance_weighting", "data_fit", "p", "solver", "inner_iterations",
-    "momentum", "max_iterations", "device",
+DIRECT = (
+    "potential", "distance_weighting", "data_fit", "solver", "inner_iterations", "momentum",
+    "max_iterations", "device",
 )  # fmt: skip
 """The options that are simply the value of the control with their name."""
-_RESHAPING = ("potential", "q", "diagonals", "distance_weighting", "axes", "spacing")
+GAUSSIAN, STORED = "Gaussian", "From the settings file"
+_SHARED = ("layer", "live", "auto", "device", "spacing")
+"""The controls whose values are no layer's own, or follow from something else."""
+_NEW_LAYER = {"lo": "", "hi": "", "weights": None, "kappa": None, "reference": None}
+"""A new layer starts with these. It takes the model and the solver over from the last."""
+_RESHAPING = ("potential", "q", "diagonals", "distance_weighting", "spacing")
 """A change to one of these changes what beta means, so beta is chosen to match."""
+_LINK = '<a href="#" style="color: #3d9be9">Use that</a>'
 _LARGEST_PSF = 2**22
-_GAUSSIAN, _STORED = "Gaussian", "From the settings file"
+_SAME_SPACING = 0.01  # the relative difference within which a file's spacing is the one in use
 
 
 class Form:
-    def __init__(self, controls: Controls) -> None:
-        self.controls = controls
+    def __init__(self, controls: Controls, versions: Versions) -> None:
+        self.controls, self._versions = controls, versions
         self.source: Source | None = None
-        self.resolved: Settings | None = None
-        """The last settings that had every value."""
-        self._like: Settings | None = None
-        self._refinement: Any = None
-        """It stays while only the strength changes."""
-        self._chosen_lo: str | None = None
-        """The lowest value, if it was chosen and not typed."""
-        self._loaded: dict[str, Any] = {}
-        """Values from a settings file that no control can show."""
+        self.choices = Choices()
+        self._kept: dict[Any, Choices] = {}
         self._layers: list[Any] = []
 
     @contextlib.contextmanager
@@ -50,9 +52,10 @@ class Form:
         finally:
             self.controls.quiet = before
 
-    def offer(self, layers: list[Any]) -> None:
-        """Fill the lists of layers to choose from."""
-        self._layers = layers
+    def offer(self, layers: list[Any] | None = None) -> None:
+        """Fill the lists of layers to choose from, anew if no `layers` are given."""
+        self._layers = layers = self._layers if layers is None else layers
+        self._kept = {layer: kept for layer, kept in self._kept.items() if layer in layers}
         images = [(layer.name, layer) for layer in layers if isinstance(layer, Image)]
         maps: list[tuple[str, Any]] = [
             ("None", None),
@@ -61,73 +64,138 @@ class Form:
         for layer in layers:
             if isinstance(layer, Labels):
                 maps += [(f"{layer.name}: painted is {on:d}", (layer, on)) for on in (False, True)]
-        stored = [(_STORED, _STORED)] * ("psf" in self._loaded)
+        stored = [(STORED, STORED)] * (self.choices.psf is not None)
         with self.quietly() as c:
-            _refill(c.layer, images)
-            _refill(c.psf, [(_GAUSSIAN, _GAUSSIAN), *stored, *images])
+            _refill(c.layer, [("None", None)] * (self.source is None) + images)
+            _refill(c.psf, [(GAUSSIAN, GAUSSIAN), *stored, *images])
             _refill(c.reference, [("None", None), *images])
             _refill(c.weights, maps)
             _refill(c.kappa, maps)
 
-    def use(self, source: Source | None) -> None:
-        """Turn to another layer, whose values are still to be chosen."""
-        self.source, self.resolved = source, None
-        self._loaded.pop("spacing", None)
-        self._loaded.pop("channel_axis", None)
-        self.unchoose()
-        with self.quietly() as c:
+    def use(self, source: Source | None, *, afresh: bool = False) -> bool:
+        """Turn to a layer, and say whether it is new. If not, it gets its own choices back."""
+        c = self.controls
+        if self.source is not None:
+            self.choices.values = {n: getattr(c, n).value for n in TOOLTIPS if n not in _SHARED}
+        kept = self._kept.get(source.layer) if source and not afresh else None
+        # A layer that has been given another shape while it was not the source starts afresh.
+        known = source is not None and kept is not None and kept.shape == source.shape
+        self.source, self.choices = (
+            source,
+            kept if kept and known else Choices(source.shape if source else ()),
+        )
+        self.offer()
+        with self.quietly():
             c.axes.choices = source.choices() if source else []
-            if source:
-                c.layer.value, c.axes.value = source.layer, source.guess()[0]
-                for box in (c.weights, c.kappa, c.reference):
-                    chosen = box.value[0] if isinstance(box.value, tuple) else box.value
-                    if chosen is not None and not _fits(finest(chosen), source):
-                        box.value = None
+            c.layer.value = source and source.layer
+            if source is not None:
+                self._kept[source.layer] = self.choices
+                new = _NEW_LAYER | dict.fromkeys(PER_CHANNEL) | {"axes": source.guess()[0]}
+                self._restore(self.choices.values if known else new)
         self.refresh()
+        return not known
+
+    def _restore(self, values: dict[str, Any]) -> None:
+        for name, value in values.items():
+            control = getattr(self.controls, name)
+            if name in PER_CHANNEL:
+                control.set(value, centre=True)
+            elif hasattr(control, "choices") and value not in control.choices:  # a deleted layer
+                control.value = control.choices[0]
+            else:
+                control.value = value
+
+    def relabel(self) -> bool:
+        """Heed new labels of the axes. Says whether that changes what is smoothed."""
+        if (source := self.source) is None:
+            return False
+        with self.quietly() as c:
+            before = c.axes.value, list(c.beta.channels)
+            _refill(c.axes, source.choices())
+            if not self.choices.picked_axes:
+                c.axes.value = source.guess()[0]
+            if changed := before != (c.axes.value, source.channel_names(self.channel_axis())):
+                self.unchoose()
+        self.refresh()
+        return changed
 
     def unchoose(self) -> None:
-        self._like = self._refinement = None
+        choices, c = self.choices, self.controls
+        choices.like, choices.refinement, choices.resolved, choices.automatic = (
+            None,
+            None,
+            None,
+            True,
+        )
         for name in PER_CHANNEL:
-            getattr(self.controls, name).set(None)
-        if self.controls.lo.value == self._chosen_lo:
-            self.controls.lo.value, self._chosen_lo = "", None
+            getattr(c, name).set(None)
+        if c.lo.value == choices.automatic_lo:
+            c.lo.value, choices.automatic_lo = "", None
+
+    def pixels_changed(self) -> None:
+        """The noise is measured again. A strength that the user set stays."""
+        self.choices.refinement = None
+        if self.choices.automatic:
+            self.unchoose()
 
     def react(self, name: str) -> None:
         """Do what follows from the user's change to the control `name`."""
+        choices = self.choices
         with self.quietly() as c:
             if name == "problem":
                 for option, value in (PROBLEMS[c.problem.value] | {"solver": "auto"}).items():
                     getattr(c, option).value = value
-            elif name == "potential" and c.potential.value == "qgg" and c.q.value == 1:
-                c.q.value = 1.2
-            if name in ("spacing", "axes"):
-                self._loaded.pop("spacing", None)
-            if name in _RESHAPING:
-                self._refinement = None
-            if name in ("auto", "problem", "data_fit", "p"):
+            elif name == "potential" and c.potential.value == "qgg" and c.q.value in ("1", "1.0"):
+                c.q.value = "1.2"
+            choices.picked_axes |= name == "axes"
+            if name in ("auto", "problem", "data_fit", "p", "axes"):
                 self.unchoose()
-            elif name in _RESHAPING and self.resolved is not None:
-                self._like = self.resolved
-                c.beta.set(None)
-                if self._channel_axis() != self.resolved.channel_axis:
-                    self.unchoose()
-            elif name == "beta":
-                self._like = None
+            elif name in _RESHAPING:
+                choices.refinement = None
+                if choices.resolved is not None:
+                    choices.like = choices.resolved
+                    c.beta.set(None)
+            elif name in PER_CHANNEL:
+                choices.like, choices.automatic = None if name == "beta" else choices.like, False
         self.refresh()
+
+    def read_spacing(self) -> None:
+        """Take what was typed for the spacing. Raises ValueError if it makes no sense."""
+        axes, text = self.controls.axes.value or (), self.controls.spacing.value
+        words = text.replace(", ", " ").replace("×", " ").replace("x", " ").split()  # noqa: RUF001
+        try:
+            steps = [_typed("Spacing", word) or 0.0 for word in words]
+            if steps and (len(steps) != len(axes) or not all(0 < step < np.inf for step in steps)):
+                raise ValueError(
+                    f"Spacing must be {len(axes)} positive numbers, one per axis, not {text!r}."
+                )
+            self.choices.spacing = dict(zip(axes, steps, strict=False))
+            self.choices.spacing_unit = "" if steps else None
+        finally:
+            self.refresh()
+
+    def use_file_spacing(self) -> None:
+        sized = {
+            n: axis
+            for n, axis in enumerate(self.choices.file_axes)
+            if axis.step and axis.name in "ZYX"
+        }
+        self.choices.spacing = {n: float(f"{axis.step:.7g}") for n, axis in sized.items()}
+        self.choices.spacing_unit = next(axis.unit or "" for axis in sized.values())
 
     def take(self, settings: Settings) -> None:
         """Show the values that were chosen."""
-        self.resolved, self._like = settings, None
-        self._refinement = settings.refinement or self._refinement
+        choices, c = self.choices, self.controls
+        choices.resolved, choices.like = settings, None
+        choices.refinement = settings.refinement or choices.refinement
         if (
-            settings.psf is not None
-            and settings.bounds
-            and not self.controls.lo.value.strip()
-            and settings.bounds[0] is not None
+            (lo := (settings.bounds or [None])[0]) is not None
+            and c.beta.value is None
+            and not c.lo.value.strip()
         ):
-            self.controls.lo.value = self._chosen_lo = repr(settings.bounds[0])
+            c.lo.value = choices.automatic_lo = repr(lo)
         for name in PER_CHANNEL:
-            if (slider := getattr(self.controls, name)).value is None:
+            if (slider := getattr(c, name)).value is None:
                 slider.set(getattr(settings, name), centre=True)
 
     def request(self) -> Request:
@@ -136,19 +204,20 @@ class Form:
         if source is None:
             raise ValueError("There is no image to denoise. Open one, or try File > Open Sample.")
         axes = c.axes.value
-        options = {name: getattr(c, name).value for name in (*_DIRECT, *PER_CHANNEL)}
+        options = {name: getattr(c, name).value for name in (*DIRECT, *PER_CHANNEL)}
         lo, hi = _typed("Lowest value", c.lo.value), _typed("Highest value", c.hi.value)
         isotropic = POTENTIALS[c.potential.value].isotropic
         options |= {
             "axes": axes,
-            "channel_axis": self._channel_axis(),
+            "channel_axis": self.channel_axis(),
             "neighbors": None if isotropic else NEIGHBOR_COUNTS[len(axes)][c.diagonals.value],
             "spacing": self._spacing(),
             "bounds": None if lo is None and hi is None else (lo, hi),
+            **{name: _typed(f"Power {name}", getattr(c, name).value) or 0.0 for name in "qp"},
             "tol": _typed("Tolerance", c.tol.value) or 0.0,
             "psf": self._psf() if c.problem.value == BLUR else None,
             "refine": (refine := c.refine.value and c.problem.value != BLUR),
-            "refinement": self._refinement if refine else None,
+            "refinement": self.choices.refinement if refine else None,
         }
         masks = {}
         for name, (layer, painted) in self.maps().items():
@@ -168,83 +237,30 @@ class Form:
         return Request(
             source.data,
             settings,
-            self._like,
+            self.choices.like,
             alpha=source.alpha,
             masks=masks,
             reference=reference,
-            tag=source,
+            source=source,
+            inputs=tuple(
+                (role, layer, self._versions.of(layer)) for role, layer in self.inputs().items()
+            ),
+            spacing_unit=self.choices.spacing_unit
+            if set(axes) <= set(self.choices.spacing)
+            else None,
         )
+
+    def inputs(self) -> dict[str, Any]:
+        """The layers that bear on the result, by their roles."""
+        c, found = self.controls, {name: layer for name, (layer, _) in self.maps().items()}
+        if c.problem.value == BLUR and isinstance(c.psf.value, Image):
+            found["psf"] = c.psf.value
+        return found | ({"source": self.source.layer} if self.source else {})
 
     def maps(self) -> dict[str, tuple[Any, bool | None]]:
         """The layers that give weights and kappa, and for labels what a painted pixel is."""
         chosen = {name: getattr(self.controls, name).value for name in ("weights", "kappa")}
         return {name: value for name, value in chosen.items() if value is not None}
-
-    def load(self, settings: Settings) -> str:
-        """Set the controls. Returns a remark if something does not suit the layer."""
-        source, remark = self.source, ""
-        self._like, self._loaded = None, {}
-        with self.quietly() as c:
-            if settings.device not in c.device.choices:
-                c.device.set_choice(settings.device, settings.device)
-            c.inner_iterations.max = max(c.inner_iterations.max, settings.inner_iterations)
-            for name in ("q", "p"):
-                getattr(c, name).native.setDecimals(max(2, len(repr(getattr(settings, name))) - 2))
-            for name in _DIRECT:
-                value = getattr(settings, name)
-                getattr(c, name).value = min(max(value, 1), 2) if name == "q" else value
-            for name in PER_CHANNEL:
-                getattr(c, name).set(getattr(settings, name), centre=True)
-            c.refine.value = settings.refines
-            c.diagonals.value = settings.neighbors in (8, 26)
-            c.lo.value, c.hi.value = (
-                "" if v is None else repr(v) for v in settings.bounds or (None, None)
-            )
-            c.tol.value = repr(settings.tol)
-            c.problem.value = (
-                NOISE if settings.plain else IMPULSES if settings.psf is None else BLUR
-            )
-            if isinstance(settings.psf, tuple):
-                c.blur.value = " ".join(map(repr, settings.psf))
-            elif settings.psf is not None:
-                self._loaded["psf"] = settings.psf
-            self.offer(self._layers)
-            c.psf.value = _STORED if "psf" in self._loaded else _GAUSSIAN
-            if source is not None:
-                remark = self._load_axes(settings, source)
-                self._refinement = self._fitting(settings.refinement, source)
-        self.refresh()
-        return remark
-
-    def _fitting(self, refinement: Any, source: Source) -> Any:
-        """`refinement`, or None if it was chosen for another kind of image."""
-        axis = self._channel_axis()
-        with contextlib.suppress(ValueError):
-            check_fit(
-                refinement or (),
-                1 if axis is None else source.shape[axis],
-                len(self.controls.axes.value),
-            )
-            return refinement
-        return None
-
-    def _load_axes(self, settings: Settings, source: Source) -> str:
-        c, ndim = self.controls, len(source.shape)
-        given = [axis + ndim * (axis < 0) for axis in settings.axes or c.axes.value]
-        if tuple(sorted(given)) not in c.axes.choices or len(settings.spacing or given) != len(
-            given
-        ):
-            return "The file's axes and spacing do not fit this layer, which keeps its own."
-        c.axes.value = tuple(sorted(given))
-        if settings.channel_axis is not None and -ndim <= settings.channel_axis < ndim:
-            self._loaded["channel_axis"] = settings.channel_axis % ndim
-        if settings.spacing is not None:
-            order = np.argsort(given)
-            self._loaded["spacing"] = tuple(settings.spacing[n] for n in order)
-            if isinstance(settings.psf, tuple) and len(settings.psf) == len(given):
-                c.blur.value = " ".join(repr(settings.psf[n]) for n in order)
-        c.spacing.value = settings.spacing is not None or settings.axes is None
-        return ""
 
     def refresh(self) -> None:
         """Enable the controls that apply, and give the reason for each that does not."""
@@ -267,7 +283,7 @@ class Form:
             "inner_iterations": (by_gcd, "only GCD has them. Choose it as the solver."),
             "momentum": (c.solver.value != "fad" or blurred, "FAD has none."),
             "refine": (not blurred, "it would bring the blur back."),
-            "blur": (c.psf.value == _GAUSSIAN, "the PSF is not a Gaussian."),
+            "blur": (c.psf.value == GAUSSIAN, "the PSF is not a Gaussian."),
             "axes": (len(c.axes.choices) > 1, "there is no other choice for this layer."),
             "auto": (self.source is not None, "there is no image."),
         }
@@ -275,25 +291,42 @@ class Form:
             c.allow(name, "" if applies else reason)
         c.reveal("psf", blurred)
         c.reveal("blur", blurred)
-        spacing = self._spacing() if self.source else None
-        c.spacing.text = " × ".join(f"{step:.3g}" for step in spacing or ()) or "from the layer"  # noqa: RUF001
+        for name in PER_CHANNEL:
+            getattr(c, name).name_channels(
+                self.source.channel_names(self.channel_axis()) if self.source else []
+            )
+        self._show_spacing()
 
-    def _channel_axis(self) -> int | None:
-        axis = self._loaded.get("channel_axis", self.source.guess()[1] if self.source else None)
+    def _show_spacing(self) -> None:
+        c, axes = self.controls, self.choices.file_axes
+        used = self._spacing() if self.source else ()
+        with self.quietly():
+            c.spacing.value = _steps(used)
+        own = [axes[axis].step or 0.0 for axis in c.axes.value] if axes and used else [0.0]
+        if differs := all(own) and not np.allclose(own, used, rtol=_SAME_SPACING, atol=0):
+            unit = SYMBOLS.get(axes[c.axes.value[-1]].unit or "", "")
+            c.spacing_note.setText(f"Its file says {_steps(own)} {unit}. {_LINK}")
+        c.spacing_note.setVisible(differs)
+
+    def channel_axis(self) -> int | None:
+        axis = self.choices.channel_axis
+        axis = self.source.guess()[1] if axis is None and self.source else axis
         return None if axis in (self.controls.axes.value or ()) else axis
 
-    def _spacing(self) -> tuple[float, ...] | None:
-        if not self.controls.spacing.value or self.source is None:
-            return None
-        return self._loaded.get("spacing") or self.source.spacing(self.controls.axes.value)
+    def _spacing(self) -> tuple[float, ...]:
+        assert self.source
+        axes, given = self.controls.axes.value, self.choices.spacing
+        return (
+            tuple(given[a] for a in axes) if set(axes) <= set(given) else self.source.spacing(axes)
+        )
 
     def _psf(self) -> Any:
         chosen = self.controls.psf.value
-        if chosen == _GAUSSIAN:
+        if chosen == GAUSSIAN:
             words = self.controls.blur.value.replace(", ", " ").split()
             return tuple(_typed("Blur width", word) for word in words or ["?"])
-        if chosen == _STORED:
-            return self._loaded["psf"]
+        if chosen == STORED:
+            return self.choices.psf
         if np.prod(finest(chosen).shape) > _LARGEST_PSF:
             raise ValueError(
                 f"The layer {chosen.name!r} is too large for a PSF. Crop it around the spot."
@@ -310,9 +343,8 @@ def _refill(box: Any, choices: list[tuple[str, Any]]) -> None:
         box.value = chosen
 
 
-def _fits(array: Any, source: Source) -> bool:
-    shape = source.shape[: source.layer.ndim]
-    return tuple(array.shape) in (tuple(source.data.shape), shape[-len(array.shape) :])
+def _steps(steps: Any) -> str:
+    return " × ".join(f"{step:.4g}" for step in steps)  # noqa: RUF001
 
 
 def _typed(name: str, text: str) -> float | None:

@@ -3,7 +3,9 @@
 import collections
 import csv
 import dataclasses
+import html
 import itertools
+import math
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +14,13 @@ import pyqtgraph as pg
 from magicgui.widgets import ComboBox
 from napari.utils.theme import get_theme
 from qtpy.QtCore import Signal
-from qtpy.QtWidgets import QHBoxLayout, QVBoxLayout, QWidget
+from qtpy.QtWidgets import QHBoxLayout, QLabel, QVBoxLayout, QWidget
 
 from napari_gcd.files import atomic
 from napari_gcd.widget.worker.requests import Point
 
 _KEPT_RUNS = 4
+_PLAIN_POWERS = range(-2, 5)  # of ten: numbers that are shorter without an exponent
 _COLOURS = ("#3d9be9", "#e69f00", "#1fae83", "#cc79a7")
 
 
@@ -29,12 +32,28 @@ class Trace:
     ended: bool = False
 
 
+class _Axis(pg.AxisItem):
+    """Its ticks have as many digits as it takes to tell them apart."""
+
+    def tickStrings(self, values: list[float], scale: float, spacing: float) -> list[str]:
+        if self.logMode or not (largest := max(map(abs, values), default=0) * scale):
+            return list(super().tickStrings(values, scale, spacing))
+        power = math.floor(math.log10(largest))
+        decimals = max(0, power - math.floor(math.log10(spacing * scale)))
+        if power in _PLAIN_POWERS:
+            return [f"{value * scale:.{max(0, decimals - power)}f}" for value in values]
+        return [f"{value * scale / 10**power:.{decimals}f}e{power}" for value in values]
+
+
 class _Plot(pg.PlotWidget):
     def __init__(self) -> None:
-        super().__init__(enableMenu=False)
+        super().__init__(enableMenu=False, axisItems={"left": _Axis("left")})
         self.setMouseEnabled(False, False)
         self.plotItem.hideButtons()
         self.text_colour = "#888"
+
+    def sizeHint(self) -> Any:
+        return self.minimumSize()
 
     def use_theme(self, name: str) -> None:
         theme = get_theme(name)
@@ -65,15 +84,15 @@ class Curves(QWidget):
         super().__init__()
         self.traces: collections.deque[Trace] = collections.deque(maxlen=_KEPT_RUNS)
         self.plot = _Plot()
-        self.plot.setMinimumHeight(130)
+        self.plot.setMinimumHeight(110)
         self.plot.setToolTip("The last few runs. The thick line is the newest.")
-        self._legend = self.plot.addLegend(offset=(-1, 1), verSpacing=-9, labelTextSize="8pt")
+        self._legend = QLabel(wordWrap=True, styleSheet="font-size: 8pt")
         self._lines = [self.plot.plot() for _ in range(_KEPT_RUNS)]
         self._colours = itertools.cycle(_COLOURS)
         self.measure = ComboBox(
             choices=[("Cost", "cost"), ("Gap", "gap"), ("PSNR (dB)", "psnr")],
             tooltip="Cost: what is minimised. Gap: at most how far the cost is above its least. "
-            "PSNR: inverse_distance to the reference layer, chosen under Layers to use.",
+            "PSNR: nearness to the reference layer, chosen under Layers to use.",
         )
         self.against = ComboBox(
             choices=[("by iteration", "iteration"), ("by seconds", "seconds")],
@@ -86,16 +105,13 @@ class Curves(QWidget):
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.addWidget(self.plot, 1)
+        layout.addWidget(self._legend)
         layout.addLayout(self.row)
+        layout.setSpacing(2)
         self._relabel()
-
-    def sizeHint(self) -> Any:
-        return self.minimumSizeHint()
 
     def use_theme(self, name: str) -> None:
         self.plot.use_theme(name)
-        self._legend.setBrush(get_theme(name).background.as_hex()[:7] + "c0")
-        self._legend.setLabelTextColor(self.plot.text_colour)
         self._relabel()
 
     def begin(self, label: str) -> None:
@@ -113,7 +129,7 @@ class Curves(QWidget):
     def redraw(self) -> None:
         measure, against = self.measure.value, self.against.value
         if not self._labelled:
-            self._legend.clear()
+            self._legend.setText(" &nbsp; ".join(map(_entry, self.traces)))
         for line, trace in itertools.zip_longest(self._lines, self.traces):
             newest = trace is not None and trace is self.traces[-1]
             if self._labelled and not newest:
@@ -125,7 +141,6 @@ class Curves(QWidget):
             line.setData(*np.reshape(pairs, (-1, 2)).T)
             if trace and not self._labelled:
                 line.setPen(trace.colour, width=2 if newest else 1)
-                self._legend.addItem(line, trace.label)
         self._labelled = True
 
     def write_csv(self, path: Path) -> None:
@@ -144,6 +159,15 @@ class Curves(QWidget):
         for line in self._lines:
             line.clear()
         self.plot.setLogMode(y=self.measure.value == "gap")
-        self._legend.setOffset((-1, -1) if self.measure.value == "psnr" else (-1, 1))
         self.redraw()
         self.changed.emit()
+
+
+def _entry(trace: Trace) -> str:
+    label = (
+        html.escape(trace.label)
+        .replace(" ", "&nbsp;")
+        .replace(",&nbsp;", ", ")
+        .replace("/&nbsp;", "/ ")
+    )
+    return f'<span style="color: {trace.colour}">■</span>&nbsp;{label}'

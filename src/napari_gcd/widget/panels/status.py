@@ -1,7 +1,11 @@
 """The lines that say what is happening, and on which device."""
 
+import html
+
 from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QLabel, QProgressBar, QPushButton, QVBoxLayout, QWidget
+
+from napari_gcd.kernels.devices import Device
 
 
 class Status(QWidget):
@@ -23,8 +27,8 @@ class Status(QWidget):
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
         layout.setSpacing(3)
+        self.message.setWordWrap(True)
         for label in (self.message, self.device):
-            label.setWordWrap(True)
             label.setTextFormat(Qt.TextFormat.PlainText)
             label.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
         self.message.setMinimumHeight(2 * self.message.fontMetrics().lineSpacing())
@@ -41,6 +45,12 @@ class Status(QWidget):
             self.message.setStyleSheet(style)
         self.message.setText(text)
         self.use_cpu.setVisible(offer_cpu)
+
+    def show_device(self, device: Device) -> None:
+        self.device.setText(
+            f"Runs on {device.label}" + ". No GPU: hover for why." * bool(device.reason)
+        )
+        self.device.setToolTip(f"<p>{html.escape(device.reason)}</p>" * bool(device.reason))
 
     def advance(self, share: float | None) -> None:
         """Show how much is done, or with None that it is not known."""

@@ -44,7 +44,8 @@ TOOLTIPS = {
     ),
     "spacing": (
         "Spacing",
-        "Smooth less along an axis whose pixels are further apart, by the layer's scale and units.",
+        "The pixel size along each smoothed axis. Pixels that are further apart are smoothed "
+        "less. Empty it to go back to the layer's scale.",
     ),
     "distance_weighting": ("Distance", "Let a neighbour count less the further away it is."),
     "lo": ("Lowest value", "No pixel of the result is below this. Leave it empty for no limit."),

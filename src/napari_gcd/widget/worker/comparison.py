@@ -23,25 +23,28 @@ class Candidate(NamedTuple):
 def candidates(
     request: Request, visible: Region, displayed: list[int], betas: list[PerChannel]
 ) -> list[Candidate]:
-    """The middle of what is `visible`, on the two `displayed` axes, solved at each of `betas`."""
+    """The middle of what is `visible` on the `displayed` axes: noisy, then at each of `betas`."""
     middle = list(visible)
-    kept = [*displayed, *([len(visible) - 1] if request.tag.rgb else [])]
+    kept = [*displayed, *([len(visible) - 1] if request.source.rgb else [])]
     for axis, cut in enumerate(visible):
         size = min(cut.stop - cut.start, _TILE if axis in kept else 1)
         start = (cut.start + cut.stop - size) // 2
         middle[axis] = slice(start, start + size)
     axes = tuple(request.settings.axes or ())
     window = preview.window(request.shape, tuple(middle), axes, preview.SMALL // 8)
-    image, found = checks.on_host(request.image(window.solved)), []
+    image = checks.on_host(request.image(window.solved))
+
+    def tile(result: np.ndarray) -> np.ndarray:
+        shown = np.moveaxis(
+            result[regions.within(window.shown, window.solved)], kept, range(len(kept))
+        )
+        return shown.reshape(shown.shape[: len(kept)])
+
+    found = [Candidate(None, tile(image))]
     for beta in betas:
         settings = request.but(settings=request.settings.but(beta=beta)).settings_for(window.solved)
-        tile = (
-            Pipeline(image, settings, regions.corner_of(window.solved))
-            .choose()
-            .run()[0][regions.within(window.shown, window.solved)]
-        )
-        tile = np.moveaxis(tile, kept, range(len(kept)))
-        found.append(Candidate(beta, tile.reshape(tile.shape[: len(kept)])))
+        pipeline = Pipeline(image, settings, regions.corner_of(window.solved)).choose()
+        found.append(Candidate(beta, tile(pipeline.run()[0])))
     return found
 
 

@@ -11,7 +11,7 @@ from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
 from napari_gcd.model.layout import cropped
 from napari_gcd.model.regions import Region, whole
-from napari_gcd.model.settings import Settings
+from napari_gcd.model.settings import DEFAULTS, PER_PIXEL, Settings
 from napari_gcd.widget.worker.preview import Window
 
 
@@ -32,8 +32,13 @@ class Request:
     """The options that hold painted labels, and whether a painted pixel stands for 1 or for 0."""
     reference: Array | None = None
     """A clean image, to measure the PSNR against."""
-    tag: Any = None
-    """Anything that the sender wants to find again."""
+    source: Any = None
+    """Where the data comes from, for the sender to find again. So are the next three."""
+    inputs: tuple[tuple[str, Any, int], ...] = ()
+    """Each layer that bears on the result: as what, the layer, and its version."""
+    spacing_unit: str | None = None
+    """The unit of a spacing that the user gave. Empty if it has none, None if it is the layer's."""
+    serial: int = 0
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -58,6 +63,22 @@ class Request:
         settings = cropped(self.settings, region) if region else self.settings
         masks = {name: (getattr(settings, name) != 0) == on for name, on in self.masks.items()}
         return settings.but(**masks)
+
+    def gives_same_pixels(self, other: "Request") -> bool:
+        """Whether both ask for one result. An open refinement would be chosen as it was."""
+        ours, theirs = self.settings, other.settings
+        ignored = {
+            "device",
+            *PER_PIXEL,
+            *["refinement"] * (None in (ours.refinement, theirs.refinement)),
+        }
+        pairs = ((getattr(ours, name), getattr(theirs, name)) for name in DEFAULTS.keys() - ignored)
+        return (self.inputs, self.masks) == (other.inputs, other.masks) and all(
+            np.array_equal(a, b)
+            if isinstance(a, np.ndarray) or isinstance(b, np.ndarray)
+            else a == b
+            for a, b in pairs
+        )
 
     def but(self, **changes: Any) -> "Request":
         return dataclasses.replace(self, **changes)
@@ -94,6 +115,9 @@ class Frame(NamedTuple):
     canvas: np.ndarray
     complete: bool
     """Whether all of the canvas is up to date, and not only what is on screen."""
+    outcome: Outcome
+    finished: bool
+    """Whether the job has run to its end, second stage included."""
 
 
 class Refining(NamedTuple):
@@ -111,13 +135,4 @@ class Failed(NamedTuple):
     error: BaseException
 
 
-class Snapshot(NamedTuple):
-    """An independent copy of a whole iterate, for the `purpose` that it was asked for."""
-
-    request: Request
-    image: np.ndarray
-    outcome: Outcome
-    purpose: Any
-
-
-Event = Chosen | Began | Point | Frame | Refining | Ended | Failed | Snapshot
+Event = Chosen | Began | Point | Frame | Refining | Ended | Failed

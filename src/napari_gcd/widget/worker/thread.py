@@ -17,7 +17,6 @@ from napari_gcd.widget.worker.requests import (
     Frame,
     Refining,
     Request,
-    Snapshot,
 )
 from napari_gcd.widget.worker.tasks import detached
 from napari_gcd.widget.worker.warm_run import WarmRun
@@ -38,7 +37,7 @@ class Worker:
         self._warm_run = WarmRun()
         self._thread: threading.Thread | None = None
         self._signal = threading.Event()
-        self._generation = self._working_on = 0
+        self._generation = self._working_on = self._cleared = 0
         self._request: Request | None = None
         self._queue: list[Callable[[], Any]] = []
         self._events: list[Event] = []
@@ -72,15 +71,12 @@ class Worker:
             if not quietly:
                 self._later(lambda: self._post(Ended(self._warm_run.outcome, stopped=True)))
 
-    def snapshot(self, purpose: Any) -> None:
-        """Ask for a `Snapshot` of the current iterate."""
-        self._later(lambda: self._post(self._warm_run.snapshot(purpose)))
-
     def clear(self) -> None:
         """Stop, and free every array."""
         with self._lock:
             self._cancel()
             self._paused, self._events, self._queue = False, [], []
+            self._cleared = self._generation
             self._later(self._warm_run.clear)
 
     def poll(self) -> list[Event]:
@@ -109,7 +105,7 @@ class Worker:
         self._request, self._sweeping = None, False
         if drop_events:
             # Pixels a moment old beat none: while a slider is dragged they are all there is.
-            self._events = [e for e in self._events if isinstance(e, Frame | Snapshot)]
+            self._events = [e for e in self._events if isinstance(e, Frame)]
 
     def _later(self, call: Callable[[], Any]) -> None:
         with self._lock:
@@ -153,11 +149,17 @@ class Worker:
 
     def _post(self, event: Event | None) -> None:
         with self._lock:
-            current = self._working_on == self._generation or isinstance(event, Snapshot)
+            # Pixels are told of whatever has been asked since: the canvas does hold them.
+            since = self._cleared if isinstance(event, Frame) else self._generation
+            current = self._working_on >= since
             if event is None or not current or (isinstance(event, Ended) and self._request):
                 return
             if isinstance(event, Frame):
-                self._events = [other for other in self._events if not isinstance(other, Frame)]
+                self._events = [
+                    other
+                    for other in self._events
+                    if not (isinstance(other, Frame) and _replaces(event, other))
+                ]
                 self._screen_free_at = float("inf")
             self._events.append(event)
 
@@ -194,3 +196,7 @@ class Worker:
     def _settle(self) -> None:
         if self._warm_run.iteration:
             self._post(self._warm_run.paint(None))
+
+
+def _replaces(new: Frame, old: Frame) -> bool:
+    return new.canvas is old.canvas or old.request.window is not None

@@ -3,7 +3,6 @@
 import contextlib
 import math
 import time
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from napari_gcd.model import checks, regions
 from napari_gcd.model.checks import Array
 from napari_gcd.model.regions import Region
 from napari_gcd.pipeline import Pipeline
-from napari_gcd.widget.worker.requests import Began, Chosen, Frame, Point, Request, Snapshot
+from napari_gcd.widget.worker.requests import Began, Chosen, Frame, Point, Request
 
 _PLOTTED_DELTAS = 4
 
@@ -101,6 +100,11 @@ class WarmRun:
     def refines(self) -> bool:
         return self._request is not None and self._request.settings.refines
 
+    @property
+    def finished(self) -> bool:
+        run = self._run
+        return run is not None and run.finished and run.outcome.settings.refines == self.refines
+
     def refine(self) -> None:
         """Run the second stage on the iterate, which is what is painted from then on."""
         assert self._run
@@ -124,7 +128,7 @@ class WarmRun:
         if self._canvas is not None:  # the first painting is a one-off, and is not held against it
             self.painting += time.perf_counter() - started
         self._canvas = canvas
-        return Frame(request, canvas, self._painted == run.iteration)
+        return Frame(request, canvas, self._painted == run.iteration, run.outcome, self.finished)
 
     def measure(self, with_gap: bool) -> Point:
         request, run, started = self._request, self._run, time.perf_counter()
@@ -137,18 +141,12 @@ class WarmRun:
         self.measuring += time.perf_counter() - started
         return point
 
-    def snapshot(self, purpose: Any) -> Snapshot:
-        request, run = self._request, self._run
-        if request is None or run is None or request.window:
-            raise ValueError("There is no result for the whole layer to export. Press Run first.")
-        return Snapshot(request, self.paint(None).canvas.copy(), run.outcome, purpose)
-
 
 def _same_pixels(a: Request | None, b: Request) -> bool:
     return (
         a is not None
         and a.data is b.data
-        and (a.window, a.alpha, a.tag) == (b.window, b.alpha, b.tag)
+        and (a.window, a.alpha, a.source) == (b.window, b.alpha, b.source)
     )
 
 

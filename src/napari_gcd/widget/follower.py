@@ -1,0 +1,171 @@
+"""Following the viewer: which layer is the source, and what happens to the layers in use."""
+
+from typing import Any
+
+from napari.layers import Image
+from qtpy.QtCore import QObject, QTimer, Signal
+
+from napari_gcd.files.layers import PATH
+from napari_gcd.widget.controller import Controller
+from napari_gcd.widget.layers.conversion import axes_in_file
+from napari_gcd.widget.layers.source import Source, finest
+from napari_gcd.widget.layers.stack import is_result
+
+_PIXELS = ("data", "paint")
+_MAYBE_PIXELS = ("set_data", "scale", "units")  # the first is all that napari says of an undo
+
+
+class Follower(QObject):
+    source_changed = Signal()
+    removed_deleted = Signal()
+    """The user has deleted the layer that shows what was removed."""
+
+    def __init__(self, viewer: Any, controller: Controller) -> None:
+        super().__init__()
+        self._viewer, self._controller = viewer, controller
+        self._form, self._display = controller.form, controller.display
+        self._connections: list[tuple[Any, Any]] = []
+        self._layer_connections: list[tuple[Any, Any]] = []
+        controller.layer_added.connect(self._layers_changed)
+
+    @property
+    def attached(self) -> bool:
+        return bool(self._connections)
+
+    def attach(self, *more: tuple[Any, Any]) -> None:
+        """Start following. `more` are other emitters and slots to connect for as long."""
+        layers = self._viewer.layers
+        self._connections = [
+            (layers.events.inserted, self._layers_changed),
+            (layers.events.removed, self._layer_removed),
+            (layers.selection.events.active, self._follow_selection),
+            (self._viewer.dims.events.axis_labels, self._relabel),
+            *more,
+        ]
+        for emitter, slot in self._connections:
+            emitter.connect(slot)
+        self._layers_changed()
+        self._follow_selection()
+
+    def detach(self) -> None:
+        for emitter, slot in (*self._connections, *self._layer_connections):
+            emitter.disconnect(slot)
+        self._connections, self._layer_connections = [], []
+        self._controller.stop()
+        self._controller.use(None)
+        self._display.clear()
+        self._form.offer([])
+
+    def use(self, layer: Any, *, afresh: bool = False) -> None:
+        """Make `layer` the source."""
+        controller, before = self._controller, self._form.source
+        if before is not None and before.layer is layer and not afresh:
+            return
+        source = None if layer is None else Source(layer, self._viewer.dims)
+        new = controller.use(source, afresh=afresh)
+        if source is None:
+            controller.status.say("Open an image, or try File > Open Sample > napari-gcd.")
+        elif new and layer.source.path and PATH not in layer.metadata:
+            self._read_file_axes(source)
+        elif not new:
+            self._relabel()
+        self.source_changed.emit()
+
+    def _read_file_axes(self, source: Source) -> None:
+        choices, path = self._form.choices, source.layer.source.path
+
+        def note(axes: Any) -> None:
+            choices.file_axes = axes
+            self._form.refresh()
+
+        self._controller.start("", lambda _: axes_in_file(path, source.data.shape), note)
+
+    def _layers_changed(self, _: Any = None) -> None:
+        if self._display.stack.busy:
+            return
+        layers = [layer for layer in self._viewer.layers if not self._display.owner(layer)]
+        for emitter, slot in self._layer_connections:
+            emitter.disconnect(slot)
+        slots: dict[str, Any] = dict.fromkeys(_PIXELS + _MAYBE_PIXELS, self._layer_edited)
+        slots |= {"name": self._layers_changed, "axis_labels": self._relabel}
+        self._layer_connections = [
+            (getattr(layer.events, name), slot)
+            for layer in layers
+            for name, slot in slots.items()
+            if hasattr(layer.events, name)
+        ]
+        for emitter, slot in self._layer_connections:
+            emitter.connect(slot)
+        used = self._form.inputs()
+        self._form.offer(layers)
+        if self._form.source is None or self._form.source.layer not in layers:
+            images = [
+                layer for layer in layers if isinstance(layer, Image) and not is_result(layer)
+            ]
+            active = self._viewer.layers.selection.active
+            self.use(active if active in images else next(reversed(images), None))
+        elif used != self._form.inputs():
+            self._form.refresh()
+            self._controller.inputs_changed()
+        self._controller.mark()
+
+    def _layer_removed(self, event: Any) -> None:
+        layer, display, controller = event.value, self._display, self._controller
+        if display.stack.busy:
+            return
+        stops = self._form.source is not None and layer is self._form.source.layer
+        if (result := display.owner(layer)) is not None:
+            shown = next(shown for shown in result.parts if shown.layer is layer)
+            if shown is result.removed:
+                self.removed_deleted.emit()
+            else:
+                stops = result is display.current
+            result.discard(shown)
+        else:
+            display.forget(layer)
+        if stops:
+            controller.release()
+            controller.status.say("Stopped, because its layer was deleted.")
+        self._layers_changed()
+
+    def _layer_edited(self, event: Any) -> None:
+        layer, source = event.source, self._form.source
+        if not self._controller.versions.look(layer, changed=event.type in _PIXELS):
+            return
+        if event.type == "paint":  # napari says so before it writes the pixels
+            QTimer.singleShot(0, lambda: self._follow_edit(layer))
+        elif (
+            source is not None
+            and layer is source.layer
+            and finest(layer).shape != source.data.shape
+        ):
+            self.use(layer, afresh=True)
+        else:
+            self._follow_edit(layer)
+
+    def _follow_edit(self, layer: Any) -> None:
+        controller, source = self._controller, self._form.source
+        controller.versions.look(layer)
+        if source is not None and layer is source.layer:
+            self._form.source = self._display.of(source).source = Source(layer, self._viewer.dims)
+            self._form.relabel()
+        if layer in self._form.inputs().values():
+            controller.inputs_changed([layer])
+        controller.mark()
+
+    def _relabel(self, _: Any = None) -> None:
+        if not self._display.stack.busy and self._form.relabel():
+            self._controller.inputs_changed()
+
+    def _follow_selection(self, _: Any = None) -> None:
+        layer = self._viewer.layers.selection.active
+        if self._display.stack.busy or not isinstance(layer, Image):
+            return
+        if self._controller.state in ("running", "paused"):  # a click must not cost a long run
+            return
+        if (result := self._display.owner(layer)) is not None:
+            self.use(result.source.layer)
+        elif not is_result(layer):
+            if layer not in self._form.controls.layer.choices:
+                self._layers_changed()
+            self.use(layer)

@@ -1,0 +1,71 @@
+"""Setting the controls from a settings file."""
+
+import contextlib
+
+from napari_gcd.model.refinement import check_fit
+from napari_gcd.model.settings import PER_CHANNEL, Settings
+from napari_gcd.widget.layers.source import Source
+from napari_gcd.widget.panels.controls import BLUR, IMPULSES, NOISE
+from napari_gcd.widget.panels.form import DIRECT, GAUSSIAN, STORED, Form
+
+
+def load(form: Form, settings: Settings) -> str:
+    """Returns a remark if something does not suit the layer."""
+    choices, remarks = form.choices, []
+    form.unchoose()
+    choices.automatic = settings.beta is None
+    choices.psf = None if isinstance(settings.psf, tuple) else settings.psf
+    with form.quietly() as c:
+        if settings.device not in c.device.choices:
+            c.device.set_choice(settings.device, settings.device)
+        for name in DIRECT:
+            getattr(c, name).value = getattr(settings, name)
+        for name in ("q", "p", "tol"):
+            getattr(c, name).value = repr(getattr(settings, name))
+        c.refine.value, c.diagonals.value = settings.refines, settings.neighbors in (8, 26)
+        c.lo.value, c.hi.value = (
+            "" if v is None else repr(v) for v in settings.bounds or (None, None)
+        )
+        c.problem.value = NOISE if settings.plain else IMPULSES if settings.psf is None else BLUR
+        if isinstance(settings.psf, tuple):
+            c.blur.value = " ".join(map(repr, settings.psf))
+        form.offer()
+        c.psf.value = GAUSSIAN if choices.psf is None else STORED
+        if form.source is not None:
+            remarks = [
+                _load_axes(form, settings, form.source),
+                _load_values(form, settings, form.source),
+            ]
+    form.refresh()
+    return " ".join(filter(None, remarks))
+
+
+def _load_axes(form: Form, settings: Settings, source: Source) -> str:
+    c, choices, ndim = form.controls, form.choices, len(source.shape)
+    given = [axis + ndim * (axis < 0) for axis in settings.axes or c.axes.value]
+    if tuple(sorted(given)) not in c.axes.choices or len(settings.spacing or given) != len(given):
+        return "The file's axes and spacing do not fit this layer, which keeps its own."
+    c.axes.value, choices.picked_axes = tuple(sorted(given)), settings.axes is not None
+    fits = settings.channel_axis is not None and -ndim <= settings.channel_axis < ndim
+    choices.channel_axis = (settings.channel_axis or 0) % ndim if fits else None
+    # Saved axes with no spacing mean that all pixels were taken to be equally far apart.
+    steps = settings.spacing or (1.0,) * len(settings.axes or ())
+    choices.spacing, choices.spacing_unit = dict(zip(given, steps, strict=False)), None
+    if isinstance(settings.psf, tuple) and len(settings.psf) == len(given):
+        c.blur.value = " ".join(
+            repr(width) for _, width in sorted(zip(given, settings.psf, strict=True))
+        )
+    return ""
+
+
+def _load_values(form: Form, settings: Settings, source: Source) -> str:
+    channels = len(source.channel_names(form.channel_axis())) or 1
+    values = {name: getattr(settings, name) for name in PER_CHANNEL}
+    if any(isinstance(value, tuple) and len(value) != channels for value in values.values()):
+        return "The file's strengths are for other channels, so they are chosen anew."
+    for name, value in values.items():
+        getattr(form.controls, name).set(value, centre=True)
+    with contextlib.suppress(ValueError):  # else it is for another kind of image, and chosen anew
+        check_fit(settings.refinement or (), channels, len(form.controls.axes.value))
+        form.choices.refinement = settings.refinement
+    return ""
