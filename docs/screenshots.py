@@ -42,19 +42,15 @@ def shoot(name: str, viewer: napari.Viewer, dock: Any) -> None:
 def main() -> None:
     viewer = napari.Viewer()
     viewer.window.resize(1366, 768)
-    viewer.open_sample("napari-gcd", "phantom")
+    viewer.open_sample("napari-gcd", "cells")
     dock = viewer.window.add_plugin_dock_widget("napari-gcd")[1]
     controls = dock.controls
-    for _ in range(2):  # the first run loads the kernels
-        controls.layer.value = viewer.layers["clean phantom"]
-        controls.layer.value = viewer.layers["noisy phantom"]
-        dock.controller.release()
-        del viewer.layers[2:]
+    for position in (40, 0):
         rest(dock)
-        dock.run.native.click()
-        rest(dock)
+        controls.beta.slider.setValue(position)
+    rest(dock)
     viewer.canvas.grid.enabled, viewer.canvas.grid.shape = True, (1, 2)
-    del viewer.layers["clean phantom"]
+    del viewer.layers["clean cells"]
     viewer.reset_view()
     shoot("window", viewer, dock)
 

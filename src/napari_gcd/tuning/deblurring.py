@@ -28,6 +28,7 @@ _REHEARSED = {1: 4096, 2: 160, 3: 32}  # the side of the piece that is rehearsed
 _CAUTIOUS, _STEP, _MOST_STEPS = 5.0, 2.5, 6
 _GAIN, _WORTHWHILE = 0.85, 0.5
 """The rehearsal favours smoothness, so each step, and all together, must cut its error to these."""
+_CLOSE = 0.6  # of the error of doing nothing: a rule that leaves more takes any step that helps
 _GROUND = 0.1  # an image has a dark ground if its median lies in this lowest share of its range
 _MEDIAN_OF = 1009  # pixels of a slab; a prime, so that they fall in no pattern
 _MARGIN = 0.25  # of the way from the darkest pixel to the median: how far the bound lies below
@@ -53,7 +54,7 @@ def beta(channel: Channel, model: Settings, scale: float) -> float:
         squares, first = model.but(data_fit="l2", psf=psf), found
         found = _rehearsed(channel, squares, first)
         if found > _CAUTIOUS * first:  # then what stood for the truth was itself too noisy
-            found = _rehearsed(channel, squares, found)
+            found = _rehearsed(channel, squares, 2 * found)
     return channel.weighting * found
 
 
@@ -101,7 +102,8 @@ def _rehearsed(channel: Channel, model: Settings, beta: float) -> float:
         if (value := error(_STEP * best)) >= _GAIN * least:
             break
         least, best = value, _STEP * best
-    return best if least < _WORTHWHILE * first else beta
+    close = first > _CLOSE * float(np.nansum(np.square(noisy - truth)))
+    return best if close or least < _WORTHWHILE * first else beta
 
 
 def _busiest(y: np.ndarray) -> tuple[slice, ...]:

@@ -11,6 +11,7 @@ from napari_gcd.kernels.cpu.simd import SHORT_LANES, Pack, load_short, store
 from napari_gcd.model.wiener import LONGEST_SIDE, Triple
 
 Complex = tuple[Pack, Pack]
+_LARGE_PLANE = 64  # elements; a smaller one is not worth a call
 _ROOT_HALF = 0.5**0.5
 
 
@@ -72,44 +73,56 @@ def line_start(count: int, step: int, length: int) -> int:
     return (count - within) * length + within
 
 
+@inline
+def transform(z: np.ndarray, size: int, sides: Triple, twiddles: np.ndarray, half: bool) -> None:
+    """Transform the blocks in the first `size` elements of `z`, in place.
+
+    With `half`, the planes of negative frequency hold zeros: the odd ones from the fourth.
+    """
+    depth, height, width = sides
+    plane = height * width
+    # A large plane is finished while it is in the nearest cache. Small ones go all at once.
+    length = plane if plane >= _LARGE_PLANE else size
+    for n in range(size // length):
+        if not (half and n & 1 and n & (depth - 1) > 1):
+            _along(z[2 * n * length * SHORT_LANES :], length, width, 1, twiddles)
+            _along(z[2 * n * length * SHORT_LANES :], length, height, width, twiddles)
+    _along(z, size, depth, plane, twiddles)
+
+
 @kernel
-def transform(z: np.ndarray, size: int, sides: Triple, twiddles: np.ndarray) -> None:
-    """Transform the blocks in the first `size` elements of `z`, in place."""
-    step = 1
-    for side in (sides[2], sides[1], sides[0]):
-        # The shortest transforms need no twiddles. Each further stage joins four of them.
-        done = side
-        while done > 8:
-            done //= 4
-        if done == 2:
-            for count in range(size // 2):
-                at = line_start(count, step, 2)
-                _put_two(z, at, step, get(z, at), get(z, at + step))
-        elif done == 4:
-            for count in range(size // 4):
-                at = line_start(count, step, 4)
-                _put_four(z, at, step, _four(*_get_four(z, at, step)))
-        elif done == 8:
-            for count in range(size // 8):
-                at = line_start(count, step, 8)
-                even, odd = (
-                    _four(*_get_four(z, at, step)),
-                    _four(*_get_four(z, at + 4 * step, step)),
-                )
-                _put_two(z, at, 4 * step, even[0], odd[0])
-                _put_two(z, at + step, 4 * step, even[1], _times(odd[1], _ROOT_HALF, -_ROOT_HALF))
-                _put_two(z, at + 2 * step, 4 * step, even[2], (odd[2][1], -odd[2][0]))
-                _put_two(
-                    z, at + 3 * step, 4 * step, even[3], _times(odd[3], -_ROOT_HALF, -_ROOT_HALF)
-                )
-        while done < side:
-            turn = LONGEST_SIDE // (4 * done)
-            for count in range(size // (4 * done)):
-                first = line_start(count, step, 4 * done)
-                for m in range(done):
-                    a, b, c, d = _get_four(z, first + m * step, done * step)
-                    b, c = _turned(b, twiddles, 2 * m * turn), _turned(c, twiddles, m * turn)
-                    joined = _four(a, b, c, _turned(d, twiddles, 3 * m * turn))
-                    _put_four(z, first + m * step, done * step, joined)
-            done *= 4
-        step *= side
+def _along(z: np.ndarray, size: int, side: int, step: int, twiddles: np.ndarray) -> None:
+    """Transform every line of `side` elements that lie `step` apart."""
+    # The shortest transforms need no twiddles. Each further stage joins four of them.
+    done = side
+    while done > 8:
+        done //= 4
+    if done == 2:
+        for count in range(size // 2):
+            at = line_start(count, step, 2)
+            _put_two(z, at, step, get(z, at), get(z, at + step))
+    elif done == 4:
+        for count in range(size // 4):
+            at = line_start(count, step, 4)
+            _put_four(z, at, step, _four(*_get_four(z, at, step)))
+    elif done == 8:
+        for count in range(size // 8):
+            at = line_start(count, step, 8)
+            even, odd = (
+                _four(*_get_four(z, at, step)),
+                _four(*_get_four(z, at + 4 * step, step)),
+            )
+            _put_two(z, at, 4 * step, even[0], odd[0])
+            _put_two(z, at + step, 4 * step, even[1], _times(odd[1], _ROOT_HALF, -_ROOT_HALF))
+            _put_two(z, at + 2 * step, 4 * step, even[2], (odd[2][1], -odd[2][0]))
+            _put_two(z, at + 3 * step, 4 * step, even[3], _times(odd[3], -_ROOT_HALF, -_ROOT_HALF))
+    while done < side:
+        turn = LONGEST_SIDE // (4 * done)
+        for count in range(size // (4 * done)):
+            first = line_start(count, step, 4 * done)
+            for m in range(done):
+                a, b, c, d = _get_four(z, first + m * step, done * step)
+                b, c = _turned(b, twiddles, 2 * m * turn), _turned(c, twiddles, m * turn)
+                joined = _four(a, b, c, _turned(d, twiddles, 3 * m * turn))
+                _put_four(z, first + m * step, done * step, joined)
+        done *= 4

@@ -103,7 +103,7 @@ def _filter_rows(
                 if at % _SPAN >= min(width, SHORT_LANES):
                     continue
                 strips.take_blocks(spec, scratch, length, at)
-                fft.transform(z, batch * size, spec.sides, spec.twiddles)
+                fft.transform(z, batch * size, spec.sides, spec.twiddles, False)
                 for n in range(batch):
                     for lane in range(SHORT_LANES):
                         centre = start + at + n * width + lane * SHORT_LANES + width // 2
@@ -115,7 +115,7 @@ def _filter_rows(
                     for lane in range(SHORT_LANES):
                         if jx + lane * hop < spec.counts[2]:
                             weights[jz, jy, jx + lane * hop] = scratch.lanes[lane]
-                fft.transform(z, batch * size, spec.sides, spec.twiddles)
+                fft.transform(z, batch * size, spec.sides, spec.twiddles, True)
                 strips.add_blocks(spec, scratch, length, at)
             strips.unstage(spec, shape, corner, start, scratch.removed, length, out)
 
@@ -167,8 +167,10 @@ def _noise_in_spectra(spec: WienerPass, pairs: np.ndarray, scratch: Scratch, fir
             share * load_short(halves, 3 * n * SHORT_LANES),
             share * load_short(halves, (3 * n + 1) * SHORT_LANES),
         )
-        fft.put(z, first + spec.order[np.uint64(minus)], (re, im))
-        fft.put(z, first + spec.order[np.uint64(k)], (re, -im))
+        # Only the real part is used, so -k can leave its share to k, unless they share a plane.
+        other = 0 if minus >= (spec.sides[0] // 2 + 1) * spec.sides[1] * spec.sides[2] else 1
+        fft.put(z, first + spec.order[np.uint64(minus)], (other * re, other * im))
+        fft.put(z, first + spec.order[np.uint64(k)], ((2 - other) * re, (other - 2) * im))
     return weight
 
 
