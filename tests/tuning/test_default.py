@@ -191,3 +191,10 @@ def test_deblurring_does_not_make_an_image_worse(kind):
 def test_correlated_noise_in_a_volume_too_thin_for_longer_patches():
     y = blur(noisy(np.zeros((70, 3, 8)), 10), 1.5)
     assert denoise(y).std() <= y.std()
+
+
+@pytest.mark.parametrize("shape", [(25, 43, 73), (200, 200)])
+def test_a_clean_smooth_map_is_not_taken_for_enlarged_noise(shape):
+    clean = texture(shape, 1.8)
+    with pytest.warns(UserWarning, match="could not be told from fine detail"):
+        assert rmsd(denoise(clean), clean) < 0.05 * clean.std()

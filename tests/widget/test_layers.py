@@ -191,6 +191,72 @@ def test_a_result_becomes_the_source_only_by_choice(dock):
     assert dock.widget.form.source.layer is exported
 
 
+@pytest.mark.parametrize("then", ["come back", "delete it", "reopen"])
+def test_a_channel_shows_once_whatever_became_of_its_export(dock, qtbot, then):
+    other, source = dock.open(Y, blending="additive"), dock.open(Y, blending="additive")
+    dock.run()
+    exported = dock.export()
+    if then == "come back":
+        dock.select(other)
+        dock.select(source)
+        assert on_show(dock.viewer) == [other, exported]
+        dock.run()
+    elif then == "delete it":
+        dock.viewer.layers.remove(exported)
+    else:
+        dock.run()
+        dock.close()
+        dock.__init__(dock.viewer, qtbot)
+        dock.run()
+    assert on_show(dock.viewer) == [other, dock.result]
+
+
+def test_a_result_does_not_cover_the_next_source(dock):
+    first, second = dock.open(Y), dock.open(Y + 1)
+    dock.select(first)
+    dock.run()
+    dock.select(second)
+    assert on_show(dock.viewer)[-1] is second
+
+
+def test_a_source_may_lose_an_axis(dock):
+    source = dock.open(scene((5, 20, 21)))
+    dock.run()
+    source.data = source.data.max(axis=0)
+    assert rmsd(dock.run().data, denoise(source.data)) < NEAR
+    assert len(dock.viewer.layers) == 2
+
+
+def test_names_and_marks_survive_renaming(dock):
+    source = dock.open(Y)
+    result = dock.run()
+    source.name = "cells"
+    assert result.name == "cells GCD"
+    dock.choose("live", False)
+    dock.type("beta", "9")
+    result.name = "mine"
+    dock.type("beta", "8")
+    assert result.name == "mine (out of date)"
+
+
+def test_new_labels_mark_the_results_of_other_layers_too(dock):
+    dock.open(scene((6, 20, 21)))
+    result = dock.run()
+    dock.open(scene((6, 20, 21)))
+    dock.viewer.dims.axis_labels = ("t", "y", "x")
+    assert result.name.endswith("(out of date)")
+
+
+def test_compare_closes_when_its_pixels_change(dock):
+    source = dock.open(Y)
+    dock.press("compare")
+    dock.settle()
+    dock.type("beta", "3")
+    assert dock.widget.comparison.isVisible()
+    source.data = 10 * Y
+    assert dock.widget.comparison is None
+
+
 def test_an_exports_contrast_can_span_its_values(dock):
     dock.open(Y, contrast_limits=(90, 110))
     dock.run()

@@ -11,7 +11,7 @@ from napari_gcd.tuning.strength import Strength
 
 _DOUBT = (
     "Noise could not be told from fine detail{where}, so little is removed. "
-    "If more of it is noise, raise beta."
+    "If more of it is noise, raise the strength, beta."
 )
 
 

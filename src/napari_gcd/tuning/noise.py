@@ -16,6 +16,7 @@ _LONGEST_STRETCH, _LARGEST_PATCH = 8, 4096
 _MEASURED = 0.2  # the flattest share of the patches, in which the level is measured
 _ROUGH = 2.0  # times the least: more power than this in the middle frequencies is detail
 _LEAST_SQUARES, _EDGES = 40, 0.75  # so many squares, with this share of the variance, tell of edges
+_ALL = 0.6  # smooth "noise" with this share of the image's deviation may be the subject
 _CAUTION = 0.6  # the share of the deviation that is believed, if it may all be detail
 _CLOSE = 0.25  # ranges of brightness nearer than this many deviations are one
 _APART = 0.1  # of the whole range: two brightnesses that give the variance's slope
@@ -83,18 +84,31 @@ def estimate(y: np.ndarray, found: blanks.Blanks | None = None, step: float = 0.
     filled = np.where(live, y, y[live].mean()).astype(np.float32)
     if found.dark and (counted := _photon_noise(filled, live)):
         return counted
-    stretch = np.ones(y.ndim, int)
-    if (patches := Patches.of(filled, live, np.array(_SIDES[y.ndim]), stretch)) is None:
+    unstretched = np.ones(y.ndim, int)
+    if (patches := Patches.of(filled, live, np.array(_SIDES[y.ndim]), unstretched)) is None:
         return None
     read = spectrum.classify(patches, step**2 / 12)
-    if read is not spectrum.white:
-        patches, stretch = _lengthened(filled, live, patches)
-    shape = read(patches)
-    if (levels := _levels(np.where(live, filled, np.nan), patches, shape)) is None:
+    if read is spectrum.white:
+        return _measured(filled, live, patches, read(patches), unstretched)
+    longer, stretch = _lengthened(filled, live, patches)
+    noise = _measured(filled, live, longer, read(longer), stretch)
+    if noise and stretch.max() > 1 and noise.sigma > _ALL * filled[live].std():
+        # A smooth subject with no flat place, such as a density map, looks like enlarged noise.
+        return _measured(
+            filled, live, patches, spectrum.white(patches)._replace(doubtful=True), unstretched
+        )
+    return noise
+
+
+def _measured(
+    y: np.ndarray, live: np.ndarray, patches: Patches, shape: spectrum.Spectrum, stretch: np.ndarray
+) -> Noise | None:
+    """The noise with the spectrum `shape`, at the levels that the `patches` show."""
+    if (levels := _levels(np.where(live, y, np.nan), patches, shape)) is None:
         return None
-    brightness, variance = _table(*levels, float(filled.max()))
+    brightness, variance = _table(*levels, float(y.max()))
     variance *= _CAUTION**2 if shape.doubtful else 1
-    local = scipy.ndimage.uniform_filter(filled, 2 * stretch + 1) if len(variance) > 1 else filled
+    local = scipy.ndimage.uniform_filter(y, 2 * stretch + 1) if len(variance) > 1 else y
     deviation = np.where(live, np.sqrt(np.interp(local, brightness, variance)), 0)
     table = shape.power.reshape(patches.shape) if np.ptp(shape.power) else np.empty(0)
     return Noise(brightness, variance, table, deviation, stretch, doubtful=shape.doubtful)

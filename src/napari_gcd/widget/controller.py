@@ -182,20 +182,21 @@ class Controller(QObject):
             self.status.say(str(error), error=True)
             return None
 
-    def _wanted(self) -> Request | None:
+    def wanted(self) -> Request | None:
+        """As `request`, but in silence."""
         with contextlib.suppress(TypeError, ValueError):
             return self.form.request()
         return None
 
     def _is_finished(self, shown: Shown | None) -> bool:
         return bool(
-            shown and shown.frame.finished and self.display.is_current(shown, self._wanted())
+            shown and shown.frame.finished and self.display.is_current(shown, self.wanted())
         )
 
     def mark(self) -> None:
         result = self.display.current
         solving = {"running": result.whole, "previewing": result.preview} if result else {}
-        self.display.mark(self._wanted(), solving.get(self.state))
+        self.display.mark(self.wanted(), solving.get(self.state))
 
     def _submit(self, state: str) -> None:
         if (request := self.request()) is None:

@@ -22,6 +22,7 @@ from napari_gcd.widget.panels.plots import Curves
 from napari_gcd.widget.panels.status import Status
 from napari_gcd.widget.panels.wheel import WheelGuard
 from napari_gcd.widget.worker import comparison
+from napari_gcd.widget.worker.requests import Request
 from napari_gcd.widget.worker.tasks import Task
 
 FLIP_KEY = "N"  # for "noisy". No layer of napari's uses it
@@ -55,6 +56,7 @@ class Denoiser(QWidget):
         self.removed = CheckBox(text="Removed")
         self.comparison: Comparison | None = None
         self._comparing: Task | None = None
+        self._compared: Request | None = None
         self._has_key = False
         self._lay_out()
         self._connect()
@@ -98,7 +100,6 @@ class Denoiser(QWidget):
         self.controls.changed.connect(self._edited)
         self.controls.rejected.connect(lambda text: self.status.say(text, error=True))
         self.controls.spacing_note.linkActivated.connect(self._use_file_spacing)
-        self.follower.source_changed.connect(self._close_comparison)
         self.follower.removed_deleted.connect(lambda: self.removed.native.setChecked(False))
         self.run.native.clicked.connect(controller.run)
         self.pause.native.clicked.connect(controller.pause)
@@ -176,8 +177,6 @@ class Denoiser(QWidget):
         self._follow(name)
 
     def _follow(self, name: str) -> None:
-        if name != "beta":
-            self._close_comparison()
         self.form.react(name)
         self.controller.update()
 
@@ -210,6 +209,7 @@ class Denoiser(QWidget):
             self.comparison.show()
             self.status.say("Click the best strength.")
 
+        self._compared = request
         self._comparing = self.controller.start(
             "Comparing strengths",
             lambda _: comparison.candidates(request, visible, displayed, betas),
@@ -223,7 +223,7 @@ class Denoiser(QWidget):
         if self.comparison is not None:
             self.comparison.close()
             self.comparison.deleteLater()
-        self.comparison = self._comparing = None
+        self.comparison = self._comparing = self._compared = None
 
     def _pick(self, beta: Any) -> None:
         self.controls.beta.set(beta)
@@ -231,6 +231,10 @@ class Denoiser(QWidget):
 
     def _refresh(self) -> None:
         controller, state = self.controller, self.controller.state
+        if (compared := self._compared) is not None:
+            same = compared.but(settings=compared.settings.but(beta=self.controls.beta.value))
+            if (wanted := controller.wanted()) is None or not same.gives_same_pixels(wanted):
+                self._close_comparison()
         working = state != "idle" or any(task.label for task in controller.tasks)
         no_image = "there is no image." * (self.form.source is None)
         no_result = "there is no result yet." * (controller.display.frame is None)

@@ -16,7 +16,6 @@ _MAYBE_PIXELS = ("set_data", "scale", "units")  # the first is all that napari s
 
 
 class Follower(QObject):
-    source_changed = Signal()
     removed_deleted = Signal()
     """The user has deleted the layer that shows what was removed."""
 
@@ -69,7 +68,6 @@ class Follower(QObject):
             self._read_file_axes(source)
         elif not new:
             self._relabel()
-        self.source_changed.emit()
 
     def _read_file_axes(self, source: Source) -> None:
         choices, path = self._form.choices, source.layer.source.path
@@ -123,6 +121,7 @@ class Follower(QObject):
             result.discard(shown)
         else:
             display.forget(layer)
+            display.drop_copy(layer)
         if stops:
             controller.release()
             controller.status.say("Stopped, because its layer was deleted.")
@@ -134,11 +133,7 @@ class Follower(QObject):
             return
         if event.type == "paint":  # napari says so before it writes the pixels
             QTimer.singleShot(0, lambda: self._follow_edit(layer))
-        elif (
-            source is not None
-            and layer is source.layer
-            and finest(layer).shape != source.data.shape
-        ):
+        elif source is not None and layer is source.layer and self._is_reshaped():
             self.use(layer, afresh=True)
         else:
             self._follow_edit(layer)
@@ -154,8 +149,16 @@ class Follower(QObject):
         controller.mark()
 
     def _relabel(self, _: Any = None) -> None:
-        if not self._display.stack.busy and self._form.relabel():
+        if self._display.stack.busy or self._is_reshaped():
+            return
+        if self._form.relabel():
             self._controller.inputs_changed()
+        self._controller.mark()
+
+    def _is_reshaped(self) -> bool:
+        """Whether the source has data of another shape than the controls are set for."""
+        source = self._form.source
+        return source is not None and finest(source.layer).shape != source.data.shape
 
     def _follow_selection(self, _: Any = None) -> None:
         layer = self._viewer.layers.selection.active

@@ -40,8 +40,7 @@ class Display:
                 self.forget(source.layer, discard=True)
             self.current = self.of(source)
             self.current.source = source
-            if self.current.top is not None:
-                self.current.reveal(True)
+            self.current.come_back()
 
     def of(self, source: Source) -> Result:
         if source.layer not in self._results:
@@ -81,7 +80,7 @@ class Display:
                 elif not (
                     self.is_current(shown, wanted)
                     if result is self.current
-                    else self._still_holds(shown)
+                    else self._still_holds(result, shown)
                 ):
                     mark = OUT_OF_DATE
                 else:
@@ -96,11 +95,17 @@ class Display:
             result.release()
         self.current = None if result is self.current else self.current
 
+    def drop_copy(self, layer: Any) -> None:
+        for result in self._results.values():
+            result.drop_copy(layer)
+
     def clear(self) -> None:
         for layer in list(self._results):
             self.forget(layer)
 
-    def _still_holds(self, shown: Shown) -> bool:
+    def _still_holds(self, result: Result, shown: Shown) -> bool:
+        if result.source.guess() != result.guess:
+            return False
         inputs = shown.frame.request.inputs
         return shown.mark != OUT_OF_DATE and all(
             layer in self._layers and self._versions.of(layer) == n for _, layer, n in inputs

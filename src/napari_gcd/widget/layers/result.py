@@ -1,6 +1,7 @@
 """The layers that show one source's result, and what they hide while they do."""
 
 import dataclasses
+import weakref
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,9 @@ from napari_gcd.widget.worker.requests import Frame
 
 _COVERING = "translucent_no_depth"  # in 3D too, where depth would let the source show through
 OUT_OF_DATE, UNFINISHED = " (out of date)", " (unfinished)"
+_COPIES: weakref.WeakKeyDictionary[Any, weakref.WeakSet[Any]] = weakref.WeakKeyDictionary()
+"""By source: its exports, and a result that a closed dock left, until the user goes on."""
+_FOLLOWED = (*GEOMETRY, *LOOKS, "blending", "name")
 
 
 @dataclasses.dataclass
@@ -33,8 +37,10 @@ class Result:
         self.asked = 0
         """The serial number of the last request that may have painted on the whole canvas."""
         self._hidden: list[Any] = []
-        self._exports: list[Any] = []
-        for name in (*GEOMETRY, *LOOKS, "blending"):
+        self._copies = _COPIES.setdefault(source.layer, weakref.WeakSet())
+        self._name, self.guess = source.layer.name, source.guess()
+        """The source's name, and the axes that its labels suggested when the user left it."""
+        for name in _FOLLOWED:
             getattr(source.layer.events, name).connect(self._follow)
 
     @property
@@ -63,9 +69,11 @@ class Result:
         self.removed.layer.visible = self.top is not None and self.top.layer.visible
 
     def mark(self, shown: Shown, mark: str) -> None:
-        if mark != shown.mark:
+        name, shown.mark = shown.layer.name, mark
+        wanted = name.replace(OUT_OF_DATE, "").replace(UNFINISHED, "") + mark
+        if any((each in name) != (each == mark) for each in (OUT_OF_DATE, UNFINISHED)):
             with self._stack.changing():
-                shown.layer.name, shown.mark = shown.layer.name.replace(shown.mark, "") + mark, mark
+                shown.layer.name = wanted
 
     def flip(self) -> None:
         if self.top is not None:
@@ -74,8 +82,8 @@ class Result:
     def reveal(self, after: bool) -> None:
         """Show the result; or its source, from under whatever covers that."""
         source, hide = self.source.layer, []
-        while self._exports:  # they lie over the result, and the user has gone on
-            self._exports.pop().visible = False
+        while self._copies:  # they would cover the result, or add to it
+            self._copies.pop().visible = False
         if after:
             # Light that adds up cannot be covered, so the result takes its place.
             hide = [] if covers(source) else [source]
@@ -110,15 +118,16 @@ class Result:
             ends += [np.fmin.reduce(image, axis=None), np.fmax.reduce(image, axis=None)]
         layer.contrast_limits_range = float(np.nanmin(ends)), float(np.nanmax(ends))
         if not covers(source.layer):  # it would add to the result, or to the source
-            for other in (*(shown.layer for shown in self.parts), *self._exports):
+            for other in (*(shown.layer for shown in self.parts), *self._copies):
                 other.visible = False
             self._hide([source.layer])
-        self._exports.append(layer)
+        self._copies.add(layer)
         return layer
 
     def discard(self, shown: Shown | None) -> None:
         if shown is None:
             return
+        is_removed = shown is self.removed
         self.whole, self.preview, self.removed = (
             None if part is shown else part for part in (self.whole, self.preview, self.removed)
         )
@@ -127,7 +136,7 @@ class Result:
         if self.top is None:
             self._hide([])
             self.discard(self.removed)
-        elif was_visible:
+        elif was_visible and not is_removed:
             self.reveal(True)
 
     def leave(self) -> None:
@@ -135,12 +144,24 @@ class Result:
         self.discard(self.preview)
         self.discard(self.removed)
         self._hide([layer for layer in self._hidden if layer is self.source.layer])
-        self._exports.clear()
+        self._stack.place_over(self.source.layer, [shown.layer for shown in self.parts])
+        self.guess = self.source.guess()
+
+    def come_back(self) -> None:
+        if self.top is not None and not any(layer.visible for layer in self._copies):
+            self.reveal(True)
+
+    def drop_copy(self, layer: Any) -> None:
+        """If `layer` is an export that stood in for the result, show the result again."""
+        if layer in self._copies:
+            self._copies.discard(layer)
+            self.come_back()
 
     def release(self) -> None:
         """Leave the whole result to the user, as a layer like any other."""
         self.leave()
-        for name in (*GEOMETRY, *LOOKS, "blending"):
+        self._copies.update(shown.layer for shown in self.parts)
+        for name in _FOLLOWED:
             getattr(self.source.layer.events, name).disconnect(self._follow)
 
     def _blending(self) -> str:
@@ -193,11 +214,15 @@ class Result:
         return shown
 
     def _follow(self, event: Any) -> None:
-        """Take on the looks and the placement of the source."""
+        """Take on the name, the looks and the placement of the source."""
         looks = self.source.looks() | {"blending": self._blending()}
+        old, self._name = self._name, self.source.layer.name
         with self._stack.changing():
             for shown in self.parts:
-                if event.type not in looks:
+                if event.type == "name":
+                    if shown.layer.name.startswith(f"{old} "):
+                        shown.layer.name = self._name + shown.layer.name.removeprefix(old)
+                elif event.type not in looks:
                     corner = corner_of(shown.frame.request.shown)
                     for name, value in self.source.placement(corner).items():
                         setattr(shown.layer, name, value)

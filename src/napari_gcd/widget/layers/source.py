@@ -29,7 +29,9 @@ class Source:
     @property
     def names(self) -> list[str]:
         """For each axis its label, or else its slider's, or else "t" if its unit is one of time."""
-        names = []
+        names: list[str] = []
+        if self.layer.ndim != len(self.shape) - self.rgb:  # it has been given other data since
+            return [""] * len(self.shape)
         for own, slider, unit in zip(
             self.layer.axis_labels, self._slider_labels(), self.layer.units, strict=True
         ):

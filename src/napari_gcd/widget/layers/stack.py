@@ -43,19 +43,23 @@ class Stack:
     def raise_over(self, base: Any, layers: list[Any]) -> None:
         """Put `layers` in order, just over `base` and all that covers it. Channels that add their
         light, and painted labels, stay above."""
-        others = [layer for layer in self._viewer.layers if layer not in layers]
-        covering = [
-            layer
-            for layer in self.above(base)
-            if layer in others and layer.visible and covers(layer)
-        ]
+        covering = (layer for layer in self.above(base) if layer.visible and covers(layer))
+        self.place_over([base, *(layer for layer in covering if layer not in layers)][-1], layers)
+
+    def place_over(self, base: Any, layers: list[Any]) -> None:
+        """Put `layers` in order, just over `base`."""
+        present = self._viewer.layers
+        layers, others = (
+            [a for a in layers if a in present],
+            [a for a in present if a not in layers],
+        )
         if base not in others:
             return
-        at = others.index([base, *covering][-1]) + 1
+        at = others.index(base) + 1
         with self.changing():
             for n, layer in enumerate([*others[:at], *layers, *others[at:]]):
-                if self._viewer.layers[n] is not layer:
-                    self._viewer.layers.move(self._viewer.layers.index(layer), n)
+                if present[n] is not layer:
+                    present.move(present.index(layer), n)
 
     def remove(self, layer: Any) -> None:
         if layer in self._viewer.layers:

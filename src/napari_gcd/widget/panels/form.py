@@ -203,6 +203,8 @@ class Form:
         c, source = self.controls, self.source
         if source is None:
             raise ValueError("There is no image to denoise. Open one, or try File > Open Sample.")
+        if finest(source.layer).shape != source.data.shape:
+            raise ValueError("The layer has changed its shape. Choose it again.")
         axes = c.axes.value
         options = {name: getattr(c, name).value for name in (*DIRECT, *PER_CHANNEL)}
         lo, hi = _typed("Lowest value", c.lo.value), _typed("Highest value", c.hi.value)

@@ -76,6 +76,8 @@ class WarmRun:
             self._image, request.settings_for(request.solved), regions.corner_of(request.solved)
         )
         self._device = pipeline.plan().device
+        if not request.settings.plain:  # with no gap to stop by, the result depends on the start
+            self._run = None
         # A warm start uses up the earlier run, so it is seen through.
         with interruptible(None) if self._run else contextlib.nullcontext():
             self._run = pipeline.start(self._run)
