@@ -198,3 +198,9 @@ def test_a_clean_smooth_map_is_not_taken_for_enlarged_noise(shape):
     clean = texture(shape, 1.8)
     with pytest.warns(UserWarning, match="could not be told from fine detail"):
         assert rmsd(denoise(clean), clean) < 0.05 * clean.std()
+
+
+def test_lettering_is_not_taken_for_noise():
+    page = np.full((120, 160), 255.0)
+    page[30:70, 20:120] = np.where(skimage.data.text()[60:100, 100:200] < 110, 0, 255)
+    assert np.abs(denoise(page) - page).max() < 2

@@ -9,6 +9,7 @@ from napari_gcd.refine.holes import AREA
 
 _MOST_VALUES = 3  # each costs the second stage a search. An image with more is a drawing
 _FAR = 8.0  # a repeated extreme this many times the others' range away from them marks no data
+_DRAWN = 0.3  # of the pixels in blank areas, and of the others with those values, in a drawing
 _SPECKLES, _LEAST_SPECKLES = 0.002, 50  # lone pixels on a floor, from which it is dark, not padding
 
 
@@ -18,6 +19,8 @@ class Blanks(NamedTuple):
     no_data: list[float]
     dark: bool
     """Whether the least value is a floor that the noise rises from, as when photons are few."""
+    drawn: bool
+    """Whether what is not blank is lines and letters on a blank ground, and so holds no noise."""
 
 
 def find(y: np.ndarray) -> Blanks:
@@ -30,7 +33,14 @@ def find(y: np.ndarray) -> Blanks:
     if dark:
         mask &= y != floor
     values, counts = np.unique(y[mask], return_counts=True)
-    return Blanks(mask | marked, values[np.argsort(-counts)[:_MOST_VALUES]].tolist(), marks, dark)
+    others = y[np.isfinite(y) & ~mask]
+    drawn = (
+        not dark
+        and mask.sum() > _DRAWN * y.size
+        and np.isin(others, values).sum() > _DRAWN * others.size
+    )
+    padding = values[np.argsort(-counts)[:_MOST_VALUES]].tolist()
+    return Blanks(mask | marked, padding, marks, dark, bool(drawn))
 
 
 def _marks(values: np.ndarray) -> list[float]:

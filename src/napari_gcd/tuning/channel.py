@@ -14,6 +14,8 @@ from napari_gcd.tuning.outliers import Impulses, impulses
 from napari_gcd.tuning.risk import Risk
 from napari_gcd.tuning.sampling import sample
 
+_NO_NOISE = 1e-3  # of the range: under one grey level, and still a scale for delta
+
 
 class Channel:
     """The sample `y` is (value - offset) / unit, so that float32 always serves."""
@@ -43,6 +45,8 @@ class Channel:
 
     @functools.cached_property
     def quick_sigma(self) -> float:
+        if self.blanks.drawn:
+            return _NO_NOISE
         return estimate_scale(self.y.reshape(-1, 1, self.y.shape[-1]), 1.0).noise
 
     @functools.cached_property

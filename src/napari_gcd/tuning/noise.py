@@ -79,7 +79,7 @@ def estimate(y: np.ndarray, found: blanks.Blanks | None = None, step: float = 0.
     """
     found = found or blanks.find(y)
     live = np.isfinite(y) & ~found.mask
-    if not live.any():
+    if found.drawn or not live.any():
         return None
     filled = np.where(live, y, y[live].mean()).astype(np.float32)
     if found.dark and (counted := _photon_noise(filled, live)):
