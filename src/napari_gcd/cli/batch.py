@@ -2,10 +2,12 @@
 
 import argparse
 import contextlib
-import glob
+import errno
+import functools
 import hashlib
 import json
 import math
+import re
 import signal
 import sys
 import threading
@@ -17,7 +19,7 @@ import numpy as np
 import psutil
 from tqdm import tqdm
 
-from napari_gcd.cli import flags
+from napari_gcd.cli import flags, inputs
 from napari_gcd.cli.fitting import fitted
 from napari_gcd.engine.run import Outcome
 from napari_gcd.files import atomic, formats, jobs, recipes
@@ -52,10 +54,14 @@ def run(arguments: argparse.Namespace) -> int:
         return INTERRUPTED
 
 
+class _Skipped(Exception):
+    """A file needs no work, for the reason given."""
+
+
 class Batch:
     def __init__(self, arguments: argparse.Namespace) -> None:
         self.arguments, self.client = arguments, None
-        self.inputs = _expanded(arguments.inputs)
+        self.inputs, self._passed = inputs.expanded(arguments.inputs)
         self.output = Path(arguments.output)
         named_as_file = formats.split(self.output)[1] is not None or (
             self.output.suffix and not self.output.is_dir()
@@ -70,7 +76,7 @@ class Batch:
             )
         self.flags, self.saved = flags.options(arguments), {}
         self.protected = [*self.inputs, *(v for v in self.flags.values() if isinstance(v, Path))]
-        self._side_files = [_stamp(path) for path in self.protected[len(self.inputs) :]]
+        self._side_files = [inputs.stamp(path) for path in self.protected[len(self.inputs) :]]
         for name, value in self.flags.items():
             if isinstance(value, Path):
                 self.flags[name] = _array(name, value)
@@ -88,26 +94,53 @@ class Batch:
             self.saved.pop("refinement", None)  # it belongs to the saved strength and axes
         Settings.of(self.saved | self.flags | {"axes": None})
         self._taken: dict[Path, Path] = {}
+        self._sets: dict[Path, Path] = {}
+        """For each file of a multi-file image that has been read, the one that it was read by."""
 
     def run(self) -> int:
-        failures = 0
+        skipped, failed = dict(self._passed), {}
         for path in self.inputs:
             try:
                 self._say(f"{path}: {self._one(path)}")
+            except _Skipped as reason:
+                skipped[path] = str(reason)
+                self._say(f"{path}: skipped, because {reason}.")
             except Exception as error:  # whatever is wrong with one file, the others go on
-                failures += 1
-                odd = f"{type(error).__name__}: {error}. If it is damaged, copy it again."
-                _show_error(f"{path}: {error if isinstance(error, _EXPECTED) else odd}")
-        if failures and len(self.inputs) > 1:
-            _show_error(f"{failures} of {len(self.inputs)} files failed.")
-        return FAILED if failures else DONE
+                failed[path] = _explained(error)
+                _show_error(f"{path}: {failed[path]}")
+        if (total := len(self.inputs) + len(self._passed)) > 1:
+            self._summarise(total, skipped, failed)
+        return FAILED if failed else DONE
+
+    def _summarise(self, total: int, skipped: dict[Path, str], failed: dict[Path, str]) -> None:
+        done = total - len(skipped) - len(failed)
+        self._say(f"Done: {done}. Skipped: {len(skipped)}. Failed: {len(failed)}.")
+        for path, reason in self._passed.items():
+            _show_error(f"warning: {path} was left out, because {reason}.")
+        if failed:
+            reasons = "".join(f"\n  {path}: {reason}" for path, reason in failed.items())
+            _show_error(f"{len(failed)} of {len(self.inputs)} files failed:{reasons}")
+
+    @functools.cached_property
+    def _companions(self) -> list[Path]:
+        """Files that were not named, and hold pixels of one that was."""
+        found: list[Path] = []
+        for path in self.protected:
+            with contextlib.suppress(*_EXPECTED):  # such a file fails in its own turn
+                found += formats.read(path, self.arguments.series or 0).companions
+        return found
 
     def _one(self, path: Path) -> str:
         arguments = self.arguments
+        if first := self._sets.get(path.resolve()):
+            raise _Skipped(f"it is part of {first}")
         picture = formats.read(path, arguments.series)
-        picture, settings = fitted(picture, self.saved, self.flags, arguments.layout)
+        self._sets |= {companion.resolve(): path for companion in picture.companions}
+        picture, settings, warning = fitted(picture, self.saved, self.flags, arguments.layout)
+        if warning:
+            _show_error(f"warning: {path}: {warning}")
         facts = (
-            _stamp(path),
+            [*inputs.stamp(path), *map(inputs.stamp, picture.companions)],
             self._side_files,
             recipes.identifying(settings),
             picture.names,
@@ -119,13 +152,8 @@ class Batch:
         output = self._output_for(path, large=self.client is not None or 3 * size > self._room())
         if output.exists() and not arguments.overwrite:
             if self.to_folder and _job_of(output) == identity:
-                return f"skipped, because {output} is done."
+                raise _Skipped(f"{output} is done")
             raise FileExistsError(f"{output} exists. Pass --overwrite to replace it.")
-        inside = {entry.name for entry in output.iterdir()} if output.is_dir() else set()
-        if inside and not inside & {"zarr.json", ".zgroup"}:
-            raise FileExistsError(
-                f"{output} is a folder but no Zarr store, and is not replaced. Choose another name."
-            )
         output.parent.mkdir(parents=True, exist_ok=True)
         with tqdm(
             total=1.0, desc=path.name, bar_format=_BAR, leave=False, disable=arguments.quiet or None
@@ -144,6 +172,8 @@ class Batch:
             outcome = jobs.run(job)
         if warning := outcome.shortfall:
             _show_error(f"warning: {path}: {warning}")
+        if lost := formats.left_out(picture, output):
+            _show_error(f"warning: {output} does not keep {'; '.join(lost)}.")
         smoothed = "".join(picture.names[axis] for axis in settings.axes or ())
         how = f"{smoothed} of {picture.names}; {_summary(outcome)}"
         return f"wrote {output} ({how}). {outcome.notice}".strip()
@@ -159,7 +189,8 @@ class Batch:
             # Free memory changes, so what an earlier run wrote in blocks is looked for too.
             begun = not self.arguments.format and jobs.unfinished(names[1]).exists()
             output = names[begun]
-        if any(atomic.overlaps(output, protected) for protected in self.protected):
+        protected = self.protected + (self._companions if output.exists() else [])
+        if any(atomic.overlaps(output, each) for each in protected):
             raise FileExistsError(
                 f"{output} is an input, and is never overwritten. Choose another output."
             )
@@ -185,22 +216,16 @@ class Batch:
             print(text, flush=True)
 
 
-def _expanded(names: list[str]) -> list[Path]:
-    """The inputs, with folders opened, and with wildcards filled in where the shell has not."""
-    found: list[Path] = []
-    for name in names:
-        for path in map(Path, [name] if Path(name).exists() else sorted(glob.glob(name)) or [name]):  # noqa: PTH207
-            if path.is_dir() and formats.split(path)[1] is None:
-                inside = [p for p in sorted(path.iterdir()) if not p.name.startswith(".")]
-                inside = [
-                    p for p in inside if formats.split(p)[1] and not p.name.endswith(".incomplete")
-                ]
-                if not inside:
-                    raise ValueError(f"The folder {path} holds no image of a known format.")
-                found += inside
-            else:
-                found.append(path)
-    return list(dict.fromkeys(found))
+def _explained(error: Exception) -> str:
+    # NumPy reports a write that was cut short with no error number.
+    full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
+    if isinstance(error, OSError) and (
+        full or re.search(r"\d+ requested and \d+ written", str(error))
+    ):
+        return "The output's disk is full. Free some space, or write to another disk."
+    if isinstance(error, _EXPECTED):
+        return str(error)
+    return f"{type(error).__name__}: {error}. If it is damaged, copy it again."
 
 
 def _array(name: str, path: Path) -> Any:
@@ -217,11 +242,6 @@ def _array(name: str, path: Path) -> Any:
     return da.from_array(
         data, 256, name=False, fancy=False, meta=np.empty((0,) * data.ndim, data.dtype)
     )
-
-
-def _stamp(path: Path) -> list[Any]:
-    """Enough to notice that a file is another than it was."""
-    return [path.name, path.stat().st_size, path.stat().st_mtime_ns] if path.exists() else []
 
 
 def _job_of(output: Path) -> str | None:

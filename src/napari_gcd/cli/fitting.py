@@ -1,16 +1,23 @@
 """Fitting the user's options to one file: which axes are smoothed, and how far apart pixels are."""
 
+from collections.abc import Sequence
 from typing import Any
+
+import numpy as np
 
 from napari_gcd.files.picture import SPACE, UNKNOWN, Picture
 from napari_gcd.model.axes import lettered
 from napari_gcd.model.settings import Settings
 
+_OTHER_SPACING = (
+    "Its own spacing, {}, is used in place of that in the settings. To use that, pass --spacing {}."
+)
+
 
 def fitted(
     picture: Picture, saved: dict[str, Any], flags: dict[str, Any], layout: str | None
-) -> tuple[Picture, Settings]:
-    """The picture with every axis named, and its settings. `flags` override what was `saved`."""
+) -> tuple[Picture, Settings, str]:
+    """The picture with every axis named, its settings and any warning. Flags override `saved`."""
     ndim = len(picture.axes)
     if layout is not None:
         if len(layout) != ndim or len(set(layout)) < ndim or not set(layout) <= set("TCZYXS"):
@@ -18,7 +25,9 @@ def fitted(
                 f"--layout must give {ndim} different letters of TCZYXS, "
                 f"for the shape {picture.data.shape}."
             )
-        picture = picture.named(layout)
+        picture = picture.named(layout).but(
+            alpha=picture.alpha and layout.find("S") == picture.names.find("S")
+        )
     if "axes" in flags:  # the saved spacing belongs to the saved axes
         saved = {
             name: value for name, value in saved.items() if name not in ("spacing", "channel_axis")
@@ -26,7 +35,7 @@ def fitted(
     options = saved | flags
     axes, channel_axis = options.get("axes"), options.get("channel_axis")
     if isinstance(axes, str):
-        picture = _named(picture, (), channel_axis, sure=False)
+        picture = _named(picture, (), channel_axis, sure=set(axes) <= set(picture.names))
         if not set(axes) <= set(picture.names):
             raise ValueError(
                 f"Its axes are {picture.names}, so --axes {axes} does not fit. See also --layout."
@@ -53,12 +62,44 @@ def fitted(
         channel_axis = next(
             (names.index(n) for n in "CS" if n in names and names.index(n) not in axes), None
         )
-    # Saved axes with no spacing mean that spacing was switched off.
-    if options.get("spacing") is None and not ("spacing" in saved and saved.get("axes")):
-        along = [picture.axes[axis].in_unit(picture.axis("X").unit) for axis in axes]
-        if all(axis.step and axis.name in SPACE for axis in along):
-            options["spacing"] = tuple(axis.step for axis in along)
-    return picture, Settings.of(options | {"axes": axes, "channel_axis": channel_axis})
+    warning, own, wanted = "", _spacing(picture, axes), options.get("spacing")
+    settings = Settings.of(options | {"axes": axes, "channel_axis": channel_axis})
+    if flags.get("spacing") is not None:
+        picture = _spaced(picture, axes, settings.spacing or ())
+    elif own and wanted is None:
+        # Saved axes with no spacing mean that spacing was switched off.
+        if not ("spacing" in saved and saved.get("axes")):
+            settings = settings.but(spacing=own)
+    elif own and wanted is not None and not _same_ratios(own, wanted):
+        settings = settings.but(spacing=own)
+        warning = _OTHER_SPACING.format(own, ",".join(map(str, wanted)))
+    return picture, settings, warning
+
+
+def _spacing(picture: Picture, axes: tuple[int, ...]) -> tuple[float, ...]:
+    """The file's own, in one unit, or nothing if it lacks a part."""
+    along = [picture.axes[axis].in_unit(picture.axis("X").unit) for axis in axes]
+    steps = tuple(axis.step for axis in along if axis.step and axis.name in SPACE)
+    return steps if len(steps) == len(axes) else ()
+
+
+def _same_ratios(a: Sequence[float], b: Sequence[float]) -> bool:
+    return len(a) == len(b) and np.allclose(np.divide(a, a[-1]), np.divide(b, b[-1]), rtol=1e-4)
+
+
+def _spaced(picture: Picture, axes: tuple[int, ...], spacing: Sequence[float]) -> Picture:
+    """With the pixel size that the user gave. One whose entry for X is 1 gives only the ratios."""
+    given, x = dict(zip(axes, spacing, strict=False)), picture.axis("X")
+    factor = (x.step or 1) if given.get(picture.names.find("X")) == 1 else 1
+    sized = tuple(
+        axis.in_unit(x.unit)._replace(step=factor * given[n], unit=x.unit)
+        if n in given and axis.name in SPACE
+        else axis
+        for n, axis in enumerate(picture.axes)
+    )
+    # The source's own header would bring its old size back.
+    native = {key: value for key, value in picture.native.items() if key not in ("nifti", "mrc")}
+    return picture.but(axes=sized, native=native)
 
 
 def _named(

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_gcd.files import atomic, recipes
+from napari_gcd.files import atomic, omezarr, recipes
 from napari_gcd.files.picture import Picture, converted
 
 
@@ -20,10 +20,14 @@ class Format(NamedTuple):
 
 
 WRITTEN = {
-    "tiff": Format("OME-TIFF", "tiff", (".ome.tif", ".ome.tiff", ".tif", ".tiff")),
+    "tiff": Format(
+        "OME-TIFF", "tiff", (".ome.tif", ".ome.tiff", ".ome.btf", ".tif", ".tiff", ".btf")
+    ),
     "zarr": Format("OME-Zarr", "omezarr", (".ome.zarr", ".zarr")),
     "nifti": Format("NIfTI", "nifti", (".nii.gz", ".nii")),
-    "mrc": Format("MRC", "mrc", (".mrc", ".map", ".mrcs", ".rec", ".st")),
+    "mrc": Format(
+        "MRC", "mrc", (".mrc", ".map", ".mrcs", ".rec", ".st", ".ali", ".preali", ".ccp4")
+    ),
 }
 READ = WRITTEN | {
     "plain": Format("PNG, JPEG, BMP, NumPy", "plain", (".png", ".jpg", ".jpeg", ".bmp", ".npy"))
@@ -58,6 +62,7 @@ def read(path: Path, series: int | None = None) -> Picture:
 def write(path: Path, picture: Picture) -> None:
     """Write `picture` whole or not at all, in place of any file of that name."""
     module = _module(path, WRITTEN, "written")
+    check_replaceable(path)
     with atomic.replacing(path) as partial:
         module.write(partial, picture)
 
@@ -65,6 +70,7 @@ def write(path: Path, picture: Picture) -> None:
 def check_writable(path: Path, picture: Picture, dtype: np.dtype) -> None:
     """Find out before the work, by writing a sample, whether `path` can take such a picture."""
     module = _module(path, WRITTEN, "written")
+    check_replaceable(path)
     sample = np.zeros([min(size, 4) for size in picture.data.shape], np.float32)
     partial = atomic.temporary_for(path)
     try:
@@ -73,6 +79,29 @@ def check_writable(path: Path, picture: Picture, dtype: np.dtype) -> None:
         )
     finally:
         atomic.remove(partial)
+
+
+def check_replaceable(path: Path) -> None:
+    """Refuse to replace a folder that holds more than one image."""
+    if not path.is_dir():
+        return
+    is_store = split(path)[1] == "zarr"
+    others = omezarr.foreign(path) if is_store else sorted(entry.name for entry in path.iterdir())
+    if others:
+        raise FileExistsError(
+            f"{path} holds more than an image ({', '.join(others[:4])}), and is not replaced. "
+            "Choose another name."
+        )
+
+
+def left_out(source: Picture, output: Path) -> list[str]:
+    """Words for each thing that describes `source` and that the written `output` lacks."""
+    written = read(output)
+    lost = [key for key, value in source.described.items() if written.described.get(key) != value]
+    kind = split(output)[1]
+    if source.direction is not None and kind != "nifti" and kind not in source.native:
+        lost.append("the orientation, but for napari-gcd's own record")
+    return lost
 
 
 def load_settings(path: str | os.PathLike[str], /) -> dict[str, Any]:

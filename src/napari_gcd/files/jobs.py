@@ -54,7 +54,7 @@ class FileJob:
         picture = self.picture
         return (
             (picture.data, picture.names.index("S" if "S" in picture.names else "C"))
-            if picture.alpha
+            if picture.alpha and {"S", "C"} & set(picture.names)
             else None
         )
 
@@ -204,6 +204,7 @@ def _into_zarr(job: FileJob, plan: planning.Plan, encode: _Encoder, room: float)
     outcome = _in_blocks(job, list(cuts.blocks()), sink, done, record)
     target.finish(_made(job, outcome))
     atomic.remove(ledger)
+    formats.check_replaceable(job.output)
     atomic.move(path, job.output)
     return outcome
 

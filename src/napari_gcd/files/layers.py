@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 
 from napari_gcd.files import formats, tiff
-from napari_gcd.files.picture import Picture
+from napari_gcd.files.picture import NAMES, Picture
 from napari_gcd.model.checks import Array
 
 PATH = "napari-gcd file"
@@ -55,14 +55,19 @@ def reader_for(path: str | list[str]) -> Callable[[str], list[tuple[Any, ...]]] 
 def _layers_in(name: str) -> list[tuple[Any, ...]]:
     """A layer for each channel of each series."""
     path, layers = Path(name), []
-    for series in range(tiff.count_series(path) if formats.split(path)[1] == "tiff" else 1):
-        arguments = layer_arguments(formats.read(path, series), path)
+    count = tiff.count_series(path) if formats.split(path)[1] == "tiff" else 1
+    for series in range(count):
+        picture = formats.read(path, series if count > 1 else None)
+        arguments = layer_arguments(picture, path)
         arguments["name"] += f" ({series})" * bool(series)
-        layers += [(each.pop("data"), each, "image") for each in _channels(arguments)]
+        layers += [
+            (each.pop("data"), each, "image")
+            for each in _channels(arguments, picture.described.get(NAMES, []))
+        ]
     return layers
 
 
-def _channels(arguments: dict[str, Any]) -> list[dict[str, Any]]:
+def _channels(arguments: dict[str, Any], names: list[str]) -> list[dict[str, Any]]:
     labels = arguments["axis_labels"]
     if "c" not in labels or len(labels) < 3 or arguments["rgb"]:
         return [arguments]
@@ -74,7 +79,7 @@ def _channels(arguments: dict[str, Any]) -> list[dict[str, Any]]:
         arguments | {"data": arguments["data"][(slice(None),) * axis + (n,)]} for n in range(count)
     ]
     for n, layer in enumerate(layers if count > 1 else ()):
-        layer["name"] += f" c{n}"
+        layer["name"] += f" {names[n]}" if len(names) == count and names[n] else f" c{n}"
         layer["metadata"] = dict(layer["metadata"])
         layer |= {"colormap": _COLOURS[n % len(_COLOURS)], "blending": "additive"}
     return layers

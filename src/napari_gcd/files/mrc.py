@@ -1,5 +1,6 @@
 """MRC and CCP4 maps, through mrcfile. Their unit is the angstrom."""
 
+import itertools
 import json
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,8 @@ _HEADER = 1024
 _LABELS, _LABEL = 10, 80
 _KEPT = ("nxstart", "nystart", "nzstart", "mx", "my", "mz", "cella", "cellb",
          "mapc", "mapr", "maps", "ispg", "origin")  # fmt: skip
+_IMOD_OFFSET, _IMOD_STAMP = 152, 1146047817
+_OURS, _DESCRIBED = '{"format":"napari-gcd"', "the MRC labels"
 _TYPES = ("int8", "uint8", "int16", "uint16", "float16", "float32")
 
 
@@ -24,9 +27,10 @@ def read(path: Path, series: int | None) -> Picture:
     shape = mrcfile.utils.data_shape_from_header(header)
     if min(shape) < 1:
         raise ValueError(f"Its header gives the shape {shape}. It is damaged: copy it again.")
-    data = Raw(
-        path, _HEADER + int(header.nsymbt), shape, mrcfile.utils.data_dtype_from_header(header)
+    dtype = (
+        np.uint8 if _has_unsigned_bytes(header) else mrcfile.utils.data_dtype_from_header(header)
     )
+    data = Raw(path, _HEADER + int(header.nsymbt), shape, dtype)
     order = [int(header[name]) for name in ("maps", "mapr", "mapc")]
     order = order if sorted(order) == [1, 2, 3] else [3, 2, 1]
     axes = [Axis("T")]
@@ -40,15 +44,25 @@ def read(path: Path, series: int | None) -> Picture:
         axes[1] = axes[1]._replace(name="?")
     text = b"".join(header.label[: max(0, header.nlabl)]).decode("ascii", "replace")
     try:
-        record = json.loads(text[text.index('{"format":"napari-gcd"') :])
+        record = json.loads(text[text.index(_OURS) :])
     except ValueError:
         record = None
     if record and len(shape) == 3 and header.ispg == 0:
         axes[1] = Axis(record.get("geometry", {}).get("stack", "T"))
-    native = {"mrc": (header, extended, shape)}
-    return Picture(data, tuple(axes[-len(shape) :]), _cell(header), native=native).with_record(
-        record
+    if len(shape) == 3 and path.suffix.lower() == ".mrcs" and (record is None or header.ispg):
+        axes[1] = Axis("T")  # particles, whatever space group their writer left
+    others = itertools.takewhile(
+        lambda label: not label.startswith(_OURS.encode()), header.label[: max(0, header.nlabl)]
     )
+    labels = [label.decode("ascii", "replace").strip() for label in others]
+    native = {"mrc": (header, extended, shape)}
+    return Picture(
+        data,
+        tuple(axes[-len(shape) :]),
+        _cell(header),
+        native=native,
+        described={_DESCRIBED: kept} if (kept := [*filter(None, labels)]) else {},
+    ).with_record(record)
 
 
 def write(path: Path, picture: Picture) -> None:
@@ -85,7 +99,17 @@ def write(path: Path, picture: Picture) -> None:
             file.set_volume()
             file.voxel_size = size
         labels = _labels(record)
+        theirs = picture.described.get(_DESCRIBED, [])[: _LABELS - len(labels)]
+        labels = [label.encode("ascii", "replace").decode() for label in theirs] + labels
         file.header.label[: len(labels)], file.header.nlabl = labels, len(labels)
+
+
+def _has_unsigned_bytes(header: Any) -> bool:
+    """The standard's bytes are signed. Older ones are not, as IMOD's flag or the range shows."""
+    if header.mode != 0:
+        return False
+    stamp, flags = np.frombuffer(header.tobytes(), header.mode.dtype, 2, _IMOD_OFFSET)
+    return bool(not flags & 1 if stamp == _IMOD_STAMP else 0 <= header.dmin < header.dmax > 127)
 
 
 def _labels(record: dict[str, Any]) -> list[str]:

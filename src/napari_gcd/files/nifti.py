@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_gcd.files.picture import SPACE, Axis, Picture, optional, turn_of, unit_named
+from napari_gcd.files.picture import SPACE, Axis, Picture, optional, turn_of
 from napari_gcd.files.stored import Stored, check_size
+from napari_gcd.files.units import unit_named
 from napari_gcd.model.regions import Region
 
 _NAMES = "XYZTC"
@@ -57,8 +58,6 @@ def write(path: Path, picture: Picture) -> None:
     if (source := picture.native.get("nifti")) is not None and source.shape == data.shape:
         image = type(source)(data, source.affine, source.header, dtype=data.dtype)
         image.header.extensions[:] = [e for e in image.header.extensions if not _record(e)]
-        if picture.native["scaling"] and data.dtype.kind in "iu":
-            image.header.set_slope_inter(*picture.native["scaling"][1:])
     else:
         unit = picture.axis("X").unit
         if unit not in (None, *_UNITS):
@@ -74,6 +73,8 @@ def write(path: Path, picture: Picture) -> None:
         time = time if time.unit in _TIMES else time.in_unit("second")
         image.header.set_xyzt_units(_UNITS.get(unit or ""), _TIMES.get(time.unit or ""))
         image.header["pixdim"][4] = time.step or 1
+    if picture.native.get("scaling") and data.dtype.kind in "iu":
+        image.header.set_slope_inter(*picture.native["scaling"][1:])
     text = json.dumps(picture.record()).encode()
     image.header.extensions.append(nibabel.nifti1.Nifti1Extension("comment", text))
     image.to_filename(path)

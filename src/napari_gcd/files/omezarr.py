@@ -6,13 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from napari_gcd.files.picture import SPACE, UNKNOWN, Axis, Picture, optional, unit_named
+from napari_gcd.files.picture import (
+    COLOURS,
+    NAMES,
+    SPACE,
+    UNKNOWN,
+    WINDOWS,
+    Axis,
+    Picture,
+    optional,
+)
 from napari_gcd.files.stored import Stored
+from napari_gcd.files.units import unit_named
 from napari_gcd.kernels.interruption import checkpoint
 from napari_gcd.model.regions import Region
 
 KEY = "napari-gcd"
 _ORDER = "TCZYX"
+_OMERO = {NAMES: "label", COLOURS: "color", WINDOWS: "window"}
+_METADATA = ("zarr.json", ".zgroup", ".zattrs", ".zmetadata", ".DS_Store")
 _TYPES = {"T": "time", "C": "channel"}
 
 
@@ -28,10 +40,12 @@ def read(path: Path, series: int | None) -> Picture:
     attributes = node.attrs.asdict()
     if attributes.get(KEY, {}).get("complete") is False:
         raise ValueError("It is incomplete. Run the job that makes it again, and it will resume.")
-    scales = attributes.get("ome", attributes).get("multiscales")
+    scales = (ome := attributes.get("ome", attributes)).get("multiscales")
     if not scales:
         if series is not None and str(series) in node:
             return read(path / str(series), None)
+        if "bioformats2raw.layout" in ome and "0" in node and "1" not in node and series is None:
+            return read(path / "0", None)
         raise ValueError(
             "It is a Zarr group but no image. Name an image within it, or pass --series."
         )
@@ -44,7 +58,7 @@ def read(path: Path, series: int | None) -> Picture:
                 steps * move.get("scale", 1),
                 origins * move.get("scale", 1) + move.get("translation", 0),
             )
-    described = [a if isinstance(a, dict) else {"name": a} for a in scales[0].get("axes", _ORDER)]
+    listed = [a if isinstance(a, dict) else {"name": a} for a in scales[0].get("axes", _ORDER)]
     kinds = {kind: name for name, kind in _TYPES.items()}
     axes = tuple(
         Axis(
@@ -53,9 +67,66 @@ def read(path: Path, series: int | None) -> Picture:
             unit_named(a.get("unit")),
             float(origin),
         )
-        for a, step, origin in zip(described, steps, origins, strict=True)
+        for a, step, origin in zip(listed, steps, origins, strict=True)
     )
-    return Picture(_Chunked(array), axes).with_record(attributes.get(KEY, {}).get("provenance"))
+    described = _described(ome.get("omero", {}).get("channels", []))
+    if "labels" in node:
+        described["the label images"] = True
+    if len(scales[0]["datasets"]) > 1:
+        described["the coarser levels"] = True
+    picture = Picture(
+        _Chunked(array), axes, native={"omero": ome.get("omero")}, described=described
+    )
+    return picture.with_record(attributes.get(KEY, {}).get("provenance"))
+
+
+def foreign(path: Path) -> list[str]:
+    """What a folder holds that is no part of one OME-Zarr image, and would be lost with it."""
+    if not (inside := {entry.name for entry in path.iterdir()}):
+        return []
+    try:
+        attributes = optional("zarr", "zarr").open_group(path, mode="r").attrs.asdict()
+        levels = attributes.get("ome", attributes)["multiscales"][0]["datasets"]
+        own = {level["path"] for level in levels} | set(_METADATA)
+    except (LookupError, OSError, TypeError, ValueError):
+        return sorted(inside - set(_METADATA)) or sorted(inside)
+    return sorted(inside - own)
+
+
+def _described(channels: list[dict[str, Any]]) -> dict[str, Any]:
+    found = {key: [channel.get(field, "") for channel in channels] for key, field in _OMERO.items()}
+    found[COLOURS] = [colour.lstrip("#").upper() for colour in found[COLOURS]]
+    return {
+        key: values
+        for key, values in found.items()
+        if values and (any if key == NAMES else all)(values)
+    }
+
+
+def _omero(picture: Picture, array: Any) -> dict[str, Any]:
+    """The source's own block, or one from what it says of its channels, or none."""
+    names = picture.colours_as_channels().names
+    count = picture.data.shape[names.index("C")] if "C" in names else 1
+    given = {
+        key: values for key in _OMERO if len(values := picture.described.get(key, ())) == count
+    }
+    if not given:
+        return {}
+    if own := picture.native.get("omero"):
+        return {"omero": {key: value for key, value in own.items() if key != "version"}}
+    channels = []
+    for n in range(count):  # the format asks for a colour and a window
+        middle = [
+            slice(max(0, size // 2 - side), size // 2 + side)
+            for size, side in zip(array.shape, array.chunks, strict=True)
+        ]
+        if "C" in names:
+            middle[int("T" in names)] = slice(n, n + 1)
+        values = np.nan_to_num(array[tuple(middle)])
+        lo, hi = float(values.min()), float(values.max())
+        channel = {"color": "FFFFFF", "window": {"min": lo, "max": hi, "start": lo, "end": hi}}
+        channels.append(channel | {_OMERO[key]: values[n] for key, values in given.items()})
+    return {"omero": {"channels": channels}}
 
 
 def write(path: Path, picture: Picture) -> None:
@@ -138,9 +209,10 @@ class Target:
         scales = [
             {"axes": described, "datasets": [{"path": "0", "coordinateTransformations": moves}]}
         ]
-        optional("zarr", "zarr").open_group(self.path, mode="r+").update_attributes(
+        group = optional("zarr", "zarr").open_group(self.path, mode="r+")
+        group.update_attributes(
             {
-                "ome": {"version": "0.5", "multiscales": scales},
+                "ome": {"version": "0.5", "multiscales": scales, **_omero(picture, group["0"])},
                 KEY: {"complete": True, "provenance": picture.record()},
             }
         )

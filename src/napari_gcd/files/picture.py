@@ -2,26 +2,26 @@
 
 import dataclasses
 import importlib
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from napari_gcd.files.units import METRES, SECONDS
 from napari_gcd.model.checks import Array
 
 SPACE = "ZYX"
 UNKNOWN = "?"
-METRES = {"meter": 1.0, "centimeter": 1e-2, "millimeter": 1e-3, "micrometer": 1e-6,
-          "nanometer": 1e-9, "angstrom": 1e-10, "picometer": 1e-12, "inch": 0.0254}  # fmt: skip
-SECONDS = {"hour": 3600.0, "minute": 60.0, "second": 1.0, "millisecond": 1e-3, "microsecond": 1e-6}
-SYMBOLS = {
-    "meter": "m", "centimeter": "cm", "millimeter": "mm", "micrometer": "µm", "nanometer": "nm",
-    "angstrom": "Å", "picometer": "pm", "inch": "in",
-    "hour": "h", "minute": "min", "second": "s", "millisecond": "ms", "microsecond": "µs",
+NAMES, COLOURS, WINDOWS = "channel names", "channel colours", "display windows"
+"""Keys of `Picture.described` that several formats know. Each has an entry for every channel: its
+name, its colour as RRGGBB, and its window as OME-Zarr has it."""
+FORMAT = "napari-gcd"
+_TURNS = {
+    2: (1, 0, 0, -1), 3: (-1, 0, 0, -1), 4: (-1, 0, 0, 1), 5: (0, 1, 1, 0),
+    6: (0, 1, -1, 0), 7: (0, -1, -1, 0), 8: (0, -1, 1, 0),
 }  # fmt: skip
-_SPELLINGS = {symbol.lower(): name for name, symbol in SYMBOLS.items()} | {
-    "um": "micrometer", "\\u00b5m": "micrometer", "μm": "micrometer", "micron": "micrometer",
-    "sec": "second", "msec": "millisecond", "usec": "microsecond", "us": "microsecond",
-}  # fmt: skip
+"""TIFF's and EXIF's orientations, as matrices from (row, column) to (down, right)."""
+ORIENTATION_TAG = 274
 
 
 class Axis(NamedTuple):
@@ -39,6 +39,15 @@ class Axis(NamedTuple):
                 return Axis(self.name, self.step and self.step * factor, unit, self.origin * factor)
         return self
 
+    def renamed(self, name: str) -> "Axis":
+        """Under another name. A length is no duration, so a size stays only if it still fits."""
+        kinds = (SPACE, METRES), ("T", SECONDS)
+        fits = any(
+            name in names and (self.unit in units if self.unit else self.name in names + UNKNOWN)
+            for names, units in kinds
+        )
+        return self._replace(name=name) if fits or name == self.name else Axis(name)
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Picture:
@@ -52,6 +61,10 @@ class Picture:
     native: dict[str, Any] = dataclasses.field(default_factory=dict)
     """By format, what only a file of that format can keep."""
     provenance: dict[str, Any] | None = None
+    described: dict[str, Any] = dataclasses.field(default_factory=dict)
+    """What else the file says of the image, under the words to use if an output cannot keep it."""
+    companions: tuple[Path, ...] = ()
+    """Other files that hold some of the pixels."""
 
     @property
     def names(self) -> str:
@@ -64,9 +77,7 @@ class Picture:
         return dataclasses.replace(self, **changes)
 
     def named(self, names: str) -> "Picture":
-        return self.but(
-            axes=tuple(a._replace(name=n) for a, n in zip(self.axes, names, strict=True))
-        )
+        return self.but(axes=tuple(a.renamed(n) for a, n in zip(self.axes, names, strict=True)))
 
     def order_for(self, wanted: str, format_name: str) -> list[int]:
         """The transposition that puts the axes in the order `wanted`, which must hold them all."""
@@ -92,7 +103,7 @@ class Picture:
         return (self.provenance or {}) | ({"geometry": geometry} if geometry else {})
 
     def with_record(self, record: Any) -> "Picture":
-        if not isinstance(record, dict):
+        if not isinstance(record, dict) or record.get("format") != FORMAT:  # another program's
             return self
         geometry = record.get("geometry", {})
         direction = np.array(geometry["direction"]) if "direction" in geometry else self.direction
@@ -101,14 +112,10 @@ class Picture:
         )
 
 
-def unit_named(word: Any) -> str | None:
-    """The name that this package has for a unit, or None for pixels and the unknown."""
-    word = str(word).strip().lower().replace("metre", "meter")
-    return (
-        _SPELLINGS.get(word)
-        or _SPELLINGS.get(word[:-1] * (len(word) > 4))
-        or (word if word in SYMBOLS else None)
-    )
+def turn_by_tag(orientation: int) -> np.ndarray | None:
+    direction = np.eye(3)
+    direction[1:, 1:] = np.reshape(_TURNS.get(orientation, (1, 0, 0, 1)), (2, 2))
+    return turn_of(direction)
 
 
 def turn_of(direction: np.ndarray) -> np.ndarray | None:

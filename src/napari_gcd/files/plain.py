@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from napari_gcd.files.picture import UNKNOWN, Axis, Picture, optional
+from napari_gcd.files.picture import ORIENTATION_TAG, UNKNOWN, Axis, Picture, optional, turn_by_tag
 from napari_gcd.files.stored import Raw
 
 
@@ -32,7 +32,9 @@ def read(path: Path, series: int | None) -> Picture:
             if deep
             else np.asarray(image)
         )
-        return Picture(data, tuple(map(Axis, "YXS"[: data.ndim])), alpha=image.mode.endswith("A"))
+        orientation = int(opened.getexif().get(ORIENTATION_TAG, 1))
+        axes, alpha = tuple(map(Axis, "YXS"[: data.ndim])), image.mode.endswith("A")
+        return Picture(data, axes, turn_by_tag(orientation), alpha, {"tiff": orientation})
 
 
 def is_lookup_table(palette: np.ndarray) -> bool:

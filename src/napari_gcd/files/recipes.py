@@ -10,11 +10,11 @@ import numpy as np
 
 from napari_gcd.engine.run import Outcome
 from napari_gcd.files import atomic
+from napari_gcd.files.picture import FORMAT
 from napari_gcd.model import checks
 from napari_gcd.model.refinement import Refinement
 from napari_gcd.model.settings import DEFAULTS, PER_PIXEL, Settings
 
-FORMAT = "napari-gcd"
 VERSION = 2
 _KEYS = ("format", "version", "settings", "not_stored", "run", "geometry")
 _LARGEST_FILE = 2**28

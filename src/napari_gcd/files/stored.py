@@ -70,6 +70,20 @@ class Colours(Stored):
         return np.asarray(self._data[index])
 
 
+class Calibrated(Stored):
+    """The values that stored numbers stand for, by a polynomial with the lowest power first."""
+
+    def __init__(self, data: Any, coefficients: list[float], dtype: Any) -> None:
+        super().__init__(data.shape, dtype)
+        self._data, self._coefficients = data, coefficients
+
+    def _read(self, index: Region) -> np.ndarray:
+        out = self._empty(index)
+        for plane, stored in zip(np.atleast_2d(out), np.atleast_2d(self._data[index]), strict=True):
+            plane[...] = np.polynomial.polynomial.polyval(stored.astype(float), self._coefficients)
+        return out
+
+
 def check_size(claimed: int, present: int) -> None:
     if claimed > present:
         raise ValueError(

@@ -7,53 +7,92 @@ import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
 
-from napari_gcd.files.picture import SYMBOLS, UNKNOWN, Axis, Picture, optional, turn_of, unit_named
+from napari_gcd.files import tiff_metadata
+from napari_gcd.files.picture import (
+    COLOURS,
+    NAMES,
+    ORIENTATION_TAG,
+    UNKNOWN,
+    Axis,
+    Picture,
+    optional,
+    turn_by_tag,
+)
 from napari_gcd.files.plain import is_lookup_table
 from napari_gcd.files.stored import Raw, Stored, check_size
+from napari_gcd.files.tiff_metadata import ome_colour
+from napari_gcd.files.units import SYMBOLS
 from napari_gcd.kernels.interruption import checkpoint
 from napari_gcd.model.regions import Region
 
 _BEST_COMPRESSION = 50_000
-_ORIENTATION = 274
-_TURNS = {
-    2: (1, 0, 0, -1), 3: (-1, 0, 0, -1), 4: (-1, 0, 0, 1), 5: (0, 1, 1, 0),
-    6: (0, 1, -1, 0), 7: (0, -1, -1, 0), 8: (0, -1, 1, 0),
-}  # fmt: skip
-"""The orientation tag's values, as matrices from (row, column) to (down, right)."""
+_INVERTED = "that low values are white"
 _DAMAGE = ("invalid", "missing", "corrupt", "failed")
 
 
 def read(path: Path, series: int | None) -> Picture:
     with _refusing_damage(), tifffile.TiffFile(path) as file:
-        every = file.series
+        every, stacked = file.series, series is None and _is_written_page_by_page(file)
         if not every:
             raise ValueError("It holds no image. It is truncated or damaged: copy it again.")
-        if (series is None and len(every) > 1) or not 0 <= (series or 0) < len(every):
+        if (series is None and len(every) > 1 and not stacked) or not 0 <= (series or 0) < len(
+            every
+        ):
             shapes = ", ".join(f"{n}: {s.axes} {s.shape}" for n, s in enumerate(every[:8]))
             raise ValueError(f"It holds {len(every)} series ({shapes}). Choose one with --series.")
         chosen = every[series or 0]
         page, names = chosen.keyframe, "".join(n if n in "XYZTCS" else UNKNOWN for n in chosen.axes)
         data = _pixels(path, file, chosen, series or 0)
+        if stacked:
+            data, names = (
+                _Paged(path, None, (len(every), *data.shape), data.dtype, page.size),
+                UNKNOWN + names,
+            )
         if page.photometric == tifffile.PHOTOMETRIC.PALETTE and page.colormap is not None:
             palette = page.colormap.T // (256 if page.colormap.max() > 255 else 1)
             if not (file.is_imagej or file.is_ome or is_lookup_table(palette)):
                 data, names = _Painted(data, palette.astype(np.uint8)), names + "S"
-        known, record = _ome(file, series or 0) if file.is_ome else (_resolution(file, page), None)
-        orientation, direction = int(page.tags.valueof(_ORIENTATION, 1)), np.eye(3)
-        direction[1:, 1:] = np.reshape(_TURNS.get(orientation, (1, 0, 0, 1)), (2, 2))
-        alpha = "S" in names and any(kind > 0 for kind in page.extrasamples[-1:])
-    axes = tuple(known.get(name, Axis(name)) for name in names)
-    return Picture(data, axes, turn_of(direction), alpha, {"tiff": orientation}).with_record(record)
+        if file.is_ome:
+            known, record, described = tiff_metadata.of_ome(file, series or 0)
+        else:
+            known, record = tiff_metadata.resolution(file, page), None
+            data, described = tiff_metadata.of_imagej(file, data)
+        if page.photometric == tifffile.PHOTOMETRIC.MINISWHITE:
+            described[_INVERTED] = True
+        orientation = int(page.tags.valueof(ORIENTATION_TAG, 1))
+        # tifffile marks the last of any four planes as opacity, whatever they hold.
+        guessed = file.is_shaped and page.planarconfig == tifffile.PLANARCONFIG.SEPARATE
+        alpha = "S" in names and any(kind > 0 for kind in page.extrasamples[-1:]) and not guessed
+        files = (
+            {Path(each.parent.filehandle.path) for each in chosen.pages}
+            if chosen.is_multifile
+            else set()
+        )
+    return Picture(
+        data,
+        tuple(known.get(name, Axis(name)) for name in names),
+        turn_by_tag(orientation),
+        alpha,
+        {"tiff": orientation},
+        described=described,
+        companions=tuple(sorted(each for each in files if not each.samefile(path))),
+    ).with_record(record)
 
 
 def count_series(path: Path) -> int:
     with tifffile.TiffFile(path) as file:
-        return max(1, len(file.series))
+        return 1 if _is_written_page_by_page(file) else max(1, len(file.series))
+
+
+def _is_written_page_by_page(file: Any) -> bool:
+    """Whether every series is one page of the same kind, as appending to a file leaves them."""
+    every = file.series
+    alike = len({(series.shape, series.dtype) for series in every}) == 1
+    return alike and not file.is_ome and len(every) == len(file.pages) > 1
 
 
 def write(path: Path, picture: Picture) -> None:
@@ -80,6 +119,16 @@ def write(path: Path, picture: Picture) -> None:
             positions[f"Position{name}"] = (axis.origin + index * (axis.step or 1)).tolist()
             positions[f"Position{name}Unit"] = [unit] * places.shape[1]
     orientation = picture.native.get("tiff", 1)
+    grey = "miniswhite" if _INVERTED in picture.described else "minisblack"
+    if "S" not in names:
+        count, given = data.shape[names.index("C")] if "C" in names else 1, picture.described
+        columns = {
+            "Name": given.get(NAMES, ()),
+            "Color": [*map(ome_colour, given.get(COLOURS, ()))],
+        }
+        metadata["Channel"] = {
+            key: column for key, column in columns.items() if len(column) == count
+        }
 
     def planes() -> Iterator[np.ndarray]:
         for place in np.ndindex(data.shape[:lead]):
@@ -93,9 +142,9 @@ def write(path: Path, picture: Picture) -> None:
         dtype=data.dtype,
         ome=True,
         bigtiff=data.nbytes > 2**31,
-        photometric="rgb" if "S" in names else "minisblack",
+        photometric="rgb" if "S" in names else grey,
         metadata=metadata | ({"Plane": positions} if positions else {}),
-        extratags=[(_ORIENTATION, "H", 1, orientation, False)] * (orientation != 1),
+        extratags=[(ORIENTATION_TAG, "H", 1, orientation, False)] * (orientation != 1),
     )
 
 
@@ -119,10 +168,10 @@ def _pixels(path: Path, file: Any, series: Any, number: int) -> Stored:
 
 
 class _Paged(Stored):
-    """Pixels that must be decoded, a page at a time."""
+    """Pixels that must be decoded, a page at a time: those of one series, or of all the file."""
 
     def __init__(
-        self, path: Path, series: int, shape: tuple[int, ...], dtype: Any, page: int
+        self, path: Path, series: int | None, shape: tuple[int, ...], dtype: Any, page: int
     ) -> None:
         super().__init__(shape, dtype)
         self._path, self._series = path.resolve(), series
@@ -148,56 +197,6 @@ class _Painted(Stored):
 
     def _read(self, index: Region) -> np.ndarray:
         return self._palette[:, index[-1]][self._indices[index[:-1]].astype(np.intp)]
-
-
-def _ome(file: Any, series: int) -> tuple[dict[str, Axis], Any]:
-    images = ElementTree.fromstring(file.ome_metadata).findall("{*}Image")
-    pixels = images[series].find("{*}Pixels") if series < len(images) else None
-    if pixels is None:
-        return {}, None
-    plane, axes = pixels.find("{*}Plane"), {}
-    for name in "XYZT":
-        key, default = ("TimeIncrement", "s") if name == "T" else (f"PhysicalSize{name}", "µm")
-        step = abs(float(pixels.get(key, 0))) or None
-        unit = unit_named(pixels.get(f"{key}Unit", default)) if step else None
-        origin = 0.0
-        if plane is not None:
-            own = unit_named(plane.get(f"Position{name}Unit"))
-            origin = (
-                Axis(name, None, own, float(plane.get(f"Position{name}", 0))).in_unit(unit).origin
-            )
-        axes[name] = Axis(name, step, unit, origin)
-    try:
-        record = json.loads(images[series].findtext("{*}Description") or "")
-    except ValueError:
-        record = None
-    return axes, record
-
-
-def _resolution(file: Any, page: Any) -> dict[str, Axis]:
-    imagej = file.imagej_metadata or {}
-    unit = unit_named(
-        imagej.get("unit") or {3: "cm", 4: "mm", 5: "um"}.get(int(page.resolutionunit))
-    )
-    axes = {}
-    if "unit" in imagej or unit or page.resolution[0] != page.resolution[1]:  # else a printer's dpi
-        for name, resolution in zip("XY", page.resolution, strict=True):
-            own = unit_named(imagej.get(f"{name.lower()}unit")) or unit
-            step = 1 / resolution if resolution > 0 else None
-            axes[name] = Axis(
-                name, step, own, -imagej.get(f"{name.lower()}origin", 0) * (step or 1)
-            )
-    if "spacing" in imagej or "unit" in imagej:  # ImageJ leaves out a spacing of 1
-        step = abs(float(imagej.get("spacing", 1))) or None
-        axes["Z"] = Axis(
-            "Z",
-            step,
-            unit_named(imagej.get("zunit")) or unit,
-            -imagej.get("zorigin", 0) * (step or 1),
-        )
-    if imagej.get("finterval"):
-        axes["T"] = Axis("T", float(imagej["finterval"]), unit_named(imagej.get("tunit", "s")))
-    return axes
 
 
 @contextlib.contextmanager

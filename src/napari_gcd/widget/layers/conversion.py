@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from napari_gcd.files import formats
-from napari_gcd.files.picture import SPACE, Axis, Picture, turn_of, unit_named
+from napari_gcd.files.picture import SPACE, Axis, Picture, turn_of
+from napari_gcd.files.units import unit_named
 from napari_gcd.model.axes import kind_of, lettered
 from napari_gcd.widget.worker.requests import Request
 

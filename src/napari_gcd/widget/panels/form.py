@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from napari.layers import Image, Labels
 
-from napari_gcd.files.picture import SYMBOLS
+from napari_gcd.files.units import SYMBOLS
 from napari_gcd.model import checks
 from napari_gcd.model.neighbourhoods import NEIGHBOR_COUNTS
 from napari_gcd.model.potentials import DATA_FITS, POTENTIALS

@@ -1,0 +1,99 @@
+"""What a TIFF says of its pixels: in OME-XML, in ImageJ's description, or in its tags."""
+
+import contextlib
+import json
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from napari_gcd.files.picture import COLOURS, FORMAT, NAMES, Axis
+from napari_gcd.files.stored import Calibrated, Stored
+from napari_gcd.files.units import unit_named
+
+_POLYNOMIALS = range(4)  # ImageJ's numbers for a calibration of degree one to four
+_UNCALIBRATED = 20
+_SIGNED = [-32768, 1]  # how ImageJ stores signed 16-bit pixels
+
+
+def of_ome(file: Any, series: int) -> tuple[dict[str, Axis], Any, dict[str, Any]]:
+    """The axes by name, our record if there is one, and what else is described."""
+    images = ElementTree.fromstring(file.ome_metadata).findall("{*}Image")
+    pixels = images[series].find("{*}Pixels") if series < len(images) else None
+    if pixels is None:
+        return {}, None, {}
+    plane, axes = pixels.find("{*}Plane"), {}
+    for name in "XYZT":
+        key, default = ("TimeIncrement", "s") if name == "T" else (f"PhysicalSize{name}", "µm")
+        step = abs(float(pixels.get(key, 0))) or None
+        unit = unit_named(pixels.get(f"{key}Unit", default)) if step else None
+        origin = 0.0
+        if plane is not None:
+            own = unit_named(plane.get(f"Position{name}Unit"))
+            origin = (
+                Axis(name, None, own, float(plane.get(f"Position{name}", 0))).in_unit(unit).origin
+            )
+        axes[name] = Axis(name, step, unit, origin)
+    channels = pixels.findall("{*}Channel")
+    described: dict[str, Any] = {}
+    if any(names := [channel.get("Name", "") for channel in channels]):
+        described[NAMES] = names
+    if channels and all(colours := [channel.get("Color", "") for channel in channels]):
+        described[COLOURS] = [f"{int(colour) % 2**32 >> 8:06X}" for colour in colours]
+    text, record = images[series].findtext("{*}Description") or "", None
+    with contextlib.suppress(ValueError):
+        record = json.loads(text) if FORMAT in text else None
+    if record is None and text.strip():
+        described["the description"] = text
+    return axes, record, described
+
+
+def resolution(file: Any, page: Any) -> dict[str, Axis]:
+    imagej = file.imagej_metadata or {}
+    unit = unit_named(
+        imagej.get("unit") or {3: "cm", 4: "mm", 5: "um"}.get(int(page.resolutionunit))
+    )
+    axes = {}
+    if "unit" in imagej or unit or page.resolution[0] != page.resolution[1]:  # else a printer's dpi
+        for name, density in zip("XY", page.resolution, strict=True):
+            own = unit_named(imagej.get(f"{name.lower()}unit")) or unit
+            step = 1 / density if density > 0 else None
+            axes[name] = Axis(
+                name, step, own, -imagej.get(f"{name.lower()}origin", 0) * (step or 1)
+            )
+    if "spacing" in imagej or "unit" in imagej:  # ImageJ leaves out a spacing of 1
+        step = abs(float(imagej.get("spacing", 1))) or None
+        axes["Z"] = Axis(
+            "Z",
+            step,
+            unit_named(imagej.get("zunit")) or unit,
+            -imagej.get("zorigin", 0) * (step or 1),
+        )
+    if imagej.get("finterval"):
+        axes["T"] = Axis("T", float(imagej["finterval"]), unit_named(imagej.get("tunit", "s")))
+    return axes
+
+
+def of_imagej(file: Any, data: Stored) -> tuple[Stored, dict[str, Any]]:
+    """The values that ImageJ shows, and what else is described."""
+    imagej, described = file.imagej_metadata or {}, {}
+    if (function := imagej.get("cf", _UNCALIBRATED)) in _POLYNOMIALS:
+        terms = [float(imagej.get(f"c{power}", 0)) for power in range(function + 2)]
+        data = Calibrated(data, terms, np.int16 if terms == _SIGNED else np.float32)
+    elif function != _UNCALIBRATED:
+        described["ImageJ's calibration curve (the stored numbers were denoised)"] = function
+    if tables := list(np.reshape(imagej.get("LUTs", ()), (-1, 3, 256))):
+        described[COLOURS] = [bytes(table[:, -1].tolist()).hex().upper() for table in tables]
+    for key, words in (
+        ("Labels", "slice labels"),
+        ("Overlays", "overlays"),
+        ("ROI", "the selection"),
+    ):
+        if key in imagej:
+            described[words] = True
+    return data, described
+
+
+def ome_colour(colour: str) -> int:
+    """RRGGBB as OME-XML's signed RGBA."""
+    return int.from_bytes(bytes.fromhex(f"{colour}FF"), "big", signed=True)
