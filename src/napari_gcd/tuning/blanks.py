@@ -10,6 +10,7 @@ from napari_gcd.refine.holes import AREA
 _MOST_VALUES = 3  # each costs the second stage a search. An image with more is a drawing
 _FAR = 8.0  # a repeated extreme this many times the others' range away from them marks no data
 _DRAWN = 0.3  # of the pixels in blank areas, and of the others with those values, in a drawing
+_INKS = 2  # strokes of no more values than this on a blank ground are ink and paper
 _SPECKLES, _LEAST_SPECKLES = 0.002, 50  # lone pixels on a floor, from which it is dark, not padding
 
 
@@ -37,7 +38,9 @@ def find(y: np.ndarray) -> Blanks:
     drawn = (
         not dark
         and mask.sum() > _DRAWN * y.size
-        and np.isin(others, values).sum() > _DRAWN * others.size
+        and (
+            np.isin(others, values).sum() > _DRAWN * others.size or len(np.unique(others)) <= _INKS
+        )
     )
     padding = values[np.argsort(-counts)[:_MOST_VALUES]].tolist()
     return Blanks(mask | marked, padding, marks, dark, bool(drawn))
