@@ -18,7 +18,8 @@ contributions:
   readers:
     # Not Zarr, whose pyramids and labels napari-ome-zarr reads, nor PNG, which holds no scale.
     - command: napari-gcd.read
-      filename_patterns: ["*.tif", "*.tiff", "*.nii", "*.nii.gz", "*.mrc", "*.map", "*.rec"]
+      filename_patterns: ["*.tif", "*.tiff", "*.nii", "*.nii.gz", "*.mrc", "*.map", "*.rec",
+                          "*.dcm", "*.ims", "*.czi", "*.lsm", "*.nd2", "*.lif"]
       accepts_directories: false
   widgets:
     - command: napari-gcd.denoiser

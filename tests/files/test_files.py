@@ -190,7 +190,8 @@ def test_an_absurd_header_is_refused(tmp_path, capsys):
         for name in ("ImageWidth", "ImageLength", "RowsPerStrip"):
             file.pages[0].tags[name].overwrite(2**30, dtype="I")
     assert run(tmp_path, tmp_path / "out") == 1
-    assert capsys.readouterr().err.count("Its header claims") == 2
+    as_they_came, summary = capsys.readouterr().err.split("2 of 2 files failed")
+    assert as_they_came.count("Its header claims") == summary.count("Its header claims") == 2
 
 
 SAVED = {"beta": (1.5, 2.0), "potential": "tv-iso", "channel_axis": 0, "bounds": (0.0, None)}

@@ -5,10 +5,8 @@ import importlib.metadata
 import platform
 import sys
 from collections.abc import Sequence
-from pathlib import Path
 
 from napari_gcd.cli import batch, flags
-from napari_gcd.files import formats
 from napari_gcd.kernels import devices
 
 
@@ -33,7 +31,7 @@ def _view(arguments: argparse.Namespace) -> int:
     try:
         import napari
 
-        from napari_gcd.files.layers import layer_arguments
+        from napari_gcd.files.layers import layers_in
 
         viewer = napari.Viewer()
     except ImportError as error:
@@ -41,7 +39,8 @@ def _view(arguments: argparse.Namespace) -> int:
         return 1
     for name in arguments.files:
         try:
-            viewer.add_image(**layer_arguments(formats.read(Path(name), 0), Path(name)))
+            for data, options, _ in layers_in(name):
+                viewer.add_image(data, **options)
         except (OSError, ValueError, ImportError) as error:
             print(f"{name}: {error}", file=sys.stderr)
     if not arguments.files:

@@ -61,7 +61,10 @@ class _Skipped(Exception):
 class Batch:
     def __init__(self, arguments: argparse.Namespace) -> None:
         self.arguments, self.client = arguments, None
-        self.inputs, self._passed = inputs.expanded(arguments.inputs)
+        self._stems, self._passed = inputs.expanded(
+            arguments.inputs, stack=arguments.stack, series=arguments.series
+        )
+        self.inputs = list(self._stems)
         self.output = Path(arguments.output)
         named_as_file = formats.split(self.output)[1] is not None or (
             self.output.suffix and not self.output.is_dir()
@@ -181,7 +184,7 @@ class Batch:
     def _output_for(self, path: Path, *, large: bool) -> Path:
         output = self.output
         if self.to_folder:
-            stem, kind = formats.split(path)
+            stem, kind = self._stems[path], formats.split(path)[1]
             kind = self.arguments.format or (
                 "zarr" if large else kind if kind in formats.WRITTEN else "tiff"
             )

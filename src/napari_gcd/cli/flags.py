@@ -47,6 +47,7 @@ def add_denoise(commands: Any) -> argparse.ArgumentParser:
     )
     add("--overwrite", action="store_true", help="replace outputs that exist, but never an input")
     add("--series", type=int, help="which image of a file that holds several, from 0")
+    add("--stack", action="store_true", help="read each folder's numbered slices as one volume")
     add(
         "--layout",
         type=str.upper,

@@ -3,30 +3,44 @@
 import glob
 import hashlib
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from napari_gcd.files import formats
+from napari_gcd.files import formats, omezarr
 
 
-def expanded(names: list[str]) -> tuple[list[Path], dict[Path, str]]:
-    """The inputs, with folders opened and wildcards filled in; and what is passed over, and why."""
+class Inputs(NamedTuple):
+    stems: dict[Path, str]
+    """Each image to read, and what its output in a folder is to be called."""
+    passed: dict[Path, str]
+    """What is passed over, and why."""
+
+
+def expanded(names: list[str], *, stack: bool, series: int | None) -> Inputs:
+    """The inputs, with wildcards filled in, and folders and plates opened."""
     found: list[Path] = []
     passed: dict[Path, str] = {}
     for name in names:
         for path in map(Path, [name] if Path(name).exists() else sorted(glob.glob(name)) or [name]):  # noqa: PTH207
             if not path.is_dir() or formats.split(path)[1] is not None:
+                if stack and path.exists():
+                    raise ValueError(f"--stack takes folders of slices, and {path} is not one.")
                 found.append(path)
                 continue
-            inside = {
-                entry: _reason_to_pass(entry)
-                for entry in sorted(path.iterdir())
-                if not entry.name.startswith(".")
-            }
+            entries = sorted(path.glob("[!.]*"))
+            if stack or {formats.split(entry)[1] for entry in entries} - {None} == {"dicom"}:
+                found.append(path.resolve() if path.name in ("", "..") else path)
+                continue
+            inside = {entry: _reason_to_pass(entry) for entry in entries}
             if all(inside.values()):
                 raise ValueError(f"The folder {path} holds no image of a known format.")
             found += [entry for entry, reason in inside.items() if not reason]
             passed |= {entry: reason for entry, reason in inside.items() if reason}
-    return list(dict.fromkeys(found)), passed
+    stems: dict[Path, str] = {}
+    for path in found:
+        stem, kind = formats.split(path)
+        within = omezarr.images_in(path) if kind == "zarr" and series is None else []
+        stems |= {path / at: f"{stem}_{at.replace('/', '_')}" for at in within} or {path: stem}
+    return Inputs(stems, passed)
 
 
 def stamp(path: Path) -> list[Any]:
@@ -44,8 +58,8 @@ def stamp(path: Path) -> list[Any]:
 def _reason_to_pass(entry: Path) -> str:
     if entry.name.endswith(".incomplete"):
         return "it is unfinished work"
-    if formats.split(entry)[1] is not None:
-        return ""
+    if (kind := formats.split(entry)[1]) is not None:
+        return "it is DICOM, which is read here only with --stack" if kind == "dicom" else ""
     return (
         "it is a folder, which must be named to be read"
         if entry.is_dir()

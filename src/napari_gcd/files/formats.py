@@ -1,6 +1,7 @@
 """Choosing a reader or a writer by a file's name. Each is imported when it is first needed."""
 
 import importlib
+import math
 import os
 import warnings
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_gcd.files import atomic, omezarr, recipes
+from napari_gcd.files import atomic, dicom, omezarr, recipes, slices
 from napari_gcd.files.picture import Picture, converted
 
 
@@ -30,8 +31,18 @@ WRITTEN = {
     ),
 }
 READ = WRITTEN | {
-    "plain": Format("PNG, JPEG, BMP, NumPy", "plain", (".png", ".jpg", ".jpeg", ".bmp", ".npy"))
+    "plain": Format("PNG, JPEG, BMP, NumPy", "plain", (".png", ".jpg", ".jpeg", ".bmp", ".npy")),
+    "dicom": Format("DICOM", "dicom", (".dcm", ".ima")),
+    "hdf5": Format("HDF5, NeXus", "hdf5", (".h5", ".hdf5", ".hdf", ".nxs", ".nx")),
+    "imaris": Format("Imaris", "imaris", (".ims",)),
+    "czi": Format("CZI", "zeiss", (".czi",)),
+    "lsm": Format("LSM", "tiff", (".lsm",)),
+    "nd2": Format("ND2", "nikon", (".nd2",)),
+    "lif": Format("LIF", "leica", (".lif",)),
+    "mrc.gz": Format("gzipped MRC", "mrc", (".map.gz", ".mrc.gz")),
 }
+_MOST_PIXELS = 2**44
+"""A header that claims more is taken to be damaged. The result would fill 70 TB."""
 
 
 def split(path: Path) -> tuple[str, str | None]:
@@ -41,22 +52,37 @@ def split(path: Path) -> tuple[str, str | None]:
             if path.name.lower().endswith(suffix):
                 return path.name[: -len(suffix)], key
     is_zarr = any((path / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup"))
-    return path.name, "zarr" if is_zarr else None
+    return path.name, "zarr" if is_zarr else "dicom" if dicom.is_dicom(path) else None
 
 
 def read(path: Path, series: int | None = None) -> Picture:
-    """The picture in a file, with its header checked and its pixels still unread."""
+    """The picture in a file or a folder of slices, with its pixels still unread."""
     if not path.exists():
         raise FileNotFoundError("There is no such file. Check its name.")
-    module = _module(path, READ, "read")
     try:
-        return module.read(path, series)
+        if path.is_dir() and split(path)[1] != "zarr":
+            picture = _read_folder(path, series)
+        else:
+            picture = _module(path, READ, "read").read(path, series)
     except (ValueError, OSError, ImportError, MemoryError):
         raise
     except Exception as error:  # each library has errors of its own for a damaged file
         raise ValueError(
             f"It cannot be read ({type(error).__name__}: {error}). Copy it again."
         ) from error
+    if math.prod(picture.data.shape) > _MOST_PIXELS:
+        raise ValueError(
+            f"It claims the shape {picture.data.shape}, of over {_MOST_PIXELS:,} pixels. "
+            "If it is damaged, copy it again. If not, cut it into parts."
+        )
+    return picture
+
+
+def _read_folder(path: Path, series: int | None) -> Picture:
+    kinds = {entry: split(entry)[1] for entry in sorted(path.glob("[!.]*"))}
+    if "dicom" in kinds.values():
+        return dicom.read(path, series)
+    return slices.stacked([entry for entry, kind in kinds.items() if kind], read)
 
 
 def write(path: Path, picture: Picture) -> None:

@@ -8,8 +8,8 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from napari_gcd.files import formats, tiff
-from napari_gcd.files.picture import NAMES, Picture
+from napari_gcd.files import formats
+from napari_gcd.files.picture import NAMES, Picture, SeveralSeries
 from napari_gcd.model.checks import Array
 
 PATH = "napari-gcd file"
@@ -49,15 +49,17 @@ def layer_arguments(picture: Picture, path: Path) -> dict[str, Any]:
 
 def reader_for(path: str | list[str]) -> Callable[[str], list[tuple[Any, ...]]] | None:
     """napari's hook for File > Open. Several files as one stack are left to other readers."""
-    return _layers_in if isinstance(path, str) and Path(path).is_file() else None
+    return layers_in if isinstance(path, str) and Path(path).is_file() else None
 
 
-def _layers_in(name: str) -> list[tuple[Any, ...]]:
+def layers_in(name: str) -> list[tuple[Any, ...]]:
     """A layer for each channel of each series."""
     path, layers = Path(name), []
-    count = tiff.count_series(path) if formats.split(path)[1] == "tiff" else 1
-    for series in range(count):
-        picture = formats.read(path, series if count > 1 else None)
+    try:
+        pictures = [formats.read(path)]
+    except SeveralSeries as several:
+        pictures = [formats.read(path, series) for series in range(several.count)]
+    for series, picture in enumerate(pictures):
         arguments = layer_arguments(picture, path)
         arguments["name"] += f" ({series})" * bool(series)
         layers += [

@@ -2,16 +2,19 @@
 
 import itertools
 import json
+import math
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from napari_gcd.files.picture import Axis, Picture, optional, turn_of
-from napari_gcd.files.stored import Raw
+from napari_gcd.files.stored import Raw, check_size
 from napari_gcd.model.settings import DEFAULTS
 
 _HEADER = 1024
+_BEST_GZIP = 1032
+"""The most bytes that one byte of a deflated stream can stand for."""
 _LABELS, _LABEL = 10, 80
 _KEPT = ("nxstart", "nystart", "nzstart", "mx", "my", "mz", "cella", "cellb",
          "mapc", "mapr", "maps", "ispg", "origin")  # fmt: skip
@@ -30,7 +33,11 @@ def read(path: Path, series: int | None) -> Picture:
     dtype = (
         np.uint8 if _has_unsigned_bytes(header) else mrcfile.utils.data_dtype_from_header(header)
     )
-    data = Raw(path, _HEADER + int(header.nsymbt), shape, dtype)
+    if path.suffix.lower() == ".gz":
+        check_size(math.prod(shape) * np.dtype(dtype).itemsize, _BEST_GZIP * path.stat().st_size)
+        data = mrcfile.read(path).astype(np.dtype(dtype).newbyteorder("="), copy=False)
+    else:
+        data = Raw(path, _HEADER + int(header.nsymbt), shape, dtype)
     order = [int(header[name]) for name in ("maps", "mapr", "mapc")]
     order = order if sorted(order) == [1, 2, 3] else [3, 2, 1]
     axes = [Axis("T")]

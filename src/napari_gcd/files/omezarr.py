@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from napari_gcd.files import pyramid
 from napari_gcd.files.picture import (
     COLOURS,
     NAMES,
@@ -40,7 +41,7 @@ def read(path: Path, series: int | None) -> Picture:
     attributes = node.attrs.asdict()
     if attributes.get(KEY, {}).get("complete") is False:
         raise ValueError("It is incomplete. Run the job that makes it again, and it will resume.")
-    scales = (ome := attributes.get("ome", attributes)).get("multiscales")
+    scales = (ome := _ome(node)).get("multiscales")
     if not scales:
         if series is not None and str(series) in node:
             return read(path / str(series), None)
@@ -75,9 +76,33 @@ def read(path: Path, series: int | None) -> Picture:
     if len(scales[0]["datasets"]) > 1:
         described["the coarser levels"] = True
     picture = Picture(
-        _Chunked(array), axes, native={"omero": ome.get("omero")}, described=described
+        _Chunked(array),
+        axes,
+        native={"omero": ome.get("omero"), "levels": len(scales[0]["datasets"])},
+        described=described,
     )
     return picture.with_record(attributes.get(KEY, {}).get("provenance"))
+
+
+def images_in(path: Path) -> list[str]:
+    """Where the images are in a plate or in a container of several. Anything else has none."""
+    try:
+        root = optional("zarr", "zarr").open_group(path, mode="r")
+        if "plate" in (ome := _ome(root)):
+            wells = [well["path"] for well in ome["plate"]["wells"]]
+            return [
+                f"{w}/{each['path']}" for w in wells for each in _ome(root[w])["well"]["images"]
+            ]
+        if "bioformats2raw.layout" in ome and "1" in root:
+            return sorted(filter(str.isdigit, root.group_keys()), key=int)
+    except (ImportError, LookupError, OSError, TypeError, ValueError):
+        pass  # reading it will say what is wrong
+    return []
+
+
+def _ome(group: Any) -> dict[str, Any]:
+    attributes = group.attrs.asdict()
+    return attributes.get("ome", attributes)
 
 
 def foreign(path: Path) -> list[str]:
@@ -85,8 +110,8 @@ def foreign(path: Path) -> list[str]:
     if not (inside := {entry.name for entry in path.iterdir()}):
         return []
     try:
-        attributes = optional("zarr", "zarr").open_group(path, mode="r").attrs.asdict()
-        levels = attributes.get("ome", attributes)["multiscales"][0]["datasets"]
+        group = optional("zarr", "zarr").open_group(path, mode="r")
+        levels = _ome(group)["multiscales"][0]["datasets"]
         own = {level["path"] for level in levels} | set(_METADATA)
     except (LookupError, OSError, TypeError, ValueError):
         return sorted(inside - set(_METADATA)) or sorted(inside)
@@ -202,20 +227,30 @@ class Target:
             | ({"unit": a.unit} if a.unit else {})
             for a in axes
         ]
-        moves = [
-            {"type": "scale", "scale": [a.step or 1.0 for a in axes]},
-            {"type": "translation", "translation": [a.origin for a in axes]},
-        ]
-        scales = [
-            {"axes": described, "datasets": [{"path": "0", "coordinateTransformations": moves}]}
-        ]
         group = optional("zarr", "zarr").open_group(self.path, mode="r+")
+        names = "".join(axis.name for axis in axes)
+        levels = [
+            {"path": str(level), "coordinateTransformations": _placement(axes, level)}
+            for level in range(pyramid.add_levels(group, names, picture.native.get("levels", 1)))
+        ]
+        scales = [{"axes": described, "datasets": levels}]
         group.update_attributes(
             {
                 "ome": {"version": "0.5", "multiscales": scales, **_omero(picture, group["0"])},
                 KEY: {"complete": True, "provenance": picture.record()},
             }
         )
+
+
+def _placement(axes: list[Axis], level: int) -> list[dict[str, Any]]:
+    """A coarse pixel lies at the middle of the fine ones that it stands for."""
+    steps = np.array([axis.step or 1.0 for axis in axes])
+    scale = steps * [2**level if axis.name in "YX" else 1 for axis in axes]
+    translation = (scale - steps) / 2 + [axis.origin for axis in axes]
+    return [
+        {"type": "scale", "scale": scale.tolist()},
+        {"type": "translation", "translation": translation.tolist()},
+    ]
 
 
 class _Chunked(Stored):

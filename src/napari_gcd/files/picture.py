@@ -15,7 +15,10 @@ UNKNOWN = "?"
 NAMES, COLOURS, WINDOWS = "channel names", "channel colours", "display windows"
 """Keys of `Picture.described` that several formats know. Each has an entry for every channel: its
 name, its colour as RRGGBB, and its window as OME-Zarr has it."""
+INVERTED = "that low values are white"
 FORMAT = "napari-gcd"
+_LISTED = 8
+"""How many series a message names."""
 _TURNS = {
     2: (1, 0, 0, -1), 3: (-1, 0, 0, -1), 4: (-1, 0, 0, 1), 5: (0, 1, 1, 0),
     6: (0, 1, -1, 0), 7: (0, -1, -1, 0), 8: (0, -1, 1, 0),
@@ -112,6 +115,35 @@ class Picture:
         )
 
 
+def letter(name: str) -> str:
+    """Our name for what a library calls an axis."""
+    return name if name in tuple("TCZYXS") else UNKNOWN
+
+
+def unnamed(ndim: int) -> tuple[Axis, ...]:
+    """The axes of an array that does not name them."""
+    return tuple(map(Axis, {1: "X", 2: "YX"}.get(ndim, UNKNOWN * ndim)))
+
+
+class SeveralSeries(ValueError):
+    """A file holds several images, and none of them was chosen."""
+
+    count = 0
+
+
+def chosen_series(series: int | None, descriptions: list[str]) -> int:
+    """The number of the image to read, of those described."""
+    count = len(descriptions)
+    if not count:
+        raise ValueError("It holds no image. If it is truncated or damaged, copy it again.")
+    if (series is None and count > 1) or not 0 <= (series or 0) < count:
+        listed = ", ".join(f"{n}: {words}" for n, words in enumerate(descriptions[:_LISTED]))
+        error = SeveralSeries(f"It holds {count} series ({listed}). Choose one with --series.")
+        error.count = count
+        raise error
+    return series or 0
+
+
 def turn_by_tag(orientation: int) -> np.ndarray | None:
     direction = np.eye(3)
     direction[1:, 1:] = np.reshape(_TURNS.get(orientation, (1, 0, 0, 1)), (2, 2))
@@ -146,5 +178,6 @@ def optional(module: str, extra: str) -> Any:
         return importlib.import_module(module)
     except ImportError:
         raise ImportError(
-            f"This needs {module}. Install napari-gcd with its extra '{extra}'."
+            f"This needs {module}. Install napari-gcd with its extra '{extra}': "
+            f'pip install "napari-gcd[{extra}]"'
         ) from None

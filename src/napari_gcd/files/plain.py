@@ -5,7 +5,14 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from napari_gcd.files.picture import ORIENTATION_TAG, UNKNOWN, Axis, Picture, optional, turn_by_tag
+from napari_gcd.files.picture import (
+    ORIENTATION_TAG,
+    Axis,
+    Picture,
+    optional,
+    turn_by_tag,
+    unnamed,
+)
 from napari_gcd.files.stored import Raw
 
 
@@ -13,7 +20,7 @@ def read(path: Path, series: int | None) -> Picture:
     if path.suffix.lower() == ".npy":
         mapped = np.load(path, mmap_mode="r")
         raw = Raw(path, mapped.offset, mapped.shape, mapped.dtype, fortran=np.isfortran(mapped))
-        return Picture(raw, tuple(map(Axis, {1: "X", 2: "YX"}.get(raw.ndim, UNKNOWN * raw.ndim))))
+        return Picture(raw, unnamed(raw.ndim))
     with Image.open(path) as opened:
         image: Image.Image = opened
         if getattr(opened, "n_frames", 1) > 1 and opened.format == "PNG":

@@ -1,7 +1,9 @@
 """Arrays that stay in their files until they are sliced, and can be sent to another process."""
 
 import abc
+import itertools
 import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -57,6 +59,25 @@ class Raw(Stored):
             mapped = np.memmap(self._path, self._stored, "r", self._offset, shape)
             out[at : at + step] = mapped[index][at : at + step]
         return out.T if self._fortran else out
+
+
+class Planes(Stored):
+    """Pixels that a library gives a plane at a time. The first `lead` axes say which plane."""
+
+    def __init__(self, path: Path, shape: tuple[int, ...], dtype: Any, lead: int) -> None:
+        super().__init__(shape, dtype)
+        self._path, self._lead = path.resolve(), lead
+
+    @abc.abstractmethod
+    def _planes(self, places: list[tuple[int, ...]]) -> Iterator[np.ndarray]: ...
+
+    def _read(self, index: Region) -> np.ndarray:
+        out, lead = self._empty(index), self._lead
+        places = list(itertools.product(*(range(cut.start, cut.stop) for cut in index[:lead])))
+        for at, plane in zip(np.ndindex(out.shape[:lead]), self._planes(places), strict=True):
+            checkpoint()
+            out[at] = plane.reshape(self.shape[lead:])[index[lead:]]
+        return out
 
 
 class Colours(Stored):

@@ -14,11 +14,14 @@ import tifffile
 from napari_gcd.files import tiff_metadata
 from napari_gcd.files.picture import (
     COLOURS,
+    INVERTED,
     NAMES,
     ORIENTATION_TAG,
     UNKNOWN,
     Axis,
     Picture,
+    chosen_series,
+    letter,
     optional,
     turn_by_tag,
 )
@@ -30,23 +33,20 @@ from napari_gcd.kernels.interruption import checkpoint
 from napari_gcd.model.regions import Region
 
 _BEST_COMPRESSION = 50_000
-_INVERTED = "that low values are white"
 _DAMAGE = ("invalid", "missing", "corrupt", "failed")
 
 
 def read(path: Path, series: int | None) -> Picture:
-    with _refusing_damage(), tifffile.TiffFile(path) as file:
-        every, stacked = file.series, series is None and _is_written_page_by_page(file)
-        if not every:
-            raise ValueError("It holds no image. It is truncated or damaged: copy it again.")
-        if (series is None and len(every) > 1 and not stacked) or not 0 <= (series or 0) < len(
-            every
-        ):
-            shapes = ", ".join(f"{n}: {s.axes} {s.shape}" for n, s in enumerate(every[:8]))
-            raise ValueError(f"It holds {len(every)} series ({shapes}). Choose one with --series.")
-        chosen = every[series or 0]
-        page, names = chosen.keyframe, "".join(n if n in "XYZTCS" else UNKNOWN for n in chosen.axes)
-        data = _pixels(path, file, chosen, series or 0)
+    # Micro-Manager's own index would make one series of all positions, each in its own file.
+    with _refusing_damage(), tifffile.TiffFile(path, is_mmstack=False) as file:
+        every = file.series[:1] if file.is_lsm else file.series  # the other is of thumbnails
+        stacked = series is None and _is_written_page_by_page(file)
+        if series is None:
+            series = 0 if stacked else _own_series(file)
+        series = chosen_series(series, [f"{each.axes} {each.shape}" for each in every])
+        chosen = every[series]
+        page, names = chosen.keyframe, "".join(map(letter, chosen.axes))
+        data = _pixels(path, file, chosen, series)
         if stacked:
             data, names = (
                 _Paged(path, None, (len(every), *data.shape), data.dtype, page.size),
@@ -56,13 +56,15 @@ def read(path: Path, series: int | None) -> Picture:
             palette = page.colormap.T // (256 if page.colormap.max() > 255 else 1)
             if not (file.is_imagej or file.is_ome or is_lookup_table(palette)):
                 data, names = _Painted(data, palette.astype(np.uint8)), names + "S"
-        if file.is_ome:
-            known, record, described = tiff_metadata.of_ome(file, series or 0)
+        if file.is_ome and chosen.kind != "imagej":  # Micro-Manager has its OME in one file only
+            known, record, described = tiff_metadata.of_ome(file, series)
+        elif file.is_lsm:
+            (known, described), record = tiff_metadata.of_lsm(file), None
         else:
             known, record = tiff_metadata.resolution(file, page), None
             data, described = tiff_metadata.of_imagej(file, data)
         if page.photometric == tifffile.PHOTOMETRIC.MINISWHITE:
-            described[_INVERTED] = True
+            described[INVERTED] = True
         orientation = int(page.tags.valueof(ORIENTATION_TAG, 1))
         # tifffile marks the last of any four planes as opacity, whatever they hold.
         guessed = file.is_shaped and page.planarconfig == tifffile.PLANARCONFIG.SEPARATE
@@ -83,9 +85,12 @@ def read(path: Path, series: int | None) -> Picture:
     ).with_record(record)
 
 
-def count_series(path: Path) -> int:
-    with tifffile.TiffFile(path) as file:
-        return 1 if _is_written_page_by_page(file) else max(1, len(file.series))
+def _own_series(file: Any) -> int | None:
+    """Of a set of files with a series each, the one that begins in this file."""
+    if not file.is_ome or len(file.series) < 2:
+        return None
+    own = [n for n, each in enumerate(file.series) if getattr(each[0], "parent", None) is file]
+    return own[0] if len(own) == 1 else None
 
 
 def _is_written_page_by_page(file: Any) -> bool:
@@ -119,7 +124,7 @@ def write(path: Path, picture: Picture) -> None:
             positions[f"Position{name}"] = (axis.origin + index * (axis.step or 1)).tolist()
             positions[f"Position{name}Unit"] = [unit] * places.shape[1]
     orientation = picture.native.get("tiff", 1)
-    grey = "miniswhite" if _INVERTED in picture.described else "minisblack"
+    grey = "miniswhite" if INVERTED in picture.described else "minisblack"
     if "S" not in names:
         count, given = data.shape[names.index("C")] if "C" in names else 1, picture.described
         columns = {
@@ -180,7 +185,7 @@ class _Paged(Stored):
     def _read(self, index: Region) -> np.ndarray:
         out, lead = self._empty(index), self._lead
         numbers = np.arange(math.prod(self.shape[:lead])).reshape(self.shape[:lead])[index[:lead]]
-        with tifffile.TiffFile(self._path) as file:
+        with tifffile.TiffFile(self._path, is_mmstack=False) as file:
             for place, number in np.ndenumerate(numbers):
                 checkpoint()
                 page = file.asarray(key=int(number), series=self._series)

@@ -48,6 +48,21 @@ def of_ome(file: Any, series: int) -> tuple[dict[str, Axis], Any, dict[str, Any]
     return axes, record, described
 
 
+def of_lsm(file: Any) -> tuple[dict[str, Axis], dict[str, Any]]:
+    info = file.lsm_metadata
+    axes = {
+        name: Axis(name, step, "meter").in_unit("micrometer")
+        for name in "ZYX"
+        if (step := info.get(f"VoxelSize{name}"))
+    }
+    if interval := info.get("TimeIntervall"):
+        axes["T"] = Axis("T", interval, "second")
+    channels = info.get("ChannelColors") or {}
+    colours = [bytes(colour[:3]).hex().upper() for colour in channels.get("Colors", ())]
+    described = {NAMES: channels.get("ColorNames"), COLOURS: colours}
+    return axes, {key: values for key, values in described.items() if values}
+
+
 def resolution(file: Any, page: Any) -> dict[str, Axis]:
     imagej = file.imagej_metadata or {}
     unit = unit_named(
