@@ -59,7 +59,9 @@ def _reason_to_pass(entry: Path) -> str:
     if entry.name.endswith(".incomplete"):
         return "it is unfinished work"
     if (kind := formats.split(entry)[1]) is not None:
-        return "it is DICOM, which is read here only with --stack" if kind == "dicom" else ""
+        return (
+            "it is DICOM among other formats: name it, or pass --stack" if kind == "dicom" else ""
+        )
     return (
         "it is a folder, which must be named to be read"
         if entry.is_dir()

@@ -106,7 +106,12 @@ def write(path: Path, picture: Picture) -> None:
     leading = dict.fromkeys([*(name for name in picture.names if name in "TCZ"), *"TCZ"])
     picture = picture.arranged("".join(leading) + "YXS", "OME-TIFF")
     data, names = picture.data, picture.names
-    if "YX" not in names or data.dtype.name in ("int64", "uint64", "float16"):
+    if "YX" not in names:
+        raise ValueError(
+            f"OME-TIFF cannot hold the axes {names}, as it needs Y and X. Choose OME-Zarr, "
+            "by the output's name or with --format zarr."
+        )
+    if data.dtype.name in ("int64", "uint64", "float16"):
         raise ValueError(
             f"OME-TIFF cannot hold {data.dtype} on the axes {names}. Choose float32, or OME-Zarr."
         )
