@@ -56,7 +56,7 @@ def read(path: Path, series: int | None) -> Picture:
             palette = page.colormap.T // (256 if page.colormap.max() > 255 else 1)
             if not (file.is_imagej or file.is_ome or is_lookup_table(palette)):
                 data, names = _Painted(data, palette.astype(np.uint8)), names + "S"
-        if file.is_ome and chosen.kind != "imagej":  # Micro-Manager has its OME in one file only
+        if file.is_ome:
             known, record, described = tiff_metadata.of_ome(file, series)
         elif file.is_lsm:
             (known, described), record = tiff_metadata.of_lsm(file), None

@@ -2,10 +2,12 @@
 
 import contextlib
 import json
+from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
 import numpy as np
+import tifffile
 
 from napari_gcd.files.picture import COLOURS, FORMAT, NAMES, Axis
 from napari_gcd.files.stored import Calibrated, Stored
@@ -16,9 +18,23 @@ _UNCALIBRATED = 20
 _SIGNED = [-32768, 1]  # how ImageJ stores signed 16-bit pixels
 
 
+def _ome_images(file: Any) -> list[ElementTree.Element]:
+    """Micro-Manager describes every position in the first file, to which the others point."""
+    root, path = ElementTree.fromstring(file.ome_metadata), Path(file.filehandle.path)
+    if (pointer := root.find("{*}BinaryOnly")) is None or not file.is_micromanager:
+        return root.findall("{*}Image")
+    if not (first := path.parent / Path(pointer.get("MetadataFile", "")).name).is_file():
+        return []
+    return [
+        image
+        for image in ElementTree.fromstring(tifffile.tiffcomment(first)).findall("{*}Image")
+        if any(each.get("FileName") == path.name for each in image.iterfind(".//{*}UUID"))
+    ]
+
+
 def of_ome(file: Any, series: int) -> tuple[dict[str, Axis], Any, dict[str, Any]]:
     """The axes by name, our record if there is one, and what else is described."""
-    images = ElementTree.fromstring(file.ome_metadata).findall("{*}Image")
+    images = _ome_images(file)
     pixels = images[series].find("{*}Pixels") if series < len(images) else None
     if pixels is None:
         return {}, None, {}
