@@ -1,21 +1,24 @@
-"""Scanners' and microscopes' formats, written by their own libraries, and folders of slices."""
+"""Scanners' and microscopes' formats, and folders of slices."""
 
 import gzip
 from pathlib import Path
 
+import gdcm
 import h5py
+import instruments
 import mrcfile
 import nibabel
 import numpy as np
 import pydicom
 import pytest
+import scipy.io
 import tifffile
 import zarr
 from pylibCZIrw import czi
 
 from napari_gcd import cli
-from napari_gcd.files import formats
-from napari_gcd.files.picture import Axis, Picture
+from napari_gcd.files import formats, layers
+from napari_gcd.files.picture import COLOURS, NAMES, Axis, Picture
 
 Y = np.random.default_rng(0).integers(0, 2000, (11, 12, 16)).astype(np.uint16)
 
@@ -99,3 +102,165 @@ def test_a_pyramid_is_made_again_from_the_result():
     assert np.allclose(group["2"][:], Y.reshape(11, 3, 4, 4, 4).mean((2, 4)))
     moves = group.attrs["ome"]["multiscales"][0]["datasets"][2]["coordinateTransformations"]
     assert (moves[0]["scale"], moves[1]["translation"]) == ([1, 4, 4], [0, 1.5, 1.5])
+
+
+def scanned(plane):
+    each = pydicom.Dataset()
+    each.SOPClassUID = pydicom.uid.CTImageStorage
+    each.set_pixel_data(plane, "MONOCHROME2", 12)
+    return each
+
+
+def item(**values):
+    each = pydicom.Dataset()
+    each.update(values)
+    return [each]
+
+
+def test_an_enhanced_dicom_of_two_kinds_of_frame_is_two_volumes(capsys):
+    each = scanned(Y[:10])
+    each.SOPClassUID = pydicom.uid.EnhancedMRImageStorage
+    each.SharedFunctionalGroupsSequence = item(
+        PixelMeasuresSequence=item(PixelSpacing=[2, 3]),
+        PlaneOrientationSequence=item(ImageOrientationPatient=[1, 0, 0, 0, 1, 0]),
+    )
+    each.PerFrameFunctionalGroupsSequence = [
+        item(
+            PlanePositionSequence=item(ImagePositionPatient=[0, 0, -4 * (n // 2)]),
+            MRImageFrameTypeSequence=item(FrameType=["ORIGINAL", "PRIMARY", "MP"[n % 2]]),
+            PixelValueTransformationSequence=item(RescaleSlope=1 + n / 4, RescaleIntercept=-n),
+        )[0]
+        for n in range(10)
+    ]
+    each.save_as("a.dcm", enforce_file_format=True)
+    assert run("a.dcm -o out.tif") == 1
+    assert "--series" in capsys.readouterr().err
+    picture = formats.read(Path("a.dcm"), 1)
+    assert np.array_equal(picture.data[:], [Y[n] * (1 + n / 4) - n for n in (9, 7, 5, 3, 1)])
+    assert [axis.step for axis in picture.axes] == [4, 2, 3]
+
+
+@pytest.mark.parametrize(
+    "syntax", ["JPEGLosslessProcess14_1", "JPEGLSLossless", "JPEG2000Lossless"]
+)
+def test_compressed_dicom(syntax):
+    scanned(Y[0]).save_as("plain.dcm", enforce_file_format=True)
+    reader, change, writer = (
+        gdcm.ImageReader(),
+        gdcm.ImageChangeTransferSyntax(),
+        gdcm.ImageWriter(),
+    )
+    reader.SetFileName("plain.dcm")
+    assert reader.Read()
+    change.SetTransferSyntax(gdcm.TransferSyntax(getattr(gdcm.TransferSyntax, syntax)))
+    change.SetInput(reader.GetImage())
+    assert change.Change()
+    writer.SetFileName("a.dcm")
+    writer.SetFile(reader.GetFile())
+    writer.SetImage(change.GetOutput())
+    assert writer.Write()
+    assert pydicom.dcmread("a.dcm").file_meta.TransferSyntaxUID.is_compressed
+    assert np.array_equal(formats.read(Path("a.dcm")).data[:], Y[0])
+
+
+def test_czi_scenes_are_series_of_tiles_put_together_and_red_comes_first():
+    bgr = Y[:9].reshape(3, 12, 16, 3)
+    with czi.create_czi("a.czi") as file:
+        for tile, place, scene in zip(bgr, [(0, 0), (16, 0), (100, 50)], [0, 0, 1], strict=True):
+            file.write(tile, location=place, scene=scene, plane={"C": 0})
+    mosaic, single = (formats.read(Path("a.czi"), scene) for scene in (0, 1))
+    assert mosaic.names == "YXS"
+    assert np.array_equal(mosaic.data[:], np.hstack(bgr[:2])[..., ::-1])
+    assert np.array_equal(single.data[:], bgr[2, ..., ::-1])
+
+
+def test_each_nd2_position_is_a_series():
+    data = Y.ravel()[: 2 * 3 * 6 * 8 * 3].reshape(2, 3, 6, 8, 3)
+    instruments.nd2("a.nd2", data, (0.5, 0.2), ["GFP", "a/b", "DAPI"])
+    picture = formats.read(Path("a.nd2"), 1)
+    assert picture.names == "ZCYX"
+    assert np.array_equal(picture.data[:], data[1].transpose(0, 3, 1, 2))
+    assert [axis.step for axis in picture.axes] == [0.5, None, 0.2, 0.2]
+    assert picture.described[NAMES] == ["GFP", "a/b", "DAPI"]
+    instruments.nd2("colour.nd2", data, (0.5, 0.2), ["camera"])
+    picture = formats.read(Path("colour.nd2"), 0)
+    assert picture.names == "ZYXS"
+    assert np.array_equal(picture.data[:], data[0, ..., ::-1])
+
+
+def test_a_lif_scan_in_x_and_z_is_a_stack_of_rows_in_a_tiff():
+    xz, colour = Y[:2].astype(np.uint8), Y[:3].astype(np.uint8).reshape(12, 16, 3)
+    instruments.lif("a.lif", {"CZX": xz, "YXS": colour}, 2e-7)
+    assert np.array_equal(formats.read(Path("a.lif"), 1).data[:], colour[..., ::-1])
+    assert run("a.lif --series 0 -o out.tif") == 0
+    written = formats.read(Path("out.tif"))
+    assert written.names == "CZYX"
+    assert np.array_equal(written.data[:, :, 0], xz)
+    assert written.axis("Z").step == written.axis("X").step == pytest.approx(0.2)
+    assert written.described[COLOURS] == ["00FF00", "FF0000"]
+
+
+def test_an_lsm_has_channels_whatever_its_tags_say_and_no_thumbnails():
+    data = Y[:6].astype(np.uint8).reshape(2, 3, 12, 16)
+    instruments.lsm("a.lsm", data, (1e-6, 2e-7, 2e-7))
+    picture = formats.read(Path("a.lsm"))
+    assert picture.names == "ZCYX"
+    assert np.array_equal(picture.data[:], data)
+    assert picture.axis("X").step == pytest.approx(0.2)
+
+
+def test_an_imaris_volume_loses_its_padding_and_is_viewed_by_channel():
+    data = Y[:8].reshape(2, 2, 2, 12, 16)
+    instruments.imaris("a.ims", data, (0, 0, 10), (8, 3, 14), ["GFP", "RFP"])
+    (first, _, _), (second, options, _) = layers.layers_in("a.ims")
+    assert np.array_equal(np.stack([first, second], 1), data)
+    assert options["scale"] == [1, 2, 0.25, 0.5]
+    assert options["units"] == ["pixel", *["micrometer"] * 3]
+    assert (options["name"], options["colormap"]) == ("a RFP", "#FFFF00")
+
+
+def test_each_micro_manager_position_gets_its_own_output():
+    data = Y[:10].reshape(2, 5, 12, 16)
+    instruments.micro_manager("in", data)
+    assert run("in -o out") == 0
+    for position, expected in enumerate(data):
+        written = formats.read(Path(f"out/a_MMStack_Pos{position}.ome.tif"))
+        assert np.array_equal(written.data[:], expected)
+        assert (written.axis("Z").step, written.described[NAMES]) == (5, ["DAPI"])
+
+
+def test_an_image_within_a_matlab_structure():
+    scipy.io.savemat("a.mat", {"scan": {"angles": np.arange(12), "sinogram": Y[0], "by": "me"}})
+    assert run("a.mat -o out.tif") == 0
+    assert np.array_equal(tifffile.imread("out.tif"), Y[0])
+
+
+def test_a_nifti_pair_is_read_once():
+    nibabel.Nifti1Pair(Y, np.diag([1, 2, 3, 1])).to_filename("in/a.img")
+    assert run("in -o out --format nifti") == 0
+    assert [path.name for path in Path("out").iterdir()] == ["a.nii.gz"]
+    written = nibabel.load("out/a.nii.gz")
+    assert np.array_equal(written.get_fdata(), Y)
+    assert written.header.get_zooms() == (1, 2, 3)
+
+
+def test_an_mrc_from_before_the_standard():
+    mrcfile.write("a.mrc", Y)
+    content = bytearray(Path("a.mrc").read_bytes())
+    content[208:216] = bytes(8)  # the word MAP, and the byte order
+    Path("a.mrc").write_bytes(content + b"trailing")
+    assert np.array_equal(formats.read(Path("a.mrc")).data[:], Y)
+
+
+@pytest.mark.parametrize("schema", ["2016-06", "2013-06"])
+def test_ome_xml_that_breaks_its_schema_in_harmless_ways(schema):
+    pixels = (
+        'SizeX="16" SizeY="12" SizeZ="11" PhysicalSizeX="0,5" PhysicalSizeXUnit="um" Extra="1" '
+        'PhysicalSizeY="-500" PhysicalSizeYUnit="nanometers" PhysicalSizeZ="0"'
+    )
+    inside = '<Channel ID="1" Name="a" Color="4278190335" EmissionWavelength="0"/><TiffData/><Own/>'
+    xml = instruments.ome_xml(pixels, inside, schema=schema)
+    tifffile.imwrite("a.ome.tif", Y, description=xml, metadata=None)
+    picture = formats.read(Path("a.ome.tif"))
+    assert picture.axes == (Axis("Z"), Axis("Y", 500, "nanometer"), Axis("X", 0.5, "micrometer"))
+    assert picture.described == {NAMES: ["a"], COLOURS: ["FF0000"]}

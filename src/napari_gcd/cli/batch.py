@@ -22,7 +22,7 @@ from tqdm import tqdm
 from napari_gcd.cli import flags, inputs
 from napari_gcd.cli.fitting import fitted
 from napari_gcd.engine.run import Outcome
-from napari_gcd.files import atomic, formats, jobs, recipes
+from napari_gcd.files import atomic, formats, jobs, plates, recipes
 from napari_gcd.files.picture import optional
 from napari_gcd.kernels import devices
 from napari_gcd.model import checks
@@ -32,6 +32,7 @@ DONE, FAILED, MISUSED, INTERRUPTED = 0, 1, 2, 130
 _EXPECTED = (ValueError, TypeError, OSError, ImportError, MemoryError, devices.DeviceError)
 _RESERVE = 200e6
 """Bytes of a budget kept back for compiled code, and for buffers in reading and writing."""
+_AN_INPUT = "{} is an input, and is never overwritten. Choose another output."
 _BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 
 
@@ -61,10 +62,10 @@ class _Skipped(Exception):
 class Batch:
     def __init__(self, arguments: argparse.Namespace) -> None:
         self.arguments, self.client = arguments, None
-        self._stems, self._passed = inputs.expanded(
+        self._images, self._passed = inputs.expanded(
             arguments.inputs, stack=arguments.stack, series=arguments.series
         )
-        self.inputs = list(self._stems)
+        self.inputs = list(self._images)
         self.output = Path(arguments.output)
         named_as_file = formats.split(self.output)[1] is not None or (
             self.output.suffix and not self.output.is_dir()
@@ -72,7 +73,13 @@ class Batch:
         self.to_folder = not named_as_file or (
             arguments.output.endswith(("/", "\\")) and formats.split(self.output)[1] is None
         )
-        if len(self.inputs) > 1 and not self.to_folder:
+        self._plates = {
+            plate: output
+            for plate in {image.plate for image in self._images.values()}
+            if plate and (output := self._plate_output(plate))
+        }
+        apart = [path for path, image in self._images.items() if image.plate not in self._plates]
+        if len(apart) + len(self._plates) > 1 and not self.to_folder:
             raise ValueError(
                 f"There are {len(self.inputs)} inputs, so the output must be a folder, "
                 f"not {self.output}."
@@ -111,6 +118,9 @@ class Batch:
             except Exception as error:  # whatever is wrong with one file, the others go on
                 failed[path] = _explained(error)
                 _show_error(f"{path}: {failed[path]}")
+        for plate, output in self._plates.items():
+            if not any(self._images[path].plate == plate for path in failed):
+                plates.finish(output, plate)
         if (total := len(self.inputs) + len(self._passed)) > 1:
             self._summarise(total, skipped, failed)
         return FAILED if failed else DONE
@@ -154,7 +164,7 @@ class Batch:
         size = math.prod(picture.data.shape) * 4
         output = self._output_for(path, large=self.client is not None or 3 * size > self._room())
         if output.exists() and not arguments.overwrite:
-            if self.to_folder and _job_of(output) == identity:
+            if (self.to_folder or self._plates) and _job_of(output) == identity:
                 raise _Skipped(f"{output} is done")
             raise FileExistsError(f"{output} exists. Pass --overwrite to replace it.")
         output.parent.mkdir(parents=True, exist_ok=True)
@@ -181,10 +191,21 @@ class Batch:
         how = f"{smoothed} of {picture.names}; {_summary(outcome)}"
         return f"wrote {output} ({how}). {outcome.notice}".strip()
 
+    def _plate_output(self, plate: Path) -> Path | None:
+        """Where a plate goes as a plate. In another format, each of its images is a file."""
+        if not self.to_folder:
+            return self.output if formats.split(self.output)[1] == "zarr" else None
+        name = formats.split(plate)[0] + formats.WRITTEN["zarr"].suffixes[0]
+        return self.output / name if self.arguments.format in (None, "zarr") else None
+
     def _output_for(self, path: Path, *, large: bool) -> Path:
-        output = self.output
-        if self.to_folder:
-            stem, kind = self._stems[path], formats.split(path)[1]
+        output, (stem, plate) = self.output, self._images[path]
+        if plate in self._plates:
+            if atomic.overlaps(self._plates[plate], plate):
+                raise FileExistsError(_AN_INPUT.format(self._plates[plate]))
+            output = plates.prepare(self._plates[plate], path.relative_to(plate).as_posix())
+        elif self.to_folder:
+            kind = formats.split(path)[1]
             kind = self.arguments.format or (
                 "zarr" if large else kind if kind in formats.WRITTEN else "tiff"
             )
@@ -194,9 +215,7 @@ class Batch:
             output = names[begun]
         protected = self.protected + (self._companions if output.exists() else [])
         if any(atomic.overlaps(output, each) for each in protected):
-            raise FileExistsError(
-                f"{output} is an input, and is never overwritten. Choose another output."
-            )
+            raise FileExistsError(_AN_INPUT.format(output))
         if self._taken.setdefault(output, path) != path:
             raise FileExistsError(
                 f"{output} is also the output for {self._taken[output]}. Rename one, "

@@ -5,18 +5,20 @@ import hashlib
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from napari_gcd.files import formats, omezarr
+from napari_gcd.files import formats, plates
 
 
-class Inputs(NamedTuple):
-    stems: dict[Path, str]
-    """Each image to read, and what its output in a folder is to be called."""
-    passed: dict[Path, str]
-    """What is passed over, and why."""
+class Input(NamedTuple):
+    stem: str
+    """What its output in a folder is to be called."""
+    plate: Path | None = None
+    """The plate or container that it is an image of."""
 
 
-def expanded(names: list[str], *, stack: bool, series: int | None) -> Inputs:
-    """The inputs, with wildcards filled in, and folders and plates opened."""
+def expanded(
+    names: list[str], *, stack: bool, series: int | None
+) -> tuple[dict[Path, Input], dict[Path, str]]:
+    """Each image to read, and what is passed over and why. Wildcards, folders and plates open."""
     found: list[Path] = []
     passed: dict[Path, str] = {}
     for name in names:
@@ -26,21 +28,22 @@ def expanded(names: list[str], *, stack: bool, series: int | None) -> Inputs:
                     raise ValueError(f"--stack takes folders of slices, and {path} is not one.")
                 found.append(path)
                 continue
-            entries = sorted(path.glob("[!.]*"))
-            if stack or {formats.split(entry)[1] for entry in entries} - {None} == {"dicom"}:
+            kinds = formats.kinds_in(path)
+            if stack or set(kinds.values()) - {None} == {"dicom"}:
                 found.append(path.resolve() if path.name in ("", "..") else path)
                 continue
-            inside = {entry: _reason_to_pass(entry) for entry in entries}
+            inside = {entry: _reason_to_pass(entry, kind) for entry, kind in kinds.items()}
             if all(inside.values()):
                 raise ValueError(f"The folder {path} holds no image of a known format.")
             found += [entry for entry, reason in inside.items() if not reason]
             passed |= {entry: reason for entry, reason in inside.items() if reason}
-    stems: dict[Path, str] = {}
+    images: dict[Path, Input] = {}
     for path in found:
         stem, kind = formats.split(path)
-        within = omezarr.images_in(path) if kind == "zarr" and series is None else []
-        stems |= {path / at: f"{stem}_{at.replace('/', '_')}" for at in within} or {path: stem}
-    return Inputs(stems, passed)
+        within = plates.images_in(path) if kind == "zarr" and series is None else []
+        each = {path / at: Input(f"{stem}_{at.replace('/', '_')}", path) for at in within}
+        images |= each or {path: Input(stem)}
+    return images, passed
 
 
 def stamp(path: Path) -> list[Any]:
@@ -55,10 +58,10 @@ def stamp(path: Path) -> list[Any]:
     return [path.name, path.stat().st_size, path.stat().st_mtime_ns] if path.exists() else []
 
 
-def _reason_to_pass(entry: Path) -> str:
+def _reason_to_pass(entry: Path, kind: str | None) -> str:
     if entry.name.endswith(".incomplete"):
         return "it is unfinished work"
-    if (kind := formats.split(entry)[1]) is not None:
+    if kind is not None:
         return (
             "it is DICOM among other formats: name it, or pass --stack" if kind == "dicom" else ""
         )

@@ -50,12 +50,16 @@ def is_dicom(path: Path) -> bool:
     if not (path.is_file() and os.access(path, os.R_OK)):
         return False
     with path.open("rb") as file:
-        return file.read(132)[128:] == b"DICM" or path.suffix.lower() == ".dcm"
+        return file.read(132)[128:] == b"DICM"
 
 
 def read(path: Path, series: int | None) -> Picture:
+    return read_files([path], series)
+
+
+def read_files(files: list[Path], series: int | None) -> Picture:
     groups = collections.defaultdict(list)
-    for file in filter(is_dicom, sorted(path.glob("[!.]*"))) if path.is_dir() else [path]:
+    for file in files:
         for frame in _frames(file):
             grid = [
                 tuple(frame.numbers(name).round(3))
@@ -87,7 +91,7 @@ def read(path: Path, series: int | None) -> Picture:
     if tags.get("PhotometricInterpretation") == "MONOCHROME1":
         described[INVERTED] = True
     return Picture(
-        _Rescaled(path, shape, len(lead), frames),
+        _Rescaled(files[0], shape, len(lead), frames),
         (*(axis for _, axis in lead), *axes, *[Axis("S")] * len(colours)),
         direction,
         described=described,

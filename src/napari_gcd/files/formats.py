@@ -22,7 +22,20 @@ class Format(NamedTuple):
 
 WRITTEN = {
     "tiff": Format(
-        "OME-TIFF", "tiff", (".ome.tif", ".ome.tiff", ".ome.btf", ".tif", ".tiff", ".btf")
+        "OME-TIFF",
+        "tiff",
+        (
+            ".ome.tif",
+            ".ome.tiff",
+            ".ome.btf",
+            ".ome.tf2",
+            ".ome.tf8",
+            ".tif",
+            ".tiff",
+            ".btf",
+            ".tf2",
+            ".tf8",
+        ),
     ),
     "zarr": Format("OME-Zarr", "omezarr", (".ome.zarr", ".zarr")),
     "nifti": Format("NIfTI", "nifti", (".nii.gz", ".nii")),
@@ -32,13 +45,15 @@ WRITTEN = {
 }
 READ = WRITTEN | {
     "plain": Format("PNG, JPEG, BMP, NumPy", "plain", (".png", ".jpg", ".jpeg", ".bmp", ".npy")),
-    "dicom": Format("DICOM", "dicom", (".dcm", ".ima")),
-    "hdf5": Format("HDF5, NeXus", "hdf5", (".h5", ".hdf5", ".hdf", ".nxs", ".nx")),
+    "dicom": Format("DICOM", "dicom", (".dcm", ".dicom", ".ima")),
+    "hdf5": Format("HDF5, NeXus", "hdf5", (".h5", ".hdf5", ".he5", ".hdf", ".nxs", ".nx")),
     "imaris": Format("Imaris", "imaris", (".ims",)),
     "czi": Format("CZI", "zeiss", (".czi",)),
-    "lsm": Format("LSM", "tiff", (".lsm",)),
+    "lsm": Format("LSM, STK", "tiff", (".lsm", ".stk")),
     "nd2": Format("ND2", "nikon", (".nd2",)),
     "lif": Format("LIF", "leica", (".lif",)),
+    "mat": Format("MATLAB", "matlab", (".mat",)),
+    "pair": Format("NIfTI pairs", "nifti", (".hdr", ".img", ".hdr.gz", ".img.gz")),
     "mrc.gz": Format("gzipped MRC", "mrc", (".map.gz", ".mrc.gz")),
 }
 _MOST_PIXELS = 2**44
@@ -51,7 +66,9 @@ def split(path: Path) -> tuple[str, str | None]:
         for suffix in kind.suffixes:
             if path.name.lower().endswith(suffix):
                 return path.name[: -len(suffix)], key
-    is_zarr = any((path / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup"))
+    # An image that is yet to be written into a plate has no suffix, and a group above it.
+    folder = path if path.exists() or path.suffix else path.parent
+    is_zarr = any((folder / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup"))
     return path.name, "zarr" if is_zarr else "dicom" if dicom.is_dicom(path) else None
 
 
@@ -78,10 +95,15 @@ def read(path: Path, series: int | None = None) -> Picture:
     return picture
 
 
+def kinds_in(folder: Path) -> dict[Path, str | None]:
+    """Each entry of a folder that is not hidden, with the key of its format if it has one."""
+    return {entry: split(entry)[1] for entry in sorted(folder.glob("[!.]*"))}
+
+
 def _read_folder(path: Path, series: int | None) -> Picture:
-    kinds = {entry: split(entry)[1] for entry in sorted(path.glob("[!.]*"))}
-    if "dicom" in kinds.values():
-        return dicom.read(path, series)
+    kinds = kinds_in(path)
+    if files := [entry for entry, kind in kinds.items() if kind == "dicom"]:
+        return dicom.read_files(files, series)
     return slices.stacked([entry for entry, kind in kinds.items() if kind], read)
 
 
@@ -122,8 +144,8 @@ def check_replaceable(path: Path) -> None:
 
 def left_out(source: Picture, output: Path) -> list[str]:
     """Words for each thing that describes `source` and that the written `output` lacks."""
-    written = read(output)
-    lost = [key for key, value in source.described.items() if written.described.get(key) != value]
+    written = read(output).described if source.described else {}
+    lost = [key for key, value in source.described.items() if written.get(key) != value]
     kind = split(output)[1]
     if source.direction is not None and kind != "nifti" and kind not in source.native:
         lost.append("the orientation, but for napari-gcd's own record")

@@ -5,7 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from napari_gcd.files.picture import SPACE, Axis, Picture, chosen_series, optional, unnamed
+from napari_gcd.files.picture import (
+    SPACE,
+    Axis,
+    Picture,
+    chosen_series,
+    is_image,
+    optional,
+    unnamed,
+)
 from napari_gcd.files.stored import Stored
 from napari_gcd.model.regions import Region
 
@@ -63,19 +71,14 @@ def _images(file: Any) -> list[str]:
         for name, node in nodes.items()
         if text(node.attrs.get("NX_class", "")) == "NXdata"
     ]
-    if found := {file[name]: name for name in signals if _is_image(file.get(name))}:
+    if found := {file[name]: name for name in signals if is_image(file.get(name))}:
         return list(found.values())
     for name in signals:
         if file.get(name) is None and file.get(name, getlink=True) is not None:
             raise ValueError(
                 f"Its {name} is a link to a file that is missing. Copy it with its linked files."
             )
-    return [name for name, node in nodes.items() if _is_image(node)]
-
-
-def _is_image(node: Any) -> bool:
-    shape = getattr(node, "shape", None) or ()
-    return sum(size > 1 for size in shape) >= 2 and node.dtype.kind in "biuf"
+    return [name for name, node in nodes.items() if is_image(node)]
 
 
 def _check_sources(dataset: Any) -> None:

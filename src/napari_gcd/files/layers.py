@@ -9,12 +9,13 @@ import dask.array as da
 import numpy as np
 
 from napari_gcd.files import formats
-from napari_gcd.files.picture import NAMES, Picture, SeveralSeries
+from napari_gcd.files.picture import COLOURS, NAMES, Picture, SeveralSeries
 from napari_gcd.model.checks import Array
 
 PATH = "napari-gcd file"
 """The key in a layer's metadata for the file that this package opened it from."""
 _COLOURS = "green", "magenta", "cyan", "yellow", "red", "blue"
+_BLACK = "000000"
 _READ_WHOLE = 2**30
 
 
@@ -22,13 +23,15 @@ def lazily(path: Path, like: Picture) -> Array:
     """The pixels of a file that was written from `like`, with the axes in its order."""
     picture = formats.read(path)
     names = like.names if "S" in picture.names else like.colours_as_channels().names
-    return _as_dask(picture).transpose([picture.names.index(name) for name in names])
+    added = [n for n, name in enumerate(picture.names) if name not in names]
+    order = [*added, *(picture.names.index(name) for name in names)]
+    return _as_dask(picture).transpose(order)[(0,) * len(added)]
 
 
-def layer_arguments(picture: Picture, path: Path) -> dict[str, Any]:
-    """Arguments for `add_image`, with X last, and one unit for all of space."""
+def layer_arguments(picture: Picture, path: Path, most: int = _READ_WHOLE) -> dict[str, Any]:
+    """Arguments for `add_image`, with X last and one unit for space. Lazy above `most` bytes."""
     order = sorted(range(len(picture.axes)), key=lambda n: "ZYXS".find(picture.names[n]))
-    small = math.prod(picture.data.shape) * picture.data.dtype.itemsize <= _READ_WHOLE
+    small = math.prod(picture.data.shape) * picture.data.dtype.itemsize <= most
     data = (picture.data[:] if small else _as_dask(picture)).transpose(order)
     rgb = picture.names[order[-1]] == "S" and data.shape[-1] in (3, 4)
     axes = [picture.axes[n] for n in order[: len(order) - rgb]]
@@ -60,16 +63,16 @@ def layers_in(name: str) -> list[tuple[Any, ...]]:
     except SeveralSeries as several:
         pictures = [formats.read(path, series) for series in range(several.count)]
     for series, picture in enumerate(pictures):
-        arguments = layer_arguments(picture, path)
+        arguments = layer_arguments(picture, path, _READ_WHOLE // len(pictures))
         arguments["name"] += f" ({series})" * bool(series)
+        arguments["visible"] = series == 0  # the others would cover it, and all be read
         layers += [
-            (each.pop("data"), each, "image")
-            for each in _channels(arguments, picture.described.get(NAMES, []))
+            (each.pop("data"), each, "image") for each in _channels(arguments, picture.described)
         ]
     return layers
 
 
-def _channels(arguments: dict[str, Any], names: list[str]) -> list[dict[str, Any]]:
+def _channels(arguments: dict[str, Any], described: dict[str, Any]) -> list[dict[str, Any]]:
     labels = arguments["axis_labels"]
     if "c" not in labels or len(labels) < 3 or arguments["rgb"]:
         return [arguments]
@@ -80,10 +83,14 @@ def _channels(arguments: dict[str, Any], names: list[str]) -> list[dict[str, Any
     layers = [
         arguments | {"data": arguments["data"][(slice(None),) * axis + (n,)]} for n in range(count)
     ]
+    names, colours = described.get(NAMES, ()), described.get(COLOURS, ())
+    if len(set(colours)) != count or _BLACK in colours:  # they would not tell the channels apart
+        colours = ()
     for n, layer in enumerate(layers if count > 1 else ()):
         layer["name"] += f" {names[n]}" if len(names) == count and names[n] else f" c{n}"
         layer["metadata"] = dict(layer["metadata"])
-        layer |= {"colormap": _COLOURS[n % len(_COLOURS)], "blending": "additive"}
+        colour = f"#{colours[n]}" if colours else _COLOURS[n % len(_COLOURS)]
+        layer |= {"colormap": colour, "blending": "additive"}
     return layers
 
 

@@ -3,18 +3,17 @@
 import itertools
 import json
 import math
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from napari_gcd.files.picture import Axis, Picture, optional, turn_of
-from napari_gcd.files.stored import Raw, check_size
+from napari_gcd.files.stored import Raw, check_size, room_in
 from napari_gcd.model.settings import DEFAULTS
 
 _HEADER = 1024
-_BEST_GZIP = 1032
-"""The most bytes that one byte of a deflated stream can stand for."""
 _LABELS, _LABEL = 10, 80
 _KEPT = ("nxstart", "nystart", "nzstart", "mx", "my", "mz", "cella", "cellb",
          "mapc", "mapr", "maps", "ispg", "origin")  # fmt: skip
@@ -25,7 +24,7 @@ _TYPES = ("int8", "uint8", "int16", "uint16", "float16", "float32")
 
 def read(path: Path, series: int | None) -> Picture:
     mrcfile = optional("mrcfile", "mrc")
-    with mrcfile.open(path, header_only=True) as file:
+    with _opened(path, header_only=True) as file:
         header, extended = file.header.copy(), file.extended_header
     shape = mrcfile.utils.data_shape_from_header(header)
     if min(shape) < 1:
@@ -34,8 +33,11 @@ def read(path: Path, series: int | None) -> Picture:
         np.uint8 if _has_unsigned_bytes(header) else mrcfile.utils.data_dtype_from_header(header)
     )
     if path.suffix.lower() == ".gz":
-        check_size(math.prod(shape) * np.dtype(dtype).itemsize, _BEST_GZIP * path.stat().st_size)
-        data = mrcfile.read(path).astype(np.dtype(dtype).newbyteorder("="), copy=False)
+        check_size(math.prod(shape) * np.dtype(dtype).itemsize, room_in(path))
+        with _opened(path, header_only=False) as file:
+            if file.data is None:
+                raise ValueError("It is truncated or damaged: copy it again.")
+            data = file.data.astype(np.dtype(dtype).newbyteorder("="), copy=False)
     else:
         data = Raw(path, _HEADER + int(header.nsymbt), shape, dtype)
     order = [int(header[name]) for name in ("maps", "mapr", "mapc")]
@@ -43,7 +45,9 @@ def read(path: Path, series: int | None) -> Picture:
     axes = [Axis("T")]
     for number, start in zip(order, (header.nzstart, header.nystart, header.nxstart), strict=True):
         name = "xyz"[number - 1]
-        step = float(header.cella[name] / header[f"m{name}"]) if header[f"m{name}"] > 0 else 0.0
+        step = (
+            abs(float(header.cella[name] / header[f"m{name}"])) if header[f"m{name}"] > 0 else 0.0
+        )
         origin = float(header.origin[name]) or int(start) * step
         axes.append(Axis(name.upper(), step or None, "angstrom" if step else None, origin))
     if len(shape) == 3 and header.ispg == 0:
@@ -109,6 +113,13 @@ def write(path: Path, picture: Picture) -> None:
         theirs = picture.described.get(_DESCRIBED, [])[: _LABELS - len(labels)]
         labels = [label.encode("ascii", "replace").decode() for label in theirs] + labels
         file.header.label[: len(labels)], file.header.nlabl = labels, len(labels)
+
+
+def _opened(path: Path, *, header_only: bool) -> Any:
+    """Old writers leave out the word MAP and the byte order. The sizes are checked all the same."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        return optional("mrcfile", "mrc").open(path, header_only=header_only, permissive=True)
 
 
 def _has_unsigned_bytes(header: Any) -> bool:

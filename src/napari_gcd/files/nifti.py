@@ -8,24 +8,26 @@ from typing import Any
 import numpy as np
 
 from napari_gcd.files.picture import SPACE, Axis, Picture, optional, turn_of
-from napari_gcd.files.stored import Stored, check_size
+from napari_gcd.files.stored import Stored, check_size, room_in
 from napari_gcd.files.units import unit_named
 from napari_gcd.model.regions import Region
 
 _NAMES = "XYZTC"
+_HEADER = 348  # bytes, in NIfTI-1
 _UNITS = {"meter": "meter", "millimeter": "mm", "micrometer": "micron"}
 _TIMES = {"second": "sec", "millisecond": "msec", "microsecond": "usec"}
-_BEST_GZIP = 1100
 
 
 def read(path: Path, series: int | None) -> Picture:
     image = optional("nibabel", "nifti").load(path.resolve(), mmap=False)
     header, proxy = image.header, image.dataobj
+    if not hasattr(header, "get_xyzt_units"):
+        raise ValueError("It is Analyze 7.5, which has no orientation. Convert it to NIfTI.")
     if len(image.shape) > len(_NAMES) or proxy.dtype.kind not in "iuf":
         raise ValueError(
             f"Only real NIfTI of up to five axes is read, not {proxy.dtype} {image.shape}."
         )
-    size = path.stat().st_size * (_BEST_GZIP if path.suffix.lower() == ".gz" else 1)
+    size = room_in(Path(proxy.file_like))
     check_size(proxy.offset + math.prod(map(int, image.shape)) * proxy.dtype.itemsize, size)
     space, time = map(unit_named, header.get_xyzt_units())
     steps = np.linalg.norm(image.affine[:3, :3], axis=0)
@@ -42,21 +44,23 @@ def read(path: Path, series: int | None) -> Picture:
     }
     direction = turn_of((image.affine[:3, :3] / steps)[::-1, ::-1])
     data = _Scaled(proxy, np.result_type(np.float32, proxy.dtype) if scaled else proxy.dtype)
-    picture = Picture(data, tuple(axes[: data.ndim]), direction, native=native)
+    files = {Path(holder.filename) for holder in image.file_map.values()} - {path.resolve()}
+    picture = Picture(
+        data, tuple(axes[: data.ndim]), direction, native=native, companions=(*files,)
+    )
     records = [_record(extension) for extension in header.extensions]
     return picture.with_record(next(filter(None, records), None)).but(direction=direction)
 
 
 def write(path: Path, picture: Picture) -> None:
     nibabel = optional("nibabel", "nifti")
-    picture = picture.colours_as_channels().arranged(_NAMES, "NIfTI")
-    count = max(map(_NAMES.index, picture.names)) + 1
-    data = picture.data[
-        tuple(slice(None) if name in picture.names else None for name in _NAMES[:count])
-    ]
+    picture = picture.colours_as_channels()
+    picture = picture.with_axes(_NAMES[: max(map(_NAMES.find, picture.names)) + 1])
+    data = picture.arranged(_NAMES, "NIfTI").data
     data = data.astype(np.float32) if data.dtype == np.float16 else data
     if (source := picture.native.get("nifti")) is not None and source.shape == data.shape:
-        image = type(source)(data, source.affine, source.header, dtype=data.dtype)
+        kind = nibabel.Nifti2Image if source.header.sizeof_hdr > _HEADER else nibabel.Nifti1Image
+        image = kind(data, source.affine, source.header, dtype=data.dtype)
         image.header.extensions[:] = [e for e in image.header.extensions if not _record(e)]
     else:
         unit = picture.axis("X").unit

@@ -18,7 +18,8 @@ def read(path: Path, series: int | None) -> Picture:
         if file.is_legacy:
             raise ValueError("It is an ND2 of the JPEG 2000 kind. Export it as an OME-TIFF.")
         sizes, dtype, channels = dict(file.sizes), file.dtype, file.metadata.channels
-        periods = [loop.parameters.periodMs for loop in file.experiment if loop.type == "TimeLoop"]
+        timed = [loop.parameters for loop in file.experiment if loop.type.endswith("TimeLoop")]
+        periods = {phase.periodMs for each in timed for phase in getattr(each, "periods", [each])}
     position = chosen_series(series, [f"position {n}" for n in range(sizes.get("P", 1))])
     loops = {name: size for name, size in sizes.items() if name not in _IN_A_FRAME}
     numbers = np.arange(math.prod(loops.values())).reshape([*loops.values()])
@@ -32,8 +33,8 @@ def read(path: Path, series: int | None) -> Picture:
         )
         if sure
     }
-    if any(periods):
-        known["T"] = Axis("T", periods[0], "millisecond")
+    if len(periods) == 1 and any(periods):
+        known["T"] = Axis("T", periods.pop(), "millisecond")
     described = {
         NAMES: [each.channel.name for each in channels],
         COLOURS: [bytes(each.channel.color[:3]).hex().upper() for each in channels],
@@ -54,4 +55,5 @@ class _Frames(Planes):
         with optional("nd2", "nd2").ND2File(self._path) as file:
             for place in places:
                 # A frame is a view of the mapped file, and must not outlive it.
-                yield file.read_frame(int(self._numbers[place])).copy()
+                frame = file.read_frame(int(self._numbers[place])).copy()
+                yield frame[..., ::-1] if "S" in file.sizes else frame  # blue is stored first

@@ -10,12 +10,13 @@ from napari_gcd.files import pyramid
 from napari_gcd.files.picture import (
     COLOURS,
     NAMES,
-    SPACE,
-    UNKNOWN,
     WINDOWS,
     Axis,
     Picture,
+    chosen_series,
+    letter,
     optional,
+    unnamed,
 )
 from napari_gcd.files.stored import Stored
 from napari_gcd.files.units import unit_named
@@ -36,20 +37,18 @@ def read(path: Path, series: int | None) -> Picture:
         names = getattr(node.metadata, "dimension_names", None) or node.attrs.get(
             "_ARRAY_DIMENSIONS"
         )
-        names = names or {1: "X", 2: "YX"}.get(node.ndim, UNKNOWN * node.ndim)
-        return Picture(_Chunked(node), tuple(Axis(_letter(name)) for name in names))
+        axes = tuple(Axis(letter(str(name).upper())) for name in names or ())
+        return Picture(_Chunked(node), axes or unnamed(node.ndim))
     attributes = node.attrs.asdict()
     if attributes.get(KEY, {}).get("complete") is False:
         raise ValueError("It is incomplete. Run the job that makes it again, and it will resume.")
-    scales = (ome := _ome(node)).get("multiscales")
+    scales = (ome := ome_of(node)).get("multiscales")
     if not scales:
+        if within := images_in(node):
+            return read(path / within[chosen_series(series, within)], None)
         if series is not None and str(series) in node:
             return read(path / str(series), None)
-        if "bioformats2raw.layout" in ome and "0" in node and "1" not in node and series is None:
-            return read(path / "0", None)
-        raise ValueError(
-            "It is a Zarr group but no image. Name an image within it, or pass --series."
-        )
+        raise ValueError("It is a Zarr group but no image. Name an image within it.")
     finest = scales[0]["datasets"][0]
     array = node[finest["path"]]
     steps, origins = np.ones(array.ndim), np.zeros(array.ndim)
@@ -63,7 +62,7 @@ def read(path: Path, series: int | None) -> Picture:
     kinds = {kind: name for name, kind in _TYPES.items()}
     axes = tuple(
         Axis(
-            kinds.get(a.get("type", "")) or _letter(a["name"]),
+            kinds.get(a.get("type", "")) or letter(a["name"].upper()),
             abs(float(step)),
             unit_named(a.get("unit")),
             float(origin),
@@ -84,25 +83,23 @@ def read(path: Path, series: int | None) -> Picture:
     return picture.with_record(attributes.get(KEY, {}).get("provenance"))
 
 
-def images_in(path: Path) -> list[str]:
-    """Where the images are in a plate or in a container of several. Anything else has none."""
-    try:
-        root = optional("zarr", "zarr").open_group(path, mode="r")
-        if "plate" in (ome := _ome(root)):
-            wells = [well["path"] for well in ome["plate"]["wells"]]
-            return [
-                f"{w}/{each['path']}" for w in wells for each in _ome(root[w])["well"]["images"]
-            ]
-        if "bioformats2raw.layout" in ome and "1" in root:
-            return sorted(filter(str.isdigit, root.group_keys()), key=int)
-    except (ImportError, LookupError, OSError, TypeError, ValueError):
-        pass  # reading it will say what is wrong
-    return []
-
-
-def _ome(group: Any) -> dict[str, Any]:
+def ome_of(group: Any) -> dict[str, Any]:
+    """The attributes that OME-Zarr defines, wherever its version puts them."""
     attributes = group.attrs.asdict()
     return attributes.get("ome", attributes)
+
+
+def images_in(group: Any) -> list[str]:
+    """Where the images are in a plate, a well or a container. Anything else has none."""
+    ome = ome_of(group)
+    if "plate" in ome:
+        wells = [well["path"] for well in ome["plate"]["wells"]]
+        return [f"{well}/{image}" for well in wells for image in images_in(group[well])]
+    if "well" in ome:
+        return [image["path"] for image in ome["well"]["images"]]
+    if "bioformats2raw.layout" in ome:
+        return sorted(filter(str.isdigit, group.group_keys()), key=int)
+    return []
 
 
 def foreign(path: Path) -> list[str]:
@@ -111,7 +108,7 @@ def foreign(path: Path) -> list[str]:
         return []
     try:
         group = optional("zarr", "zarr").open_group(path, mode="r")
-        levels = _ome(group)["multiscales"][0]["datasets"]
+        levels = ome_of(group)["multiscales"][0]["datasets"]
         own = {level["path"] for level in levels} | set(_METADATA)
     except (LookupError, OSError, TypeError, ValueError):
         return sorted(inside - set(_METADATA)) or sorted(inside)
@@ -260,7 +257,3 @@ class _Chunked(Stored):
 
     def _read(self, index: Region) -> np.ndarray:
         return np.asarray(self._array[index], self.dtype)
-
-
-def _letter(name: Any) -> str:
-    return str(name).upper() if str(name).upper() in (*SPACE, *_TYPES) else UNKNOWN

@@ -95,6 +95,11 @@ class Picture:
         order = self.order_for(wanted, format_name)
         return self.but(data=self.data.transpose(order), axes=tuple(self.axes[n] for n in order))
 
+    def with_axes(self, names: str) -> "Picture":
+        """With an axis of one entry for each of `names` that it lacks."""
+        added = [Axis(name) for name in names if name not in self.names]
+        return self.but(data=self.data[(None,) * len(added)], axes=(*added, *self.axes))
+
     def colours_as_channels(self) -> "Picture":
         return self if "C" in self.names else self.named(self.names.replace("S", "C"))
 
@@ -123,6 +128,12 @@ def letter(name: str) -> str:
 def unnamed(ndim: int) -> tuple[Axis, ...]:
     """The axes of an array that does not name them."""
     return tuple(map(Axis, {1: "X", 2: "YX"}.get(ndim, UNKNOWN * ndim)))
+
+
+def is_image(node: Any) -> bool:
+    """Whether something in a file of many things is an array of numbers with two long axes."""
+    shape = getattr(node, "shape", None) or ()
+    return sum(size > 1 for size in shape) >= 2 and node.dtype.kind in "biuf"
 
 
 class SeveralSeries(ValueError):

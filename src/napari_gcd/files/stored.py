@@ -12,6 +12,9 @@ import numpy as np
 from napari_gcd.kernels.interruption import checkpoint
 from napari_gcd.model.regions import Region
 
+_BEST_GZIP = 1032
+"""The most bytes that one byte of a deflated stream can stand for."""
+
 
 class Stored(abc.ABC):
     def __init__(self, shape: tuple[int, ...], dtype: Any) -> None:
@@ -103,6 +106,11 @@ class Calibrated(Stored):
         for plane, stored in zip(np.atleast_2d(out), np.atleast_2d(self._data[index]), strict=True):
             plane[...] = np.polynomial.polynomial.polyval(stored.astype(float), self._coefficients)
         return out
+
+
+def room_in(path: Path) -> int:
+    """The most bytes that a file can hold, once it is unzipped."""
+    return path.stat().st_size * (_BEST_GZIP if path.suffix.lower() == ".gz" else 1)
 
 
 def check_size(claimed: int, present: int) -> None:

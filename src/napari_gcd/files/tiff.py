@@ -4,6 +4,7 @@ import contextlib
 import json
 import logging
 import math
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -26,8 +27,7 @@ from napari_gcd.files.picture import (
     turn_by_tag,
 )
 from napari_gcd.files.plain import is_lookup_table
-from napari_gcd.files.stored import Raw, Stored, check_size
-from napari_gcd.files.tiff_metadata import ome_colour
+from napari_gcd.files.stored import Planes, Raw, Stored, check_size
 from napari_gcd.files.units import SYMBOLS
 from napari_gcd.kernels.interruption import checkpoint
 from napari_gcd.model.regions import Region
@@ -57,7 +57,9 @@ def read(path: Path, series: int | None) -> Picture:
             if not (file.is_imagej or file.is_ome or is_lookup_table(palette)):
                 data, names = _Painted(data, palette.astype(np.uint8)), names + "S"
         if file.is_ome:
-            known, record, described = tiff_metadata.of_ome(file, series)
+            from napari_gcd.files import omexml
+
+            known, record, described = omexml.read(file, series)
         elif file.is_lsm:
             (known, described), record = tiff_metadata.of_lsm(file), None
         else:
@@ -103,14 +105,10 @@ def _is_written_page_by_page(file: Any) -> bool:
 def write(path: Path, picture: Picture) -> None:
     colours = picture.data.shape[picture.names.index("S")] if "S" in picture.names else 0
     picture = picture if colours in (3, 4) else picture.colours_as_channels()
+    picture = picture.with_axes("YX")  # a scan in X and Z is a stack of single rows
     leading = dict.fromkeys([*(name for name in picture.names if name in "TCZ"), *"TCZ"])
     picture = picture.arranged("".join(leading) + "YXS", "OME-TIFF")
     data, names = picture.data, picture.names
-    if "YX" not in names:
-        raise ValueError(
-            f"OME-TIFF cannot hold the axes {names}, as it needs Y and X. Choose OME-Zarr, "
-            "by the output's name or with --format zarr."
-        )
     if data.dtype.name in ("int64", "uint64", "float16"):
         raise ValueError(
             f"OME-TIFF cannot hold {data.dtype} on the axes {names}. Choose float32, or OME-Zarr."
@@ -134,7 +132,7 @@ def write(path: Path, picture: Picture) -> None:
         count, given = data.shape[names.index("C")] if "C" in names else 1, picture.described
         columns = {
             "Name": given.get(NAMES, ()),
-            "Color": [*map(ome_colour, given.get(COLOURS, ()))],
+            "Color": [*map(_ome_colour, given.get(COLOURS, ()))],
         }
         metadata["Channel"] = {
             key: column for key, column in columns.items() if len(column) == count
@@ -158,6 +156,11 @@ def write(path: Path, picture: Picture) -> None:
     )
 
 
+def _ome_colour(colour: str) -> int:
+    """RRGGBB as OME-XML's signed RGBA."""
+    return int.from_bytes(bytes.fromhex(f"{colour}FF"), "big", signed=True)
+
+
 def _pixels(path: Path, file: Any, series: Any, number: int) -> Stored:
     page, size = series.keyframe, path.stat().st_size
     claimed = math.prod(series.shape) * series.dtype.itemsize
@@ -177,25 +180,22 @@ def _pixels(path: Path, file: Any, series: Any, number: int) -> Stored:
     return _Paged(path, number, series.shape, series.dtype, page.size)
 
 
-class _Paged(Stored):
+class _Paged(Planes):
     """Pixels that must be decoded, a page at a time: those of one series, or of all the file."""
 
     def __init__(
         self, path: Path, series: int | None, shape: tuple[int, ...], dtype: Any, page: int
     ) -> None:
-        super().__init__(shape, dtype)
-        self._path, self._series = path.resolve(), series
-        self._lead = next(n for n in range(len(shape) + 1) if math.prod(shape[n:]) <= page)
+        lead = next(n for n in range(len(shape) + 1) if math.prod(shape[n:]) <= page)
+        super().__init__(path, shape, dtype, lead)
+        self._series = series
 
-    def _read(self, index: Region) -> np.ndarray:
-        out, lead = self._empty(index), self._lead
-        numbers = np.arange(math.prod(self.shape[:lead])).reshape(self.shape[:lead])[index[:lead]]
-        with tifffile.TiffFile(self._path, is_mmstack=False) as file:
-            for place, number in np.ndenumerate(numbers):
-                checkpoint()
-                page = file.asarray(key=int(number), series=self._series)
-                out[place] = page.reshape(self.shape[lead:])[index[lead:]]
-        return out
+    def _planes(self, places: list[tuple[int, ...]]) -> Iterator[np.ndarray]:
+        numbers = np.arange(math.prod(self.shape[: self._lead])).reshape(self.shape[: self._lead])
+        with tifffile.TiffFile(self._path, is_mmstack=False) as file, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*closed file")  # companions, which it reopens
+            for place in places:
+                yield file.asarray(key=int(numbers[place]), series=self._series)
 
 
 class _Painted(Stored):

@@ -1,67 +1,16 @@
-"""What a TIFF says of its pixels: in OME-XML, in ImageJ's description, or in its tags."""
+"""What a TIFF says of its pixels: in ImageJ's description, in Zeiss's, or in its tags."""
 
-import contextlib
-import json
-from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
-import tifffile
 
-from napari_gcd.files.picture import COLOURS, FORMAT, NAMES, Axis
+from napari_gcd.files.picture import COLOURS, NAMES, Axis
 from napari_gcd.files.stored import Calibrated, Stored
 from napari_gcd.files.units import unit_named
 
 _POLYNOMIALS = range(4)  # ImageJ's numbers for a calibration of degree one to four
 _UNCALIBRATED = 20
 _SIGNED = [-32768, 1]  # how ImageJ stores signed 16-bit pixels
-
-
-def _ome_images(file: Any) -> list[ElementTree.Element]:
-    """Micro-Manager describes every position in the first file, to which the others point."""
-    root, path = ElementTree.fromstring(file.ome_metadata), Path(file.filehandle.path)
-    if (pointer := root.find("{*}BinaryOnly")) is None or not file.is_micromanager:
-        return root.findall("{*}Image")
-    if not (first := path.parent / Path(pointer.get("MetadataFile", "")).name).is_file():
-        return []
-    return [
-        image
-        for image in ElementTree.fromstring(tifffile.tiffcomment(first)).findall("{*}Image")
-        if any(each.get("FileName") == path.name for each in image.iterfind(".//{*}UUID"))
-    ]
-
-
-def of_ome(file: Any, series: int) -> tuple[dict[str, Axis], Any, dict[str, Any]]:
-    """The axes by name, our record if there is one, and what else is described."""
-    images = _ome_images(file)
-    pixels = images[series].find("{*}Pixels") if series < len(images) else None
-    if pixels is None:
-        return {}, None, {}
-    plane, axes = pixels.find("{*}Plane"), {}
-    for name in "XYZT":
-        key, default = ("TimeIncrement", "s") if name == "T" else (f"PhysicalSize{name}", "µm")
-        step = abs(float(pixels.get(key, 0))) or None
-        unit = unit_named(pixels.get(f"{key}Unit", default)) if step else None
-        origin = 0.0
-        if plane is not None:
-            own = unit_named(plane.get(f"Position{name}Unit"))
-            origin = (
-                Axis(name, None, own, float(plane.get(f"Position{name}", 0))).in_unit(unit).origin
-            )
-        axes[name] = Axis(name, step, unit, origin)
-    channels = pixels.findall("{*}Channel")
-    described: dict[str, Any] = {}
-    if any(names := [channel.get("Name", "") for channel in channels]):
-        described[NAMES] = names
-    if channels and all(colours := [channel.get("Color", "") for channel in channels]):
-        described[COLOURS] = [f"{int(colour) % 2**32 >> 8:06X}" for colour in colours]
-    text, record = images[series].findtext("{*}Description") or "", None
-    with contextlib.suppress(ValueError):
-        record = json.loads(text) if FORMAT in text else None
-    if record is None and text.strip():
-        described["the description"] = text
-    return axes, record, described
 
 
 def of_lsm(file: Any) -> tuple[dict[str, Axis], dict[str, Any]]:
@@ -123,8 +72,3 @@ def of_imagej(file: Any, data: Stored) -> tuple[Stored, dict[str, Any]]:
         if key in imagej:
             described[words] = True
     return data, described
-
-
-def ome_colour(colour: str) -> int:
-    """RRGGBB as OME-XML's signed RGBA."""
-    return int.from_bytes(bytes.fromhex(f"{colour}FF"), "big", signed=True)
