@@ -138,6 +138,13 @@ def ome_xml(pixels, inside="", *, uuid="", schema="2016-06"):
     )
 
 
+def pointer(name, number):
+    return (
+        f'<OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" UUID="urn:uuid:{number}">'
+        f'<BinaryOnly MetadataFile="{name}" UUID="urn:uuid:0"/></OME>'
+    )
+
+
 def micro_manager(folder, pzyx):
     """A file for each position. The first describes them all, and the others point to it."""
     names = [f"a_MMStack_Pos{p}.ome.tif" for p in range(len(pzyx))]
@@ -149,7 +156,7 @@ def micro_manager(folder, pzyx):
         for p, name in enumerate(names)
     ]
     for p, name in enumerate(names):
-        xml = ome_xml(sizes, inside, uuid=f'UUID="urn:uuid:{p}"')
+        xml = pointer(names[0], p) if p else ome_xml(sizes, inside, uuid='UUID="urn:uuid:0"')
         tags = [(51123, "s", 0, '{"Position": 0}', False)]
         tifffile.imwrite(
             Path(folder, name), pzyx[p], description=xml, metadata=None, extratags=tags

@@ -1,10 +1,12 @@
 """Scanners' and microscopes' formats, and folders of slices."""
 
 import gzip
+import re
 from pathlib import Path
 
 import gdcm
 import h5py
+import hdf5plugin
 import instruments
 import mrcfile
 import nibabel
@@ -264,3 +266,119 @@ def test_ome_xml_that_breaks_its_schema_in_harmless_ways(schema):
     picture = formats.read(Path("a.ome.tif"))
     assert picture.axes == (Axis("Z"), Axis("Y", 500, "nanometer"), Axis("X", 0.5, "micrometer"))
     assert picture.described == {NAMES: ["a"], COLOURS: ["FF0000"]}
+
+
+def dicom_slices(count=4, **changes):
+    for z in range(count):
+        each = scanned(Y[z])
+        each.ImagePositionPatient, each.InstanceNumber = [0, 0, 2 * z], z
+        each.ImageOrientationPatient = [1, 0, 0, 0, round(0.9615 + (-1) ** z * 1e-6, 6), 0.2748]
+        each.update(changes)
+        yield each
+
+
+def test_a_dicom_series_survives_rounding_copies_and_a_lack_of_preambles(capsys):
+    for z, each in enumerate(dicom_slices()):
+        del each.file_meta
+        for name in (f"in/IM{z}", f"in/copy of {z}"):
+            each.save_as(name, implicit_vr=True, little_endian=True)
+    assert np.array_equal(formats.read(Path("in")).data[:], Y[:4])
+    Path("in/IM4").touch()
+    assert run("in -o out.tif") == 1
+    assert "IM4 is truncated" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "tag", [{"SpacingBetweenSlices": 3}, {"GridFrameOffsetVector": [5, 8, 11]}]
+)
+def test_the_frames_of_one_dicom_file_are_spaced_as_it_says(tag):
+    each = scanned(Y[:3])
+    each.update(tag | {"ImagerPixelSpacing": [0.5, 0.5]})
+    each.save_as("a.dcm", enforce_file_format=True)
+    assert [axis[:2] for axis in formats.read(Path("a.dcm")).axes] == [
+        ("Z", 3),
+        ("Y", 0.5),
+        ("X", 0.5),
+    ]
+
+
+def test_a_detectors_master_file_gives_its_frames_and_not_its_mask(capsys):
+    with h5py.File("frames.h5", "w") as file:
+        file.create_dataset("data", data=Y, **hdf5plugin.Bitshuffle())
+    with h5py.File("master.h5", "w") as file:
+        file["entry/instrument/pixel_mask"] = 0 * Y[0]
+        group = file.create_group("entry/data")
+        group.attrs.update(NX_class="NXdata", axes=["z", "y", "x"])
+        group["data_000001"] = h5py.ExternalLink("frames.h5", "data")
+        for name, size in zip("zyx", Y.shape, strict=True):
+            group.create_dataset(name, data=np.arange(size) / 4).attrs["units"] = "mm"
+    assert run("master.h5 -o out.tif") == 0
+    assert "entry/data/data_000001" in capsys.readouterr().err
+    written = formats.read(Path("out.tif"))
+    assert np.array_equal(written.data[:], Y)
+    assert written.axis("Z") == Axis("Z", 0.25, "millimeter")
+
+
+def test_a_virtual_dataset_with_nothing_behind_it_is_refused():
+    layout = h5py.VirtualLayout(Y.shape, Y.dtype)
+    layout[:] = h5py.VirtualSource("frames.h5", "data", Y.shape)
+    with h5py.File("frames.h5", "w"), h5py.File("a.h5", "w") as file:
+        file.create_virtual_dataset("data", layout)
+    with pytest.raises(ValueError, match="lacks its pixels"):
+        formats.read(Path("a.h5"))
+
+
+def test_a_czi_scene_has_its_own_depth():
+    with czi.create_czi("a.czi") as file:
+        for scene, z in [(0, 0), (0, 1), (0, 2), (1, 0), (1, 1)]:
+            file.write(Y[z, ..., None], plane={"Z": z}, scene=scene, location=(99 * scene, 0))
+    assert np.array_equal(formats.read(Path("a.czi"), 1).data[:], Y[:2])
+
+
+def test_a_set_of_tiffs_is_described_by_its_companion():
+    planes = "".join(
+        f'<TiffData FirstZ="{z}" IFD="0" PlaneCount="1">'
+        f'<UUID FileName="{z}.ome.tif">urn:uuid:{z}</UUID></TiffData>'
+        for z in range(3)
+    )
+    sizes = 'SizeX="16" SizeY="12" SizeZ="3" PhysicalSizeZ="2"'
+    Path("in/a.companion.ome").write_text(
+        instruments.ome_xml(sizes, planes, uuid='UUID="urn:uuid:9"')
+    )
+    for z in range(3):
+        tifffile.imwrite(
+            f"in/{z}.ome.tif",
+            Y[z],
+            metadata=None,
+            description=instruments.pointer("a.companion.ome", z),
+        )
+    picture = formats.read(Path("in/1.ome.tif"))
+    assert np.array_equal(picture.data[:], Y[:3])
+    assert picture.axis("Z").step == 2
+
+
+@pytest.mark.parametrize("output", ["out.nii", "out.zarr"])
+def test_slices_of_unknown_thickness_are_never_given_a_false_one(output, capsys):
+    for name in ("rec0", "rec1", "rec2", "rec_preview"):
+        formats.write(
+            Path(f"in/{name}.tif"),
+            Picture(Y[0], (Axis("Y", 5, "micrometer"), Axis("X", 5, "micrometer"))),
+        )
+    assert run(f"in --stack -o {output}") == 0
+    assert re.search("(?s)no pixel size along Z.*rec_preview.tif", capsys.readouterr().err)
+    assert formats.read(Path(output)).axis("Z").step in (None, 5)
+
+
+def test_an_mrc_keeps_channels_apart_from_time():
+    formats.write(
+        Path("a.mrc"),
+        Picture(
+            Y[:2], (Axis("C"), Axis("Z", 3.0), Axis("X", 2.0)), provenance={"format": "napari-gcd"}
+        ),
+    )
+    assert [axis[:2] for axis in formats.read(Path("a.mrc")).axes] == [
+        ("C", None),
+        ("Z", 3),
+        ("Y", None),
+        ("X", 2),
+    ]

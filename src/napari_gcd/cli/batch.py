@@ -32,7 +32,7 @@ DONE, FAILED, MISUSED, INTERRUPTED = 0, 1, 2, 130
 _EXPECTED = (ValueError, TypeError, OSError, ImportError, MemoryError, devices.DeviceError)
 _RESERVE = 200e6
 """Bytes of a budget kept back for compiled code, and for buffers in reading and writing."""
-_AN_INPUT = "{} is an input, and is never overwritten. Choose another output."
+_AN_INPUT = "{} is an input or lies in one, and an input is never changed. Choose another output."
 _BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 
 
@@ -203,7 +203,7 @@ class Batch:
         if plate in self._plates:
             if atomic.overlaps(self._plates[plate], plate):
                 raise FileExistsError(_AN_INPUT.format(self._plates[plate]))
-            output = plates.prepare(self._plates[plate], path.relative_to(plate).as_posix())
+            output = plates.prepare(self._plates[plate], plate, path.relative_to(plate).as_posix())
         elif self.to_folder:
             kind = formats.split(path)[1]
             kind = self.arguments.format or (

@@ -12,6 +12,9 @@ from napari_gcd.model.settings import Settings
 _OTHER_SPACING = (
     "Its own spacing, {}, is used in place of that in the settings. To use that, pass --spacing {}."
 )
+_NO_SPACING = (
+    "It gives no pixel size along {}, so all are taken to be equal. If not, pass --spacing."
+)
 
 
 def fitted(
@@ -66,6 +69,11 @@ def fitted(
     settings = Settings.of(options | {"axes": axes, "channel_axis": channel_axis})
     if flags.get("spacing") is not None:
         picture = _spaced(picture, axes, settings.spacing or ())
+    elif not own and wanted is None and picture.axis("X").unit:
+        lacking = [
+            names[axis] for axis in axes if names[axis] in SPACE and not picture.axes[axis].step
+        ]
+        warning = _NO_SPACING.format(", ".join(lacking)) if lacking else ""
     elif own and wanted is None:
         # Saved axes with no spacing mean that spacing was switched off.
         if not ("spacing" in saved and saved.get("axes")):

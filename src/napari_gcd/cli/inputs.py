@@ -34,7 +34,8 @@ def expanded(
                 continue
             inside = {entry: _reason_to_pass(entry, kind) for entry, kind in kinds.items()}
             if all(inside.values()):
-                raise ValueError(f"The folder {path} holds no image of a known format.")
+                deeper = f" For its folders, name {path / '*'}." * any(map(Path.is_dir, kinds))
+                raise ValueError(f"The folder {path} holds no image of a known format.{deeper}")
             found += [entry for entry, reason in inside.items() if not reason]
             passed |= {entry: reason for entry, reason in inside.items() if reason}
     images: dict[Path, Input] = {}

@@ -28,7 +28,13 @@ _KIND = ("SeriesNumber", "SeriesInstanceUID", "FrameType", "ImageType", "EchoNum
 """Frames that differ in any of these are not of one volume."""
 _NUMBERS = ("ImagePositionPatient", "ImageOrientationPatient", "PixelSpacing", "RescaleSlope",
             "RescaleIntercept", "DoseGridScaling", "InstanceNumber", "SamplesPerPixel",
-            "BitsStored", "PixelRepresentation", "SeriesDescription")  # fmt: skip
+            "BitsStored", "PixelRepresentation", "SeriesDescription",
+            "SOPInstanceUID")  # fmt: skip
+_IDENTITY = "SOPInstanceUID", "InstanceNumber", "ImagePositionPatient"
+_BY_TABLE = "values by a table"
+_ROUNDING = 1e-3  # by which the directions and pixel sizes of one volume's slices may differ
+_BARE_STARTS = [bytes([8, 0, element, 0]) for element in (0, 5, 8, 0x16)]
+"""The tags with which a file starts if it has no preamble."""
 
 
 class _Frame(NamedTuple):
@@ -50,7 +56,8 @@ def is_dicom(path: Path) -> bool:
     if not (path.is_file() and os.access(path, os.R_OK)):
         return False
     with path.open("rb") as file:
-        return file.read(132)[128:] == b"DICM"
+        head = file.read(132)
+    return head[128:] == b"DICM" or (len(head) == 132 and head[:4] in _BARE_STARTS)
 
 
 def read(path: Path, series: int | None) -> Picture:
@@ -58,16 +65,10 @@ def read(path: Path, series: int | None) -> Picture:
 
 
 def read_files(files: list[Path], series: int | None) -> Picture:
-    groups = collections.defaultdict(list)
-    for file in files:
-        for frame in _frames(file):
-            grid = [
-                tuple(frame.numbers(name).round(3))
-                for name in ("ImageOrientationPatient", "PixelSpacing")
-            ]
-            groups[*(str(frame.tags.get(name)) for name in _KIND), *grid].append(frame)
-    every = list(groups.values())
+    every = _volumes([frame for file in files for frame in _frames(file)])
     frames = every[chosen_series(series, [*map(_description, every)])]
+    if by_table := [frame.path.name for frame in frames if frame.tags[_BY_TABLE]]:
+        raise ValueError(f"{by_table[0]} gives its values by a table. Export it as a TIFF.")
     frames.sort(key=lambda frame: (int(frame.tags.get("InstanceNumber", 0)), frame.number))
     tags = frames[0].tags
     steps = [step or None for step in frames[0].numbers("PixelSpacing").tolist()] or [None, None]
@@ -102,11 +103,11 @@ def _frames(path: Path) -> Iterator[_Frame]:
     """Each frame's own tags, over those that its file shares. A directory record has none."""
     header = optional("pydicom", "dicom").dcmread(path, stop_before_pixels=True, force=True)
     if "Rows" not in header or "SpectroscopyAcquisitionDataColumns" in header:
-        if "Image Storage" in getattr(header.file_meta.get("MediaStorageSOPClassUID"), "name", ""):
+        kind = header.file_meta.get("MediaStorageSOPClassUID") or header.get("SOPClassUID")
+        if kind is None or "Image Storage" in kind.name:
             raise ValueError(f"{path.name} is truncated or damaged. Copy it again.")
         return
-    if "ModalityLUTSequence" in header or "PALETTE" in header.get("PhotometricInterpretation", ""):
-        raise ValueError(f"{path.name} gives its values by a table. Export it as a TIFF.")
+    palette = "PALETTE" in header.get("PhotometricInterpretation", "")
     count = int(header.get("NumberOfFrames") or 1)
     shared = list(header.get("SharedFunctionalGroupsSequence", ()))
     own = list(header.get("PerFrameFunctionalGroupsSequence", ()))
@@ -123,9 +124,35 @@ def _frames(path: Path) -> Iterator[_Frame]:
             for name in _KIND + _NUMBERS
             if name in item and (value := item.get(name)) not in (None, "")
         }
-        if count > 1 and not own:  # the one position is that of the first frame only
-            tags.pop("ImagePositionPatient", None)
+        tags[_BY_TABLE] = palette or "ModalityLUTSequence" in header
+        tags.setdefault("PixelSpacing", header.get("ImagerPixelSpacing") or ())
+        if count > 1 and not own:
+            _place(tags, header, number)
         yield _Frame(path.resolve(), number, tags)
+
+
+def _place(tags: dict[str, Any], header: Any, number: int) -> None:
+    """Move a frame from the one position that its file gives, which is that of the first."""
+    first = np.array(tags.pop("ImagePositionPatient", (0, 0, 0)), float)
+    offsets, step = header.get("GridFrameOffsetVector"), header.get("SpacingBetweenSlices")
+    if offsets or step:
+        turn = tags.setdefault("ImageOrientationPatient", (1, 0, 0, 0, 1, 0))
+        offset = offsets[number] - offsets[0] if offsets else number * step
+        tags["ImagePositionPatient"] = first + offset * np.cross(*np.reshape(turn, (2, 3)))
+
+
+def _volumes(frames: list[_Frame]) -> list[list[_Frame]]:
+    """Frames of one kind on one grid. A copy of a frame counts once."""
+    volumes: list[tuple[list[str], np.ndarray, dict[Any, _Frame]]] = []
+    for frame in frames:
+        grid = np.r_[frame.numbers("ImageOrientationPatient"), frame.numbers("PixelSpacing")]
+        kind = [str(frame.tags.get(name)) for name in _KIND] + [str(len(grid))]
+        alike = (v for k, g, v in volumes if k == kind and np.allclose(g, grid, 0, _ROUNDING))
+        if (volume := next(alike, None)) is None:
+            volumes.append((kind, grid, volume := {}))
+        facts = [str(frame.tags.get(name)) for name in _IDENTITY]
+        volume[*facts, frame.number, "SOPInstanceUID" in frame.tags or frame.path] = frame
+    return [list(volume.values()) for *_, volume in volumes]
 
 
 def _description(frames: list[_Frame]) -> str:
@@ -165,18 +192,25 @@ def _value_type(frames: list[_Frame]) -> Any:
     return np.float32 if bits <= np.finfo(np.float32).nmant else np.float64
 
 
+def _decoded(path: Path, number: int) -> np.ndarray:
+    pydicom, source = optional("pydicom", "dicom"), path
+    if not pydicom.misc.is_dicom(path):  # with no preamble, it does not name its encoding
+        source = whole = pydicom.dcmread(path, force=True)
+        whole.file_meta.TransferSyntaxUID = pydicom.uid.ImplicitVRLittleEndian
+    return pydicom.pixels.pixel_array(source, index=number)
+
+
 class _Rescaled(Planes):
     def __init__(self, path: Path, shape: tuple[int, ...], lead: int, frames: list[_Frame]) -> None:
         super().__init__(path, shape, _value_type(frames), lead)
         self._frames = [(frame.path, frame.number, *frame.rescale) for frame in frames]
 
     def _planes(self, places: list[tuple[int, ...]]) -> Iterator[np.ndarray]:
-        decode = optional("pydicom.pixels", "dicom").pixel_array
         numbers = np.arange(len(self._frames)).reshape(self.shape[: self._lead])
         for place in places:
             path, number, slope, intercept = self._frames[numbers[place]]
             try:
-                yield decode(path, index=number) * slope + intercept
+                yield _decoded(path, number) * slope + intercept
             except (AttributeError, RuntimeError, ValueError) as error:
                 raise ValueError(
                     f"{path.name} cannot be decoded ({error}). If it is damaged, copy it again."

@@ -46,10 +46,14 @@ WRITTEN = {
 READ = WRITTEN | {
     "plain": Format("PNG, JPEG, BMP, NumPy", "plain", (".png", ".jpg", ".jpeg", ".bmp", ".npy")),
     "dicom": Format("DICOM", "dicom", (".dcm", ".dicom", ".ima")),
-    "hdf5": Format("HDF5, NeXus", "hdf5", (".h5", ".hdf5", ".he5", ".hdf", ".nxs", ".nx")),
+    "hdf5": Format(
+        "HDF5, NeXus",
+        "hdf5",
+        (".h5", ".hdf5", ".hd5", ".he5", ".hdf", ".emd", ".hspy", ".cxi", ".nc", ".nxs", ".nx"),
+    ),
     "imaris": Format("Imaris", "imaris", (".ims",)),
     "czi": Format("CZI", "zeiss", (".czi",)),
-    "lsm": Format("LSM, STK", "tiff", (".lsm", ".stk")),
+    "lsm": Format("LSM, STK, SVS", "tiff", (".lsm", ".stk", ".svs", ".qptiff")),
     "nd2": Format("ND2", "nikon", (".nd2",)),
     "lif": Format("LIF", "leica", (".lif",)),
     "mat": Format("MATLAB", "matlab", (".mat",)),
@@ -65,7 +69,8 @@ def split(path: Path) -> tuple[str, str | None]:
     for key, kind in READ.items():
         for suffix in kind.suffixes:
             if path.name.lower().endswith(suffix):
-                return path.name[: -len(suffix)], key
+                is_scan = suffix == ".img" and dicom.is_dicom(path)
+                return path.name[: -len(suffix)], "dicom" if is_scan else key
     # An image that is yet to be written into a plate has no suffix, and a group above it.
     folder = path if path.exists() or path.suffix else path.parent
     is_zarr = any((folder / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup"))
@@ -103,6 +108,11 @@ def kinds_in(folder: Path) -> dict[Path, str | None]:
 def _read_folder(path: Path, series: int | None) -> Picture:
     kinds = kinds_in(path)
     if files := [entry for entry, kind in kinds.items() if kind == "dicom"]:
+        # One that is named like the others, and is no DICOM, is a slice that failed to copy.
+        alike = {slices.pattern(file.name) for file in files}
+        files += [
+            e for e in kinds if not kinds[e] and e.is_file() and slices.pattern(e.name) in alike
+        ]
         return dicom.read_files(files, series)
     return slices.stacked([entry for entry, kind in kinds.items() if kind], read)
 

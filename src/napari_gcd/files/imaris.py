@@ -4,8 +4,8 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_gcd.files.hdf5 import Dataset, text
-from napari_gcd.files.picture import COLOURS, NAMES, SPACE, Axis, Picture, optional
+from napari_gcd.files.hdf5 import Dataset, opened, text
+from napari_gcd.files.picture import COLOURS, NAMES, SPACE, Axis, Picture
 from napari_gcd.files.stored import Stored
 from napari_gcd.files.units import unit_named
 from napari_gcd.model.regions import Region
@@ -15,7 +15,7 @@ _UNNAMED = "(name not specified)"
 
 
 def read(path: Path, series: int | None) -> Picture:
-    with optional("h5py", "hdf5").File(path, "r") as file:
+    with opened(path) as file:
         first, info = file[f"{_FINEST}/TimePoint 0/Channel 0"], file["DataSetInfo"]
         image = {key: text(value) for key, value in info["Image"].attrs.items()}
         shape = tuple(int(text(first.attrs.get(f"ImageSize{n}", image.get(n)))) for n in SPACE)

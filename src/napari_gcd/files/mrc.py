@@ -60,6 +60,8 @@ def read(path: Path, series: int | None) -> Picture:
         record = None
     if record and len(shape) == 3 and header.ispg == 0:
         axes[1] = Axis(record.get("geometry", {}).get("stack", "T"))
+    if record and len(shape) == 4:
+        axes[0] = Axis(record.get("geometry", {}).get("stack", "T"))
     if len(shape) == 3 and path.suffix.lower() == ".mrcs" and (record is None or header.ispg):
         axes[1] = Axis("T")  # particles, whatever space group their writer left
     others = itertools.takewhile(
@@ -81,7 +83,7 @@ def write(path: Path, picture: Picture) -> None:
     header, extended, shape = picture.native.get("mrc", (None, None, None))
     same = shape == picture.data.shape
     if not same:
-        picture = picture.colours_as_channels()
+        picture = picture.colours_as_channels().with_axes("YX")
         picture = picture.arranged("CZYX" if "C" in picture.names else "TZYX", "MRC")
     if picture.data.dtype.name not in _TYPES or picture.data.ndim < 2:
         raise ValueError(
@@ -104,11 +106,12 @@ def write(path: Path, picture: Picture) -> None:
             size = file.voxel_size.copy()
             file.set_image_stack()
             file.voxel_size = size
-            record["geometry"] = record.get("geometry", {}) | {"stack": picture.names[0]}
         elif picture.data.ndim == 3 and file.header.ispg == 0:
             size = file.voxel_size.copy()
             file.set_volume()
             file.voxel_size = size
+        if picture.names[0] in "TC":
+            record["geometry"] = record.get("geometry", {}) | {"stack": picture.names[0]}
         labels = _labels(record)
         theirs = picture.described.get(_DESCRIBED, [])[: _LABELS - len(labels)]
         labels = [label.encode("ascii", "replace").decode() for label in theirs] + labels

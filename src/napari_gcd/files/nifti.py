@@ -69,7 +69,7 @@ def write(path: Path, picture: Picture) -> None:
         space = [picture.axis(name).in_unit(unit) for name in SPACE]
         turn = np.eye(3) if picture.direction is None else picture.direction
         affine = np.eye(4)
-        affine[:3, :3] = (turn * [axis.step or 1 for axis in space])[::-1, ::-1]
+        affine[:3, :3] = (turn * [axis.step or space[-1].step or 1 for axis in space])[::-1, ::-1]
         affine[:3, 3] = [axis.origin for axis in space[::-1]]
         kind = nibabel.Nifti1Image if max(data.shape) < 2**15 else nibabel.Nifti2Image
         image = kind(data, affine, dtype=data.dtype)

@@ -3,12 +3,10 @@
 import contextlib
 import json
 import warnings
-from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
 import ome_types
-import tifffile
 
 from napari_gcd.files.picture import COLOURS, FORMAT, NAMES, Axis
 from napari_gcd.files.units import SYMBOLS, unit_named
@@ -23,11 +21,11 @@ _REQUIRED = {
 """The schema demands these. tifffile has already made use of the true ones."""
 
 
-def read(file: Any, series: int) -> tuple[dict[str, Axis], Any, dict[str, Any]]:
+def read(xml: str, series: int) -> tuple[dict[str, Axis], Any, dict[str, Any]]:
     """The axes by name, our record if there is one, and what else is described."""
-    images = _images(file)
+    images = ElementTree.fromstring(xml).findall("{*}Image")
     if series >= len(images) or (element := images[series].find("{*}Pixels")) is None:
-        return {}, None, {}
+        return {}, None, {"its axes and sizes, which are in a file that is missing": True}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of identifiers, which are not used
         pixels: Any = ome_types.from_xml(ElementTree.tostring(_conforming(element)))
@@ -55,20 +53,6 @@ def _axis(name: str, pixels: Any) -> Axis:
         own = unit_named(getattr(plane, f"{field}_unit").value)
         origin = Axis(name, None, own, getattr(plane, field) or 0.0).in_unit(unit).origin
     return Axis(name, step, unit, origin)
-
-
-def _images(file: Any) -> list[ElementTree.Element]:
-    """Micro-Manager describes every position in the first file, to which the others point."""
-    root, path = ElementTree.fromstring(file.ome_metadata), Path(file.filehandle.path)
-    if (pointer := root.find("{*}BinaryOnly")) is None or not file.is_micromanager:
-        return root.findall("{*}Image")
-    if not (first := path.parent / Path(pointer.get("MetadataFile", "")).name).is_file():
-        return []
-    return [
-        image
-        for image in ElementTree.fromstring(tifffile.tiffcomment(first)).findall("{*}Image")
-        if any(each.get("FileName") == path.name for each in image.iterfind(".//{*}UUID"))
-    ]
 
 
 def _conforming(pixels: ElementTree.Element) -> ElementTree.Element:

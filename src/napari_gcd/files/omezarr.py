@@ -10,6 +10,7 @@ from napari_gcd.files import pyramid
 from napari_gcd.files.picture import (
     COLOURS,
     NAMES,
+    SPACE,
     WINDOWS,
     Axis,
     Picture,
@@ -69,7 +70,11 @@ def read(path: Path, series: int | None) -> Picture:
         )
         for a, step, origin in zip(listed, steps, origins, strict=True)
     )
+    if any(axis.unit for axis in axes if axis.name in SPACE):  # then a bare 1 means unknown
+        axes = tuple(a._replace(step=None) if a[1:3] == (1, None) else a for a in axes)
     described = _described(ome.get("omero", {}).get("channels", []))
+    if (path.parent / "OME").is_dir():
+        described["the OME-XML of its container"] = True
     if "labels" in node:
         described["the label images"] = True
     if len(scales[0]["datasets"]) > 1:
@@ -94,7 +99,9 @@ def images_in(group: Any) -> list[str]:
     ome = ome_of(group)
     if "plate" in ome:
         wells = [well["path"] for well in ome["plate"]["wells"]]
-        return [f"{well}/{image}" for well in wells for image in images_in(group[well])]
+        # A well that is missing stays listed, and fails in its turn.
+        fields = {well: images_in(group[well]) if well in group else ["0"] for well in wells}
+        return [f"{well}/{image}" for well in wells for image in fields[well]]
     if "well" in ome:
         return [image["path"] for image in ome["well"]["images"]]
     if "bioformats2raw.layout" in ome:
@@ -116,7 +123,9 @@ def foreign(path: Path) -> list[str]:
 
 
 def _described(channels: list[dict[str, Any]]) -> dict[str, Any]:
-    found = {key: [channel.get(field, "") for channel in channels] for key, field in _OMERO.items()}
+    found = {
+        key: [channel.get(field) or "" for channel in channels] for key, field in _OMERO.items()
+    }
     found[COLOURS] = [colour.lstrip("#").upper() for colour in found[COLOURS]]
     return {
         key: values

@@ -16,6 +16,8 @@ NAMES, COLOURS, WINDOWS = "channel names", "channel colours", "display windows"
 """Keys of `Picture.described` that several formats know. Each has an entry for every channel: its
 name, its colour as RRGGBB, and its window as OME-Zarr has it."""
 INVERTED = "that low values are white"
+SLICE_AXIS = "slice axis"
+"""In `Picture.native`: the Z of the stack that a single plane says it is part of."""
 FORMAT = "napari-gcd"
 _LISTED = 8
 """How many series a message names."""
@@ -149,7 +151,10 @@ def chosen_series(series: int | None, descriptions: list[str]) -> int:
         raise ValueError("It holds no image. If it is truncated or damaged, copy it again.")
     if (series is None and count > 1) or not 0 <= (series or 0) < count:
         listed = ", ".join(f"{n}: {words}" for n, words in enumerate(descriptions[:_LISTED]))
-        error = SeveralSeries(f"It holds {count} series ({listed}). Choose one with --series.")
+        none = "" if series is None else f"It has no series {series}. "
+        error = SeveralSeries(
+            f"{none}It holds {count} series ({listed}). Choose one with --series."
+        )
         error.count = count
         raise error
     return series or 0

@@ -20,15 +20,16 @@ def images_in(path: Path) -> list[str]:
     return []
 
 
-def prepare(output: Path, image: str) -> Path:
+def prepare(output: Path, source: Path, image: str) -> Path:
     """Make the groups above an image, and say where it goes. They are no plate until finished."""
-    if output.exists() and not _is_ours(output):
+    layout = _layout(_opened(source, "r"))
+    if output.exists() and _begun_with(output) != layout:
         raise FileExistsError(
-            f"{output} exists, and is not a plate that napari-gcd wrote. Choose another name."
+            f"{output} exists, and is not the output of such a plate. Choose another name."
         )
     root = _opened(output, "a")
     if omezarr.KEY not in root.attrs:
-        root.attrs[omezarr.KEY] = {"complete": False, "plate": True}
+        root.attrs[omezarr.KEY] = {"complete": False, "layout": layout}
     if above := image.rpartition("/")[0]:
         root.require_group(above)
     return output / image
@@ -39,7 +40,9 @@ def finish(output: Path, source: Path) -> None:
     theirs, ours = _opened(source, "r"), _opened(output, "r+")
     for well in {image.rpartition("/")[0] for image in images_in(source)} - {""}:
         ours[well].update_attributes(_layout(theirs[well]))
-    ours.update_attributes(_layout(theirs) | {omezarr.KEY: {"complete": True, "plate": True}})
+    ours.update_attributes(
+        _layout(theirs) | {omezarr.KEY: {"complete": True, "layout": _layout(theirs)}}
+    )
 
 
 def _layout(group: Any) -> dict[str, Any]:
@@ -51,10 +54,10 @@ def _layout(group: Any) -> dict[str, Any]:
     return {"ome": {"version": "0.5", **kept}}
 
 
-def _is_ours(path: Path) -> bool:
+def _begun_with(path: Path) -> Any:
     with contextlib.suppress(LookupError, OSError, TypeError, ValueError):
-        return bool(_opened(path, "r").attrs[omezarr.KEY]["plate"])
-    return False
+        return _opened(path, "r").attrs[omezarr.KEY]["layout"]
+    return None
 
 
 def _opened(path: Path, mode: str) -> Any:

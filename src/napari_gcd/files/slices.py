@@ -1,31 +1,49 @@
 """Numbered files of one plane each, as one volume."""
 
+import collections
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
 
-from napari_gcd.files.picture import Axis, Picture
+from napari_gcd.files.picture import SLICE_AXIS, Axis, Picture
 from napari_gcd.files.stored import Planes
 
 _NUMBER = re.compile(r"\d+")
 
 
 def stacked(files: list[Path], read: Callable[[Path], Picture]) -> Picture:
+    # Scanners leave a preview or two beside the slices.
+    counts = collections.Counter(pattern(file.name) for file in files)
+    lone = [file.name for file in files if counts[pattern(file.name)] == 1]
+    lone = lone if len(files) - len(lone) > len(lone) else []
+    files = [file for file in files if file.name not in lone]
     files = _in_order([file.resolve() for file in files], [file.name for file in files])
     first = read(files[0])
     if first.names not in ("YX", "YXS"):
         raise ValueError(f"{files[0].name} is not one plane, but {first.names}. Leave out --stack.")
     data = _Slices(files, first, read)
-    return first.but(data=data, axes=(Axis("Z"), *first.axes), provenance=None)
+    return first.but(
+        data=data,
+        axes=(first.native.get(SLICE_AXIS, Axis("Z")), *first.axes),
+        provenance=None,
+        described=first.described | {f"{name}, which is no numbered slice": True for name in lone},
+    )
+
+
+def pattern(name: str) -> str:
+    """What the names of a run of slices have in common."""
+    return _NUMBER.sub("#", name)
 
 
 def _in_order(files: list[Path], names: list[str]) -> list[Path]:
     """By the one number in which their names differ, which must rise evenly."""
     if not files:
         raise ValueError("It holds no image of a known format.")
-    patterns = {_NUMBER.sub("#", name): name for name in names}
+    if len(files) == 1:
+        raise ValueError(f"It holds one image, and no slices. Name {names[0]} itself.")
+    patterns = {pattern(name): name for name in names}
     numbers = [[int(digits) for digits in _NUMBER.findall(name)] for name in names]
     varying = [column for column in zip(*numbers, strict=False) if len(set(column)) > 1]
     if len(patterns) > 1 or len(varying) != 1:

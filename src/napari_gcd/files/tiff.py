@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
@@ -18,6 +19,7 @@ from napari_gcd.files.picture import (
     INVERTED,
     NAMES,
     ORIENTATION_TAG,
+    SLICE_AXIS,
     UNKNOWN,
     Axis,
     Picture,
@@ -37,8 +39,7 @@ _DAMAGE = ("invalid", "missing", "corrupt", "failed")
 
 
 def read(path: Path, series: int | None) -> Picture:
-    # Micro-Manager's own index would make one series of all positions, each in its own file.
-    with _refusing_damage(), tifffile.TiffFile(path, is_mmstack=False) as file:
+    with _refusing_damage(), _opened(path) as file:
         every = file.series[:1] if file.is_lsm else file.series  # the other is of thumbnails
         stacked = series is None and _is_written_page_by_page(file)
         if series is None:
@@ -59,7 +60,7 @@ def read(path: Path, series: int | None) -> Picture:
         if file.is_ome:
             from napari_gcd.files import omexml
 
-            known, record, described = omexml.read(file, series)
+            known, record, described = omexml.read(file.ome_metadata, series)
         elif file.is_lsm:
             (known, described), record = tiff_metadata.of_lsm(file), None
         else:
@@ -81,10 +82,26 @@ def read(path: Path, series: int | None) -> Picture:
         tuple(known.get(name, Axis(name)) for name in names),
         turn_by_tag(orientation),
         alpha,
-        {"tiff": orientation},
+        {"tiff": orientation, SLICE_AXIS: known.get("Z", Axis("Z"))},
         described=described,
         companions=tuple(sorted(each for each in files if not each.samefile(path))),
     ).with_record(record)
+
+
+def _opened(path: Path) -> Any:
+    """The file, with the OME-XML of its whole set if it only points to that."""
+    # Micro-Manager's own index would make one series of all positions, each in its own file.
+    file = tifffile.TiffFile(path, is_mmstack=False)
+    if "BinaryOnly" not in (text := file.ome_metadata or ""):
+        return file
+    pointer = ElementTree.fromstring(text).find("{*}BinaryOnly")
+    name = "" if pointer is None else Path(pointer.get("MetadataFile", "")).name
+    if not (source := path.parent / name).is_file():
+        return file
+    file.close()
+    is_text = source.suffix.lower() in (".ome", ".xml")
+    text = source.read_text("utf-8-sig") if is_text else tifffile.tiffcomment(source)
+    return tifffile.TiffFile(path, is_mmstack=False, omexml=text)
 
 
 def _own_series(file: Any) -> int | None:
@@ -192,7 +209,7 @@ class _Paged(Planes):
 
     def _planes(self, places: list[tuple[int, ...]]) -> Iterator[np.ndarray]:
         numbers = np.arange(math.prod(self.shape[: self._lead])).reshape(self.shape[: self._lead])
-        with tifffile.TiffFile(self._path, is_mmstack=False) as file, warnings.catch_warnings():
+        with _opened(self._path) as file, warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*closed file")  # companions, which it reopens
             for place in places:
                 yield file.asarray(key=int(numbers[place]), series=self._series)

@@ -41,7 +41,8 @@ def resolution(file: Any, page: Any) -> dict[str, Axis]:
             axes[name] = Axis(
                 name, step, own, -imagej.get(f"{name.lower()}origin", 0) * (step or 1)
             )
-    if "spacing" in imagej or "unit" in imagej:  # ImageJ leaves out a spacing of 1
+    is_stack = imagej.get("images", 1) > 1  # of which ImageJ leaves out a spacing of 1
+    if "spacing" in imagej or ("unit" in imagej and is_stack):
         step = abs(float(imagej.get("spacing", 1))) or None
         axes["Z"] = Axis(
             "Z",

@@ -1,5 +1,6 @@
 """Zeiss's CZI, through pylibCZIrw. Each scene is a series, with its tiles put together."""
 
+import math
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,7 @@ def read(path: Path, series: int | None) -> Picture:
             None: file.total_bounding_rectangle_no_pyramid
         }
         scene = [*scenes][chosen_series(series, [f"{r.h} by {r.w}" for r in scenes.values()])]
-        ranges = {n: range(*ends) for n, ends in file.total_bounding_box.items() if n not in "YX"}
+        ranges = _ranges(file, scene)
         if len(set(file.pixel_types.values())) > 1:
             raise ValueError("Its channels are of different types. Export each as an OME-TIFF.")
         first, box = {name: each[0] for name, each in ranges.items()}, scenes[scene]
@@ -44,6 +45,26 @@ def read(path: Path, series: int | None) -> Picture:
         tuple(known.get(name, Axis(letter(name))) for name in sizes),
         described=described,
     )
+
+
+def _ranges(file: Any, scene: int | None) -> dict[str, range]:
+    """The planes of one scene. Any other that is asked for would come back black."""
+    found: set[tuple[tuple[str, int], ...]] = set()
+
+    def note(_: int, block: Any) -> bool:
+        place = dict(block.coordinate.to_dict())
+        if place.pop("S", scene) == scene or scene is None:
+            found.add(tuple(sorted(place.items())))
+        return True
+
+    file.enumerate_subblocks_subset(note, only_layer0=True)
+    places = [dict(place) for place in found]
+    ranges = {n: range(min(v := [p[n] for p in places]), max(v) + 1) for n in places[0]}
+    if len(places) < math.prod(map(len, ranges.values())):
+        raise ValueError(
+            "Some of its planes were not acquired. Export the complete part as an OME-TIFF."
+        )
+    return ranges
 
 
 def _opened(path: Path) -> Any:
