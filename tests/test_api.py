@@ -250,7 +250,7 @@ def test_a_job_too_large_is_refused_with_its_size(function):
 
 
 def test_importing_loads_nothing_heavy():
-    heavy = "{'qtpy', 'napari', 'cupy', 'dask', 'numba'}"
+    heavy = "{'qtpy', 'napari', 'cupy', 'dask', 'llvmlite'}"
     code = f"import sys, napari_gcd; assert not {heavy} & set(sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 

@@ -53,7 +53,7 @@ def _view(arguments: argparse.Namespace) -> int:
 def _info(_: argparse.Namespace) -> int:
     print(f"{_version('napari-gcd')} on Python {platform.python_version()}, {platform.platform()}")
     print(f"Device: {devices.select('auto')}")
-    print("With:", ", ".join(map(_version, ("numpy", "numba", "dask", "napari"))))
+    print("With:", ", ".join(map(_version, ("numpy", "llvmlite", "dask", "napari"))))
     return 0
 
 

@@ -77,10 +77,16 @@ class Kernels(Protocol):
 
     # Group coordinate descent
 
-    def gcd_sweep(
-        self, problem: Problem, x: Array, inner: int, group: tuple[int, ...] | None = None
+    def gcd_sweeps(
+        self,
+        problem: Problem,
+        x: Array,
+        inner: int,
+        relaxations: Sequence[float],
+        group: tuple[int, ...] | None = None,
     ) -> None:
-        """Update in place every group of `x`, or only the one with the parities `group`."""
+        """For each of `relaxations`, update in place every group of `x`, or only the one with the
+        parities `group`. With a smooth potential, each pixel's last step is that much longer."""
 
     # FAD
 

@@ -5,16 +5,23 @@ A new one has its kind and its row here, and its formulas in ``kernels/cpu/curve
 ``kernels/cuda/curves.cu``. The help, the command and the dock list it from here.
 """
 
+import enum
 from typing import NamedTuple
 
-QUADRATIC, HUBER, FAIR, HYPERBOLA, QGG, ABSOLUTE, POWER = range(7)
-KINDS = {name: kind for name, kind in vars().items() if isinstance(kind, int)}
+
+class Kind(enum.IntEnum):
+    """Which formula. The CPU's kernels are compiled for the one in use."""
+
+    QUADRATIC, HUBER, FAIR, HYPERBOLA, QGG, ABSOLUTE, POWER = range(7)
+
+
+QUADRATIC, HUBER, FAIR, HYPERBOLA, QGG, ABSOLUTE, POWER = Kind
 
 
 class Curve(NamedTuple):
     """One curve with its parameters, as the kernels take it."""
 
-    kind: int
+    kind: Kind
     delta: float = 1.0
     power: float = 2.0
 
@@ -22,7 +29,7 @@ class Curve(NamedTuple):
 class Potential(NamedTuple):
     """What the rest of the package needs to know about a named curve."""
 
-    kind: int
+    kind: Kind
     label: str
     smooth: bool = True
     """Huber's curvature psi'(t) / t is bounded."""

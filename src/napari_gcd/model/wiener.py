@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-import numpy as np
+from napari_gcd.model.checks import Array
 
 LONGEST_SIDE = 64
 LARGEST_BLOCK = 4096
@@ -22,7 +22,7 @@ class Variance(NamedTuple):
     offset: float
     unit: float
     least: float
-    ramps: np.ndarray
+    ramps: Array
     """Pairs (knot, slope). The variance is least + sum slope max(brightness - knot, 0)."""
 
 
@@ -35,13 +35,13 @@ class WienerPass(NamedTuple):
     starts: Triple
     """Of the first block, at or before the border, beyond which the image is mirrored."""
     counts: Triple
-    windows: np.ndarray
-    """A row for each axis, with a sum of squares of 1."""
-    order: np.ndarray
+    windows: Array
+    """A row of LONGEST_SIDE for each axis: its window, with a sum of squares of 1, repeated."""
+    order: Array
     """For each element of a block, its place when the bits of each index are reversed."""
-    twiddles: np.ndarray
+    twiddles: Array
     """The real and imaginary parts of exp(-2 pi i n / LONGEST_SIDE), in turn."""
-    spectra: np.ndarray
+    spectra: Array
     """For each frequency: the window's real and imaginary parts, over its sum, and the inverse
     of the noise's relative power."""
     variance: Variance

@@ -130,7 +130,7 @@ class Descent(Solver):
 
     def _start(self, x: Array, earlier: Solver | None) -> None:
         self.x = x
-        self._spare = self.kernels.xp.empty_like(x) if self.settings.momentum else None
+        self._spare: Array = None
         self._streak = 0
         self._least: float | None = None
 
@@ -142,14 +142,15 @@ class Descent(Solver):
         return self.x
 
     def _step(self) -> None:
-        if self._spare is None:
+        if not self.settings.momentum:
             self._sweep(self.x)
         elif not self._attempt() and self._streak:
             self._streak = 0
             self._attempt()
 
     def _attempt(self) -> bool:
-        trial = self._spare
+        trial = self.kernels.xp.empty_like(self.x) if self._spare is None else self._spare
+        self._spare = trial
         if self._streak:
             self.kernels.extrapolate(self.x, trial, momentum_after(self._streak))
         else:

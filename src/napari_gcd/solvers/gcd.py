@@ -1,5 +1,7 @@
 """Group coordinate descent on the pixels: McGaffin and Fessler (2015)."""
 
+import functools
+
 from napari_gcd.kernels.interface import Kernels
 from napari_gcd.model.checks import Array
 from napari_gcd.model.job import Job
@@ -7,6 +9,13 @@ from napari_gcd.solvers.base import Descent, Solver
 
 _EPSILON = 0.1
 """The cap on TV's curvature, in units of the noise. The paper has 2 for a sigma of 20."""
+_RELAXED_SWEEPS = 48
+"""Over-relaxation needs no more sweeps than Nesterov's momentum on all but the stiffest problems,
+and a sweep costs a third as much. Those that are not done after this many go on with the latter."""
+_MOST_RELAXATION = 1.92
+_SLACK = 0.25
+"""Where delta is below the noise, a pixel's parabola is steeper than its cost, and longer steps
+pay. This much of noise / delta is added to the stiffness."""
 
 
 class GCD(Descent):
@@ -19,10 +28,14 @@ class GCD(Descent):
                / (w_j + 2 beta sum_l kappa_jl omega_jl)
 
     For TV, omega is capped by (16), and the inner steps are (28) with the early exit (29).
+
+    For smooth potentials, momentum is at first over-relaxation. A step up to twice as long as (15)
+    still lowers the parabola, and so the cost, which therefore need not be computed.
     """
 
     def _start(self, x: Array, earlier: Solver | None) -> None:
         super()._start(x, earlier)
+        self._relaxed = self.settings.momentum and self.settings.psi.smooth
         if not self.settings.psi.smooth:
             psi = self.problem.psi._replace(delta=_EPSILON * self.problem.noise)
             self.problem, self.monotone = self.problem.but(psi=psi), False
@@ -44,8 +57,38 @@ class GCD(Descent):
     def images(job: Job, kernels: Kernels) -> float:
         return 1 + job.settings.momentum
 
+    def advance(self, sweeps: int) -> None:
+        """Sweeps that need no look at the cost go to the kernels at once, which may fuse them."""
+        if self._relaxed:
+            factors = self._relaxations[self.sweeps : self.sweeps + sweeps]
+        else:
+            factors = [] if self.settings.momentum else [1.0] * sweeps
+        if factors:
+            self.known = {}
+            boxed = self.problem.but(bounds=self.problem.box) if self._relaxed else self.problem
+            self.kernels.gcd_sweeps(boxed, self.x, self.settings.inner_iterations, factors)
+            self.sweeps += len(factors)
+        super().advance(sweeps - len(factors))
+
+    @functools.cached_property
+    def _relaxations(self) -> list[float]:
+        """Chebyshev's factors, which rise to the best one for a quadratic of the same stiffness."""
+        problem = self.problem
+        stiffness = 4 * problem.beta * float(problem.stencil.inverse_distance.sum())
+        stiffness /= problem.mean_weight
+        if problem.kappa is not None:
+            stiffness *= self.kernels.dot(problem.kappa, problem.kappa) / problem.kappa.size
+        if self.settings.psi.has_delta:
+            stiffness *= 1 + _SLACK * problem.noise / problem.psi.delta
+        radius, factors = stiffness / (1 + stiffness), [1.0]
+        half = 1 / (1 - radius**2 / 2)
+        while len(factors) < _RELAXED_SWEEPS:
+            factors.append(min(_MOST_RELAXATION, 1 / (1 - radius**2 * half / 4)))
+            half = 1 / (1 - radius**2 * factors[-1] / 4)
+        return factors
+
     def _sweep(self, x: Array) -> None:
-        self.kernels.gcd_sweep(self.problem, x, self.settings.inner_iterations)
+        self.kernels.gcd_sweeps(self.problem, x, self.settings.inner_iterations, [1.0])
 
     def _gap(self) -> float | None:
         if self.settings.plain and self.settings.psi.smooth:

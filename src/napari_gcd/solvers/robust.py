@@ -59,7 +59,7 @@ class RobustGCD(Descent):
                 x[members].copy(),
             )
             self._surrogate.y[members] = before - slope / xp.where(hessian > 0, hessian, 1)
-            kernels.gcd_sweep(self._surrogate, x, self.settings.inner_iterations, group)
+            kernels.gcd_sweeps(self._surrogate, x, self.settings.inner_iterations, [1.0], group)
             move = x[members] - before
             self._moves[members] = (
                 move if self.problem.complete else xp.where(fit.present[members], move, 0)

@@ -8,7 +8,7 @@ import itertools
 import math
 
 import numpy as np
-import scipy.ndimage
+import scipy
 
 from napari_gcd.engine.measures import penalty_on_noise
 from napari_gcd.engine.prepare import LoadedPart

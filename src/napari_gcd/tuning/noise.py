@@ -4,8 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.fft
-import scipy.ndimage
+import scipy
 
 from napari_gcd.refine.spectrum import along_axes, interpolation
 from napari_gcd.tuning import blanks, spectrum

@@ -9,7 +9,7 @@ import functools
 import math
 
 import numpy as np
-import scipy.fft
+import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
 _VALUES = 2**19  # in all patches together; more no longer steady the estimate

@@ -1,11 +1,11 @@
-"""The kernels in numba. `napari_gcd.kernels.interface` says what each does."""
+"""The kernels for the CPU. `napari_gcd.kernels.interface` says what each does."""
 
 import numpy as xp
 
 from napari_gcd.kernels.cpu.blur import correlate, multiplier
 from napari_gcd.kernels.cpu.dual import Duals
 from napari_gcd.kernels.cpu.fad import fad_pixels, fad_stars
-from napari_gcd.kernels.cpu.gcd import gcd_sweep
+from napari_gcd.kernels.cpu.gcd import gcd_sweeps
 from napari_gcd.kernels.cpu.measures import cost, gradient_gap
 from napari_gcd.kernels.cpu.memory import free_bytes, put, release, using
 from napari_gcd.kernels.cpu.restore import restore

@@ -1,307 +1,246 @@
-"""The arithmetic of group coordinate ascent on the dual, one plane at a time.
+"""The arithmetic of group coordinate ascent on the dual, one cube of 2 x 2 x 2 pixels at a time.
 
-A pixel owns the pairs that it makes with the pixels ahead of it. `x` is y - C'v / w, before it is
-clipped to the bounds.
+A cube owns one pair for each direction: the one that fits into its first corner. Cubes whose
+corners have the same parities share no pixel, and so make a group. A cell is a row of cubes.
+`x` is y - C'v / w, before it is clipped to the bounds.
 """
 
+import functools
 from typing import NamedTuple
 
-import numpy as np
-
-from napari_gcd.kernels.cpu.compiler import inline, kernel
+from napari_gcd.kernels.cpu import wavefront
 from napari_gcd.kernels.cpu.curves import pixel_gap, value
-from napari_gcd.kernels.cpu.maths import clip, or_zero
-from napari_gcd.kernels.cpu.simd import (
+from napari_gcd.kernels.cpu.jit import (
     LANES,
+    Buffer,
+    Fixed,
+    Index,
     Pack,
+    Real,
+    Variable,
     filled,
+    kernel,
     load,
+    loop,
     maximum,
+    minimum,
     present,
     reciprocal,
     sqrt,
     store,
     total,
+    when,
     where,
     widen,
 )
-from napari_gcd.kernels.cpu.split import Grid, halves, place
+from napari_gcd.kernels.cpu.maths import clip, or_zero
+from napari_gcd.kernels.cpu.split import Grid, halves
+from napari_gcd.model.checks import Array
 from napari_gcd.model.potentials import HUBER, Curve
+
+Vertex = tuple[int, ...]
+_CORNER = 0, 0, 0
 
 
 class State(NamedTuple):
-    """All arrays but `y` are split, and an absent one is empty."""
+    """All arrays but `y` are split."""
 
     grid: Grid
-    y: np.ndarray
-    weights: np.ndarray
-    kappa: np.ndarray
-    anchor: np.ndarray
-    x: np.ndarray
-    v: np.ndarray
-    """The dual variables: an image for each direction."""
-    lead: np.ndarray
-    """`v` carried on by its momentum, from which the next sweep starts; or `v` itself."""
-    offsets: np.ndarray
-    ahead: np.ndarray
-    behind: np.ndarray
-    inverse_distance: np.ndarray
-    strength: float
+    y: Array
+    weights: Array | None
+    kappa: Array | None
+    anchor: Array | None
+    x: Array
+    v: Array
+    """The dual variables: an image for each direction, with each pair at its cube's corner."""
+    lead: Array | None
+    """`v` carried on by its momentum, if there is any. The next sweep starts from it."""
+    offsets: Fixed
+    inverse_distance: tuple[Real, ...]
+    strength: Real
     psi: Curve
     isotropic: bool
-    damping: float
-    floor: float
+    damping: Real
+    floor: Real
     bounded: bool
-    box: tuple[float, float]
+    box: tuple[Real, Real]
+
+    @property
+    def start(self) -> Array:
+        return self.v if self.lead is None else self.lead
+
+    @property
+    def pairs(self) -> list[tuple[Vertex, Vertex]]:
+        """For each direction, the two vertices of a cube that it joins."""
+        return [
+            (tuple(int(move < 0) for move in offset), tuple(int(move > 0) for move in offset))
+            for offset in self.offsets.value
+        ]
+
+    def inverse_weight(self, at: Index) -> Pack:
+        """1 / w. The anchor tops up a weight that is below the floor."""
+        if self.weights is None:
+            return filled(self.x, 1)
+        return reciprocal(maximum(filled(self.x, self.floor), load(self.weights, at)))
+
+    def kappa_at(self, at: Index) -> Pack:
+        return filled(self.x, 1) if self.kappa is None else load(self.kappa, at)
+
+    def seen(self, x: Pack) -> Pack:
+        return clip(x, *self.box) if self.bounded else x
+
+
+class Cubes:
+    """A pack of cubes whose corners are at (z, y, 2 n + parity), with x at their vertices."""
+
+    def __init__(self, state: State, z: Index, y: Index, parity: Index, n: Index) -> None:
+        grid, self._state = state.grid, state
+        vertices = dict.fromkeys([_CORNER, *(vertex for pair in state.pairs for vertex in pair)])
+        self.at: dict[Vertex, Index] = {
+            (a, b, c): grid.row(z + a, y + b) + grid.column(parity + c) + n for a, b, c in vertices
+        }
+        self.x = {vertex: load(state.x, at) for vertex, at in self.at.items()}
+
+    def place(self, k: int) -> Index:
+        """Where the dual variables of direction `k` are."""
+        return k * self._state.grid.size + self.at[_CORNER]
+
+    def limit(self, k: int) -> Pack:
+        """2 beta kappa_jl for direction `k`."""
+        state = self._state
+        first, second = (state.kappa_at(self.at[vertex]) for vertex in state.pairs[k])
+        return state.strength * state.inverse_distance[k] * first * second
+
+    def radius(self) -> Pack:
+        kappa = self._state.kappa_at(self.at[_CORNER])
+        return self._state.strength * kappa * kappa
+
+    def commit(self, k: int, old: Pack, new: Pack, momentum: Pack) -> None:
+        """Store new dual variables, and move x at both ends."""
+        state, at = self._state, self.place(k)
+        if state.lead is not None:
+            store(state.lead, at, new + momentum * (new - load(state.v, at)))
+        store(state.v, at, new)
+        change = (new - old) * state.inverse_distance[k] if state.isotropic else new - old
+        first, second = state.pairs[k]
+        self.x[first] -= change * state.inverse_weight(self.at[first])
+        self.x[second] += change * state.inverse_weight(self.at[second])
 
 
 @kernel
-def wavefront(
-    state: State, momenta: np.ndarray, lo: int, lo_slope: int, hi: int, hi_slope: int
-) -> None:
-    """Run a sweep for each of `momenta` on a range of planes whose ends move with the level.
-
-    A sweep is two levels: the even planes, then the odd. Plane z at one level needs only z - 1
-    and z + 1 at the level before, so several sweeps can follow each other closely through the
-    image while it is in the cache.
-    """
-    depth, levels = state.grid.shape[0], 2 * len(momenta)
-    for front in range(lo - lo % 2, hi + 2 * levels, 2):
-        for level in range(levels):
-            z = front - level
-            if max(0, lo + lo_slope * level) <= z < min(depth, hi + hi_slope * level):
-                if level % 2 == 0:
-                    for plane in range(z, min(z + 2, depth)):
-                        _rebuild(state, plane)
-                if state.isotropic:
-                    _stars(state, z, momenta[level // 2])
-                else:
-                    _pairs(state, z, momenta[level // 2])
-
-
-@inline
-def _reaches(state: State, z: int, y: int, k: np.uint64, sign: int) -> bool:
-    """Whether there is a row in direction `k` from (z, y), or with a negative `sign` against it."""
-    depth, height, _ = state.grid.shape
-    return (
-        0 <= z + sign * state.offsets[k, 0] < depth and 0 <= y + sign * state.offsets[k, 1] < height
-    )
-
-
-@inline
-def _inverse_weight(state: State, at: int) -> Pack:
-    """1 / w. The anchor tops up a weight that is below the floor."""
-    if state.weights.size:
-        return reciprocal(maximum(filled(state.x, state.floor), load(state.weights, at)))
-    return filled(state.x, 1)
-
-
-@inline
-def _bounded(state: State, x: Pack) -> Pack:
-    return clip(x, state.box[0], state.box[1]) if state.bounded else x
-
-
-@inline
-def _outflow(state: State, v: np.ndarray, z: int, y: int, even: int, odd: int) -> tuple[Pack, Pack]:
-    """C'v for the packs of a row at `even` and `odd`."""
-    first, second = filled(v, 0), filled(v, 0)
-    for n in range(len(state.inverse_distance)):
-        k, base = np.uint64(n), n * state.grid.size
-        a, b = load(v, base + even), load(v, base + odd)
-        if _reaches(state, z, y, k, -1):
-            a -= load(v, base + even + state.behind[0, k])
-            b -= load(v, base + odd + state.behind[1, k])
-        scale = state.inverse_distance[k] if state.isotropic else 1
-        first, second = first + scale * a, second + scale * b
-    return first, second
-
-
-@inline
-def _rebuild(state: State, z: int) -> None:
-    """Compute x afresh from the dual variables, so that rounding cannot pile up in it."""
+def sweep(piece: wavefront.Piece, momenta: Buffer, state: State) -> None:
     grid = state.grid
-    for y in range(grid.shape[1]):
-        row = z * grid.shape[1] + y
-        for n in range(0, grid.span, LANES):
-            even, odd = place(grid, row, 0) + n, place(grid, row, 1) + n
-            data, flows = (
-                halves(grid, state.y, row, n),
-                _outflow(state, state.lead, z, y, even, odd),
-            )
-            store(state.x, even, _primal(state, even, data[0], flows[0]))
-            store(state.x, odd, _primal(state, odd, data[1], flows[1]))
+    for number, z, y in wavefront.visits(grid.shape, piece, momenta.size):
+        momentum = filled(state.x, momenta[number])
+        with when((z | y) % 2 == 0):  # the sweep's first visit to these rows
+            for plane in loop(z, minimum(z + 2, grid.shape[0])):
+                for row in loop(y, minimum(y + 2, grid.shape[1])):
+                    _rebuild(state, plane, row)
+        for parity in loop(2):
+            for n in loop(0, grid.span, LANES):
+                cubes = Cubes(state, z, y, parity, n)
+                (_star if state.isotropic else _pairs)(state, cubes, momentum)
+                for vertex, at in cubes.at.items():
+                    store(state.x, at, cubes.x[vertex])
 
 
-@inline
-def _primal(state: State, at: int, y: Pack, flow: Pack) -> Pack:
-    y += 0 * y  # Inf is missing too
-    if state.anchor.size:
-        anchor = load(state.anchor, at)
-        return anchor + (load(state.weights, at) * (y - anchor) - flow) * _inverse_weight(state, at)
-    return y - flow * _inverse_weight(state, at)
-
-
-@inline
-def _commit(state: State, at: int, new: Pack, momentum: float) -> None:
-    """Store a new dual variable. Without momentum both stores write the same to the same place."""
-    lead = new + momentum * (new - load(state.v, at))
-    store(state.v, at, new)
-    store(state.lead, at, lead)
-
-
-@inline
-def _pairs(state: State, z: int, momentum: float) -> None:
-    """Maximise over each pair that plane `z` owns, by groups of pairs that share no pixel."""
-    height = state.grid.shape[1]
-    for n in range(len(state.inverse_distance)):
-        k = np.uint64(n)
-        step = 2 if state.offsets[k, 0] == 0 and state.offsets[k, 1] != 0 else 1
-        for first in range(step):
-            for y in range(first, height, step):
-                if _reaches(state, z, y, k, 1):
-                    for parity in range(2):
-                        start = place(state.grid, z * height + y, parity)
-                        _half_row(state, start, state.ahead[np.uint64(parity), k], n, momentum)
-
-
-@inline
-def _half_row(state: State, start: int, hop: int, k: int, momentum: float) -> None:
-    x, base = state.x, k * state.grid.size
-    strength = filled(x, state.strength * state.inverse_distance[np.uint64(k)])
-    if state.weights.size or state.kappa.size or state.bounded or state.psi.kind == HUBER:
-        for at in range(start, start + state.grid.span, LANES):
-            here, there, old = load(x, at), load(x, at + hop), load(state.lead, base + at)
-            t, limit = _bounded(state, here) - _bounded(state, there), strength
-            own, other = _inverse_weight(state, at), _inverse_weight(state, at + hop)
-            h = state.damping * (own + other)
-            if state.kappa.size:
-                limit *= load(state.kappa, at) * load(state.kappa, at + hop)
-            if state.psi.kind == HUBER:
-                new = (h * old + t) * limit * reciprocal(h * limit + 1)
-                limit *= state.psi.delta
-            else:
-                new = old + t * reciprocal(h)
-            new = where(present(t), clip(new, -limit, limit), 0)
-            store(x, at, here - (new - old) * own)
-            store(x, at + hop, there + (new - old) * other)
-            _commit(state, base + at, new, momentum)
-        return
-    step = filled(x, 0.5 / state.damping)
-    for at in range(start, start + state.grid.span, LANES):  # the same, for plain TV
-        here, there, old = load(x, at), load(x, at + hop), load(state.lead, base + at)
-        new = or_zero(clip(old + step * (here - there), -strength, strength))
-        store(x, at, here - (new - old))
-        store(x, at + hop, there + (new - old))
-        _commit(state, base + at, new, momentum)
-
-
-@inline
-def _stars(state: State, z: int, momentum: float) -> None:
-    """A projected gradient step on the vector that each pixel of plane `z` owns, by parities."""
-    height, sum_, most = state.grid.shape[1], 0.0, 0.0
-    for inverse_distance in state.inverse_distance:
-        sum_, most = sum_ + inverse_distance**2, max(most, inverse_distance**2)
-    for first in range(2):
-        for y in range(first, height, 2):
-            for parity in range(2):
-                start = place(state.grid, z * height + y, parity)
-                for at in range(start, start + state.grid.span, LANES):
-                    _star(state, z, y, parity, at, sum_, most, momentum)
-
-
-@inline
-def _partner(state: State, z: int, y: int, parity: int, at: int, k: int) -> tuple[int, Pack]:
-    """Where the partner in direction `k` is, and its x. Past the border that is NaN."""
-    if _reaches(state, z, y, np.uint64(k), 1):
-        there = at + state.ahead[np.uint64(parity), np.uint64(k)]
-        return there, load(state.x, there)
-    return at, filled(state.x, np.nan)
-
-
-@inline
-def _star(
-    state: State, z: int, y: int, parity: int, at: int, sum_: float, most: float, momentum: float
-) -> None:
-    x, count, size = state.x, len(state.inverse_distance), state.grid.size
-    here, own = load(x, at), _inverse_weight(state, at)
-    seen = _bounded(state, here)
-    step = filled(x, 1 / (sum_ + most))
-    if state.weights.size:
-        others = filled(x, 0)
-        for k in range(count):
-            there, partner = _partner(state, z, y, parity, at, k)
-            theirs = state.inverse_distance[np.uint64(k)] ** 2 * _inverse_weight(state, there)
-            others = where(present(partner), maximum(others, theirs), others)
-        step = reciprocal(sum_ * own + others)
-
-    squares = filled(x, 0)
-    for k in range(count):
-        t = seen - _bounded(state, _partner(state, z, y, parity, at, k)[1])
-        free = or_zero(
-            load(state.lead, k * size + at) + step * state.inverse_distance[np.uint64(k)] * t
+def _outflow(state: State, v: Buffer, z: Index, y: Index, parity: Index, n: Index) -> Pack:
+    """C'v for a pack of pixels."""
+    grid, flow = state.grid, filled(v, 0)
+    for k, pair in enumerate(state.pairs):
+        leaving, arriving = (
+            load(v, k * grid.size + grid.row(z - a, y - b) + grid.column(parity - c) + n)
+            for a, b, c in pair
         )
-        squares += free * free
-    limit, norm = _radius(state, at), sqrt(squares)
-    shrink = where(norm > limit, limit * reciprocal(norm), 1)
-
-    for k in range(count):
-        there, partner = _partner(state, z, y, parity, at, k)
-        old, inverse_distance = (
-            load(state.lead, k * size + at),
-            state.inverse_distance[np.uint64(k)],
-        )
-        new = or_zero(shrink * (old + step * inverse_distance * (seen - _bounded(state, partner))))
-        # Where there is no partner this lands on the pixels themselves, and is overwritten below.
-        store(x, there, partner + inverse_distance * (new - old) * _inverse_weight(state, there))
-        here -= inverse_distance * (new - old) * own
-        _commit(state, k * size + at, new, momentum)
-    store(x, at, here)
+        net = (leaving - arriving) * (state.inverse_distance[k] if state.isotropic else 1)
+        flow = flow + net if k else net
+    return flow
 
 
-@inline
-def _radius(state: State, at: int) -> Pack:
-    kappa = load(state.kappa, at) if state.kappa.size else filled(state.x, 1)
-    return state.strength * kappa * kappa
+def _rebuild(state: State, z: Index, y: Index) -> None:
+    """Compute x afresh from the dual variables, so that rounding cannot pile up in it."""
+    grid, row = state.grid, z * state.grid.shape[1] + y
+    for n in loop(0, grid.span, LANES):
+        for parity, data in enumerate(halves(grid, state.y, row, n)):
+            at = row * grid.pitch + grid.column(parity) + n
+            flow = _outflow(state, state.start, z, y, parity, n)
+            start = data = data + 0 * data  # Inf is missing too
+            if state.anchor is not None and state.weights is not None:
+                start = load(state.anchor, at)
+                flow -= load(state.weights, at) * (data - start)
+            store(state.x, at, start - flow * state.inverse_weight(at))
+
+
+def _pairs(state: State, cubes: Cubes, momentum: Pack) -> None:
+    """Maximise over each of the cubes' pairs in turn."""
+    for k, (first, second) in enumerate(state.pairs):
+        old, limit = load(state.start, cubes.place(k)), cubes.limit(k)
+        t = state.seen(cubes.x[first]) - state.seen(cubes.x[second])
+        own, other = (state.inverse_weight(cubes.at[vertex]) for vertex in (first, second))
+        h = state.damping * (own + other)
+        if state.psi.kind == HUBER:
+            new = (h * old + t) * (limit * reciprocal(h * limit + 1))
+            limit *= state.psi.delta
+        else:
+            new = old + t * reciprocal(h)
+        cubes.commit(k, old, where(present(t), clip(new, -limit, limit), 0), momentum)
+
+
+def _star(state: State, cubes: Cubes, momentum: Pack) -> None:
+    """A projected gradient step on the vector of the pairs that meet in the corner."""
+    zero, own = filled(state.x, 0), state.inverse_weight(cubes.at[_CORNER])
+    slopes, stiffness, others = [], zero, zero
+    for (_, partner), inverse_distance in zip(state.pairs, state.inverse_distance, strict=True):
+        t = state.seen(cubes.x[_CORNER]) - state.seen(cubes.x[partner])
+        slopes.append(inverse_distance * t)
+        square = filled(t, inverse_distance * inverse_distance)
+        theirs = square * state.inverse_weight(cubes.at[partner])
+        if state.weights is not None:
+            theirs = where(present(cubes.x[partner]), theirs, 0)
+        stiffness, others = stiffness + square * own, maximum(others, theirs)
+    step = reciprocal(stiffness + others)
+    olds = [load(state.start, cubes.place(k)) for k in range(len(slopes))]
+    frees = [or_zero(old + step * slope) for old, slope in zip(olds, slopes, strict=True)]
+    norm, radius = _norm(frees, zero), cubes.radius()
+    shrink = where(norm > radius, radius * reciprocal(norm), 1)
+    for k, (old, free) in enumerate(zip(olds, frees, strict=True)):
+        cubes.commit(k, old, shrink * free, momentum)
+
+
+def _norm(parts: list[Pack], zero: Pack) -> Pack:
+    return sqrt(functools.reduce(lambda squares, part: squares + part * part, parts, zero))
 
 
 @kernel
-def gap_rows(first: int, last: int, state: State, sums: np.ndarray) -> None:
+def gap_rows(first: Index, last: Index, state: State, sums: Buffer) -> None:
     """The duality gap, as a sum of terms none of which is negative, so that nothing cancels."""
     grid = state.grid
-    for row in range(first, last):
+    for row in loop(first, last):
         z, y = divmod(row, grid.shape[1])
-        running = filled(sums, 0)
-        for n in range(0, grid.span, LANES):
-            places = place(grid, row, 0) + n, place(grid, row, 1) + n
-            data, flows = halves(grid, state.y, row, n), _outflow(state, state.v, z, y, *places)
-            terms = _gap(state, z, y, 0, places[0], data[0], flows[0])
-            running += widen(terms + _gap(state, z, y, 1, places[1], data[1], flows[1]))
-        sums[row] = total(running)
+        running = Variable(filled(sums, 0))
+        for parity in loop(2):
+            for n in loop(0, grid.span, LANES):
+                cubes = Cubes(state, z, y, parity, n)
+                x = clip(cubes.x[_CORNER], *state.box)
+                w = 1 if state.weights is None else load(state.weights, cubes.at[_CORNER])
+                data = where(parity == 0, *halves(grid, state.y, row, n))
+                slope = w * (x - data) + _outflow(state, state.v, z, y, parity, n)
+                running.value += widen(pixel_gap(slope, w, x, state.box) + _pair_gaps(state, cubes))
+        sums[row] = total(running.value)
 
 
-@inline
-def _gap(state: State, z: int, y: int, parity: int, at: int, data: Pack, flow: Pack) -> Pack:
-    x = clip(load(state.x, at), state.box[0], state.box[1])
-    w = load(state.weights, at) if state.weights.size else filled(x, 1)
-    excess, squares = pixel_gap(w * (x - data) + flow, w, x, state.box), filled(x, 0)
-    for k in range(len(state.inverse_distance)):
-        there, partner = _partner(state, z, y, parity, at, k)
-        t, v = (
-            or_zero(x - clip(partner, state.box[0], state.box[1])),
-            load(state.v, k * state.grid.size + at),
-        )
+def _pair_gaps(state: State, cubes: Cubes) -> Pack:
+    zero = excess = filled(state.x, 0)
+    slopes = []
+    for k, (first, second) in enumerate(state.pairs):
+        t = or_zero(clip(cubes.x[first], *state.box) - clip(cubes.x[second], *state.box))
+        v = load(state.v, cubes.place(k))
         if state.isotropic:
-            t *= state.inverse_distance[np.uint64(k)]
-            excess, squares = excess - v * t, squares + t * t
+            slopes.append(t * state.inverse_distance[k])
+            excess -= v * slopes[k]
             continue
-        limit = filled(x, state.strength * state.inverse_distance[np.uint64(k)])
-        if state.kappa.size:
-            limit *= or_zero(load(state.kappa, at) * load(state.kappa, there))
+        limit = or_zero(cubes.limit(k))
+        excess += limit * value(state.psi, t) - v * t
         if state.psi.kind == HUBER:
-            conjugate = where(limit > 0, 0.5 * v * (v / limit), 0)
-            excess += limit * value(Curve(HUBER, state.psi.delta, 2.0), t) + conjugate - v * t
-        else:
-            excess += limit * abs(t) - v * t
-    if state.isotropic:
-        excess += _radius(state, at) * sqrt(squares)
-    return where(present(x), excess, 0)
+            excess += where(limit > 0, 0.5 * v * (v / limit), 0)
+    return excess + or_zero(cubes.radius() * _norm(slopes, zero)) if state.isotropic else excess

@@ -6,20 +6,37 @@ from typing import Any
 import numpy as np
 
 from napari_gcd.kernels.cpu import threads
-from napari_gcd.kernels.cpu.compiler import inline, kernel
-from napari_gcd.kernels.cpu.simd import LANES, load, read, store, write
-from napari_gcd.kernels.cpu.strips import mirrored
+from napari_gcd.kernels.cpu.jit import (
+    LANES,
+    Buffer,
+    Index,
+    Variable,
+    filled,
+    kernel,
+    load,
+    loop,
+    maximum,
+    minimum,
+    read,
+    store,
+    when,
+    where,
+    write,
+)
+from napari_gcd.kernels.cpu.strips import mirrored, outside
+
+Shaped = tuple[Buffer, tuple[Index, ...]]
 
 
 def correlate(
     x: np.ndarray, taps: np.ndarray, start: tuple[int, ...], shape: tuple[int, ...], reflect: bool
 ) -> np.ndarray:
     out = np.empty(shape, x.dtype)
+    arrays = [(np.ascontiguousarray(array), array.shape) for array in (x, taps, out)]
 
     def run(first: int, last: int) -> None:
         line, sums = np.zeros((2, shape[2] + taps.shape[2] + LANES), x.dtype)
-        source, target = (x.reshape(-1), x.shape), (out.reshape(-1), shape)
-        _correlate(first, last, *source, taps, start, reflect, *target, line, sums)
+        _correlate(first, last, *arrays, start, int(reflect), line, sums)
 
     threads.split(run, shape[0] * shape[1], out.size * (1 + taps.size // 4))
     return out
@@ -30,47 +47,38 @@ def multiplier(matrix: Any, dtype: np.dtype) -> Callable[[np.ndarray], np.ndarra
     return lambda x: (own @ x.reshape(-1)).reshape(x.shape)
 
 
-@inline
-def _source(at: int, size: int, reflect: bool) -> int:
-    """Which pixel stands at `at`, or -1 for none."""
-    return mirrored(at, size) if reflect or 0 <= at < size else -1
-
-
 @kernel
 def _correlate(
-    first: int,
-    last: int,
-    x: np.ndarray,
-    sizes: tuple[int, ...],
-    taps: np.ndarray,
-    start: tuple[int, ...],
-    reflect: bool,
-    out: np.ndarray,
-    shape: tuple[int, ...],
-    line: np.ndarray,
-    sums: np.ndarray,
+    first: Index,
+    last: Index,
+    source: Shaped,
+    psf: Shaped,
+    target: Shaped,
+    start: tuple[Index, ...],
+    reflect: Index,
+    line: Buffer,
+    sums: Buffer,
 ) -> None:
-    width, length = shape[2], shape[2] + taps.shape[2] - 1
-    lo, hi = min(length, max(0, -start[2])), min(length, max(0, sizes[2] - start[2]))
-    for row in range(first, last):
-        sums[:] = 0
-        for a in range(taps.shape[0]):
-            z = _source(row // shape[1] + start[0] + a, sizes[0], reflect)
-            for b in range(taps.shape[1]):
-                y = _source(row % shape[1] + start[1] + b, sizes[1], reflect)
-                if z < 0 or y < 0:
-                    continue
-                base = (z * sizes[1] + y) * sizes[2]
-                for n in range(lo, hi, LANES):
-                    write(line, n, hi, read(x, base + start[2] + n, base + sizes[2]))
-                for outside in range(lo + length - hi):
-                    n = outside if outside < lo else outside - lo + hi
-                    column = _source(n + start[2], sizes[2], reflect)
-                    line[n] = x[base + column] if column >= 0 else 0
-                for n in range(0, width, LANES):
-                    running = load(sums, n)
-                    for c in range(taps.shape[2]):
-                        running += taps[a, b, np.uint64(c)] * load(line, n + c)
-                    store(sums, n, running)
-        for n in range(0, width, LANES):
+    (x, sizes), (taps, sides), (out, shape) = source, psf, target
+    width, length = shape[2], shape[2] + sides[2] - 1
+    lo, hi = (minimum(length, maximum(0, end - start[2])) for end in (0, sizes[2]))
+    for row in loop(first, last):
+        for n in loop(0, width, LANES):
+            store(sums, n, filled(sums, 0))
+        for tap_row in loop(sides[0] * sides[1]):
+            z = row // shape[1] + start[0] + tap_row // sides[1]
+            y = row % shape[1] + start[1] + tap_row % sides[1]
+            near_z, near_y = mirrored(z, sizes[0]), mirrored(y, sizes[1])
+            with when((reflect > 0) | (near_z == z) & (near_y == y)):
+                pixels = x.after((near_z * sizes[1] + near_y) * sizes[2])
+                for n in loop(lo, hi, LANES):
+                    write(line, n, hi, read(pixels, start[2] + n, sizes[2]))
+                for n in outside(lo, hi, length):
+                    line[n] = where(reflect > 0, pixels[mirrored(n + start[2], sizes[2])], 0)
+                for n in loop(0, width, LANES):
+                    running = Variable(load(sums, n))
+                    for c in loop(sides[2]):
+                        running.value += taps[tap_row * sides[2] + c] * load(line, n + c)
+                    store(sums, n, running.value)
+        for n in loop(0, width, LANES):
             write(out, row * width + n, (row + 1) * width, load(sums, n))

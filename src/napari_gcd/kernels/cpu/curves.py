@@ -1,14 +1,14 @@
 """The value and the curvature of every potential and data fit. `t` may be NaN, the result then
 is anything."""
 
-import numpy as np
-
-from napari_gcd.kernels.cpu.compiler import inline, kernel
-from napari_gcd.kernels.cpu.maths import clip, power_of, quick_power_of, u_minus_log1p
-from napari_gcd.kernels.cpu.simd import (
+from napari_gcd.kernels.cpu.jit import (
     LANES,
+    Buffer,
     Pack,
+    cast,
     filled,
+    kernel,
+    loop,
     maximum,
     minimum,
     read,
@@ -17,10 +17,10 @@ from napari_gcd.kernels.cpu.simd import (
     where,
     write,
 )
+from napari_gcd.kernels.cpu.maths import clip, power_of, quick_power_of, u_minus_log1p
 from napari_gcd.model.potentials import ABSOLUTE, FAIR, HUBER, HYPERBOLA, QGG, QUADRATIC, Curve
 
 
-@inline
 def value(curve: Curve, t: Pack) -> Pack:
     """psi(t)."""
     kind, delta, power = curve
@@ -42,31 +42,29 @@ def value(curve: Curve, t: Pack) -> Pack:
     return size * power_of(size, power - 1) * (1 / power)
 
 
-@inline
-def curvature(curve: Curve, t: Pack) -> Pack:
-    """Huber's curvature psi'(t) / t, equation (13) of McGaffin and Fessler.
+def curvature(curve: Curve, t: Pack, factor: Pack = 1) -> Pack:
+    """`factor` times Huber's curvature psi'(t) / t, equation (13) of McGaffin and Fessler.
 
     Where that is unbounded it is capped at its value at `delta`, their (16).
     """
     kind, delta, power = curve
-    if kind == HUBER:
-        return delta * reciprocal(maximum(abs(t), delta))
-    if kind == FAIR:
-        return reciprocal(1 + abs(t) * (1 / delta))
-    u = abs(t) * (1 / delta)
     if kind == QUADRATIC:
-        return filled(t, 1)
+        return filled(t, factor)
+    if kind == HUBER:
+        return factor * cast(delta, t.code) / maximum(abs(t), delta)
+    if kind == FAIR:
+        return factor * cast(delta, t.code) / (delta + abs(t))
+    u = abs(t) * (1 / delta)
     if kind == HYPERBOLA:
-        return reciprocal(sqrt(1 + u * u))
+        return factor * reciprocal(sqrt(1 + u * u))
     if kind == QGG:
         share = reciprocal(1 + quick_power_of(u, 2 - power))
-        return share * (0.5 * power + (1 - 0.5 * power) * share)
+        return factor * share * (0.5 * power + (1 - 0.5 * power) * share)
     if kind == ABSOLUTE:
-        return reciprocal(maximum(abs(t), delta))
-    return power_of(maximum(abs(t), delta), power - 2)
+        return factor * reciprocal(maximum(abs(t), delta))
+    return factor * power_of(maximum(abs(t), delta), power - 2)
 
 
-@inline
 def pixel_gap(slope: Pack, weight: Pack, x: Pack, box: tuple[float, float]) -> Pack:
     """How far a parabola with this slope and curvature at `x` can fall within `box`."""
     # A weight of zero sends the step to an end of the box, or makes it NaN if there is no slope.
@@ -75,7 +73,7 @@ def pixel_gap(slope: Pack, weight: Pack, x: Pack, box: tuple[float, float]) -> P
 
 
 @kernel
-def tabulate(curve: Curve, t: np.ndarray, values: np.ndarray) -> None:
+def tabulate(curve: Curve, t: Buffer, values: Buffer) -> None:
     """Fill `values` with psi(t), for a plot."""
-    for at in range(0, t.size, LANES):
+    for at in loop(0, t.size, LANES):
         write(values, at, t.size, value(curve, read(t, at, t.size)))

@@ -1,19 +1,12 @@
-"""The dual variables on the CPU, and how their sweeps are shared among threads."""
+"""The dual variables on the CPU."""
 
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
 
-from napari_gcd.kernels.cpu import ascent, split, threads
-from napari_gcd.kernels.cpu.rows import frozen
-from napari_gcd.kernels.cpu.simd import aligned
+from napari_gcd.kernels.cpu import ascent, split, threads, wavefront
+from napari_gcd.kernels.cpu.jit import Fixed, aligned
 from napari_gcd.model.problem import Problem
-
-_CACHE = 2**20
-"""The bytes that the planes under a wavefront should fit in, where planes are that small."""
-_FUSED = range(4, 17)
-"""The fewest and the most sweeps in one pass over the image."""
 
 
 class Duals:
@@ -30,20 +23,20 @@ class Duals:
         earlier: "Duals | None",
     ) -> None:
         dtype, offsets = problem.y.dtype, problem.stencil.offsets
-        grid = split.grid_for(problem.y.shape)
-        self._own = 1 + len(offsets) * (1 + momentum)
-        if earlier is not None and earlier._own == self._own:
+        grid = split.Grid.of(problem.y.shape)
+        size = (1 + len(offsets) * (1 + momentum)) * grid.size
+        if earlier is not None and earlier._arena.size == size:
             arena = earlier._arena
         else:
-            arena = aligned(self._own * grid.size, dtype)  # one block is faulted in sooner
+            arena = aligned(size, dtype)  # one block is faulted in sooner
             split.fence(grid, arena)
-        x, v = arena[: grid.size], arena[grid.size : (1 + len(offsets)) * grid.size]
+        x, v, lead = np.split(arena, [grid.size, (1 + len(offsets)) * grid.size])
         if earlier is not None and arena is not earlier._arena:
             v[:] = earlier._state.v
 
-        def laid_out(image: np.ndarray | None) -> np.ndarray:
+        def laid_out(image: np.ndarray | None) -> np.ndarray | None:
             if image is None:
-                return arena[:0]
+                return None
             out = aligned(grid.size, dtype)
             split.split(grid, image, out)
             return out
@@ -51,18 +44,16 @@ class Duals:
         self._arena = arena
         self._state = ascent.State(
             grid,
-            frozen(problem.y, dtype),
+            problem.y,
             laid_out(problem.weights),
             laid_out(problem.kappa),
             laid_out(anchor),
             x,
             v,
-            arena[arena.size - v.size :],
-            offsets,
-            split.hops(grid, offsets),
-            split.hops(grid, -offsets),
-            problem.stencil.inverse_distance.astype(dtype),
-            2 * problem.beta,
+            lead if momentum else None,
+            Fixed(tuple(map(tuple, offsets.tolist()))),
+            tuple(problem.stencil.inverse_distance.tolist()),
+            2.0 * problem.beta,
             problem.psi,
             problem.isotropic,
             damping,
@@ -77,27 +68,16 @@ class Duals:
     padding = staticmethod(split.padding)
 
     def sweep(self, momenta: Sequence[float]) -> None:
-        state, depth = self._state, self._state.grid.shape[0]
-        fitting = _CACHE * depth // (2 * self._arena.nbytes)
-        fused = min(max(fitting, _FUSED[0]), _FUSED[-1], max(1, depth // (4 * threads.available())))
-        for some in np.array_split(np.array(momenta, np.float64), -(-len(momenta) // fused)):
-            # Each piece is swept as a trapezoid that needs nothing from its neighbours. The
-            # triangles that this leaves at the seams come after.
-            work = self._work * len(some)
-            count = threads.worth(work // 4)
-            pieces = max(1, min(count * threads.rounds(work // 4), depth // (4 * len(some))))
-            cuts = [depth * n // pieces for n in range(pieces + 1)]
-            trapezoids = [
-                (lo, int(lo > 0), hi, -int(hi < depth)) for lo, hi in itertools.pairwise(cuts)
-            ]
-            for shapes in (trapezoids, [(cut, -1, cut, 1) for cut in cuts[1:-1]]):
-                for at in range(0, len(shapes), count):
-                    threads.each(
-                        ascent.wavefront, [(state, some, *s) for s in shapes[at : at + count]]
-                    )
+        state = self._state
+        row_bytes = (self._arena.nbytes + state.y.nbytes) // state.grid.rows
+
+        def sweep(piece: wavefront.Piece, some: np.ndarray) -> None:
+            ascent.sweep(piece, some, state)
+
+        wavefront.run(sweep, momenta, state.grid.shape, row_bytes, self._work)
 
     def restart(self) -> None:
-        np.copyto(self._state.lead, self._state.v)
+        np.copyto(self._state.start, self._state.v)
 
     def move_anchor(self) -> None:
         np.clip(self._state.x, *self._state.box, out=self._state.anchor)
@@ -106,7 +86,6 @@ class Duals:
         split.join(self._state.grid, self._state.x, self._state.box, out)
 
     def gap(self) -> float:
-        depth, height, _ = self._state.grid.shape
-        sums = np.empty(depth * height)
+        sums = np.empty(self._state.grid.rows)
         threads.split(ascent.gap_rows, sums.size, self._work, self._state, sums)
         return float(sums.sum())

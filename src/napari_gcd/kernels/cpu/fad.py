@@ -1,16 +1,22 @@
 """The two steps of FAD. `napari_gcd.solvers.fad` says how they make up the paper's ADMM."""
 
+import itertools
+from typing import NamedTuple
+
 import numpy as np
 
 from napari_gcd.kernels.cpu import threads
-from napari_gcd.kernels.cpu.compiler import inline, kernel
-from napari_gcd.kernels.cpu.maths import clip, or_zero
-from napari_gcd.kernels.cpu.rows import frozen
-from napari_gcd.kernels.cpu.simd import (
+from napari_gcd.kernels.cpu.jit import (
     LANES,
+    Buffer,
+    Index,
     Pack,
+    Real,
     filled,
+    kernel,
+    loop,
     maximum,
+    minimum,
     present,
     read,
     reciprocal,
@@ -18,110 +24,88 @@ from napari_gcd.kernels.cpu.simd import (
     where,
     write,
 )
+from napari_gcd.kernels.cpu.maths import clip, or_zero
 from napari_gcd.model.problem import Problem
 
 _NEWTON_STEPS = 3
 
 
+class Direction(NamedTuple):
+    offset: tuple[Index, ...] = 0, 0, 0
+    inverse_distance: Real = 0.0
+    """0 for a direction that the image lacks."""
+
+
 def fad_stars(
     problem: Problem, radius: float, lead: np.ndarray, v: np.ndarray, out: np.ndarray
 ) -> None:
-    arrays = frozen(problem.kappa, lead.dtype), lead.reshape(-1), v.reshape(-1), out.reshape(-1)
-    count = lead.size // lead.shape[2]
-    threads.split(
-        _stars, count, 6 * lead.size, lead.shape, *_directions(problem), float(radius), *arrays
-    )
+    arguments = lead.shape, _directions(problem), float(radius), problem.kappa, lead, v, out
+    threads.split(_stars, lead.size // lead.shape[2], 6 * lead.size, *arguments)
 
 
 def fad_pixels(
     problem: Problem, gamma: float, v: np.ndarray, z: np.ndarray, lead: np.ndarray
 ) -> None:
-    offsets, inverse_distance = _directions(problem)
-    shifts = offsets @ (z.shape[1] * z.shape[2], z.shape[2], 1)
-    data = frozen(problem.y, z.dtype), frozen(problem.weights, z.dtype), problem.box
-    flat = (array.reshape(-1) for array in (v, z, lead))
-    threads.split(_pixels, z.size, 2 * z.size, shifts, inverse_distance, float(gamma), *data, *flat)
+    data = problem.y, problem.weights, problem.box
+    arguments = z.shape, _directions(problem), float(gamma), *data, v, z, lead
+    threads.split(_pixels, z.size, 2 * z.size, *arguments)
 
 
-def _directions(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    """Exactly two. One that the image lacks has no inverse_distance."""
-    offsets, inverse_distance, count = (
-        np.zeros((2, 3), np.int64),
-        np.zeros(2),
-        len(problem.stencil.offsets),
-    )
-    offsets[:count], inverse_distance[:count] = (
-        problem.stencil.offsets,
-        problem.stencil.inverse_distance,
-    )
-    return offsets, inverse_distance
+def _directions(problem: Problem) -> tuple[Direction, ...]:
+    """Exactly two."""
+    offsets, inverse_distance = problem.stencil.offsets, problem.stencil.inverse_distance
+    found = map(Direction, map(tuple, offsets.tolist()), inverse_distance.tolist())
+    return (*found, Direction(), Direction())[:2]
 
 
-@inline
 def _difference(
-    shape: tuple[int, int, int], offset: np.ndarray, lead: np.ndarray, row: int, n: int
+    shape: tuple[Index, ...], offset: tuple[Index, ...], lead: Buffer, row: Index, n: Index
 ) -> Pack:
     z, y = row // shape[1] + offset[0], row % shape[1] + offset[1]
-    if z >= shape[0] or y >= shape[1]:
-        return filled(lead, np.nan)
     here, there = row * shape[2], (z * shape[1] + y) * shape[2]
-    return read(lead, here + n, here + shape[2]) - read(
-        lead, there + n + offset[2], there + shape[2]
-    )
+    end = there + where((z < shape[0]) & (y < shape[1]), shape[2], 0)
+    return read(lead, here + n, here + shape[2]) - read(lead, there + n + offset[2], end)
 
 
-@inline
 def _nearest_in_ball(a: Pack, b: Pack, g: Pack, h: Pack, radius: Pack) -> tuple[Pack, Pack]:
     """Solve (M + mu I) v = (g, h), M = [[2a^2, ab], [ab, 2b^2]], with the least mu >= 0 that puts
     v in the ball. Newton's method on 1 / |v| - 1 / radius rises to that root from below."""
     p, q, r = where(a > 0, 2 * a * a, 2), where(b > 0, 2 * b * b, 2), a * b
     mu = maximum(filled(a, 0), sqrt(g * g + h * h) / radius - (maximum(p, q) + r))
-    first, second, norm = g, h, radius
-    for step in range(_NEWTON_STEPS + 1):
+    for _ in range(_NEWTON_STEPS + 1):
         inverse = reciprocal((p + mu) * (q + mu) - r * r)
-        first, second = (
-            ((q + mu) * inverse * g - r * inverse * h),
-            ((p + mu) * inverse * h - r * inverse * g),
-        )
+        first = (q + mu) * inverse * g - r * inverse * h
+        second = (p + mu) * inverse * h - r * inverse * g
         squares = first * first + second * second
         norm = sqrt(squares)
-        if step < _NEWTON_STEPS:
-            hessian = inverse * (
-                (q + mu) * first * first - 2 * r * first * second + (p + mu) * second * second
-            )
-            mu = maximum(filled(a, 0), mu + (norm - radius) * (squares / hessian) / radius)
+        bend = (q + mu) * first * first - 2 * r * first * second + (p + mu) * second * second
+        mu = maximum(filled(a, 0), mu + (norm - radius) * (squares / (inverse * bend)) / radius)
     shrink = where(norm > radius, radius / norm, 1)
     return or_zero(shrink * first), or_zero(shrink * second)
 
 
 @kernel
 def _stars(
-    first: int,
-    last: int,
-    shape: tuple[int, int, int],
-    offsets: np.ndarray,
-    inverse_distance: np.ndarray,
-    radius: float,
-    kappa: np.ndarray,
-    lead: np.ndarray,
-    v: np.ndarray,
-    out: np.ndarray,
+    first: Index,
+    last: Index,
+    shape: tuple[Index, ...],
+    directions: tuple[Direction, ...],
+    radius: Real,
+    kappa: Buffer | None,
+    lead: Buffer,
+    v: Buffer,
+    out: Buffer,
 ) -> None:
     size = lead.size
-    for row in range(first, last):
+    for row in loop(first, last):
         end = (row + 1) * shape[2]
-        for n in range(0, shape[2], LANES):
+        for n in loop(0, shape[2], LANES):
             at = row * shape[2] + n
-            s, t = (
-                _difference(shape, offsets[0], lead, row, n),
-                _difference(shape, offsets[1], lead, row, n),
-            )
-            a, b = (
-                where(present(s), filled(s, inverse_distance[0]), 0),
-                where(present(t), filled(t, inverse_distance[1]), 0),
-            )
+            s, t = (_difference(shape, each.offset, lead, row, n) for each in directions)
+            a = where(present(s), filled(s, directions[0].inverse_distance), 0)
+            b = where(present(t), filled(t, directions[1].inverse_distance), 0)
             u, w = a * read(v, at, end), b * read(v, size + at, size + end)
-            local = read(kappa, at, end) if kappa.size else filled(s, 1)
+            local = filled(s, 1) if kappa is None else read(kappa, at, end)
             g, h = a * (or_zero(s) + 2 * u + w), b * (or_zero(t) + u + 2 * w)
             u, w = _nearest_in_ball(a, b, g, h, radius * local * local)
             write(out, at, end, u)
@@ -130,39 +114,29 @@ def _stars(
 
 @kernel
 def _pixels(
-    first: int,
-    last: int,
-    shifts: np.ndarray,
-    inverse_distance: np.ndarray,
-    gamma: float,
-    y: np.ndarray,
-    weights: np.ndarray,
-    box: tuple[float, float],
-    v: np.ndarray,
-    z: np.ndarray,
-    lead: np.ndarray,
+    first: Index,
+    last: Index,
+    shape: tuple[Index, ...],
+    directions: tuple[Direction, ...],
+    gamma: Real,
+    y: Buffer,
+    weights: Buffer | None,
+    box: tuple[Real, Real],
+    v: Buffer,
+    z: Buffer,
+    lead: Buffer,
 ) -> None:
-    start = first
-    while start < last:
-        # A run ends where a pixel behind begins to exist.
-        end = last
-        for shift in shifts:
-            end = min(end, shift) if shift > start else end
-        for at in range(start, end, LANES):
+    shifts = [(dz * shape[1] + dy) * shape[2] + dx for (dz, dy, dx), _ in directions]
+    # A run ends where a pixel behind begins to exist.
+    cuts = [first, *(clip(pick(*shifts), first, last) for pick in (minimum, maximum)), last]
+    for start, end in itertools.pairwise(cuts):
+        for at in loop(start, end, LANES):
             flow = filled(z, 0)
-            for k in range(2):
-                base = k * z.size
-                flow += inverse_distance[k] * read(v, base + at, base + end)
-                if at >= shifts[k]:
-                    flow -= inverse_distance[k] * read(
-                        v, base + at - shifts[k], base + end - shifts[k]
-                    )
-            old, w = read(z, at, end), read(weights, at, end) if weights.size else filled(z, 1)
-            new = clip(
-                old + (w * (read(y, at, end) - old) - gamma * flow) / (w + 3 * gamma),
-                box[0],
-                box[1],
-            )
+            for k, (shift, direction) in enumerate(zip(shifts, directions, strict=True)):
+                own = v.after(k * z.size)
+                behind = read(own, at - shift, where(at >= shift, end, at) - shift)
+                flow += direction.inverse_distance * (read(own, at, end) - or_zero(behind))
+            old, w = read(z, at, end), filled(z, 1) if weights is None else read(weights, at, end)
+            new = clip(old + (w * (read(y, at, end) - old) - gamma * flow) / (w + 3 * gamma), *box)
             write(z, at, end, new)
             write(lead, at, end, new + (new - old))
-        start = end

@@ -1,13 +1,13 @@
 """Elementary functions of packs. LLVM would call the C library once per lane for these."""
 
+import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from napari_gcd.kernels.cpu.compiler import inline
-from napari_gcd.kernels.cpu.simd import (
+from napari_gcd.kernels.cpu.jit import (
     Pack,
     frexp,
     is_single,
@@ -26,29 +26,20 @@ def _polynomial(
 ) -> Callable[[Pack], Pack]:
     """`function` on [lo, hi], as a polynomial whose degree suits the pack's precision."""
 
+    @functools.cache
     def fit(degree: int) -> tuple[float, ...]:
         found = Chebyshev.interpolate(function, degree, [lo, hi]).convert(kind=Polynomial).coef
-        return tuple(np.pad(found, (0, degree + 1 - len(found)))[::-1])
+        return tuple(np.pad(found, (0, degree + 1 - len(found))).tolist())
 
-    short, long = fit(single), fit(double)
-
-    @inline
-    def evaluate(t: Pack) -> Pack:
-        return _horner(t, short) if is_single(t) else _horner(t, long)
-
-    return evaluate
+    return lambda t: _estrin(t, fit(single if is_single(t) else double))
 
 
-@inline
-def _horner(t: Pack, coefficients: tuple[float, ...]) -> Pack:
-    """Horner's rule in t squared, which halves the chain of steps that wait for each other."""
-    odd, square = len(coefficients) % 2, t * t
-    value = coefficients[odd] * t + coefficients[odd + 1]
-    if odd:
-        value = coefficients[0] * square + value
-    for n in range(odd + 2, len(coefficients), 2):
-        value = value * square + (coefficients[n] * t + coefficients[n + 1])
-    return value
+def _estrin(t: Pack, coefficients: Sequence[Pack]) -> Pack:
+    """Estrin's scheme, in which few steps wait for each other. The constant term comes first."""
+    if len(coefficients) == 1:
+        return coefficients[0]
+    pairs = [coefficients[n : n + 2] for n in range(0, len(coefficients), 2)]
+    return _estrin(t * t, [pair[0] + pair[1] * t if pair[1:] else pair[0] for pair in pairs])
 
 
 def _log_remainder_series(t: np.ndarray) -> np.ndarray:
@@ -64,13 +55,11 @@ def _log2_slope(t: np.ndarray) -> np.ndarray:
     return (1 - t * _log_remainder_series(t)) / math.log(2)
 
 
-@inline
 def clip(t: Pack, lo: Pack, hi: Pack) -> Pack:
     """`t` within [lo, hi]. NaN stays NaN."""
     return minimum(maximum(t, lo), hi)
 
 
-@inline
 def or_zero(t: Pack) -> Pack:
     """`t` with 0 for NaN, which is how a missing pixel or a pair across the border drops out."""
     return where(present(t), t, 0)
@@ -81,7 +70,6 @@ def _power(log_degree: int, exp_degree: int) -> Callable[[Pack, float], Pack]:
     log2_slope = _polynomial(_log2_slope, 1 / _ROOT2 - 1, _ROOT2 - 1, log_degree, 19)
     exp2 = _polynomial(np.exp2, -0.5, 0.5, exp_degree, 11)
 
-    @inline
     def power_of(a: Pack, power: float) -> Pack:
         m, e = frexp(a + (2.0**-120 if is_single(a) else 2.0**-1000))
         exponent = e + (m - 1) * log2_slope(m - 1)
@@ -99,7 +87,6 @@ quick_power_of = _power(5, 4)
 """The same, to five digits in float32."""
 
 
-@inline
 def u_minus_log1p(u: Pack) -> Pack:
     """u - log(1 + u) for u >= 0, without the cancellation near 0."""
     m, e = frexp(1 + u)

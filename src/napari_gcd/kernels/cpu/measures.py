@@ -4,93 +4,89 @@ the totals do not depend on the number of threads."""
 import numpy as np
 
 from napari_gcd.kernels.cpu import rows
-from napari_gcd.kernels.cpu.compiler import inline, kernel
 from napari_gcd.kernels.cpu.curves import pixel_gap, value
-from napari_gcd.kernels.cpu.maths import or_zero
-from napari_gcd.kernels.cpu.rows import Pixels, Terms, frozen
-from napari_gcd.kernels.cpu.simd import Pack, filled, load, present, sqrt, total, where, widen
-from napari_gcd.model.potentials import Curve
+from napari_gcd.kernels.cpu.jit import (
+    Buffer,
+    Index,
+    Pack,
+    Variable,
+    filled,
+    kernel,
+    loop,
+    present,
+    sqrt,
+    total,
+    where,
+    widen,
+)
+from napari_gcd.kernels.cpu.rows import Pixels, Terms
 from napari_gcd.model.problem import Problem
 
 
 def cost(problem: Problem, x: np.ndarray, blurred: np.ndarray | None = None) -> float:
-    sums = np.empty(x.size // x.shape[2])
-    arrays = frozen(x, x.dtype), frozen(blurred, x.dtype)
-    rows.over_rows(_cost_rows, problem, sums.size, *arrays, problem.isotropic, sums)
-    return float(sums.sum())
+    return rows.summed_over_rows(_cost_rows, problem, x, blurred, problem.isotropic)
 
 
 def gradient_gap(problem: Problem, x: np.ndarray) -> float:
-    sums = np.empty(x.size // x.shape[2])
-    rows.over_rows(_gap_rows, problem, sums.size, frozen(x, x.dtype), sums)
-    return float(sums.sum())
+    return rows.summed_over_rows(_gap_rows, problem, x)
 
 
-@inline
-def gradient_norm(terms: Terms, buffer: np.ndarray, pixels: Pixels) -> Pack:
-    """The norm of the pixels' forward differences, each divided by its distance."""
-    squares = filled(buffer, 0)
-    for k in range(len(terms.inverse_distance) // 2):
-        t = or_zero(rows.pair(terms, buffer, pixels, pixels.x, k)[0]) * terms.inverse_distance[k]
-        squares += t * t
-    return sqrt(squares)
-
-
-@rows.unswitched
-def _penalty(terms: Terms, psi: Curve, buffer: np.ndarray, pixels: Pixels, isotropic: bool) -> Pack:
+def _penalty(terms: Terms, buffer: Buffer, pixels: Pixels, isotropic: bool) -> Pack:
     """The pixels' share of the penalty: the pairs that they make with the pixels ahead."""
-    penalty = filled(buffer, 0)
-    if isotropic:
-        penalty = pixels.kappa * value(psi, gradient_norm(terms, buffer, pixels))
-    else:
-        for k in range(len(terms.inverse_distance) // 2):
-            t, coupling = rows.pair(terms, buffer, pixels, pixels.x, k)
-            penalty = where(present(t), penalty + coupling * value(psi, t), penalty)
+    running = Variable(filled(buffer, 0))
+    for k in loop(terms.inverse_distance.size // 2):
+        t, coupling = rows.pair(terms, buffer, pixels, pixels.x, k)
+        slope = t * terms.inverse_distance[k]
+        term = slope * slope if isotropic else coupling * value(terms.psi, t)
+        running.value += where(present(t), term, 0)
+    penalty = pixels.kappa * value(terms.psi, sqrt(running.value)) if isotropic else running.value
     return terms.strength * pixels.kappa * penalty
 
 
 @kernel
 def _cost_rows(
-    first: int,
-    last: int,
+    first: Index,
+    last: Index,
     terms: Terms,
-    buffer: np.ndarray,
-    x: np.ndarray,
-    blurred: np.ndarray,
+    buffer: Buffer,
+    x: Buffer,
+    blurred: Buffer | None,
     isotropic: bool,
-    sums: np.ndarray,
+    sums: Buffer,
 ) -> None:
-    for n in range(first, last):
-        z, y = divmod(n, terms.shape[1])
+    for row in loop(first, last):
+        z, y = divmod(row, terms.shape[1])
         rows.stage(terms, buffer, x, z, y, False)
-        if blurred.size:
+        if blurred is not None:
             rows.stage_row(terms, buffer, rows.SPARE, blurred, z, y)
-        running = filled(sums, 0)
-        for parity in range(2):
-            for at in rows.packs(terms, parity):
-                pixels = rows.pixels_at(terms, buffer, at, parity)
-                rows.fetch_ahead(terms, x, n + 1, pixels)
-                fitted = load(
-                    buffer, rows.in_slot(terms, at, rows.SPARE if blurred.size else rows.OWN)
-                )
-                fit = where(pixels.w > 0, pixels.w * value(terms.phi, fitted - pixels.y), 0)
+        running = Variable(filled(sums, 0))
+        for parity in loop(2):
+            for pixels in rows.packs(terms, buffer, parity):
+                _fetch_next(terms, x, row, pixels)
+                slot = rows.OWN if blurred is None else rows.SPARE
+                residual = rows.in_slot(terms, buffer, pixels.at, slot) - pixels.y
+                fit = where(pixels.w > 0, pixels.w * value(terms.phi, residual), 0)
                 term = fit + _penalty(terms, buffer, pixels, isotropic)
-                running += widen(where(present(pixels.x), term, 0))
-        sums[n] = total(running)
+                running.value += widen(where(present(pixels.x), term, 0))
+        sums[row] = total(running.value)
 
 
 @kernel
 def _gap_rows(
-    first: int, last: int, terms: Terms, buffer: np.ndarray, x: np.ndarray, sums: np.ndarray
+    first: Index, last: Index, terms: Terms, buffer: Buffer, x: Buffer, sums: Buffer
 ) -> None:
-    for n in range(first, last):
-        rows.stage(terms, buffer, x, n // terms.shape[1], n % terms.shape[1], True)
-        running = filled(sums, 0)
-        for parity in range(2):
-            for at in rows.packs(terms, parity):
-                pixels = rows.pixels_at(terms, buffer, at, parity)
-                rows.fetch_ahead(terms, x, n + 1, pixels)
+    for row in loop(first, last):
+        rows.stage(terms, buffer, x, row // terms.shape[1], row % terms.shape[1], True)
+        running = Variable(filled(sums, 0))
+        for parity in loop(2):
+            for pixels in rows.packs(terms, buffer, parity):
+                _fetch_next(terms, x, row, pixels)
                 slope = rows.penalty_parabola(terms, buffer, pixels, pixels.x)[0]
                 slope += pixels.w * (pixels.x - pixels.y)
-                running += widen(pixel_gap(slope, pixels.w, pixels.x, terms.box))
-        sums[n] = total(running)
+                running.value += widen(pixel_gap(slope, pixels.w, pixels.x, terms.box))
+        sums[row] = total(running.value)
+
+
+def _fetch_next(terms: Terms, x: Buffer, row: Index, pixels: Pixels) -> None:
+    rows.fetch_ahead(terms, terms.y, row + 1, pixels)
+    rows.fetch_ahead(terms, x, row + terms.shape[1] + 2, pixels)

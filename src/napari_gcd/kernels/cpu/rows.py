@@ -4,26 +4,27 @@ Before a kernel works on a row, `stage` copies it and the rows around it to a sm
 split into its even and its odd pixels and fenced with NaN. There, a pack of pixels from one group
 is contiguous, each of its neighbours is a fixed distance away, and a neighbour past the border
 looks like a missing one. The image itself keeps the user's layout, and needs no copy.
-
-Options are decided while running, not while compiling. The branches go the same way for every
-pixel and cost little beside a pack's arithmetic, and a user waits for the compiler only once.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from napari_gcd.kernels.cpu import threads
-from napari_gcd.kernels.cpu.compiler import inline
 from napari_gcd.kernels.cpu.curves import curvature
-from napari_gcd.kernels.cpu.simd import (
+from napari_gcd.kernels.cpu.jit import (
     LANES,
+    Buffer,
+    Index,
     Pack,
+    Real,
+    Variable,
     aligned,
     filled,
     load,
+    loop,
     prefetch,
     present,
     read,
@@ -33,8 +34,10 @@ from napari_gcd.kernels.cpu.simd import (
     where,
     write,
 )
+from napari_gcd.kernels.cpu.maths import or_zero
+from napari_gcd.model.checks import Array
 from napari_gcd.model.neighbourhoods import Stencil
-from napari_gcd.model.potentials import FAIR, HUBER, QGG, Curve
+from napari_gcd.model.potentials import Curve
 from napari_gcd.model.problem import Problem
 
 # The buffer's slots: these three, the row of x, the rows around it, then the same rows of kappa.
@@ -42,73 +45,67 @@ Y, WEIGHTS, SPARE, OWN = range(4)
 
 
 class Terms(NamedTuple):
-    """A problem in the form that numba takes. Arrays are flat, and an absent one is empty."""
+    """A problem in the form that a kernel takes."""
 
-    shape: tuple[int, int, int]
-    y: np.ndarray
-    weights: np.ndarray
-    kappa: np.ndarray
-    strength: float
+    shape: tuple[Index, ...]
+    y: Array
+    weights: Array | None
+    kappa: Array | None
+    strength: Real
     """2 beta."""
     psi: Curve
     phi: Curve
-    bounds: tuple[float, float]
-    box: tuple[float, float]
-    pitch: int
+    bounds: tuple[Real, Real]
+    box: tuple[Real, Real]
+    pitch: Index
     """The length of half a slot: one parity of a row and the fence before it."""
-    around: np.ndarray
-    """(dz, dy) of the staged rows: the row itself, those ahead, those behind."""
-    hops: np.ndarray
+    around: Array
+    """dz and dy of the staged rows, in turn: the row itself, those ahead, those behind."""
+    hops: Array
     """By parity, how far each neighbour is in the buffer: those ahead, then those behind."""
-    inverse_distance: np.ndarray
+    inverse_distance: Array
     """1 / distance for each neighbour."""
+
+    @classmethod
+    def of(cls, p: Problem) -> "Terms":
+        tables = _geometry(p.stencil, p.y.shape[2], p.y.dtype)
+        model = 2.0 * p.beta, p.psi, p.phi, p.bounds, p.box
+        return cls(p.y.shape, p.y, p.weights, p.kappa, *model, *tables)
+
+    @property
+    def staged_rows(self) -> Index:
+        return self.around.size // 2
+
+    def work(self, rows: int) -> int:
+        return int(rows * self.shape[2] * (self.inverse_distance.size + 2))
+
+    def new_buffer(self) -> np.ndarray:
+        slots = OWN + self.staged_rows * (1 if self.kappa is None else 2)
+        buffer = aligned(2 * slots * self.pitch + LANES, self.y.dtype)
+        buffer.fill(np.nan)
+        return buffer
 
 
 class Pixels(NamedTuple):
     """A pack of pixels of one parity in the staged row."""
 
-    at: int
-    parity: int
+    at: Index
+    parity: Index
     x: Pack
     y: Pack
     w: Pack
     kappa: Pack
 
 
-def frozen(array: np.ndarray | None, dtype: np.dtype) -> np.ndarray:
-    """A flat, read-only view. Numba would compile again for each mix of writable and not."""
-    flat = np.empty(0, dtype) if array is None else array.reshape(-1).view()
-    flat.flags.writeable = False
-    return flat
-
-
-def over_rows(kernel: Callable[..., None], problem: Problem, count: int, *arguments: Any) -> None:
-    """Share ``kernel(first, last, terms, buffer, *arguments)`` over `count` rows among threads."""
-    dtype, width = problem.y.dtype, problem.y.shape[2]
-    pitch, around, hops, inverse_distance = _geometry(problem.stencil, width, dtype)
-    terms = Terms(
-        problem.y.shape,
-        frozen(problem.y, dtype),
-        frozen(problem.weights, dtype),
-        frozen(problem.kappa, dtype),
-        2 * problem.beta,
-        problem.psi,
-        problem.phi,
-        problem.bounds,
-        problem.box,
-        pitch,
-        around,
-        hops,
-        inverse_distance,
-    )
-    slots = OWN + len(around) * (1 if problem.kappa is None else 2)
+def summed_over_rows(function: Callable[..., None], problem: Problem, *arguments: Any) -> float:
+    """The total of ``function(first, last, terms, buffer, *arguments, sums)``, a sum to a row."""
+    terms, sums = Terms.of(problem), np.empty(problem.y.shape[:2])
 
     def run(first: int, last: int) -> None:
-        buffer = aligned(2 * slots * pitch + LANES, dtype)
-        buffer.fill(np.nan)
-        kernel(first, last, terms, buffer, *arguments)
+        function(first, last, terms, terms.new_buffer(), *arguments, sums)
 
-    threads.split(run, count, count * width * (len(inverse_distance) + 2))
+    threads.split(run, sums.size, terms.work(sums.size))
+    return float(sums.sum())
 
 
 @functools.lru_cache(maxsize=64)
@@ -129,144 +126,90 @@ def _geometry(
     return pitch, np.array(around, np.int64), np.array(hops, np.int64), inverse_distance
 
 
-@inline
-def start_of(terms: Terms, slot: int, parity: int) -> int:
+def _start_of(terms: Terms, slot: Index, parity: Index) -> Index:
     return (2 * slot + parity) * terms.pitch + LANES
 
 
-@inline
-def stage_row(
-    terms: Terms, buffer: np.ndarray, slot: int, array: np.ndarray, z: int, y: int
-) -> None:
+def stage_row(terms: Terms, buffer: Buffer, slot: Index, array: Buffer, z: Index, y: Index) -> None:
     depth, height, width = terms.shape
-    source, target = (z * height + y) * width, start_of(terms, slot, 0)
-    end = source + width if 0 <= z < depth and 0 <= y < height else source
-    whole = (end - source) // (2 * LANES) * LANES
-    for n in range(0, whole, LANES):
-        even, odd = unzip(load(array, source + 2 * n), load(array, source + 2 * n + LANES))
-        store(buffer, target + n, even)
-        store(buffer, target + terms.pitch + n, odd)
-    for n in range(whole, terms.pitch - LANES, LANES):
-        at = source + 2 * n
-        even, odd = unzip(read(array, at, end), read(array, at + LANES, end))
-        store(buffer, target + n, even)
-        store(buffer, target + terms.pitch + n, odd)
+    source, target = (z * height + y) * width, _start_of(terms, slot, 0)
+    length = where((z >= 0) & (z < depth) & (y >= 0) & (y < height), width, 0)
+    whole = length // (2 * LANES) * LANES
+
+    def put(n: Index, low: Pack, high: Pack) -> None:
+        for parity, half in enumerate(unzip(low, high)):
+            store(buffer, target + parity * terms.pitch + n, half)
+
+    for n in loop(0, whole, LANES):
+        put(n, load(array, source + 2 * n), load(array, source + 2 * n + LANES))
+    for n in loop(whole, terms.pitch - LANES, LANES):
+        put(n, *(read(array, source + 2 * n + at, source + length) for at in (0, LANES)))
 
 
-@inline
-def unstage_row(terms: Terms, buffer: np.ndarray, slot: int, array: np.ndarray, row: int) -> None:
-    """The inverse of `stage_row`, to the flat row number `row`."""
-    source, target, width = start_of(terms, slot, 0), row * terms.shape[2], terms.shape[2]
-    for n in range(0, terms.pitch - LANES, LANES):
+def unstage_row(terms: Terms, buffer: Buffer, x: Buffer, row: Index) -> None:
+    """Copy the row's own slot back to the flat row number `row`."""
+    source, target, width = _start_of(terms, OWN, 0), row * terms.shape[2], terms.shape[2]
+    for n in loop(0, terms.pitch - LANES, LANES):
         low, high = weave(load(buffer, source + n), load(buffer, source + terms.pitch + n))
-        write(array, target + 2 * n, target + width, low)
-        write(array, target + 2 * n + LANES, target + width, high)
+        write(x, target + 2 * n, target + width, low)
+        write(x, target + 2 * n + LANES, target + width, high)
 
 
-@inline
-def stage(terms: Terms, buffer: np.ndarray, x: np.ndarray, z: int, y: int, behind: bool) -> None:
+def stage(terms: Terms, buffer: Buffer, x: Buffer, z: Index, y: Index, behind: bool) -> None:
     """Stage all that the row (z, y) needs, with the rows behind it only if `behind`."""
-    count = len(terms.around)
+    count = terms.staged_rows
     stage_row(terms, buffer, Y, terms.y, z, y)
-    if terms.weights.size:
+    if terms.weights is not None:
         stage_row(terms, buffer, WEIGHTS, terms.weights, z, y)
-    for n in range(count if behind else (count + 1) // 2):
-        near_z, near_y = z + terms.around[n, 0], y + terms.around[n, 1]
-        stage_row(terms, buffer, OWN + n, x, near_z, near_y)
-        if terms.kappa.size:
-            stage_row(terms, buffer, OWN + count + n, terms.kappa, near_z, near_y)
+    for n in loop(count if behind else (count + 1) // 2):
+        near = z + terms.around[2 * n], y + terms.around[2 * n + 1]
+        stage_row(terms, buffer, OWN + n, x, *near)
+        if terms.kappa is not None:
+            stage_row(terms, buffer, OWN + count + n, terms.kappa, *near)
 
 
-@inline
-def fetch_ahead(terms: Terms, x: np.ndarray, row: int, pixels: Pixels) -> None:
-    """Ask for a share of what staging flat row number `row` will need, so that memory works
-    while the arithmetic does. Over one row's packs, the shares add up to the whole."""
-    _, height, width = terms.shape
-    at = row * width + 2 * (pixels.at - start_of(terms, OWN, pixels.parity)) + pixels.parity * LANES
-    prefetch(terms.y, at)
-    for n in range(len(terms.around)):
-        dz, dy = terms.around[np.uint64(n), 0], terms.around[np.uint64(n), 1]
-        if dy >= 0:  # the others have just been staged
-            prefetch(x, at + (dz * height + dy) * width)
+def fetch_ahead(terms: Terms, array: Buffer, row: Index, pixels: Pixels) -> None:
+    """Ask for a share of the flat row number `row`, so that memory works while the arithmetic
+    does. Over one row's packs, the shares add up to the whole."""
+    n = pixels.at - _start_of(terms, OWN, pixels.parity)
+    prefetch(array, row * terms.shape[2] + 2 * n + pixels.parity * LANES)
 
 
-@inline
-def packs(terms: Terms, parity: int) -> range:
-    """Where the staged row's packs of one parity are."""
-    start = start_of(terms, OWN, parity)
-    return range(start, start + terms.pitch - LANES, LANES)
+def packs(terms: Terms, buffer: Buffer, parity: Index) -> Iterator[Pixels]:
+    """A loop over the staged row's pixels of one parity."""
+    start, one = _start_of(terms, OWN, parity), filled(buffer, 1)
+    for at in loop(start, start + terms.pitch - LANES, LANES):
+        w = one if terms.weights is None else in_slot(terms, buffer, at, WEIGHTS)
+        kappa = one if terms.kappa is None else _kappa(terms, buffer, at)
+        yield Pixels(at, parity, load(buffer, at), in_slot(terms, buffer, at, Y), w, kappa)
 
 
-@inline
-def in_slot(terms: Terms, at: int, slot: int) -> int:
-    """The place in another slot that matches `at` in the row's own."""
-    return at + 2 * (slot - OWN) * terms.pitch
+def in_slot(terms: Terms, buffer: Buffer, at: Index, slot: Index) -> Pack:
+    """The pack in another slot that matches `at` in the row's own."""
+    return load(buffer, at + 2 * (slot - OWN) * terms.pitch)
 
 
-@inline
-def _kappa(terms: Terms, buffer: np.ndarray, at: int) -> Pack:
-    return load(buffer, at + 2 * len(terms.around) * terms.pitch)
+def _kappa(terms: Terms, buffer: Buffer, at: Index) -> Pack:
+    return in_slot(terms, buffer, at, OWN + terms.staged_rows)
 
 
-@inline
-def pixels_at(terms: Terms, buffer: np.ndarray, at: int, parity: int) -> Pixels:
-    return Pixels(
-        at,
-        parity,
-        load(buffer, at),
-        load(buffer, in_slot(terms, at, Y)),
-        load(buffer, in_slot(terms, at, WEIGHTS)) if terms.weights.size else filled(buffer, 1),
-        _kappa(terms, buffer, at) if terms.kappa.size else filled(buffer, 1),
-    )
-
-
-@inline
-def pair(terms: Terms, buffer: np.ndarray, pixels: Pixels, x: Pack, k: int) -> tuple[Pack, Pack]:
+def pair(terms: Terms, buffer: Buffer, pixels: Pixels, x: Pack, k: Index) -> tuple[Pack, Pack]:
     """x - x_l and kappa_l / distance for neighbour `k`. The first is NaN where there is no pair."""
-    at = pixels.at + terms.hops[np.uint64(pixels.parity), np.uint64(k)]
-    coupling = filled(x, terms.inverse_distance[np.uint64(k)])
-    if terms.kappa.size:
+    at = pixels.at + terms.hops[pixels.parity * terms.inverse_distance.size + k]
+    coupling = terms.inverse_distance[k]
+    if terms.kappa is not None:
         coupling *= _kappa(terms, buffer, at)
     return x - load(buffer, at), coupling
 
 
-def unswitched(loop: Callable[..., Any]) -> Callable[..., Any]:
-    """Turn ``loop(terms, psi, ...)`` into ``f(terms, ...)``, with branch-free copies for the
-    commonest cases. In each copy the compiler knows the kind of curve, and that kappa is absent.
-    """
-    loop = inline(loop)
-
-    @inline
-    def choose(terms: Terms, *arguments: Any) -> Any:
-        kind, delta, power = terms.psi
-        if terms.kappa.size == 0:
-            if kind == HUBER:
-                return loop(terms, Curve(HUBER, delta, power), *arguments)
-            if kind == FAIR:
-                return loop(terms, Curve(FAIR, delta, power), *arguments)
-            if kind == QGG:
-                return loop(terms, Curve(QGG, delta, power), *arguments)
-        return loop(terms, terms.psi, *arguments)
-
-    return choose
-
-
-@inline
-def _added(slope: Pack, hessian: Pack, t: Pack, omega: Pack) -> tuple[Pack, Pack]:
-    return where(present(t), slope + omega * t, slope), where(present(t), hessian + omega, hessian)
-
-
-@unswitched
-def penalty_parabola(
-    terms: Terms, psi: Curve, buffer: np.ndarray, pixels: Pixels, x: Pack
-) -> tuple[Pack, Pack]:
+def penalty_parabola(terms: Terms, buffer: Buffer, pixels: Pixels, x: Pack) -> tuple[Pack, Pack]:
     """The slope and Huber's curvature of the pixels' penalty at `x`: the two sums in (15)."""
-    slope, hessian = filled(x, 0), filled(x, 0)
-    for k in range(0, len(terms.inverse_distance), 2):  # two at once hide each other's latency
-        t, coupling = pair(terms, buffer, pixels, x, k)
-        u, other = pair(terms, buffer, pixels, x, k + 1)
-        omega, next_omega = coupling * curvature(psi, t), other * curvature(psi, u)
-        slope, hessian = _added(slope, hessian, t, omega)
-        slope, hessian = _added(slope, hessian, u, next_omega)
+    slope, hessian = Variable(filled(x, 0)), Variable(filled(x, 0))
+    for first in loop(0, terms.inverse_distance.size, 2):
+        for k in (first, first + 1):  # two at once hide each other's latency
+            t, coupling = pair(terms, buffer, pixels, x, k)
+            omega = where(present(t), curvature(terms.psi, t, coupling), 0)
+            slope.value += omega * or_zero(t)
+            hessian.value += omega
     strength = terms.strength * pixels.kappa
-    return strength * slope, strength * hessian
+    return strength * slope.value, strength * hessian.value

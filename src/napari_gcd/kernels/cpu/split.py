@@ -1,8 +1,8 @@
 """The arrays of the dual method, in a layout where every update is a contiguous vector operation.
 
-Each row is stored as its even pixels, then its odd ones, and each half has a fence after it. The
-partner of a pixel in any direction is then a fixed distance away. In the fences x is NaN, which
-marks a pair as absent, and the dual variables are 0.
+Each row is stored as its even pixels, a fence, and its odd pixels. The fence stands for the pixel
+after the last and for that before the first. One more row stands for all those beyond the border.
+In both, x is NaN, which marks a pair as absent, and the dual variables are 0.
 """
 
 import math
@@ -11,84 +11,99 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_gcd.kernels.cpu import threads
-from napari_gcd.kernels.cpu.compiler import inline, kernel
+from napari_gcd.kernels.cpu.jit import (
+    LANES,
+    Buffer,
+    Index,
+    Pack,
+    Real,
+    kernel,
+    load,
+    loop,
+    read,
+    store,
+    unzip,
+    weave,
+    where,
+    write,
+)
 from napari_gcd.kernels.cpu.maths import clip
-from napari_gcd.kernels.cpu.rows import frozen
-from napari_gcd.kernels.cpu.simd import LANES, Pack, load, read, store, unzip, weave, write
 
-FENCE = 16
+_FENCE = LANES  # one would do, but the odd pixels are to start on a cache line
 
 
 class Grid(NamedTuple):
-    shape: tuple[int, int, int]
-    span: int
+    shape: tuple[Index, ...]
+    span: Index
     """The length of half a row, in whole packs."""
-    size: int
-    """The length of one image."""
 
+    @classmethod
+    def of(cls, shape: tuple[int, ...]) -> "Grid":
+        return cls(shape, -(-shape[2] // (2 * LANES)) * LANES)
 
-def grid_for(shape: tuple[int, int, int]) -> Grid:
-    span = -(-shape[2] // (2 * LANES)) * LANES
-    return Grid(shape, span, FENCE + 2 * shape[0] * shape[1] * (span + FENCE))
+    @property
+    def rows(self) -> Index:
+        return self.shape[0] * self.shape[1]
+
+    @property
+    def pitch(self) -> Index:
+        return 2 * self.span + _FENCE
+
+    @property
+    def size(self) -> Index:
+        """The length of one image."""
+        return (self.rows + 1) * self.pitch
+
+    def row(self, z: Index, y: Index) -> Index:
+        """Where a row starts. It may be one beyond the border."""
+        depth, height, _ = self.shape
+        inside = (z >= 0) & (z < depth) & (y >= 0) & (y < height)
+        return where(inside, z * height + y, self.rows) * self.pitch
+
+    def column(self, x: Index) -> Index:
+        """Where in its row the pixel `x` is. Each second pixel after it comes next."""
+        return x % 2 * (self.span + _FENCE) + x // 2
 
 
 def padding(shape: tuple[int, int, int]) -> float:
-    return grid_for(shape).size / math.prod(shape)
-
-
-def hops(grid: Grid, offsets: np.ndarray) -> np.ndarray:
-    """By parity and direction, how far the pixel at each of `offsets` is."""
-    dz, dy, dx = offsets.T
-    parity = np.arange(2)[:, None]
-    halves = 2 * (dz * grid.shape[1] + dy) + (parity + dx) % 2 - parity
-    return halves * (grid.span + FENCE) + (parity + dx) // 2
+    return float(Grid.of(shape).size / math.prod(shape))
 
 
 def fence(grid: Grid, x: np.ndarray) -> None:
-    x[:FENCE] = x[FENCE : grid.size].reshape(-1, grid.span + FENCE)[:, grid.span :] = np.nan
+    rows = x[: grid.size].reshape(-1, grid.pitch)
+    rows[-1] = rows[:, grid.span] = np.nan
 
 
 def split(grid: Grid, image: np.ndarray, out: np.ndarray) -> None:
-    threads.split(
-        _split, image.size // grid.shape[2], image.size, grid, frozen(image, out.dtype), out
-    )
+    threads.split(_split, grid.rows, image.size, grid, image, out)
 
 
 def join(grid: Grid, x: np.ndarray, box: tuple[float, float], out: np.ndarray) -> None:
     """The inverse of `split`, clipped to `box`."""
-    threads.split(_join, out.size // grid.shape[2], out.size, grid, x, box, out.reshape(-1))
+    threads.split(_join, grid.rows, out.size, grid, x, box, out)
 
 
-@inline
-def place(grid: Grid, row: int, parity: int) -> int:
-    """Where a half of the flat row number `row` starts."""
-    return FENCE + (2 * row + parity) * (grid.span + FENCE)
-
-
-@inline
-def halves(grid: Grid, image: np.ndarray, row: int, n: int) -> tuple[Pack, Pack]:
+def halves(grid: Grid, image: Buffer, row: Index, n: Index) -> tuple[Pack, Pack]:
     """The packs at `n` of the even and the odd pixels of a row of a plain, flat image."""
     at, end = row * grid.shape[2] + 2 * n, (row + 1) * grid.shape[2]
     return unzip(read(image, at, end), read(image, at + LANES, end))
 
 
 @kernel
-def _split(first: int, last: int, grid: Grid, image: np.ndarray, out: np.ndarray) -> None:
-    for row in range(first, last):
-        for n in range(0, grid.span, LANES):
-            even, odd = halves(grid, image, row, n)
-            store(out, place(grid, row, 0) + n, even)
-            store(out, place(grid, row, 1) + n, odd)
+def _split(first: Index, last: Index, grid: Grid, image: Buffer, out: Buffer) -> None:
+    for row in loop(first, last):
+        for n in loop(0, grid.span, LANES):
+            for parity, half in enumerate(halves(grid, image, row, n)):
+                store(out, row * grid.pitch + grid.column(parity) + n, half)
 
 
 @kernel
 def _join(
-    first: int, last: int, grid: Grid, x: np.ndarray, box: tuple[float, float], out: np.ndarray
+    first: Index, last: Index, grid: Grid, x: Buffer, box: tuple[Real, Real], out: Buffer
 ) -> None:
-    for row in range(first, last):
-        end = (row + 1) * grid.shape[2]
-        for n in range(0, grid.span, LANES):
-            low, high = weave(load(x, place(grid, row, 0) + n), load(x, place(grid, row, 1) + n))
-            at = row * grid.shape[2] + 2 * n
-            write(out, at, end, clip(low, box[0], box[1]))
-            write(out, at + LANES, end, clip(high, box[0], box[1]))
+    for row in loop(first, last):
+        start, end = row * grid.shape[2], (row + 1) * grid.shape[2]
+        for n in loop(0, grid.span, LANES):
+            even, odd = (load(x, row * grid.pitch + grid.column(parity) + n) for parity in (0, 1))
+            for at, pack in zip((0, LANES), weave(even, odd), strict=True):
+                write(out, start + 2 * n + at, end, clip(pack, *box))

@@ -4,160 +4,147 @@ The lanes of a short pack hold blocks that lie eight columns apart, so transposi
 row gives eight elements of each. The rows under a row of blocks are first staged as strips.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
-
 from napari_gcd.kernels.cpu import fft
-from napari_gcd.kernels.cpu.compiler import inline
-from napari_gcd.kernels.cpu.simd import SHORT_LANES, Pack, load_short, store, transpose
-from napari_gcd.model.wiener import Triple, WienerPass
+from napari_gcd.kernels.cpu.jit import (
+    LANES,
+    SHORT_LANES,
+    Buffer,
+    Index,
+    Real,
+    Variable,
+    cast,
+    filled,
+    load,
+    loop,
+    maximum,
+    minimum,
+    read,
+    store,
+    transpose,
+    when,
+    where,
+    write,
+)
+from napari_gcd.model.checks import Array
+from napari_gcd.model.wiener import LONGEST_SIDE, WienerPass
 
 
 class Scratch(NamedTuple):
-    y: np.ndarray
+    y: Array
     """A strip of each row under a row of blocks, as are the next two."""
-    pilot: np.ndarray
-    removed: np.ndarray
-    spectra: np.ndarray
-    halves: np.ndarray
+    pilot: Array
+    removed: Array
+    spectra: Array
+    halves: Array
     """For one frequency of each pair: the noisy block's coefficient, and the pilot's power."""
-    power: np.ndarray
-    lanes: np.ndarray
+    power: Array
+    lanes: Array
 
 
-@inline
-def mirrored(at: int, size: int) -> int:
-    if 0 <= at < size:
-        return at
-    at %= 2 * size
-    return min(at, 2 * size - 1 - at)
+class Strip(NamedTuple):
+    """`length` columns from `start` on, under the blocks at `corner` along z and y."""
+
+    shape: tuple[Index, ...]
+    corner: tuple[Index, Index]
+    start: Index
+    length: Index
+
+    def row_start(self, a: Index, b: Index) -> Index:
+        z = mirrored(self.corner[0] + a, self.shape[0])
+        return (z * self.shape[1] + mirrored(self.corner[1] + b, self.shape[1])) * self.shape[2]
+
+    def inside(self) -> tuple[Index, Index]:
+        """The range of its columns that lie within the image."""
+        return maximum(-self.start, 0), minimum(self.length, self.shape[2] - self.start)
 
 
-@inline
-def row_start(shape: Triple, corner: tuple[int, int], a: int, b: int) -> int:
-    z, y = mirrored(corner[0] + a, shape[0]), mirrored(corner[1] + b, shape[1])
-    return (z * shape[1] + y) * shape[2]
+def mirrored(at: Index, size: Index) -> Index:
+    place = Variable(at)
+    with when((at < 0) | (at >= size)):
+        folded = at % (2 * size)
+        place.value = minimum(folded, 2 * size - 1 - folded)
+    return place.value
 
 
-@inline
-def stage(
-    spec: WienerPass,
-    shape: Triple,
-    corner: tuple[int, int],
-    start: int,
-    y: np.ndarray,
-    pilot: np.ndarray,
-    scratch: Scratch,
-    length: int,
-) -> None:
-    """Copy `length` columns from `start` on, under the window along z and y."""
-    offset, lo, hi = (
-        y.dtype.type(spec.variance.offset),
-        max(0, -start),
-        min(length, shape[2] - start),
-    )
-    reach = min(length, hi + spec.sides[2])  # no block that counts goes further
-    for line in range(spec.sides[0] * spec.sides[1]):
-        a, b = divmod(line, spec.sides[1])
-        base, to = row_start(shape, corner, a, b), line * length
-        factor = y.dtype.type(spec.windows[0, a] * spec.windows[1, b] / spec.variance.unit)
+def outside(lo: Index, hi: Index, length: Index) -> Iterator[Index]:
+    """A loop over all of range(length) but that from `lo` to `hi`."""
+    for n in loop(lo + length - hi):
+        yield where(n < lo, n, n - lo + hi)
+
+
+def window(spec: WienerPass, axis: int, n: Index) -> Real:
+    return spec.windows[axis * LONGEST_SIDE + n]
+
+
+def _lines(spec: WienerPass) -> Iterator[tuple[Index, Index, Index, Real]]:
+    """A loop over the rows of a block: each one's number, its place, and the window there."""
+    for a in loop(spec.sides[0]):
+        for b in loop(spec.sides[1]):
+            yield a * spec.sides[1] + b, a, b, window(spec, 0, a) * window(spec, 1, b)
+
+
+def stage(spec: WienerPass, strip: Strip, y: Buffer, pilot: Buffer, scratch: Scratch) -> None:
+    """Copy the strips of both images, under the window along z and y."""
+    offset, (lo, hi) = cast(spec.variance.offset, y.code), strip.inside()
+    reach = minimum(strip.length, hi + spec.sides[2])  # no block that counts goes further
+    for line, a, b, taper in _lines(spec):
+        base, to = strip.row_start(a, b), line * strip.length
+        factor = cast(taper / spec.variance.unit, y.code)
         for source, target in ((y, scratch.y), (pilot, scratch.pilot)):
-            for n in range(lo, hi):
-                target[np.uint64(to + n)] = (source[np.uint64(base + start + n)] - offset) * factor
-            for outside in range(lo + reach - hi):
-                n = outside if outside < lo else outside - lo + hi
-                target[to + n] = (source[base + mirrored(start + n, shape[2])] - offset) * factor
-        for n in range(length):
-            scratch.removed[np.uint64(to + n)] = 0
+            pixels = source.after(base)
+            for n in loop(lo, hi, LANES):
+                values = read(pixels, strip.start + n, strip.start + hi)
+                write(target, to + n, to + hi, (values - offset) * factor)
+            for n in outside(lo, hi, reach):
+                pixel = pixels[mirrored(strip.start + n, strip.shape[2])]
+                target[to + n] = (pixel - offset) * factor
+    for n in loop(0, spec.sides[0] * spec.sides[1] * strip.length, LANES):
+        store(scratch.removed, n, filled(scratch.removed, 0))
 
 
-@inline
-def _eight(array: np.ndarray, at: int, step: int) -> tuple[Pack, ...]:
-    """The transposition of eight packs that lie `step` apart."""
-    load = load_short
-    return transpose(
-        (
-            load(array, at),
-            load(array, at + step),
-            load(array, at + 2 * step),
-            load(array, at + 3 * step),
-            load(array, at + 4 * step),
-            load(array, at + 5 * step),
-            load(array, at + 6 * step),
-            load(array, at + 7 * step),
-        )
-    )
+def _element(spec: WienerPass, n: int) -> Index:
+    """Blocks narrower than a short pack come several to a lane: where column `n` finds its own."""
+    return (n & -spec.sides[2]) * spec.sides[0] * spec.sides[1]
 
 
-@inline
-def take_blocks(spec: WienerPass, scratch: Scratch, length: int, at: int) -> None:
+def take_blocks(spec: WienerPass, scratch: Scratch, length: Index, at: Index) -> None:
     width, lines = spec.sides[2], spec.sides[0] * spec.sides[1]
-    for part, strip in enumerate((scratch.y, scratch.pilot)):
-        for group in range(0, width, SHORT_LANES):
-            for line in range(lines):
-                packs, base = (
-                    _eight(strip, line * length + at + group, SHORT_LANES),
-                    spec.order[np.uint64(line * width)],
-                )
-                for n in range(SHORT_LANES):
-                    column = np.uint64((group + n) & (width - 1))
-                    element = base + (n & -width) * lines + spec.order[column]
-                    store(
-                        scratch.spectra,
-                        (2 * element + part) * SHORT_LANES,
-                        spec.windows[2, column] * packs[n],
-                    )
+    for group in loop(0, width, SHORT_LANES):
+        columns = [(group + n) & (width - 1) for n in range(SHORT_LANES)]
+        places = [_element(spec, n) + spec.order[column] for n, column in enumerate(columns)]
+        for line in loop(lines):
+            first, base = line * length + at + group, spec.order[line * width]
+            for part, strip in enumerate((scratch.y, scratch.pilot)):
+                rows = [
+                    load(strip, first + n * SHORT_LANES, SHORT_LANES) for n in range(SHORT_LANES)
+                ]
+                for pack, place, column in zip(transpose(rows), places, columns, strict=True):
+                    to = (2 * (base + place) + part) * SHORT_LANES
+                    store(scratch.spectra, to, window(spec, 2, column) * pack)
 
 
-@inline
-def add_blocks(spec: WienerPass, scratch: Scratch, length: int, at: int) -> None:
-    width, lines, z = spec.sides[2], spec.sides[0] * spec.sides[1], scratch.spectra
-    for group in range(0, width, SHORT_LANES):
-        for n in range(SHORT_LANES):
-            scratch.lanes[n] = spec.windows[2, (group + n) & (width - 1)]
-        taps = load_short(scratch.lanes, 0)
-        for line in range(lines):
-            first = line * width + group
-            packs = transpose(
-                (
-                    _real(z, first, 0, width, lines),
-                    _real(z, first, 1, width, lines),
-                    _real(z, first, 2, width, lines),
-                    _real(z, first, 3, width, lines),
-                    _real(z, first, 4, width, lines),
-                    _real(z, first, 5, width, lines),
-                    _real(z, first, 6, width, lines),
-                    _real(z, first, 7, width, lines),
-                )
-            )
-            for lane in range(SHORT_LANES):
+def add_blocks(spec: WienerPass, scratch: Scratch, length: Index, at: Index) -> None:
+    width, lines = spec.sides[2], spec.sides[0] * spec.sides[1]
+    places = [_element(spec, n) + (n & (width - 1)) for n in range(SHORT_LANES)]
+    for group in loop(0, width, SHORT_LANES):
+        taps = load(spec.windows, 2 * LONGEST_SIDE + group, SHORT_LANES)  # a short one repeats
+        for line in loop(lines):
+            reals = [fft.get(scratch.spectra, line * width + group + place)[0] for place in places]
+            for lane, pack in enumerate(transpose(reals)):
                 to = line * length + at + group + lane * SHORT_LANES
-                store(scratch.removed, to, load_short(scratch.removed, to) + taps * packs[lane])
+                store(scratch.removed, to, load(scratch.removed, to, SHORT_LANES) + taps * pack)
 
 
-@inline
-def _real(z: np.ndarray, first: int, n: int, width: int, lines: int) -> Pack:
-    return fft.get(z, first + (n & -width) * lines + (n & (width - 1)))[0]
-
-
-@inline
-def unstage(
-    spec: WienerPass,
-    shape: Triple,
-    corner: tuple[int, int],
-    start: int,
-    removed: np.ndarray,
-    length: int,
-    out: np.ndarray,
-) -> None:
+def unstage(spec: WienerPass, strip: Strip, removed: Buffer, out: Buffer) -> None:
     """Add what was removed to the pixels of `out` that lie within the image."""
-    for line in range(spec.sides[0] * spec.sides[1]):
-        a, b = divmod(line, spec.sides[1])
-        if 0 <= corner[0] + a < shape[0] and 0 <= corner[1] + b < shape[1]:
-            base, factor = (
-                row_start(shape, corner, a, b) + start,
-                spec.windows[0, a] * spec.windows[1, b],
-            )
-            for n in range(max(0, -start), min(length, shape[2] - start)):
-                out[np.uint64(base + n)] += factor * removed[np.uint64(line * length + n)]
+    lo, hi = strip.inside()
+    for line, a, b, taper in _lines(spec):
+        z, y = strip.corner[0] + a, strip.corner[1] + b
+        with when((z >= 0) & (z < strip.shape[0]) & (y >= 0) & (y < strip.shape[1])):
+            pixels = out.after(strip.row_start(a, b) + strip.start)
+            for n in loop(lo, hi, LANES):
+                share = taper * load(removed, line * strip.length + n)
+                write(pixels, n, hi, read(pixels, n, hi) + share)

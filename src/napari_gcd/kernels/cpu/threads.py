@@ -1,8 +1,4 @@
-"""A thread pool for kernels that have released the GIL.
-
-Numba's own ``parallel=True`` is not used: napari runs it too, and its default threading layer
-aborts the process when two threads enter it at once.
-"""
+"""A thread pool for kernels that have released the GIL."""
 
 import contextlib
 import itertools
@@ -12,8 +8,6 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
-import numba
-
 from napari_gcd.kernels.interruption import checkpoint
 
 _LEAST_WORK = 200_000
@@ -22,13 +16,20 @@ _MOST_WORK = 25_000_000
 """The most that a thread takes on at once: some tens of milliseconds."""
 
 
+def _cores() -> int:
+    """Those that the process may run on, unless the user has set a number as for numba."""
+    if (chosen := os.environ.get("NUMBA_NUM_THREADS", "").strip()).isdigit():
+        return max(1, int(chosen))
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 class _Shared:
     """What the whole process shares. A forked child has none of the threads, and starts anew."""
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.pool = ThreadPoolExecutor(max(os.cpu_count() or 1, 8), "napari-gcd-kernel")
-        self.cores: int = numba.config.NUMBA_NUM_THREADS
+        self.cores: int = _cores()
         self.claims: list[int] = []
 
 

@@ -5,43 +5,73 @@ pilot's the imaginary part. What is added up is the noise that the blocks remove
 float32 serves for any image.
 """
 
+import functools
 import itertools
 import math
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
 from napari_gcd.kernels.cpu import fft, strips, threads
-from napari_gcd.kernels.cpu.compiler import inline, kernel
-from napari_gcd.kernels.cpu.restore import variance_at
-from napari_gcd.kernels.cpu.rows import frozen
-from napari_gcd.kernels.cpu.simd import (
+from napari_gcd.kernels.cpu.jit import (
+    LANES,
     SHORT_LANES,
+    Buffer,
+    Index,
     Pack,
+    Variable,
     aligned,
-    load_short,
+    cast,
+    filled,
+    kernel,
+    load,
+    loop,
+    minimum,
+    read,
     sqrt,
     store,
+    when,
+    where,
+    write,
 )
-from napari_gcd.kernels.cpu.strips import Scratch
+from napari_gcd.kernels.cpu.restore import variance_at
+from napari_gcd.kernels.cpu.strips import Scratch, Strip, window
+from napari_gcd.model.checks import Array
 from napari_gcd.model.wiener import EMPTY_BLOCK, Triple, WienerPass
 
 _SPAN = SHORT_LANES**2
 _STRIP = 9 * _SPAN  # columns staged at once: enough to stream from memory, and few enough to cache
 _WORK = 4  # for each element of a block, in the pixel-neighbour pairs by which threads are shared
 
+_short = functools.partial(load, lanes=SHORT_LANES)
+
+
+class Tables(NamedTuple):
+    batch: Index
+    """How many blocks there are to a lane: several, if they are narrower than a short pack."""
+    pairs: Array
+    """Each frequency k with -k, from which two real blocks can be told apart."""
+    forward: Array
+    backward: Array
+
+
+@functools.cache
+def _tables(sides: Triple) -> Tables:
+    index, batch = np.arange(math.prod(sides)).reshape(sides), max(1, SHORT_LANES // sides[2])
+    minus = np.roll(np.flip(index), 1, (0, 1, 2))
+    pairs = np.stack([index[index <= minus], minus[index <= minus]], axis=1).ravel()
+    stages = (fft.stages(batch * index.size, sides, half) for half in (False, True))
+    return Tables(batch, pairs, *stages)
+
 
 def wiener(
     y: np.ndarray, pilot: np.ndarray, scale: np.ndarray | None, spec: WienerPass
 ) -> np.ndarray:
     out, weights = np.zeros(y.shape, y.dtype), np.empty(spec.counts, np.float32)
-    noisy, guide, local = (frozen(array, y.dtype) for array in (y, pilot, scale))
-    flat = out.reshape(-1)
-    size, lines = math.prod(spec.sides), spec.sides[0] * spec.sides[1]
-    index = np.arange(size).reshape(spec.sides)
-    minus = np.roll(np.flip(index), 1, (0, 1, 2))
-    pairs = np.stack([index[index <= minus], minus[index <= minus]], axis=1).ravel()
+    size, lines, tables = math.prod(spec.sides), math.prod(spec.sides[:2]), _tables(spec.sides)
     strip = lines * (min(_STRIP, y.shape[2] + 2 * _SPAN) + spec.sides[2] + _SPAN)
-    packs = 2 * lines * max(SHORT_LANES, spec.sides[2]), 3 * len(pairs) // 2, size, 1
+    packs = 2 * tables.batch * size, 3 * tables.pairs.size // 2, size, 1
     lengths = [strip] * 3 + [count * SHORT_LANES for count in packs]
 
     spare: list[Scratch] = []
@@ -52,7 +82,7 @@ def wiener(
         except IndexError:
             scratch = Scratch(*(aligned(length, np.dtype(np.float32)) for length in lengths))
         _filter_rows(
-            rows[first:last], spec, pairs, y.shape, noisy, guide, local, flat, weights, scratch
+            rows[first:last], spec, tables, y.shape, y, pilot, scale, out, weights, scratch
         )
         spare.append(scratch)
 
@@ -64,8 +94,9 @@ def wiener(
             threads.split(run, rows.size, _WORK * rows.size * spec.counts[2] * size, rows)
 
     def finish(first: int, last: int) -> None:
-        sums = np.empty(spec.counts[2], np.float32), np.empty(y.shape[2], np.float32)
-        _subtract(first, last, spec, y.shape, noisy, flat, weights, *sums)
+        lengths = spec.counts[2], spec.counts[2] * spec.strides[2] + spec.sides[2]
+        sums = (np.empty(length + LANES, np.float32) for length in lengths)
+        _subtract(first, last, spec, y.shape, y, out, weights, *sums)
 
     threads.split(finish, y.size // y.shape[2], y.size)
     return out
@@ -73,154 +104,152 @@ def wiener(
 
 @kernel
 def _filter_rows(
-    rows: np.ndarray,
+    rows: Buffer,
     spec: WienerPass,
-    pairs: np.ndarray,
-    shape: Triple,
-    y: np.ndarray,
-    pilot: np.ndarray,
-    scale: np.ndarray,
-    out: np.ndarray,
-    weights: np.ndarray,
+    tables: Tables,
+    shape: tuple[Index, ...],
+    y: Buffer,
+    pilot: Buffer,
+    scale: Buffer | None,
+    out: Buffer,
+    weights: Buffer,
     scratch: Scratch,
 ) -> None:
-    depth, height, width = spec.sides
-    size, stride, z = depth * height * width, spec.strides[2], scratch.spectra
-    # Blocks narrower than eight columns come several to a lane.
-    batch, last = max(1, SHORT_LANES // width), (spec.counts[2] - 1) * stride
-    for row in rows:
-        jz, jy = divmod(row, spec.counts[1])
+    width, stride = spec.sides[2], spec.strides[2]
+    last = (spec.counts[2] - 1) * stride
+    for number in loop(rows.size):
+        jz, jy = divmod(rows[number], spec.counts[1])
         corner = spec.starts[0] + jz * spec.strides[0], spec.starts[1] + jy * spec.strides[1]
-        middle = strips.row_start(shape, corner, depth // 2, height // 2)
-        for first in range(0, last + 1, _STRIP):
-            covered, start = (
-                min(_STRIP, (last - first) // _SPAN * _SPAN + _SPAN),
-                spec.starts[2] + first,
-            )
-            length = covered + width + SHORT_LANES
-            strips.stage(spec, shape, corner, start, y, pilot, scratch, length)
-            for at in range(0, min(covered, last - first + 1), stride):
-                if at % _SPAN >= min(width, SHORT_LANES):
-                    continue
-                strips.take_blocks(spec, scratch, length, at)
-                fft.transform(z, batch * size, spec.sides, spec.twiddles, False)
-                for n in range(batch):
-                    for lane in range(SHORT_LANES):
-                        centre = start + at + n * width + lane * SHORT_LANES + width // 2
-                        scratch.lanes[lane] = (
-                            scale[middle + strips.mirrored(centre, shape[2])] if scale.size else 1
-                        )
-                    store(scratch.lanes, 0, _noise_in_spectra(spec, pairs, scratch, n * size))
-                    jx, hop = (first + at + n * width) // stride, SHORT_LANES // stride
-                    for lane in range(SHORT_LANES):
-                        if jx + lane * hop < spec.counts[2]:
-                            weights[jz, jy, jx + lane * hop] = scratch.lanes[lane]
-                fft.transform(z, batch * size, spec.sides, spec.twiddles, True)
-                strips.add_blocks(spec, scratch, length, at)
-            strips.unstage(spec, shape, corner, start, scratch.removed, length, out)
+        row_weights = weights.after(rows[number] * spec.counts[2])
+        for first in loop(0, last + 1, _STRIP):
+            covered = minimum((last - first) // _SPAN * _SPAN + _SPAN, _STRIP)
+            strip = Strip(shape, corner, spec.starts[2] + first, covered + width + SHORT_LANES)
+            strips.stage(spec, strip, y, pilot, scratch)
+            for at in loop(0, minimum(covered, last - first + 1), stride):
+                with when(at % _SPAN < minimum(width, SHORT_LANES)):
+                    strips.take_blocks(spec, scratch, strip.length, at)
+                    fft.transform(scratch.spectra, tables.forward, spec.twiddles)
+                    for n in loop(tables.batch):
+                        local = _local_scale(spec, strip, at + n * width, scale, scratch.lanes)
+                        store(scratch.lanes, 0, _noise_in_spectra(spec, tables, scratch, n, local))
+                        _keep_weights(spec, scratch.lanes, first + at + n * width, row_weights)
+                    fft.transform(scratch.spectra, tables.backward, spec.twiddles)
+                    strips.add_blocks(spec, scratch, strip.length, at)
+            strips.unstage(spec, strip, scratch.removed, out)
 
 
-@inline
-def _noise_in_spectra(spec: WienerPass, pairs: np.ndarray, scratch: Scratch, first: int) -> Pack:
-    """Make the spectra from element `first` on ready to give the weighted noise to remove, by
-    another transform, and return the weights. `scratch.lanes` scales the variance.
+def _local_scale(
+    spec: WienerPass, strip: Strip, at: Index, scale: Buffer | None, lanes: Buffer
+) -> Pack:
+    """`scale` at the middles of the blocks, the first of which starts at column `at`."""
+    if scale is None:
+        return 1
+    depth, height, width = spec.sides
+    middle = strip.row_start(depth // 2, height // 2)
+    for lane in loop(SHORT_LANES):
+        centre = strip.start + at + lane * SHORT_LANES + width // 2
+        lanes[lane] = scale[middle + strips.mirrored(centre, strip.shape[2])]
+    return _short(lanes, 0)
 
-    `pairs` lists each frequency k with -k, from which two real blocks can be told apart.
-    """
-    z, halves, size = scratch.spectra, scratch.halves, spec.order.size
-    total = fft.get(z, first)[1]
-    variance = variance_at(
-        spec.variance, total * (1 / spec.window_sum), load_short(scratch.lanes, 0)
-    )
+
+def _keep_weights(spec: WienerPass, lanes: Buffer, column: Index, weights: Buffer) -> None:
+    first, hop = column // spec.strides[2], cast(SHORT_LANES, "q") // spec.strides[2]
+    for lane in loop(SHORT_LANES):
+        with when(first + lane * hop < spec.counts[2]):
+            weights[first + lane * hop] = lanes[lane]
+
+
+def _noise_in_spectra(
+    spec: WienerPass, tables: Tables, scratch: Scratch, block: Index, scale: Pack
+) -> Pack:
+    """Make the spectra of each lane's `block` ready to give the weighted noise to remove, by
+    another transform, and return the weights. `scale` multiplies the variance."""
+    size, pairs = spec.order.size, tables.pairs
+    z = scratch.spectra.after(2 * block * size * SHORT_LANES)
+
+    def frequencies() -> Iterator[tuple[Index, Index, Buffer]]:
+        for n in loop(pairs.size // 2):
+            yield pairs[2 * n], pairs[2 * n + 1], scratch.halves.after(3 * n * SHORT_LANES)
+
+    pilot_sum = fft.get(z, 0)[1]
+    variance = variance_at(spec.variance, pilot_sum * (1 / spec.window_sum), scale)
     precision = 1 / variance
-    for n in range(pairs.size // 2):
-        k, minus = pairs[np.uint64(2 * n)], pairs[np.uint64(2 * n + 1)]
-        (a, b), (c, d) = fft.get(z, first + k), fft.get(z, first + minus)
-        re, im = total * spec.spectra[np.uint64(3 * k)], total * spec.spectra[np.uint64(3 * k + 1)]
+    for k, minus, half in frequencies():
+        (a, b), (c, d) = fft.get(z, k), fft.get(z, minus)
+        re, im = pilot_sum * spec.spectra[3 * k], pilot_sum * spec.spectra[3 * k + 1]
         y_re, y_im = 0.5 * (a + c) - re, 0.5 * (b - d) - im
         pilot_re, pilot_im = 0.5 * (b + d) - re, 0.5 * (c - a) - im
-        inverse = precision * spec.spectra[np.uint64(3 * k + 2)]
-        power = (y_re * y_re + y_im * y_im) * inverse
-        store(scratch.power, k * SHORT_LANES, power)
-        store(scratch.power, minus * SHORT_LANES, power)
-        store(halves, 3 * n * SHORT_LANES, y_re)
-        store(halves, (3 * n + 1) * SHORT_LANES, y_im)
-        store(
-            halves, (3 * n + 2) * SHORT_LANES, (pilot_re * pilot_re + pilot_im * pilot_im) * inverse
-        )
+        inverse = precision * spec.spectra[3 * k + 2]
+        for at in (k, minus):
+            store(scratch.power, at * SHORT_LANES, (y_re * y_re + y_im * y_im) * inverse)
+        fft.put(half, 0, (y_re, y_im))
+        store(half, 2 * SHORT_LANES, (pilot_re * pilot_re + pilot_im * pilot_im) * inverse)
     _smooth(scratch.power, size, spec.sides)
-    kept = 0 * total + EMPTY_BLOCK
-    for n in range(pairs.size // 2):
-        k, minus = pairs[np.uint64(2 * n)], pairs[np.uint64(2 * n + 1)]
-        s, q = (
-            load_short(scratch.power, k * SHORT_LANES),
-            load_short(halves, (3 * n + 2) * SHORT_LANES),
-        )
+    kept = Variable(filled(pilot_sum, EMPTY_BLOCK))
+    for k, minus, half in frequencies():
+        s, q = _short(scratch.power, k * SHORT_LANES), _short(half, 2 * SHORT_LANES)
         removed = 1 / (1 + spec.gain * (q + spec.epsilon) * s * s)
-        store(halves, (3 * n + 2) * SHORT_LANES, removed)
-        kept += (1 - removed) * (1 - removed) * (1 if k == minus else 2)
-    weight = 1 / sqrt(kept * variance)
-    for n in range(pairs.size // 2):
-        k, minus = pairs[np.uint64(2 * n)], pairs[np.uint64(2 * n + 1)]
-        share = load_short(halves, (3 * n + 2) * SHORT_LANES) * (weight * (1 / size))
-        re, im = (
-            share * load_short(halves, 3 * n * SHORT_LANES),
-            share * load_short(halves, (3 * n + 1) * SHORT_LANES),
-        )
-        # Only the real part is used, so -k can leave its share to k, unless they share a plane.
-        other = 0 if minus >= (spec.sides[0] // 2 + 1) * spec.sides[1] * spec.sides[2] else 1
-        fft.put(z, first + spec.order[np.uint64(minus)], (other * re, other * im))
-        fft.put(z, first + spec.order[np.uint64(k)], ((2 - other) * re, (other - 2) * im))
+        store(half, 2 * SHORT_LANES, removed)
+        kept.value += (1 - removed) * (1 - removed) * where(k == minus, filled(s, 1), 2)
+    weight = 1 / sqrt(kept.value * variance)
+    # Only the real part is used, so -k can leave its share to k, unless they share a plane.
+    shared = (spec.sides[0] // 2 + 1) * spec.sides[1] * spec.sides[2]
+    for k, minus, half in frequencies():
+        share = _short(half, 2 * SHORT_LANES) * (weight / size)
+        re, im = (share * part for part in fft.get(half, 0))
+        other = where(minus < shared, filled(re, 1), 0)
+        fft.put(z, spec.order[minus], (other * re, other * im))
+        fft.put(z, spec.order[k], ((2 - other) * re, (other - 2) * im))
     return weight
 
 
-@inline
-def _smooth(z: np.ndarray, size: int, sides: Triple) -> None:
+def _smooth(z: Buffer, size: Index, sides: tuple[Index, ...]) -> None:
     """Filter the packs by [1, 2, 1] / 4 along each axis, around the circle."""
     step = 1
-    for side in (sides[2], sides[1], sides[0]):
-        for line in range(size // side if side > 1 else 0):
-            at, hop = fft.line_start(line, step, side) * SHORT_LANES, step * SHORT_LANES
-            start = here = load_short(z, at)
-            before = load_short(z, at + (side - 1) * hop)
-            for _ in range(side - 1):
-                after = load_short(z, at + hop)
-                store(z, at, 0.5 * here + 0.25 * (before + after))
-                before, here, at = here, after, at + hop
-            store(z, at, 0.5 * here + 0.25 * (before + start))
-        step *= side
+    for side in reversed(sides):
+        for line in loop(where(side > 1, size // side, 0)):
+            first, hop = fft.line_start(line, step, side) * SHORT_LANES, step * SHORT_LANES
+            last, start = first + (side - 1) * hop, _short(z, first)
+            before, here = Variable(_short(z, last)), Variable(start)
+            for at in loop(first, last, hop):
+                after = _short(z, at + hop)
+                store(z, at, 0.5 * here.value + 0.25 * (before.value + after))
+                before.value, here.value = here.value, after
+            store(z, last, 0.5 * here.value + 0.25 * (before.value + start))
+        step = step * side
 
 
 @kernel
 def _subtract(
-    first: int,
-    last: int,
+    first: Index,
+    last: Index,
     spec: WienerPass,
-    shape: Triple,
-    y: np.ndarray,
-    out: np.ndarray,
-    weights: np.ndarray,
-    line: np.ndarray,
-    total: np.ndarray,
+    shape: tuple[Index, ...],
+    y: Buffer,
+    out: Buffer,
+    weights: Buffer,
+    line: Buffer,
+    sums: Buffer,
 ) -> None:
     """Divide the sum of the removed noise by the sum of its weights, and take it from y."""
-    unit = y.dtype.type(spec.variance.unit)
-    for row in range(first, last):
+    count = spec.counts[2]
+    for row in loop(first, last):
         z, r = row // shape[1] - spec.starts[0], row % shape[1] - spec.starts[1]
-        line[:] = 0
-        for a in range(z % spec.strides[0], spec.sides[0], spec.strides[0]):
-            for b in range(r % spec.strides[1], spec.sides[1], spec.strides[1]):
+        for running in (line, sums):
+            for n in loop(0, running.size - LANES, LANES):
+                store(running, n, filled(running, 0))
+        for a in loop(z % spec.strides[0], spec.sides[0], spec.strides[0]):
+            for b in loop(r % spec.strides[1], spec.sides[1], spec.strides[1]):
                 jz, jy = (z - a) // spec.strides[0], (r - b) // spec.strides[1]
-                share = (spec.windows[0, a] * spec.windows[1, b]) ** 2
-                for jx in range(line.size):
-                    line[jx] += share * weights[jz, jy, np.uint64(jx)]
-        total[:] = 0
-        for n in range(spec.sides[2]):
-            share, stride, column = spec.windows[2, n] ** 2, spec.strides[2], spec.starts[2] + n
-            jx = max(0, -(column // stride))
-            for at in range(column + jx * stride, shape[2], stride):
-                total[np.uint64(at)] += share * line[np.uint64(jx)]
-                jx += 1
-        for n in range(shape[2]):
-            pixel = np.uint64(row * shape[2] + n)
-            out[pixel] = y[pixel] - unit * (out[pixel] / total[np.uint64(n)])
+                taper = window(spec, 0, a) * window(spec, 1, b)
+                theirs = weights.after((jz * spec.counts[1] + jy) * count)
+                for jx in loop(0, count, LANES):
+                    store(line, jx, load(line, jx) + taper * taper * read(theirs, jx, count))
+        for n in loop(spec.sides[2]):
+            share = window(spec, 2, n) * window(spec, 2, n)
+            for jx in loop(count):
+                sums[jx * spec.strides[2] + n] += share * line[jx]
+        start, end = row * shape[2], (row + 1) * shape[2]
+        for at in loop(start, end, LANES):
+            removed = read(out, at, end) / load(sums, at - start - spec.starts[2])
+            write(out, at, end, read(y, at, end) - spec.variance.unit * removed)

@@ -44,7 +44,7 @@ class Variant(NamedTuple):
     @property
     def code(self) -> str:
         """One string that includes nothing, because CuPy's cache does not see included files."""
-        kinds = ", ".join(f"{name} = {kind}" for name, kind in potentials.KINDS.items())
+        kinds = ", ".join(f"{kind.name} = {kind}" for kind in potentials.Kind)
         constants = [
             f"constexpr {type(value).__name__} {name} = {value};"
             for name, value in vars(wiener).items()

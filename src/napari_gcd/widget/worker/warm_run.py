@@ -49,7 +49,7 @@ class WarmRun:
         return self._run.outcome if self._run else None
 
     def choose(self, request: Request) -> Chosen:
-        from napari_gcd.kernels.cpu.curves import tabulate  # numba is slow to import
+        from napari_gcd.kernels.cpu.curves import tabulate  # LLVM is slow to load
 
         self.asked, self.progress = request, None
         settings = request.settings
