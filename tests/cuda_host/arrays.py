@@ -1,5 +1,6 @@
 """Device arrays. As CuPy's do, they refuse to become NumPy arrays or to mix with them."""
 
+import threading
 import types
 import weakref
 
@@ -36,6 +37,18 @@ class Card:
     """Bytes copied to the host."""
     calls = set()  # noqa: RUF012
     """(name, number of positional arguments, keywords) for each use of CuPy."""
+    count = 1
+    """How many such GPUs there are. They share the one memory."""
+    launches = []  # noqa: RUF012
+    """The kernel and the GPU of each."""
+    waits = releases = 0
+    traffic = None
+    """If it is a number, the bytes that kernels move to and from the device's memory are added."""
+    thread = threading.local()
+
+    @classmethod
+    def current(cls):
+        return getattr(cls.thread, "device", 0)
 
 
 def _free(size):
@@ -122,6 +135,7 @@ class ndarray(NDArrayOperatorsMixin):
         return int(self.host)
 
     def __float__(self):
+        Card.waits += 1
         return float(self.host)
 
     def get(self):

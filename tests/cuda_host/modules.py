@@ -1,5 +1,6 @@
 """RawModule for the host: g++ compiles the text, and each launch is checked."""
 
+import contextlib
 import ctypes
 import functools
 import hashlib
@@ -7,11 +8,12 @@ import math
 import re
 import subprocess
 import tempfile
+import threading
 from pathlib import Path
 
 import numpy as np
 
-from cuda_host.arrays import ndarray
+from cuda_host.arrays import Card, ndarray
 
 _SHIM = Path(__file__).with_name("shim.h").read_text()
 _FOLDER = tempfile.TemporaryDirectory(prefix="cuda-host-")
@@ -19,45 +21,61 @@ _TYPES = {"f": np.float32, "d": np.float64, "i": np.int32, "q": np.int64}
 _CANARY = 123456789
 """A large, finite value. NaN would pass for a missing pixel, and so hide a stray read."""
 _order = np.random.default_rng(0)
+_FAULTS = {
+    1: "some threads of a block ended while others waited at a barrier",
+    2: "a block wrote past the shared memory that it was given",
+}
+_one_at_a_time = threading.Lock()
 compiled = set()
 """Every (code, options) that was asked for."""
 
 
 @functools.cache
-def _library(code, options):
+def _library(code, options, logging):
     assert code.isascii() and "#include" not in code
-    plain = re.sub(r"(?s)#if !DIAGONALS.*?#endif", "", code) if "-DDIAGONALS=1" in options else code
-    exports = "".join(f"EXPORT({name})\n" for name in re.findall(r"^KERNEL (\w+)", plain, re.M))
-    path = Path(_FOLDER.name, hashlib.sha1(repr((code, options)).encode()).hexdigest() + ".so")
-    command = ["g++", "-shared", "-fPIC", "-Wall", "-Werror", "-Wno-unknown-pragmas", *options]
-    command += ["-O1"] * ("__shared__" in code)  # unoptimised, such a kernel takes too long
-    text = f"{_SHIM}\n{code}\n{exports}"
-    done = subprocess.run(
-        [*command, "-xc++", "-", "-o", path], input=text, text=True, capture_output=True
-    )
-    assert done.returncode == 0, done.stderr
-    return ctypes.CDLL(str(path))
+    exports = "".join(f"EXPORT({name})\n" for name in re.findall(r"^KERNEL (\w+)", code, re.M))
+    path = Path(_FOLDER.name, hashlib.sha1(repr((code, options, logging)).encode()).hexdigest())
+    command = [
+        "g++",
+        "-c",
+        "-fPIC",
+        "-Wall",
+        "-Werror",
+        "-Wno-unknown-pragmas",
+        "-Wno-dangling-pointer",
+        *options,
+    ]
+    command += ["-O1"] * (logging or "__shared__ float" in code)  # or these take too long
+    command += ["-fsanitize=thread"] * logging
+    code = re.sub(r"extern __shared__ real (\w+)\[\]", r"real *\1 = (real *)dynamic_shared", code)
+    steps = [*command, "-xc++", "-", "-o", path], ["g++", "-shared", path, "-o", f"{path}.so"]
+    for step in steps:
+        done = subprocess.run(
+            step, input=f"{_SHIM}\n{code}\n{exports}", text=True, capture_output=True
+        )
+        assert done.returncode == 0, done.stderr
+    return ctypes.CDLL(f"{path}.so")
 
 
 class RawModule:
     def __init__(self, *, code, options):
         assert isinstance(options, tuple)
         compiled.add((code, options))
-        self._library = _library(code, options)
-        self._shared = re.findall(r"(?s)\nKERNEL (\w+)[^{]*\{\s*__shared__", code)
+        self._library = _library(code, options, Card.traffic is not None)
+        self._shared = re.findall(r"(?s)\nKERNEL (\w+)[^{]*\{\s*(?:extern )?__shared__", code)
 
     def get_function(self, name):
         describe = getattr(self._library, f"signature_of_{name}")
         describe.restype = ctypes.c_char_p
         return functools.partial(
-            _launch,
-            getattr(self._library, f"run_{name}"),
-            describe().decode(),
-            name in self._shared,
+            _launch, self._library, name, describe().decode(), name in self._shared
         )
 
 
-def _launch(run, letters, barriers, grid, block, arguments):
+def _launch(library, name, letters, barriers, grid, block, arguments, shared_mem=0):
+    Card.launches.append((name, Card.current()))
+    if shared_mem > 48 * 1024:
+        raise ValueError(f"{shared_mem} bytes of shared memory are past the limits")
     for sizes, limits in ((grid, (2**31 - 1, 65535, 65535)), (block, (1024, 1024, 64))):
         if not all(type(n) is int and 0 < n <= most for n, most in zip(sizes, limits, strict=True)):
             raise ValueError(f"{sizes} is past the limits {limits}")
@@ -95,10 +113,31 @@ def _launch(run, letters, barriers, grid, block, arguments):
         _order.permutation(math.prod(grid if barriers else grid + block)),
     )
     addresses = (ctypes.c_void_p(array.ctypes.data) for array in (pointers, sizes, order))
-    if not run(*addresses, ctypes.c_longlong(len(order)), barriers):
-        raise RuntimeError("some threads of a block ended while others waited at a barrier")
+    run = functools.partial(
+        getattr(library, f"run_{name}"), *addresses, ctypes.c_longlong(len(order))
+    )
+    with _one_at_a_time, _counting(library, [buffer for _, buffer, _ in guarded.values()]):
+        if fault := run(barriers, shared_mem):
+            raise RuntimeError(_FAULTS.get(fault))
     for host, buffer, fence in guarded.values():
         canary = buffer.dtype.type(_CANARY)
         if not ((buffer[:fence] == canary).all() and (buffer[-fence:] == canary).all()):
             raise IndexError("a kernel wrote past the end of an array")
         host[...] = buffer[fence:-fence].reshape(host.shape)
+
+
+@contextlib.contextmanager
+def _counting(library, buffers):
+    """Add to `Card.traffic` the float32s of `buffers` that each block reads, and that it writes.
+    A block that comes back to one is taken to find it in its own cache."""
+    if Card.traffic is None:
+        yield
+        return
+    log, count = np.empty(2**24, np.uint64), ctypes.c_ulonglong.in_dll(library, "logged")
+    ctypes.c_void_p.in_dll(library, "accesses").value, count.value = log.ctypes.data, 0
+    yield
+    log = log[: count.value]
+    for block in np.split(log, np.flatnonzero(log == 0)):
+        addresses = np.unique(block) // 16
+        for start, size in ((buffer.ctypes.data, buffer.nbytes) for buffer in buffers):
+            Card.traffic += 4 * np.count_nonzero((addresses >= start) & (addresses < start + size))

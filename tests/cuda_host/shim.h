@@ -1,7 +1,9 @@
 // What the .cu files need of CUDA, and a launcher that runs a grid's threads in a shuffled order.
 // With barriers, a block's threads are coroutines that take turns, shuffled anew at each barrier.
+// Each block finds garbage in its shared memory. One launch runs at a time.
 #include <math.h>
 #include <stdlib.h>
+#include <string.h>
 #include <ucontext.h>
 
 #define __global__
@@ -10,14 +12,34 @@
 #define __noinline__
 #define __launch_bounds__(threads, blocks)
 
-#define __shared__ static thread_local
+#define __shared__ static __attribute__((section("shared")))
+extern char __start_shared[] __attribute__((visibility("hidden"))), __stop_shared[] __attribute__((visibility("hidden")));
+__shared__ double dynamic_shared[8192];
+constexpr char GARBAGE = 0x4c;  // large and finite, in floats and in doubles
+
+// With -fsanitize=thread, the compiler reports each access to memory. They are logged as 16 times
+// the address, plus the size, plus 1 for a write. A 0 starts a block.
+extern "C" { unsigned long long *accesses, logged; }
+#define UNSEEN extern "C" __attribute__((no_sanitize_thread, noinline)) void
+UNSEEN log_access(void *at, int kind) { if (accesses) accesses[logged++] = 16 * (unsigned long long)at + kind; }
+#define HOOK(size) \
+    UNSEEN __tsan_read##size(void *at) { if (size == 4) log_access(at, size); } \
+    UNSEEN __tsan_write##size(void *at) { if (size == 4) log_access(at, size + 1); }
+#ifdef __SANITIZE_THREAD__
+HOOK(1) HOOK(2) HOOK(4) HOOK(8) HOOK(16)
+UNSEEN __tsan_read_range(void *, long) {}
+UNSEEN __tsan_write_range(void *, long) {}
+UNSEEN __tsan_func_entry(void *) {}
+UNSEEN __tsan_func_exit(void *) {}
+UNSEEN __tsan_init() {}
+#endif
 
 inline float __int_as_float(int bits) { return __builtin_bit_cast(float, bits); }
 
 struct Dim3 {
     unsigned x, y, z;
 };
-static thread_local Dim3 threadIdx, blockIdx, blockDim, gridDim;
+static Dim3 threadIdx, blockIdx, blockDim, gridDim;
 
 // One letter for each parameter: capitals for pointers.
 template <class T> struct Letter;
@@ -50,15 +72,18 @@ struct Thread {
     bool done;
     char stack[1 << 16];
 };
-static thread_local ucontext_t scheduler;
-static thread_local Thread *current;
-static thread_local void (*body)(void *);
-static thread_local void *closure;
+static ucontext_t scheduler;
+static Thread *current;
+static void (*body)(void *);
+static void *closure;
 
 inline void __syncthreads() { swapcontext(&current->context, &scheduler); }
 
-// Returns whether all of the block's threads met every barrier.
-template <class F> bool run_block(F kernel, Thread *threads, int count) {
+enum { FINE, BARRIER_MISSED, PAST_SHARED };
+
+template <class F> int run_block(F kernel, Thread *threads, int count, int shared_bytes) {
+    memset(__start_shared, GARBAGE, __stop_shared - __start_shared);
+    log_access(nullptr, 0);
     body = [](void *f) { (*static_cast<F *>(f))(); }, closure = &kernel;
     int order[1024];
     for (int n = 0; n < count; n++) {
@@ -76,30 +101,33 @@ template <class F> bool run_block(F kernel, Thread *threads, int count) {
             swapcontext(&scheduler, &current->context);
             done += current->done;
         }
-        if (done) return done == count;
+        if (done && done < count) return BARRIER_MISSED;
+        for (int n = 0; done && n < 4096; n++)
+            if (reinterpret_cast<char *>(dynamic_shared)[shared_bytes + n] != GARBAGE) return PAST_SHARED;
+        if (done) return FINE;
     }
 }
 
 // `order` lists the blocks if the kernel has barriers, and otherwise all the threads.
 template <class... A>
-bool run(void (*kernel)(A...), void **arguments, const Dim3 *sizes, const long long *order, long long count, bool barriers) {
+int run(void (*kernel)(A...), void **arguments, const Dim3 *sizes, const long long *order, long long count, bool barriers, int shared_bytes) {
     gridDim = sizes[0], blockDim = sizes[1];
     const long long threads = blockDim.x * blockDim.y * blockDim.z;
     const auto one = [=] { call(kernel, arguments, typename UpTo<sizeof...(A)>::type()); };
     Thread *coroutines = barriers ? new Thread[threads] : nullptr;
-    bool together = true;
+    int fault = FINE;
     for (long long n = 0; n < count; n++) {
         blockIdx = unravel(barriers ? order[n] : order[n] / threads, gridDim);
         threadIdx = unravel(order[n] % threads, blockDim);
-        if (barriers) together &= run_block(one, coroutines, threads);
+        if (barriers) fault |= run_block(one, coroutines, threads, shared_bytes);
         else one();
     }
     delete[] coroutines;
-    return together;
+    return fault;
 }
 
 #define EXPORT(name)                                                                   \
     extern "C" const char *signature_of_##name() { return signature(name); }           \
-    extern "C" int run_##name(void **a, const Dim3 *s, const long long *o, long long c, int b) { \
-        return run(name, a, s, o, c, b);                                               \
+    extern "C" int run_##name(void **a, const Dim3 *s, const long long *o, long long c, int b, int m) { \
+        return run(name, a, s, o, c, b, m);                                              \
     }

@@ -15,10 +15,19 @@ from napari_gcd.kernels import devices
 _PACKAGE = "napari_gcd.kernels.cuda"
 
 
+@contextlib.contextmanager
 def _device(index):
-    if index != 0:
+    if index >= Card.count:
         raise RuntimeError("cudaErrorInvalidDevice: invalid device ordinal")
-    return contextlib.nullcontext()
+    before, Card.thread.device = Card.current(), index
+    try:
+        yield
+    finally:
+        Card.thread.device = before
+
+
+def _tally(name):
+    return lambda: setattr(Card, name, getattr(Card, name) + 1)
 
 
 def build():
@@ -26,14 +35,15 @@ def build():
     cupy.ndarray, cupy.asarray, cupy.RawModule = arrays.ndarray, arrays.asarray, modules.RawModule
     cupy.cuda = space(
         Device=_device,
-        get_current_stream=lambda: space(synchronize=lambda: None),
+        get_current_stream=lambda: space(synchronize=_tally("waits")),
         runtime=space(
-            getDevice=lambda: 0,
+            getDevice=Card.current,
+            getDeviceCount=lambda: Card.count,
             getDeviceProperties=lambda _: {"name": b"Stand-in"},
             memGetInfo=lambda: (Card.capacity - Card.used, Card.capacity),
         ),
     )
-    pool = space(free_bytes=lambda: 0, get_limit=lambda: 0, free_all_blocks=lambda: None)
+    pool = space(free_bytes=lambda: 0, get_limit=lambda: 0, free_all_blocks=_tally("releases"))
     cupy.get_default_memory_pool = lambda: pool
 
     def from_numpy(name, home=np, prefix=""):
@@ -56,6 +66,8 @@ def installed(cupy):
 
     def forget():
         devices._gpu.cache_clear()
+        devices._cuda.cache_clear()
+        Card.launches.clear()
         vars(napari_gcd.kernels).pop("cuda", None)
         return {name: sys.modules.pop(name) for name in ours()}
 

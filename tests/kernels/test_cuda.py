@@ -218,6 +218,40 @@ def test_cupy_in_gives_cupy_out(cupy):
     )
 
 
+@pytest.mark.parametrize("potential", ["huber", "tv", "tv-iso"])
+def test_rows_too_long_for_shared_memory(cupy, potential, monkeypatch):
+    monkeypatch.setattr(
+        importlib.import_module("napari_gcd.kernels.cuda.launch"), "_SHARED_BYTES", 0
+    )
+    assert_same_sweeps(scene((5, 6, 7)), potential=potential)
+
+
+@pytest.mark.parametrize("shape", [(5, 6, 7), (6, 7)])
+def test_sweeps_that_share_launches_match_the_cpu(cupy, shape):
+    y, options = scene(shape), {"beta": 3, "delta": 3, "tol": 0, "max_iterations": 5}
+    ours, theirs = (denoise(y, device=device, **options) for device in ("cpu", "cuda"))
+    np.testing.assert_allclose(theirs, ours, rtol=0, atol=1e-7)
+
+
+@pytest.mark.cuda_host
+@pytest.mark.parametrize(
+    ("potential", "right", "wrong"),
+    [
+        ("huber", "own[x] = row[x];\n        __syncthreads();", "own[x] = row[x];"),
+        ("huber", "if (tiled) COLUMNS(p, 0, 1) own[x] = row[x];", ""),
+        ("tv", "other;\n            }\n            __syncthreads();", "other; }"),
+    ],
+    ids=["barrier", "unfilled", "colours"],
+)
+def test_misused_shared_memory_is_noticed(stand_in, potential, right, wrong):
+    build = stand_in.RawModule
+    stand_in.RawModule = lambda code, options: build(
+        code=code.replace(right, wrong), options=options
+    )
+    with pytest.raises(AssertionError, match="Not equal to tolerance"):
+        assert_same_sweeps(scene((9, 40)), potential=potential)
+
+
 @pytest.mark.cuda_host
 def test_only_what_is_shown_crosses_to_the_host(stand_in):
     y = scene((6, 20, 20)).astype(np.float32)
@@ -263,8 +297,8 @@ def test_the_stand_in_rejects_what_a_gpu_would_misread(stand_in):
         ("return delta / larger(size, delta)", "return delta / (size + delta)", {}),
         ("/ (fit + penalty.hessian)", "/ (2 * fit + penalty.hessian)", {}),
         ("sum += fit + penalty(", "sum += fit - penalty(", {}),
-        ("now[j] + momentum *", "now[j] + momentum * now[j] / 3 *", {}),
-        ("image[l] += change * other", "image[l] += change / 2", {"potential": "tv"}),
+        ("now[j] + momentum *", "now[j] + momentum * now[j] / 3 *", {"psf": KERNEL}),
+        ("there += change * other", "there += change / 2", {"potential": "tv"}),
         ("sum += taps[", "sum -= taps[", {"psf": KERNEL}),
         ("(w + 3 * gamma)", "(w + 2 * gamma)", {"potential": "tv-iso", "solver": "fad"}),
     ],

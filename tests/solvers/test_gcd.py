@@ -4,10 +4,11 @@ import itertools
 
 import numpy as np
 import pytest
+import skimage.data
 from reference import SIGMA, VARIATIONS, Model, case, rmsd, scene
 
 from napari_gcd import ConvergenceWarning, cost, denoise, iterate
-from napari_gcd.kernels.cpu import threads
+from napari_gcd.kernels.cpu import threads, wavefront
 from napari_gcd.model.scale import estimate_scale
 
 SMOOTH = ["quadratic", "huber", "fair", "hyperbola", "qgg"]
@@ -132,6 +133,27 @@ def test_result_does_not_depend_on_the_number_of_threads(shape, potential, monke
         results.append(denoise(y, 2.0, potential=potential, delta=3.0, device="cpu"))
     assert np.array_equal(results[0], results[1])
     assert np.array_equal(results[0], results[2])
+
+
+@pytest.mark.parametrize("model", [{}, {"neighbors": 26}, {"potential": "tv", "neighbors": 26}])
+def test_fused_sweeps_in_strips_are_single_sweeps_in_turn(model, monkeypatch):
+    y, options = scene((33, 41, 9)), {"delta": 3, "tol": 0, "max_iterations": 7, "device": "cpu"}
+    *_, last = iterate(y, 2, **options | model)
+    monkeypatch.setattr(threads, "_LEAST_WORK", 1)
+    monkeypatch.setattr(wavefront, "_LEAST_STRIP", 2)
+    for cache in 2 ** np.arange(12, 21, 2):
+        monkeypatch.setattr(wavefront, "_CACHE", int(cache))
+        assert np.array_equal(denoise(y, 2, **options | model), last.image)
+
+
+@pytest.mark.parametrize("potential", ["huber", "qgg", "tv", "tv-iso", "lq-iso"])
+@pytest.mark.parametrize(("name", "sigma"), [("grass", 5), ("gravel", 2), ("brick", 1)])
+def test_texture_does_not_loosen_the_stop(name, sigma, potential, rng):
+    y = getattr(skimage.data, name)()[200:248, 200:248] + rng.normal(0, sigma, (48, 48))
+    options = {"beta": 2, "delta": sigma, "potential": potential}
+    model = Model(y, **options)
+    best = model.by_cvxpy() if "iso" in potential or potential == "tv" else model.by_scipy()
+    assert rmsd(denoise(y.astype("f4"), **options), best) < 0.01 * sigma
 
 
 def test_running_out_of_iterations_is_reported():

@@ -47,7 +47,7 @@ def bare_model(settings: Settings, layout: Layout) -> Settings:
 
 
 def penalty(x: np.ndarray, model: Settings) -> float:
-    return evaluate(x, Job.of(x, model.but(data_fit="l2")), np.float32)
+    return evaluate(x, Job.of(x, model.but(data_fit="l2", device="cpu")), np.float32)
 
 
 def penalty_on_noise(model: Settings, sigma: float) -> float:

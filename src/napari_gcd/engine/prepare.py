@@ -49,8 +49,10 @@ class LoadedPart:
         self.scale = estimate_scale(self.y, self.hi - self.lo)
         self.dtype = checks.result_dtype(image.dtype)
         """What to compute in."""
-        if peak > _SINGLE_RANGE or not self._float32_suffices(self.scale):
+        noise, provable = self.scale.noise, self._provable_in_float32(self.scale)
+        if peak > _SINGLE_RANGE or noise <= 1 / _SINGLE_RANGE or provable > noise:
             self.dtype = np.dtype(np.float64)
+        self.least_noise = max(noise / self.scale.texture, provable * (self.dtype == np.float32))
 
     def read(self, array: Array | None) -> Array | None:
         """This part of `array`, in memory."""
@@ -95,14 +97,15 @@ class LoadedPart:
             bounded=lo > self.lo or hi < self.hi,
             pixels=self.pixels,
             noise=self.scale.noise,
+            least_noise=self.least_noise,
             mean_weight=self.weighting.mean,
             least_weight=self.weighting.least,
         )
 
-    def _float32_suffices(self, scale: Scale) -> bool:
-        """Whether float32's rounding leaves room to prove that the tolerance is met.
+    def _provable_in_float32(self, scale: Scale) -> float:
+        """The least noise for which float32's rounding leaves room to prove the tolerance met.
 
-        It does not on a large offset, with very little noise, or under a very strong penalty.
+        It is high on a large offset, and under a very strong penalty.
         """
         settings = self.settings
         beta = settings.value("beta", self.part.channel)
@@ -111,7 +114,6 @@ class LoadedPart:
         )
         if self.kappa is not None:
             stiffness *= float(self.kappa.max()) ** 2
-        allowed = (settings.tol or DEFAULT_TOL) * scale.noise
         rounding = _EPSILON * scale.magnitude
         if not settings.plain:
             floor = 4 * rounding
@@ -121,7 +123,7 @@ class LoadedPart:
             floor += math.sqrt(floor * (self.hi - self.lo) * self.weighting.zero_share)
         else:
             floor = rounding + math.sqrt(rounding * stiffness)
-        return scale.noise > 1 / _SINGLE_RANGE and floor <= allowed
+        return floor / (settings.tol or DEFAULT_TOL)
 
 
 def start(problem: Problem, initial: Array | None, kernels: Kernels) -> Array:

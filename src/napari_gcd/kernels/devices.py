@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from napari_gcd.kernels.interface import Kernels
+from napari_gcd.kernels.interruption import interruptible
 from napari_gcd.model.checks import Array, is_cupy
 
 _INSTALL = (
@@ -49,16 +50,40 @@ class Device:
 
 
 def select(name: str, image: Array = None) -> Device:
-    """The device that the option `device` stands for. A CuPy `image` keeps to its own GPU."""
+    """The device that the option `device` stands for. With no number, that is the GPU of a CuPy
+    `image`, or else CuPy's current one."""
     if name == "cpu":
         return _cpu()
     _, _, number = name.partition(":")
-    found = _gpu(int(number) if number else image.device.id if is_cupy(image) else 0)
+    found = _gpu(int(number) if number else image.device.id if is_cupy(image) else _ask("current"))
     if isinstance(found, Device):
         return found
     if name != "auto":
         raise DeviceError(f"device={name!r} cannot be used. {found} Or pass device='cpu'.")
     return _cpu(found)
+
+
+def gpus() -> list[Device]:
+    """Every GPU that works."""
+    return [found for n in range(_ask("count")) if isinstance(found := _gpu(n), Device)]
+
+
+def _ask(question: str) -> int:
+    """CuPy's `current` device or its `count` of them; 0 if it cannot tell. `_gpu` says why."""
+    with contextlib.suppress(Exception):
+        return int(getattr(_cuda(), question)())
+    return 0
+
+
+@functools.cache
+def _cuda() -> Any:
+    """The kernels, or the reason why they do not load and what to do about it."""
+    try:
+        return importlib.import_module("napari_gcd.kernels.cuda")
+    except Exception as error:  # a broken CuPy can raise anything
+        if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
+            return f"No GPU is used because CuPy is not installed. {_INSTALL}."
+        return f"CuPy does not load ({_first_line(error)}). {_INSTALL}, and no other CuPy."
 
 
 def _cpu(reason: str = "") -> Device:
@@ -72,14 +97,11 @@ def _cpu(reason: str = "") -> Device:
 @functools.cache
 def _gpu(index: int) -> Device | str:
     """A GPU that has run a kernel, or the reason why there is none and what to do about it."""
+    if isinstance(cuda := _cuda(), str):
+        return cuda
     try:
-        cuda: Any = importlib.import_module("napari_gcd.kernels.cuda")
-    except Exception as error:  # a broken CuPy can raise anything
-        if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
-            return f"No GPU is used because CuPy is not installed. {_INSTALL}."
-        return f"CuPy does not load ({_first_line(error)}). {_INSTALL}, and no other CuPy."
-    try:
-        return Device(f"cuda:{index}", f"GPU {index}, {cuda.prove(index)}", cuda, index)
+        with interruptible(None):  # the answer is kept, so it must not be one that was cut short
+            return Device(f"cuda:{index}", f"GPU {index}, {cuda.prove(index)}", cuda, index)
     except Exception as error:
         return _diagnosis(error, index)
 

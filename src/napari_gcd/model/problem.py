@@ -45,7 +45,9 @@ class Problem:
     pixels: int
     """How many are not missing."""
     noise: float
-    """A quick estimate of the noise's standard deviation, which scales every tolerance."""
+    """A quick estimate of the noise's standard deviation. Fine texture inflates it."""
+    least_noise: float
+    """The same, lowered where there is such texture. It scales the tolerance."""
     mean_weight: float
     least_weight: float
 

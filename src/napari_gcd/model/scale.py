@@ -12,6 +12,9 @@ _RUN = 32
 _FAINTEST = 1e-5  # of the spread: less noise than this is rounding
 _DROWNING = 1e11  # times the other values: float64 can then no longer resolve their noise
 _MEDIAN_TO_SIGMA = 1 / (0.6745 * math.sqrt(6))  # for second differences of white noise
+_TEXTURE_POWER, _MOST_TEXTURE = 6, 8
+"""Unlike white noise, detail is larger in first differences than in second. This power of their
+ratio was fitted to photographs of grass, gravel and brick with little noise."""
 
 
 class Scale(NamedTuple):
@@ -19,6 +22,8 @@ class Scale(NamedTuple):
     """The root mean square of the values."""
     noise: float
     """Positive. For white noise, its standard deviation; for correlated noise, less."""
+    texture: float = 1.0
+    """By how much fine detail may have inflated `noise`. For white noise it is 1."""
 
 
 def estimate_scale(y: Array, span: float) -> Scale:
@@ -39,9 +44,7 @@ def estimate_scale(y: Array, span: float) -> Scale:
     if rough.size:
         # If little but edges is left, they are no measure of noise.
         share = min(1.0, 4 * rough.size / values.size)
-        noise = (
-            float(np.partition(rough, rough.size // 2)[rough.size // 2]) * _MEDIAN_TO_SIGMA * share
-        )
+        noise = _median(rough) * _MEDIAN_TO_SIGMA * share
     spread = min(unit * float(np.std(values / unit)), span) or span
     if (
         noise <= _FAINTEST * spread
@@ -49,7 +52,18 @@ def estimate_scale(y: Array, span: float) -> Scale:
         inner = values[(values > values.min()) & (values < values.max())]
         if not (inner.size and noise > _FAINTEST * np.ptp(inner) > 0):
             return Scale(magnitude, 0.01 * spread)
-    return Scale(magnitude, noise)
+    with np.errstate(invalid="ignore", over="ignore"):
+        steps = np.abs(np.diff(runs))
+    ratio = math.sqrt(3) * _median(steps[(steps > 0) & (steps < np.inf)]) / _median(rough)
+    return Scale(
+        magnitude,
+        noise,
+        min(max(ratio, 1), _MOST_TEXTURE ** (1 / _TEXTURE_POWER)) ** _TEXTURE_POWER,
+    )
+
+
+def _median(values: np.ndarray) -> float:
+    return float(np.partition(values, values.size // 2)[values.size // 2]) if values.size else 0.0
 
 
 def refuse_marks(y: Array, lo: float, hi: float) -> None:

@@ -96,29 +96,28 @@ class Solver(abc.ABC):
         """How far from done it is, on the scale of `tol`.
 
         With a gap, this bounds the root-mean-square distance to the minimiser in units of the
-        noise, since J(x) - min J >= sum w (x - x*)**2 / 2. Without one, it is `strictness` times
-        an estimate of the cost's relative excess: if the excess falls like 1 / sweeps or faster,
-        it is at most the fall since the last call, times sweeps / (sweeps between).
+        noise, since J(x) - min J >= sum w (x - x*)**2 / 2. Without one, the excess is estimated:
+        if it falls like 1 / sweeps or faster, it is at most the fall since the last call, times
+        sweeps / (sweeps between). The error is `strictness` times its share of the cost, or for
+        plain denoising the distance that it implies, if that is more.
         """
         problem, gap = self.problem, self.gap()
         mass = problem.pixels * problem.least_weight
         if mass == 0:
             return 0.0
         if gap is not None:
-            return math.sqrt(2 * max(gap, 0) / mass) / problem.noise
+            return math.sqrt(2 * max(gap, 0) / mass) / problem.least_noise
         (then, before), cost = self._mark, self.cost()
         self._mark = self.sweeps, cost
         excess = abs(before - cost) * self.sweeps / (self.sweeps - then)
-        return (
-            self.strictness
-            * excess
-            / max(cost, 1e-3 * mass * problem.noise**self.settings.fit_power)
-        )
+        floor = 1e-3 * mass * problem.noise**self.settings.fit_power
+        distance = math.sqrt(2 * excess / mass) / problem.least_noise * self.settings.plain
+        return max(self.strictness * excess / max(cost, floor), distance)
 
 
-def momentum_after(sweeps: int) -> float:
-    """Nesterov's factor, (k - 1) / (k + a) with a = 4 and k ahead by three, which saves sweeps."""
-    return (sweeps + 2) / (sweeps + 7) if sweeps else 0.0
+def momentum_after(sweeps: int, ahead: int = 3, a: int = 4) -> float:
+    """Nesterov's factor, (k - 1) / (k + a). To count k `ahead` of the sweeps saves some."""
+    return (sweeps + ahead - 1) / (sweeps + ahead + a) if sweeps else 0.0
 
 
 class Descent(Solver):

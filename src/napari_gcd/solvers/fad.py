@@ -68,5 +68,5 @@ class FAD(Solver):
             _MARGIN
             * self._gamma
             * max(dual, primal)
-            / (self.problem.least_weight * self.problem.noise)
+            / (self.problem.least_weight * self.problem.least_noise)
         )

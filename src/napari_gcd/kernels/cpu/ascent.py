@@ -1,11 +1,12 @@
-"""The arithmetic of group coordinate ascent on the dual, one cube of 2 x 2 x 2 pixels at a time.
+"""The arithmetic of group coordinate ascent on the dual.
 
-A cube owns one pair for each direction: the one that fits into its first corner. Cubes whose
-corners have the same parities share no pixel, and so make a group. A cell is a row of cubes.
+A cube of 2 x 2 x 2 pixels owns one pair for each direction: the one that fits into its first
+corner. A cell is a row of cubes. Cells of the same parities share no pixel, and so make a group.
 `x` is y - C'v / w, before it is clipped to the bounds.
 """
 
 import functools
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from napari_gcd.kernels.cpu import wavefront
@@ -126,6 +127,10 @@ class Cubes:
         self.x[first] -= change * state.inverse_weight(self.at[first])
         self.x[second] += change * state.inverse_weight(self.at[second])
 
+    def keep(self, vertices: Iterable[Vertex]) -> None:
+        for vertex in vertices:
+            store(self._state.x, self.at[vertex], self.x[vertex])
+
 
 @kernel
 def sweep(piece: wavefront.Piece, momenta: Buffer, state: State) -> None:
@@ -136,12 +141,22 @@ def sweep(piece: wavefront.Piece, momenta: Buffer, state: State) -> None:
             for plane in loop(z, minimum(z + 2, grid.shape[0])):
                 for row in loop(y, minimum(y + 2, grid.shape[1])):
                     _rebuild(state, plane, row)
-        for parity in loop(2):
-            for n in loop(0, grid.span, LANES):
-                cubes = Cubes(state, z, y, parity, n)
-                (_star if state.isotropic else _pairs)(state, cubes, momentum)
-                for vertex, at in cubes.at.items():
-                    store(state.x, at, cubes.x[vertex])
+        if state.isotropic:
+            for cubes in _along(state, z, y):
+                _star(state, cubes, momentum)
+                cubes.keep(cubes.at)
+        else:  # one direction after another takes fewer sweeps than one cube after another
+            for k, pair in enumerate(state.pairs):
+                for cubes in _along(state, z, y):
+                    _pair(state, cubes, k, momentum)
+                    cubes.keep(pair)
+
+
+def _along(state: State, z: Index, y: Index) -> Iterator[Cubes]:
+    """A loop over a cell's cubes: the even ones, then the odd."""
+    for parity in loop(2):
+        for n in loop(0, state.grid.span, LANES):
+            yield Cubes(state, z, y, parity, n)
 
 
 def _outflow(state: State, v: Buffer, z: Index, y: Index, parity: Index, n: Index) -> Pack:
@@ -171,19 +186,19 @@ def _rebuild(state: State, z: Index, y: Index) -> None:
             store(state.x, at, start - flow * state.inverse_weight(at))
 
 
-def _pairs(state: State, cubes: Cubes, momentum: Pack) -> None:
-    """Maximise over each of the cubes' pairs in turn."""
-    for k, (first, second) in enumerate(state.pairs):
-        old, limit = load(state.start, cubes.place(k)), cubes.limit(k)
-        t = state.seen(cubes.x[first]) - state.seen(cubes.x[second])
-        own, other = (state.inverse_weight(cubes.at[vertex]) for vertex in (first, second))
-        h = state.damping * (own + other)
-        if state.psi.kind == HUBER:
-            new = (h * old + t) * (limit * reciprocal(h * limit + 1))
-            limit *= state.psi.delta
-        else:
-            new = old + t * reciprocal(h)
-        cubes.commit(k, old, where(present(t), clip(new, -limit, limit), 0), momentum)
+def _pair(state: State, cubes: Cubes, k: int, momentum: Pack) -> None:
+    """Maximise over the cubes' pairs in direction `k`."""
+    first, second = state.pairs[k]
+    old, limit = load(state.start, cubes.place(k)), cubes.limit(k)
+    t = state.seen(cubes.x[first]) - state.seen(cubes.x[second])
+    own, other = (state.inverse_weight(cubes.at[vertex]) for vertex in (first, second))
+    h = state.damping * (own + other)
+    if state.psi.kind == HUBER:
+        new = (h * old + t) * (limit * reciprocal(h * limit + 1))
+        limit *= state.psi.delta
+    else:
+        new = old + t * reciprocal(h)
+    cubes.commit(k, old, where(present(t), clip(new, -limit, limit), 0), momentum)
 
 
 def _star(state: State, cubes: Cubes, momentum: Pack) -> None:

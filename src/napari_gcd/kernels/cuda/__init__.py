@@ -3,6 +3,7 @@
 import cupy as xp
 
 from napari_gcd.kernels.cuda.dual import Duals
+from napari_gcd.kernels.cuda.gcd import gcd_sweeps
 from napari_gcd.kernels.cuda.launchers import (
     combine,
     correlate,
@@ -12,10 +13,9 @@ from napari_gcd.kernels.cuda.launchers import (
     extrapolate,
     fad_pixels,
     fad_stars,
-    gcd_sweep,
     gradient_gap,
     multiplier,
     normal_product,
 )
-from napari_gcd.kernels.cuda.memory import free_bytes, prove, put, release, using
+from napari_gcd.kernels.cuda.memory import count, current, free_bytes, prove, put, release, using
 from napari_gcd.kernels.cuda.refine import restore, wiener

@@ -8,15 +8,22 @@ typedef long long integer;
 #define KERNEL extern "C" __global__ void __launch_bounds__(256, 2)
 #define INLINE __device__ __forceinline__
 
-// Visit (z, y, x) over a lattice within a shape. Neighbouring threads take neighbouring x, and a
-// thread takes several places only if the grid is smaller than the lattice.
-#define ALONG(at, axis, first, step, size)                                                  \
-    for (integer at = (first) + (step) * ((integer)blockIdx.axis * blockDim.axis + threadIdx.axis); \
-         at < (size); at += (step) * (integer)gridDim.axis * blockDim.axis)
-#define LATTICE(p, z0, y0, x0, zs, ys, xs) \
-    ALONG(z, z, z0, zs, p.depth) ALONG(y, y, y0, ys, p.height) ALONG(x, x, x0, xs, p.width)
-#define PIXELS(p) LATTICE(p, 0, 0, 0, 1, 1, 1)
-#define ELEMENTS(j, size) ALONG(j, x, 0, 1, size)
+// Visit (z, y, x) over a shape. Neighbouring threads take neighbouring x, and a
+// thread takes several places only if the grid is smaller than the shape.
+#define ALONG(at, axis, size)                                                      \
+    for (integer at = (integer)blockIdx.axis * blockDim.axis + threadIdx.axis; at < (size); \
+         at += (integer)gridDim.axis * blockDim.axis)
+#define PIXELS(p) ALONG(z, z, p.depth) ALONG(y, y, p.height) ALONG(x, x, p.width)
+#define ELEMENTS(j, size) ALONG(j, x, size)
+
+// Some kernels give a block one row (z, y) at a time, of those with the parities (pz, py). Its
+// threads share the row's columns, and meet at a barrier between one colour and the next.
+#define ROWS(p, pz, py)                                                                       \
+    for (integer n_ = blockIdx.x, per_plane_ = (p.height - (py) + 1) / 2, z, y;               \
+         per_plane_ && (z = n_ / per_plane_ * 2 + (pz)) < p.depth && (y = n_ % per_plane_ * 2 + (py), true); \
+         n_ += gridDim.x)
+#define COLUMNS(p, first, step) \
+    for (integer x = (first) + (step) * (integer)threadIdx.x; x < p.width; x += (step) * (integer)blockDim.x)
 
 // Where a thread leaves its share of a sum.
 INLINE integer thread_number() {
@@ -69,6 +76,7 @@ enum { FIRST = 0, FIRST_AHEAD = 14, OFFSETS = 27 };
 struct Neighbour {
     bool listed;  // the stencil has this direction
     bool exists;  // and the neighbour is within the image
+    int dz, dy, dx;
     integer hop;
     real inverse_distance;
 };
@@ -81,7 +89,14 @@ INLINE Neighbour neighbour(const Problem &p, integer z, integer y, integer x, in
     const bool inside = (dz >= 0 || z > 0) && (dz <= 0 || z + 1 < p.depth) &&
                         (dy >= 0 || y > 0) && (dy <= 0 || y + 1 < p.height) &&
                         (dx >= 0 || x > 0) && (dx <= 0 || x + 1 < p.width);
-    return {listed, listed && inside, p.at(dz, dy, dx), inverse_distance};
+    return {listed, listed && inside, dz, dy, dx, p.at(dz, dy, dx), inverse_distance};
 }
+
+// An image as one row sees it. The row itself may be a copy in shared memory.
+struct View {
+    const real *row, *own;
+
+    INLINE real at(const Neighbour &near, integer x) const { return (near.dz || near.dy ? row : own)[x + near.hop]; }
+};
 
 #define NEIGHBOURS(n, first) _Pragma("unroll") for (int n = first; n < OFFSETS; n++)

@@ -55,13 +55,13 @@ struct Parabola {
 };
 
 // The slope and Huber's curvature of a pixel's penalty, were its value `own`.
-INLINE Parabola penalty_parabola(const Problem &p, const real *image, integer z, integer y, integer x, real own) {
+INLINE Parabola penalty_parabola(const Problem &p, const View &image, integer z, integer y, integer x, real own) {
     const integer j = p.at(z, y, x);
     real slope = 0, hessian = 0;
     NEIGHBOURS(n, FIRST) {
         const Neighbour near = neighbour(p, z, y, x, n);
         if (!near.exists) continue;
-        const real t = own - image[j + near.hop];
+        const real t = own - image.at(near, x);
         if (!present(t)) continue;
         const real omega = near.inverse_distance * p.kappa(j + near.hop) * curvature(p.psi, t);
         slope += omega * t;

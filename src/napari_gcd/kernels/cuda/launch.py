@@ -1,13 +1,15 @@
 """Compiling the .cu files, and launching their kernels.
 
-CuPy does not check a kernel's arguments, so every number passes through `launch`, which gives it
+CuPy does not check a kernel's arguments, so every number passes through `Launch`, which gives it
 the width that all our kernels declare: ``real`` for a float and ``integer`` for an int.
 """
 
 import functools
 import math
+import weakref
+from collections.abc import Callable
 from importlib import resources
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import cupy
 import numpy as np
@@ -22,8 +24,10 @@ _THREADS = 256
 _WARP = 32
 _GRID_LIMITS = (2**31 - 1, 65535, 65535)
 _SUMMING_BLOCKS = 1024
+_SHARED_BYTES = 48 * 1024  # what every GPU grants a block
 
 Shape = tuple[int, ...]
+T = TypeVar("T")
 
 
 class Variant(NamedTuple):
@@ -67,16 +71,57 @@ class Variant(NamedTuple):
         )
 
 
+class Launch:
+    """A kernel with its grid and its first arguments, which are converted only once."""
+
+    def __init__(
+        self,
+        variant: Variant,
+        name: str,
+        grid: Shape,
+        block: Shape,
+        *arguments: Any,
+        shared: int = 0,
+    ) -> None:
+        self._kernel = _kernel(variant, name, cupy.cuda.runtime.getDevice())
+        self._sizes, self._shared = (grid, block), shared
+        self._real = variant.dtype.type
+        self._arguments = _all_exact(variant.dtype, arguments)
+
+    def __call__(self, *more: Any) -> None:
+        """Run it, with `more` arguments after the first."""
+        checkpoint()
+        arguments = self._arguments + tuple([_exact(self._real, value) for value in more])
+        self._kernel(*self._sizes, arguments, shared_mem=self._shared)
+
+
 def launch(variant: Variant, name: str, shape: Shape, *arguments: Any) -> None:
     """Run a kernel with a thread for each place in `shape`, as far as the grid's limits allow."""
     if math.prod(shape):
-        _run(variant, name, *_geometry(shape, math.inf), arguments)
+        Launch(variant, name, *_geometry(shape, math.inf), *arguments)()
 
 
 def launch_blocks(variant: Variant, name: str, count: int, *arguments: Any) -> None:
     """Run a kernel on a row of `count` full blocks of threads."""
     if count:
-        _run(variant, name, (count, 1, 1), (_THREADS, 1, 1), arguments)
+        Launch(variant, name, (count, 1, 1), (_THREADS, 1, 1), *arguments)()
+
+
+def over_rows(
+    variant: Variant, name: str, shape: Shape, tile: int, colours: int, *arguments: Any
+) -> Launch:
+    """A launch with a block for each row of one colour, or of two. After `arguments`, the kernel
+    is told whether it has shared memory for a `tile` of so many rows."""
+    depth, height, width = shape
+    grid = min(-(-depth // 2) * -(-height // 2), _GRID_LIMITS[0]), colours, 1
+    block = min(_THREADS, max(_WARP, _power_of_two(-(-width // 2)))), 1, 1
+    tiled = (size := tile * width * variant.dtype.itemsize) <= _SHARED_BYTES
+    return Launch(variant, name, grid, block, *arguments, tiled, shared=size * tiled)
+
+
+def row_colours(shape: Shape) -> list[int]:
+    """The colours 2 pz + py that an image's rows have, in the order of a sweep."""
+    return [2 * pz + py for pz in range(min(2, shape[0])) for py in range(min(2, shape[1]))]
 
 
 def summed(variant: Variant, name: str, shape: Shape, *arguments: Any) -> float:
@@ -86,10 +131,24 @@ def summed(variant: Variant, name: str, shape: Shape, *arguments: Any) -> float:
     """
     grid, block = _geometry(shape, _SUMMING_BLOCKS)
     sums = cupy.empty(math.prod(grid) * math.prod(block), dtype=np.float64)
-    _run(variant, name, grid, block, (*arguments, sums))
+    Launch(variant, name, grid, block, *arguments)(sums)
     return float(sums.sum())
 
 
+def once_for_each(function: Callable[[Problem], T]) -> Callable[[Problem], T]:
+    """Keep the result of `function` for as long as its problem lives."""
+    results: weakref.WeakKeyDictionary[Problem, T] = weakref.WeakKeyDictionary()
+
+    @functools.wraps(function)
+    def kept(problem: Problem) -> T:
+        if problem not in results:
+            results[problem] = function(problem)
+        return results[problem]
+
+    return kept
+
+
+@once_for_each
 def problem_arguments(problem: Problem) -> tuple[Any, ...]:
     """What PROBLEM_PARAMETERS in common.cu takes."""
     inverse_distance = [0.0] * 8
@@ -98,7 +157,7 @@ def problem_arguments(problem: Problem) -> tuple[Any, ...]:
     ):
         inverse_distance[int(np.abs(offset) @ (4, 2, 1))] = float(value)
     reals = (2 * problem.beta, *problem.psi[1:], *problem.phi[1:], *problem.bounds, *problem.box)
-    return (
+    arguments = (
         problem.y,
         *optional(problem.weights, problem.y),
         *optional(problem.kappa, problem.y),
@@ -107,6 +166,7 @@ def problem_arguments(problem: Problem) -> tuple[Any, ...]:
         *map(float, reals),
         *inverse_distance[1:],
     )
+    return _all_exact(problem.y.dtype, arguments)
 
 
 def optional(array: Array | None, spare: Array) -> tuple[Array, bool]:
@@ -130,17 +190,15 @@ def _power_of_two(size: int) -> int:
     return 1 << (size - 1).bit_length()
 
 
-def _run(
-    variant: Variant, name: str, grid: Shape, block: Shape, arguments: tuple[Any, ...]
-) -> None:
-    checkpoint()
-    real = variant.dtype.type
+def _all_exact(dtype: np.dtype, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
     with np.errstate(over="ignore"):  # a bound beyond float32 is as good as none
-        exact = tuple(
-            real(a) if isinstance(a, float) else np.int64(a) if isinstance(a, int) else a
-            for a in arguments
-        )
-    _kernel(variant, name, cupy.cuda.runtime.getDevice())(grid, block, exact)
+        return tuple([_exact(dtype.type, value) for value in arguments])
+
+
+def _exact(real: Any, value: Any) -> Any:
+    if isinstance(value, float):
+        return real(value)
+    return np.int64(value) if isinstance(value, int) else value
 
 
 @functools.cache

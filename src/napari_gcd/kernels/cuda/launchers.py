@@ -1,6 +1,5 @@
-"""The functions that launch the kernels of the .cu files, but for `dual` and `refine`."""
+"""The functions that launch the kernels of the .cu files, but for `gcd`, `dual` and `refine`."""
 
-import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,13 +10,6 @@ from napari_gcd.kernels.cuda.launch import Variant, launch, problem_arguments, s
 from napari_gcd.model.checks import Array
 from napari_gcd.model.potentials import Curve
 from napari_gcd.model.problem import Problem
-
-
-def gcd_sweep(problem: Problem, x: Array, inner: int, group: tuple[int, ...] | None = None) -> None:
-    variant, arguments = Variant.for_problem("gcd", problem), problem_arguments(problem)
-    for parities in [group] if group else itertools.product((0, 1), repeat=3):
-        shape = tuple((size - p + 1) // 2 for size, p in zip(x.shape, parities, strict=True))
-        launch(variant, "gcd_group", shape, *arguments, x, *parities, inner)
 
 
 def cost(problem: Problem, x: Array, blurred: Array | None = None) -> float:

@@ -32,7 +32,7 @@ KERNEL gradient_gap(PROBLEM_PARAMETERS, const real *image, double *sums) {
     double sum = 0;
     PIXELS(p) {
         const integer j = p.at(z, y, x);
-        const real own = image[j], slope = penalty_parabola(p, image, z, y, x, own).slope;
+        const real *row = image + (j - x), own = image[j], slope = penalty_parabola(p, {row, row}, z, y, x, own).slope;
         sum += pixel_gap(p, slope + p.weight(j) * (own - p.y[j]), p.weight(j), own);
     }
     sums[thread_number()] = sum;

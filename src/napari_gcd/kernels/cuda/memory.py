@@ -31,6 +31,14 @@ def prove(index: int) -> str:
     return name.decode() if isinstance(name, bytes) else str(name)
 
 
+def current() -> int:
+    return int(cupy.cuda.runtime.getDevice())
+
+
+def count() -> int:
+    return int(cupy.cuda.runtime.getDeviceCount())
+
+
 def put(array: Array, dtype: np.dtype) -> Array:
     if is_cupy(array):
         if array.device.id == cupy.cuda.runtime.getDevice():

@@ -181,7 +181,7 @@ KERNEL wiener_blocks(const real *noisy, const real *pilot, const real *scale, in
 KERNEL wiener_subtract(const real *noisy, real *out, const float *weights, AXES_PARAMETERS,
                        const float *windows, real unit) {
     const Axis along_z = AXIS(z), along_y = AXIS(y), along_x = AXIS(x);
-    ALONG(z, z, 0, 1, z_size) ALONG(y, y, 0, 1, y_size) ALONG(x, x, 0, 1, x_size) {
+    ALONG(z, z, z_size) ALONG(y, y, y_size) ALONG(x, x, x_size) {
         float total = 0;
 #define COVERING(n, j, axis, at) \
     for (integer j = (at - axis.start) / axis.stride, n = at - axis.start - j * axis.stride; n < axis.side; j--, n += axis.stride)
