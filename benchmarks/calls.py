@@ -21,7 +21,6 @@ FIRST = {"automatic": {}, "Huber": HUBER, "tv": TV}
 CALLS = {
     "Huber, 64 x 512 x 512, default stop": ((64, 512, 512), HUBER, None),
     "tv, 64 x 512 x 512, default stop": ((64, 512, 512), TV, None),
-    "automatic, 64 x 512 x 512": ((64, 512, 512), {}, None),
     "tv, 512 x 512, to RMSD 0.1": ((512, 512), TV, 0.1),
     "tv, 48 x 128 x 128, to RMSD 0.5": ((48, 128, 128), TV, 0.5),
     "tv-iso, 512 x 512, to RMSD 0.1": ((512, 512), TV | {"potential": "tv-iso"}, 0.1),

@@ -16,7 +16,7 @@ assert QOpenGLContext().create()
 
 
 def pytest_collection_modifyitems(items):
-    """One worker starts on NVRTC, so that two do not compile the same numba kernels at once."""
+    """One worker starts on NVRTC, whose tests are the longest."""
     items.sort(key=lambda item: item.path.name != "test_cuda_real.py")
 
 

@@ -62,7 +62,8 @@ def denoise(image: Array, beta: PerChannel = None, **options: Any) -> Array:
     >>> bool(np.std(denoise(noisy) - step) < 3)
     True
     """
-    pipeline = Pipeline(*_checked(image, beta, options)).choose()
+    pipeline = Pipeline(*_checked(image, beta, options))
+    pipeline = pipeline.choose(remote=checks.is_dask(pipeline.job.image))
     if checks.is_dask(pipeline.job.image):
         from napari_gcd.blocks import lazy
 
@@ -178,6 +179,7 @@ def _records(run: Run, replay: _Replay, source: Array) -> Iterator[Record]:
         record = Record(run, replay, seconds, source)
         yield record
         if run.finished:
+            run.plan.device.release()
             return
         record._run = None
 

@@ -29,10 +29,19 @@ class Pipeline:
         self.notice = ""
         """What the user should know about the values that were chosen."""
 
-    def choose(self, like: Settings | None = None) -> "Pipeline":
-        """2. Measure the noise in a sample, and choose all that was left open."""
-        chosen = copy.copy(self)
-        chosen.job, chosen.notice = choice.choose(self.job, like)
+    def choose(self, like: Settings | None = None, *, remote: bool = False) -> "Pipeline":
+        """2. Measure the noise in a sample, and choose all that was left open.
+
+        If the rest is `remote`, on a cluster, this machine need not have the GPU that is asked for.
+        """
+        chosen, wanted = copy.copy(self), self.job.settings.device
+        if not self.job.settings.unchosen:
+            device = devices.select("cpu")  # nothing is solved, so no GPU is woken
+        else:
+            device = self.plan("auto" if remote and wanted != "cpu" else None).device
+        job, chosen.notice = choice.choose(self.job.but(device=device.name), like)
+        chosen.job = job.but(device=wanted)
+        device.release()
         return chosen
 
     def plan(self, device: str | None = None) -> Plan:
@@ -42,7 +51,11 @@ class Pipeline:
 
     def run(self, progress: Callable[[float], Any] | None = None) -> tuple[Array, Outcome]:
         """4. Minimise the cost, straight to the end."""
-        return solve(self.plan(), self._second_stage, progress)
+        plan = self.plan()
+        try:
+            return solve(plan, self._second_stage, progress)
+        finally:
+            plan.device.release()
 
     def start(self, earlier: Run | None = None) -> Run:
         """4. Or minimise it sweep by sweep, going on from an `earlier` run on the same pixels."""

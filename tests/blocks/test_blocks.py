@@ -8,6 +8,8 @@ import time
 import dask.array as da
 import numpy as np
 import pytest
+import scipy.ndimage
+import scipy.sparse
 import skimage.data
 import zarr
 from distributed import Client, LocalCluster
@@ -15,6 +17,7 @@ from reference import SIGMA, rmsd, scene
 
 from napari_gcd import cli, denoise, load_settings
 from napari_gcd.blocks import lazy, runner, tiling
+from napari_gcd.blocks.halo import halo
 from napari_gcd.engine import planning
 from napari_gcd.files import formats
 from napari_gcd.kernels import cpu
@@ -83,14 +86,83 @@ def test_dask_in_gives_lazy_dask_out_for_any_chunks(chunks, small_blocks, rng):
     )
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"psf": 1.5},
+        {"psf": np.arange(15.0).reshape(3, 5) / 105, "potential": "tv-iso"},
+        {"data_fit": "huber"},
+        {"data_fit": "l1"},
+    ],
+    ids=["gaussian", "kernel", "huber", "l1"],
+)
+def test_deblurring_and_robust_fits_leave_no_seams(options, small_blocks, rng):
+    clean, sigma = skimage.data.camera()[100:164, 50:434].astype("f4"), 5
+    if "psf" in options:
+        blur = scipy.ndimage.convolve if np.ndim(options["psf"]) else scipy.ndimage.gaussian_filter
+        y = blur(clean, options["psf"])
+    else:
+        y = np.where(rng.random(clean.shape) < 0.02, 255, clean)
+    y += rng.normal(0, sigma, y.shape)
+    settings = Pipeline(y, Settings(**options)).choose().job.settings
+    overlap = halo(Pipeline(y, settings).job)[1]
+    assert overlap < 100
+    best = Pipeline(y, settings.but(tol=1e-5)).run()[0]
+
+    def errors(overlap):
+        cuts, out = tiling.Tiling(y.shape, (64, 128), (0, overlap), (1, 1)), np.empty_like(y)
+        list(runner.run(y, settings, cuts.blocks(), out.__setitem__))
+        return (out - best)[:, [127, 128, 255, 256]]
+
+    assert np.abs(errors(overlap)).max() < 0.1 * sigma
+    assert np.abs(errors(0)).max() > sigma
+
+
+class Recording:
+    """An array in a file, which notes how much of it is read at once."""
+
+    def __init__(self, array):
+        self._array, self.reads = array, []
+        self.shape, self.dtype, self.ndim = array.shape, array.dtype, array.ndim
+
+    def __getitem__(self, index):
+        self.reads.append(self._array[index].size)
+        return self._array[index]
+
+
+@pytest.mark.parametrize("name", ["weights", "kappa"])
+def test_no_task_holds_all_of_the_weights(name, small_blocks, rng):
+    y, values = scene((150, 160)), rng.uniform(0.5, 1, (150, 160))
+    stored, options = Recording(values), {"beta": 0.3, "delta": 4}
+    expected = denoise(y, tol=1e-4, **options, **{name: values})
+    given = {name: da.from_array(stored, 20, meta=values[:0, :0])}
+    result = denoise(da.from_array(y, 50), **options, **given)
+    out, cuts = np.empty_like(y), tiling.Tiling(y.shape, (50, 50), (12, 12), (1, 1))
+    stored.reads.clear()
+    next(reports := runner.run(y, Settings(**options, **given), cuts.blocks(), out.__setitem__))
+    result[:5, :5].compute()
+    assert sum(stored.reads) < values.size
+    list(reports)
+    assert max(np.abs(each - expected).max() for each in (out, result.compute())) < 0.1 * SIGMA
+
+
+def test_a_blocks_notice_reaches_the_user(volume, tmp_path, monkeypatch, capsys):
+    """As when memory runs short after a block was found to fit."""
+    monkeypatch.setattr(
+        planning, "within_memory", lambda plan, **_: plan._replace(notice="It ran leaner.")
+    )
+    assert volume[1]("-o", tmp_path / "b.ome.zarr", "--memory", "40MB") == 0
+    assert capsys.readouterr().out.count("It ran leaner.") == 1
+
+
 def test_automatic_values_are_chosen_once_for_the_whole(small_blocks):
     y = np.hstack([scene((200, 150), sigma=5), scene((200, 150), sigma=20)])
     assert np.abs(denoise(da.from_array(y, 50)).compute() - denoise(y)).max() < 1
 
 
 def test_what_blocks_cannot_solve_is_refused(small_blocks):
-    with pytest.raises(ValueError, match="seams"):
-        denoise(da.ones((99, 99)), 1, delta=1, data_fit="huber", data_delta=1)
+    with pytest.raises(ValueError, match="sparse psf"):
+        denoise(da.ones((99, 99)), 1, delta=1, psf=scipy.sparse.eye_array(99 * 99))
     with pytest.raises(MemoryError, match="overlap"):
         tiling.tiling(
             Pipeline(np.ones((999, 999)), Settings(1e4, potential="quadratic")).plan(), 1e5

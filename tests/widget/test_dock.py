@@ -177,9 +177,9 @@ def test_an_error_is_shown_and_the_dock_goes_on(dock, monkeypatch):
 
 
 def test_nothing_is_computed_on_the_gui_thread(dock, monkeypatch):
-    threads, sweep = set(), cpu.gcd_sweep
+    threads, sweep = set(), cpu.gcd_sweeps
     monkeypatch.setattr(
-        cpu, "gcd_sweep", lambda *a: (threads.add(threading.get_ident()), sweep(*a))
+        cpu, "gcd_sweeps", lambda *a: (threads.add(threading.get_ident()), sweep(*a))
     )
     dock.viewer.add_image(Y)
     dock.controls.device.value = "cpu"

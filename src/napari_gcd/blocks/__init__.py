@@ -1,1 +1,1 @@
-"""Images in overlapping blocks: `tiling` cuts them, `lazy` and `runner` solve the blocks."""
+"""Images in overlapping blocks: `tiling` cuts them, `lazy` and `runner` hand them out."""

@@ -4,14 +4,15 @@ Cutting a pair takes a force away from the pixel at the cut. Under a smooth pote
 curvature is at most 1, the effect decays at least as fast as under a quadratic one. Under total
 variation the force is at most lambda, and to reach the block's core it must move all the pixels
 on the way, so it moves them by at most lambda / overlap. The second stage sees as far as its
-blocks are long, and little at their tapered ends.
+blocks are long, and little at their tapered ends. With a blur or a robust fit, see `rehearsal`.
 """
 
 import math
 
 import numpy as np
 
-from napari_gcd.model import checks
+from napari_gcd.blocks import rehearsal
+from napari_gcd.model import checks, psf
 from napari_gcd.model.checks import Array
 from napari_gcd.model.job import Job
 from napari_gcd.model.layout import Layout
@@ -24,17 +25,29 @@ _SEAM = 0.07
 _CHEAP = 48
 """An overlap up to this is not worth reading a sample to shorten."""
 _HOLES = 16
+_MARGIN = 2
+"""An overlap is this many times the rehearsed reach, as another cut may be worse."""
 
 
 def halo(job: Job) -> dict[int, int]:
     """The overlap along each smoothed axis, for settings with every value chosen."""
     settings, layout = job.settings, job.layout
-    if not settings.plain:
+    if hasattr(settings.psf, "tocsr"):
         raise ValueError(
-            "With a psf or a robust data_fit, a pixel's influence has no bound that would keep "
-            "blocks free of seams. Crop the image, allow more memory, "
-            "or smooth fewer axes together."
+            "A sparse psf belongs to the whole image, and cannot be cut into blocks. "
+            "Pass a kernel, crop the image, or allow more memory."
         )
+    widths = _bounded(job) if settings.plain else _rehearsed(job)
+    for chosen in settings.refinement if settings.refines else ():
+        for axis, first, second in zip(layout.axes, *chosen.blocks[:2], strict=True):
+            widths[axis] = (
+                max(widths[axis] + second / 2, first + second) if first > 1 else widths[axis]
+            )
+    return {axis: min(math.ceil(width), layout.shape[axis]) for axis, width in widths.items()}
+
+
+def _bounded(job: Job) -> dict[int, float]:
+    settings, layout = job.settings, job.layout
     weight, holes = _weights(settings, layout)
     kappa = 1.0 if settings.kappa is None else float(_values(settings.kappa, layout).max())
     crossing = {
@@ -57,12 +70,20 @@ def halo(job: Job) -> dict[int, int]:
                 force = stiffness * (psi.delta if settings.psi.smooth else 1)
                 width = min(width, 4 + force / (_SEAM * sigma))
             widths[axis] = max(widths[axis], width + _HOLES * holes)
-    for chosen in settings.refinement if settings.refines else ():
-        for axis, first, second in zip(layout.axes, *chosen.blocks[:2], strict=True):
-            widths[axis] = (
-                max(widths[axis] + second / 2, first + second) if first > 1 else widths[axis]
-            )
-    return {axis: min(math.ceil(width), layout.shape[axis]) for axis, width in widths.items()}
+    return widths
+
+
+def _rehearsed(job: Job) -> dict[int, float]:
+    layout, widths = job.layout, dict.fromkeys(job.layout.axes, 0.0)
+    blur = [] if job.settings.psf is None else psf.factors(job.settings.psf, layout.given_axes)
+    for channel in range(layout.channels):
+        seam = _SEAM * (found := Channel(job, channel)).unit * found.sigma
+        for n, axis in enumerate(layout.axes):
+            if axis in layout.live:
+                taps = sum(factor.shape[n] // 2 for factor in blur)
+                width = _HOLES + taps + _MARGIN * rehearsal.reach(job, channel, axis, seam)
+                widths[axis] = max(widths[axis], width)
+    return widths
 
 
 def _weights(settings: Settings, layout: Layout) -> tuple[float, bool]:

@@ -9,7 +9,8 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from napari_gcd.blocks.tiling import solve_block, tiling
+from napari_gcd.blocks.solving import solve_block
+from napari_gcd.blocks.tiling import tiling
 from napari_gcd.engine.run import Outcome
 from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
@@ -26,7 +27,10 @@ def denoised(pipeline: Pipeline, report: Callable[[Outcome], Any]) -> Array:
     """The result, in the chunks of the image. Each block calls `report` with its outcome."""
     image, settings = pipeline.job.image, pipeline.job.settings
     chunk = np.prod(image.chunksize) * checks.result_dtype(image.dtype).itemsize
-    cuts = tiling(pipeline.plan(), max(_LEAST_BUDGET, _CHUNKS_PER_BUDGET * chunk), stretch=True)
+    # Only the machine that gets a block knows its GPUs, and cuts it again if they are small.
+    cuts = tiling(
+        pipeline.plan("cpu"), max(_LEAST_BUDGET, _CHUNKS_PER_BUDGET * chunk), stretch=True
+    )
     chunks = tuple(map(_sizes, cuts.shape, cuts.core, cuts.halo))
     depth = {axis: halo * (len(chunks[axis]) > 1) for axis, halo in enumerate(cuts.halo)}
     places = [
@@ -37,7 +41,7 @@ def denoised(pipeline: Pipeline, report: Callable[[Outcome], Any]) -> Array:
         for axis, sizes in enumerate(chunks)
     ]
     names = [name for name in PER_PIXEL if getattr(settings, name) is not None]
-    given = [da.broadcast_to(da.asarray(getattr(settings, name)), image.shape) for name in names]
+    given = [_in_chunks(getattr(settings, name), image.shape, chunks) for name in names]
     arrays = [da.overlap.overlap(a.rechunk(chunks), depth, "none") for a in (image, *given)]
     solved = da.map_blocks(
         functools.partial(
@@ -49,6 +53,14 @@ def denoised(pipeline: Pipeline, report: Callable[[Outcome], Any]) -> Array:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", da.PerformanceWarning)
         return da.overlap.trim_internal(solved, depth, "none").rechunk(image.chunks)
+
+
+def _in_chunks(array: Array, shape: tuple[int, ...], chunks: tuple[tuple[int, ...], ...]) -> Array:
+    """`array` broadcast to `shape`, such that no task reads more of it than one chunk."""
+    own = chunks[len(shape) - array.ndim :]
+    own = tuple(sizes if size > 1 else (1,) for sizes, size in zip(own, array.shape, strict=True))
+    lazy = array.rechunk(own) if checks.is_dask(array) else da.from_array(array, own, name=False)
+    return da.broadcast_to(lazy, shape, chunks)
 
 
 def _sizes(size: int, core: int, halo: int) -> tuple[int, ...]:

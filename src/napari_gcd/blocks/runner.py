@@ -3,13 +3,14 @@
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
-from napari_gcd.blocks.tiling import Block, solve_block
+from napari_gcd.blocks.solving import solve_block
+from napari_gcd.blocks.tiling import Block
 from napari_gcd.kernels.interruption import checkpoint
 from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
 from napari_gcd.model.layout import cropped
 from napari_gcd.model.regions import Region
-from napari_gcd.model.settings import Settings
+from napari_gcd.model.settings import PER_PIXEL, Settings
 
 Sink = Callable[[Region, Array], Any]
 """Takes the result for a region of the image. On a cluster it is called on the workers."""
@@ -21,6 +22,7 @@ class Report(NamedTuple):
     converged: bool
     solver: str
     device: str
+    notice: str = ""
 
 
 def run(
@@ -45,10 +47,18 @@ def run(
 
 
 def _task(image: Array, settings: Settings, block: Block, sink: Sink) -> Report:
+    # In a worker, a plain `compute` would hand these back to the cluster, and wait for itself.
+    lazy = {name: a for name in PER_PIXEL if checks.is_dask(a := getattr(settings, name))}
+    settings = settings.but(**{name: a.compute(scheduler="threads") for name, a in lazy.items()})
     result, outcome = solve_block(
         checks.on_host(image[block.outer]), settings, block.outer, cut=block.core != block.outer
     )
     sink(block.core, result[block.inner])
     return Report(
-        block.number, outcome.iterations, outcome.converged, outcome.settings.solver, outcome.device
+        block.number,
+        outcome.iterations,
+        outcome.converged,
+        outcome.settings.solver,
+        outcome.device,
+        outcome.notice,
     )

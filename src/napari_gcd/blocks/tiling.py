@@ -1,28 +1,22 @@
-"""Cutting an image into blocks that fit a memory budget, and solving one of them."""
+"""Cutting an image into blocks that fit a memory budget."""
 
 import itertools
 import math
-import sys
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from napari_gcd.blocks.halo import halo
 from napari_gcd.engine import planning
-from napari_gcd.engine.run import Outcome
 from napari_gcd.kernels import devices
 from napari_gcd.model import checks
-from napari_gcd.model.checks import Array
 from napari_gcd.model.job import Job
 from napari_gcd.model.layout import Layout
-from napari_gcd.model.regions import Region, corner_of, grown, within
+from napari_gcd.model.regions import Region, grown, within
 from napari_gcd.model.settings import PER_PIXEL, Settings
-from napari_gcd.pipeline import Pipeline
 
 _GRAINS = {1: 2**16, 2: 512, 3: 64}
 """By the number of smoothed axes, the side of a stored chunk. A block is made of whole chunks."""
 _STACKED_PIXELS = 2**22
-_TIGHTER = 0.5
-"""A block is solved to this share of the tolerance: its worst pixel counts, not the mean."""
 
 
 class Block(NamedTuple):
@@ -122,24 +116,3 @@ def _bare(settings: Settings) -> Settings:
     return settings.but(
         beta=None, delta=None, data_delta=None, psf=psf, refine=False, **dict.fromkeys(PER_PIXEL)
     )
-
-
-def solve_block(
-    image: Array, settings: Settings, region: Region, *, cut: bool = True
-) -> tuple[Array, Outcome]:
-    """Solve `region`, which is in memory. Blocks that run at the same time divide the cores."""
-    from napari_gcd.kernels.cpu import threads
-
-    with threads.sharing(_worker_threads()):
-        tighter = settings.but(tol=settings.tol * (_TIGHTER if cut else 1))
-        return Pipeline(image, tighter, corner_of(region)).run()
-
-
-def _worker_threads() -> int | None:
-    """How many cores belong to this process, if it is a worker of a Dask cluster."""
-    if (distributed := sys.modules.get("distributed")) is None:
-        return None
-    try:
-        return int(distributed.get_worker().state.nthreads)
-    except ValueError:
-        return None

@@ -6,7 +6,7 @@ import platform
 import sys
 from collections.abc import Sequence
 
-from napari_gcd.cli import batch, flags
+from napari_gcd.cli import batch, flags, gpu_check
 from napari_gcd.kernels import devices
 
 
@@ -23,6 +23,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     view.set_defaults(command=_view)
     commands.add_parser("info", help="say which device runs, and why").set_defaults(command=_info)
+    check = commands.add_parser(
+        "check-gpu", help="compare a GPU's results and speed with the CPU's"
+    )
+    check.add_argument("--device", default="cuda", help="cuda (default) or cuda:N")
+    check.set_defaults(command=_check_gpu)
     arguments = parser.parse_args(argv)
     return int(arguments.command(arguments))
 
@@ -55,6 +60,11 @@ def _info(_: argparse.Namespace) -> int:
     print(f"Device: {devices.select('auto')}")
     print("With:", ", ".join(map(_version, ("numpy", "llvmlite", "dask", "napari"))))
     return 0
+
+
+def _check_gpu(arguments: argparse.Namespace) -> int:
+    _info(arguments)
+    return gpu_check.run(arguments)
 
 
 def _version(name: str) -> str:

@@ -73,7 +73,9 @@ def run(job: FileJob) -> Outcome:
     encode = _Encoder.of(job)
     pipeline = Pipeline(image, job.settings)
     formats.check_writable(job.output, job.picture, encode.dtype)
-    plan = (pipeline := pipeline.choose()).plan("cpu" if job.client else None)
+    plan = (pipeline := pipeline.choose(remote=bool(job.client))).plan(
+        "cpu" if job.client else None
+    )
     job, device = dataclasses.replace(job, settings=plan.job.settings), plan.device
 
     pixels = math.prod(job.picture.data.shape)
@@ -225,7 +227,7 @@ def _in_blocks(
         job.progress(len(done) / len(blocks))
     resumed = f", of which {len(numbers)} were done before" if numbers else ""
     notice = f"Solved in {len(blocks)} block{'s' * (len(blocks) > 1)}{resumed}."
+    notice = " ".join([notice, *dict.fromkeys(report.notice for report in done if report.notice)])
+    solver = next((report for report in done if report.notice), done[0]).solver
     iterations, converged = max(r.iterations for r in done), all(r.converged for r in done)
-    return Outcome(
-        job.settings.but(solver=done[0].solver), iterations, converged, done[0].device, notice
-    )
+    return Outcome(job.settings.but(solver=solver), iterations, converged, done[0].device, notice)

@@ -6,6 +6,7 @@ import numpy as np
 
 from napari_gcd.engine.prepare import LoadedPart
 from napari_gcd.kernels import devices
+from napari_gcd.model.checks import on_host
 from napari_gcd.model.job import Job
 from napari_gcd.model.refinement import PASSES, Refinement, nested
 from napari_gcd.model.settings import Settings
@@ -80,15 +81,17 @@ def _candidates(
     channel: Channel, job: Job, x: np.ndarray, chosen: Refinement, blurs: list[tuple[float, ...]]
 ) -> list[np.ndarray]:
     """The minimiser `x`, each pass and each Gaussian. These see the tiles with no gaps between."""
-    kept, kernels = ~channel.gaps, devices.select("cpu").kernels
+    kept, device = ~channel.gaps, devices.select(job.settings.device)
     y = np.where(channel.noise.deviation > 0, job.image, np.nan)[kept]
     closed = Job.of(y, job.settings.but(weights=None, kappa=None, data_fit="l2"))
     loaded = LoadedPart(closed, part := next(closed.layout.parts()))
-    pilot = loaded.put(loaded.read(x[kept]), kernels)
-    stage, found = Stage(closed, part, loaded.problem(kernels), pilot, chosen, 1.0, kernels), [x]
-    for filtered in (*stage.passes(), *map(stage.blurred, blurs)):
-        found.append(x.copy())
-        found[-1][kept] = closed.layout.uncut(filtered, part)
+    found, kernels = [x], device.kernels
+    with device.active():
+        pilot = loaded.put(loaded.read(x[kept]), kernels)
+        stage = Stage(closed, part, loaded.problem(kernels), pilot, chosen, 1.0, kernels)
+        for filtered in (*stage.passes(), *map(stage.blurred, blurs)):
+            found.append(x.copy())
+            found[-1][kept] = closed.layout.uncut(on_host(filtered), part)
     return found
 
 

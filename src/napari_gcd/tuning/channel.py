@@ -73,7 +73,7 @@ class Channel:
         """The model of `settings` for the sample's own axes and unit."""
         values = {name: (settings.value(name, self.index), p) for name, p in _powers(settings)}
         scaled = {name: value and value / self.unit**p for name, (value, p) in values.items()}
-        return bare_model(settings, layout).but(**scaled)
+        return bare_model(settings, layout).but(device=self.job.settings.device, **scaled)
 
     def unscaled(self, model: Settings) -> dict[str, float]:
         """beta and the two deltas of `model` in the image's unit, to three digits."""

@@ -28,9 +28,8 @@ Results = tuple[np.ndarray, np.ndarray]
 
 
 def trial_solve(job: Job, *, finely: bool = False) -> np.ndarray:
-    return solve(
-        Plan(job.but(**_FINE_TRIAL if finely else _TRIAL), method_for(job), devices.select("cpu"))
-    )[0]
+    device = devices.select(job.settings.device)
+    return solve(Plan(job.but(**_FINE_TRIAL if finely else _TRIAL), method_for(job), device))[0]
 
 
 class Risk:

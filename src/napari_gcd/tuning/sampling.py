@@ -42,6 +42,25 @@ class Sample(NamedTuple):
 
 def sample(job: Job, channel: int) -> Sample:
     image, settings, layout, _ = job
+    places = sampled_places(job, channel)
+    tiles = _read(image, places, layout)
+    y = _joined(tiles, math.nan)
+    y[~np.isfinite(y)] = math.nan
+    weights, kappa = (
+        None if array is None else _joined(_read(array, places, layout), 0.0)
+        for array in (settings.weights, settings.kappa)
+    )
+    for name, array in (("weights", weights), ("kappa", kappa)):
+        if array is not None:
+            checks.non_negative(name, array)
+    if weights is not None:
+        y[weights == 0] = math.nan
+    return Sample(y, weights, kappa, np.arange(1, len(y) + 1) % (len(tiles[0]) + 1) == 0)
+
+
+def sampled_places(job: Job, channel: int) -> list[Region]:
+    """Where the sample's tiles are. Unless they cover the channel, the busiest comes first."""
+    image, layout = job.image, job.layout
     places, budget = _places(layout, channel), _TILES[len(layout.axes)]
     if math.prod(layout.shape) // layout.channels > 1.1 * _PIXELS[len(layout.axes)]:
         spreads = np.zeros(0)
@@ -57,19 +76,7 @@ def sample(job: Job, channel: int) -> Sample:
         ranks = (np.arange(budget - _BUSIEST) + 0.5) / (budget - _BUSIEST) * len(others)
         picked = [*order[:_BUSIEST], *others[np.unique(ranks.astype(int))[: len(others)]]]
         places = [places[n] for n in picked]
-    tiles = _read(image, places, layout)
-    y = _joined(tiles, math.nan)
-    y[~np.isfinite(y)] = math.nan
-    weights, kappa = (
-        None if array is None else _joined(_read(array, places, layout), 0.0)
-        for array in (settings.weights, settings.kappa)
-    )
-    for name, array in (("weights", weights), ("kappa", kappa)):
-        if array is not None:
-            checks.non_negative(name, array)
-    if weights is not None:
-        y[weights == 0] = math.nan
-    return Sample(y, weights, kappa, np.arange(1, len(y) + 1) % (len(tiles[0]) + 1) == 0)
+    return places
 
 
 def tiles_of(array: Array, layout: Layout, channel: int) -> list[np.ndarray]:

@@ -57,7 +57,7 @@ class Controller(QObject):
         self.shows_removed = False
         self.remark = ""
         """Something to add to the message at the end of the next run."""
-        self._device: devices.Device | None = None
+        self.device: devices.Device | None = None
         self._serial = 0
         self._waiting: Callable[[Frame], Any] | None = None
         """What to do with the result of this run."""
@@ -160,7 +160,7 @@ class Controller(QObject):
         self._enter("idle")
 
     def show_device(self, device: devices.Device) -> None:
-        self._device = device
+        self.device = device
         self.status.show_device(device)
 
     def show_removed(self, shown: bool) -> None:
@@ -360,7 +360,7 @@ class Controller(QObject):
         plain = ValueError | TypeError | OSError | ImportError | TooLarge | devices.DeviceError
         text = str(error) if isinstance(error, plain) else f"{type(error).__name__}: {error}"
         on_gpu = self.form.controls.device.value != "cpu" and (
-            not self._device or self._device.is_gpu
+            not self.device or self.device.is_gpu
         )
         gpu_failed = isinstance(error, devices.DeviceError) or (
             on_gpu and isinstance(error, MemoryError | RuntimeError)

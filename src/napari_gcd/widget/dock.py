@@ -15,6 +15,7 @@ from napari_gcd.widget.controller import Controller
 from napari_gcd.widget.export import Exports
 from napari_gcd.widget.follower import Follower
 from napari_gcd.widget.layers.versions import Versions
+from napari_gcd.widget.panels import messages
 from napari_gcd.widget.panels.comparison import FACTORS, Comparison
 from napari_gcd.widget.panels.controls import Controls, allow, row
 from napari_gcd.widget.panels.form import Form
@@ -24,6 +25,7 @@ from napari_gcd.widget.panels.wheel import WheelGuard
 from napari_gcd.widget.worker import comparison
 from napari_gcd.widget.worker.requests import Request
 from napari_gcd.widget.worker.tasks import Task
+from napari_gcd.widget.worker.warm_up import warm_up
 
 FLIP_KEY = "N"  # for "noisy". No layer of napari's uses it
 _TIPS = {
@@ -130,7 +132,17 @@ class Denoiser(QWidget):
             self.viewer.bind_key(FLIP_KEY, lambda _: (method := flip()) and method())
             self._has_key = True
         self._use_theme()
-        self.controller.start("", lambda _: devices.select("auto"), self.controller.show_device)
+        self.controller.start("", lambda _: devices.select("auto"), self._warm_up)
+
+    def _warm_up(self, device: devices.Device) -> None:
+        controller = self.controller
+        if controller.device is None:
+            self.status.device.setText(messages.WARMING_UP)
+        controller.start(
+            "",
+            lambda _: warm_up(device.name),
+            lambda _: controller.show_device(controller.device or device),
+        )
 
     def _detach(self) -> None:
         if self.follower.attached:

@@ -4,7 +4,8 @@ from napari_gcd.widget.panels.comparison import numbers
 from napari_gcd.widget.panels.status import duration
 from napari_gcd.widget.worker.requests import Began, Ended, Point, Request
 
-COMPILING = "Compiling the kernels. This takes some seconds, and only the first time…"
+WARMING_UP = "Getting the kernels ready. The first time, they are compiled…"
+COMPILING = "Compiling the kernels. This takes a moment, and only the first time…"
 READY = "Ready. Press Run, or move a slider."
 OUT_OF_DATE = "The result is out of date. Run, or Export, solves again."
 TOO_LARGE = (

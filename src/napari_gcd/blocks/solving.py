@@ -1,0 +1,61 @@
+"""Solving one block, on whatever the machine that gets it has free."""
+
+import sys
+
+import numpy as np
+
+from napari_gcd.blocks import cards
+from napari_gcd.blocks.tiling import tiling
+from napari_gcd.engine import planning
+from napari_gcd.engine.run import Outcome
+from napari_gcd.model import checks
+from napari_gcd.model.checks import Array
+from napari_gcd.model.layout import cropped
+from napari_gcd.model.regions import Region, corner_of
+from napari_gcd.model.settings import Settings
+from napari_gcd.pipeline import Pipeline
+
+_TIGHTER = {True: 0.5, False: 0.01}
+"""A block is solved to this share of the tolerance: its worst pixel counts, not the mean. Unless
+the model is plain, the tolerance is on the cost, which says less of each pixel."""
+
+
+def solve_block(
+    image: Array, settings: Settings, region: Region, *, cut: bool = True
+) -> tuple[Array, Outcome]:
+    """Solve `region`, which is in memory. Blocks that run at the same time divide the cores."""
+    from napari_gcd.kernels.cpu import threads
+
+    with cards.device_for(settings.device, image) as device, threads.sharing(_worker_threads()):
+        tighter = settings.but(tol=settings.tol * _TIGHTER[settings.plain], device=device)
+        pipeline = Pipeline(
+            image, tighter if cut else settings.but(device=device), corner_of(region)
+        )
+        plan = pipeline.plan()
+        with plan.device.active():
+            fits = planning.fits(planning.needed(plan, together=False), plan.device)
+        return (
+            pipeline.run() if fits else _in_pieces(plan._replace(job=plan.job.but(tol=tighter.tol)))
+        )
+
+
+def _in_pieces(plan: planning.Plan) -> tuple[Array, Outcome]:
+    """Cut a block again, in place of solving it by a leaner and less exact method."""
+    image, settings, _, corner = plan.job
+    out, outcomes = np.empty_like(image, checks.result_dtype(image.dtype)), []
+    for piece in tiling(plan, None).blocks():
+        start = tuple(a + b for a, b in zip(corner, corner_of(piece.outer), strict=True))
+        result, outcome = Pipeline(image[piece.outer], cropped(settings, piece.outer), start).run()
+        out[piece.core] = result[piece.inner]
+        outcomes.append(outcome)
+    return out, max(outcomes, key=lambda o: (not o.converged, bool(o.notice), o.iterations))
+
+
+def _worker_threads() -> int | None:
+    """How many cores belong to this process, if it is a worker of a Dask cluster."""
+    if (distributed := sys.modules.get("distributed")) is None:
+        return None
+    try:
+        return int(distributed.get_worker().state.nthreads)
+    except ValueError:
+        return None

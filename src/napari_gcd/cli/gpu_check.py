@@ -1,0 +1,137 @@
+"""``napari-gcd check-gpu``: whether a GPU gives the CPU's results, and how fast it is."""
+
+import argparse
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from napari_gcd.api import denoise
+from napari_gcd.engine import prepare
+from napari_gcd.kernels import devices
+from napari_gcd.kernels.devices import Device
+from napari_gcd.model.settings import Settings
+from napari_gcd.pipeline import Pipeline
+
+_PARITY, _TIMED = (17, 45, 70), (128, 512, 512)
+_SWEEPS, _REPEATS = 8, 3
+_SIGMA = 10.0
+_CLOSE = 1e-3 * _SIGMA  # rounding alone stays a hundred times below this
+_MODEL: dict[str, Any] = {"beta": 2.0, "delta": 5.0, "data_delta": 10.0, "tol": 0}
+_SWEPT: dict[str, tuple[dict[str, Any], int]] = {
+    "huber": ({}, 16),
+    "qgg, 26 neighbours": ({"potential": "qgg", "neighbors": 26}, 16),
+    "tv": ({"potential": "tv"}, 52),
+    "tv-iso": ({"potential": "tv-iso"}, 52),
+}
+"""Options, and the least bytes per voxel that a sweep could move."""
+_OTHERS: dict[str, dict[str, Any]] = {
+    "tv by gcd": {"potential": "tv", "solver": "gcd", "momentum": False},
+    "tv-iso by fad": {"potential": "tv-iso", "solver": "fad", "axes": (1, 2)},
+    "deblurring": {"psf": 1.0, "solver": "gcd"},
+    "l1 fit": {"data_fit": "l1", "beta": 0.1, "max_iterations": 1},
+    "second stage": {"refine": True},
+}
+
+
+def run(arguments: argparse.Namespace) -> int:
+    try:
+        gpu = devices.select(Settings(device=arguments.device).device)
+    except (devices.DeviceError, ValueError) as error:
+        print(f"napari-gcd: {error}", file=sys.stderr)
+        return 1
+    cpu = devices.select("cpu")
+    print(f"{gpu}, beside the {cpu}.\n\nLargest difference, with noise of {_SIGMA:g}:")
+    wrong = False
+    for name, difference in _differences(gpu):
+        print(f"  {name:24}{difference:10.1e}  {'ok' if difference < _CLOSE else 'WRONG'}")
+        wrong |= not difference < _CLOSE
+    if not wrong:
+        _show_speeds(gpu, cpu)
+    return int(wrong)
+
+
+def _noisy(shape: tuple[int, ...]) -> np.ndarray:
+    y = _SIGMA * np.random.default_rng(0).standard_normal(shape, np.float32)
+    y[..., shape[-1] // 2 :] += 10 * _SIGMA
+    return y
+
+
+def _differences(gpu: Device) -> Iterator[tuple[str, float]]:
+    y = _noisy(_PARITY)
+    for name, options in ({name: each[0] for name, each in _SWEPT.items()} | _OTHERS).items():
+        options = _MODEL | {"max_iterations": _SWEEPS, "device": "cpu"} | options
+        settings = Pipeline(y, Settings.of(options)).choose().job.settings
+        ours, theirs = (Pipeline(y, settings.but(device=d)).run()[0] for d in ("cpu", gpu.name))
+        yield name, float(np.abs(ours - theirs).max())
+
+
+def _seconds(device: Device, work: Callable[[], Any]) -> float:
+    """The least of a few runs. The first may compile."""
+    times = []
+    for _ in range(_REPEATS):
+        started = time.perf_counter()
+        with device.active():
+            work()
+        times.append(time.perf_counter() - started)
+    return min(times)
+
+
+def _kernel_seconds(y: np.ndarray, device: Device, options: dict[str, Any]) -> list[float]:
+    """Of one sweep, of the cost and of the gap."""
+    plan, kernels = Pipeline(y, Settings(**_MODEL | options)).plan(device.name), device.kernels
+    with device.active():
+        problem = prepare.LoadedPart(plan.job, next(plan.job.layout.parts())).problem(kernels)
+        x = prepare.start(problem, None, kernels)
+        solver = plan.method(problem, kernels, plan.job.settings, x, None)
+    sweep = _seconds(device, lambda: solver.advance(_SWEEPS)) / _SWEEPS
+    cost = _seconds(device, lambda: solver.cost_of(x))
+
+    def gap() -> None:
+        solver.known.clear()
+        solver.gap()
+
+    return [sweep, cost, _seconds(device, gap)]
+
+
+def _show_speeds(gpu: Device, cpu: Device) -> None:
+    y = _noisy(_TIMED)
+    with gpu.active():
+        source, target = (gpu.kernels.put(y, y.dtype) for _ in range(2))
+    bandwidth = 2 * y.nbytes / _seconds(gpu, lambda: gpu.kernels.xp.copyto(target, source))
+    print(
+        f"\nA copy of {y.shape} moves {bandwidth / 1e9:.0f} GB/s. A kernel's share of that counts"
+    )
+    print("only the bytes that it could not do without.")
+    print(f"  {'':28}{'GPU, ms':>10}{'share':>8}{'CPU, ms':>10}{'ratio':>8}")
+    for name, (options, least) in _SWEPT.items():
+        # The cost reads x and y. The gap of the dual method reads three dual variables too.
+        moved = {"sweep": least, "cost": 8, "gap": 20 if name.startswith("tv") else 8}
+        times = (_kernel_seconds(y, device, options) for device in (gpu, cpu))
+        for (kernel, size), ours, slow in zip(moved.items(), *times, strict=True):
+            share = size * y.size / ours / bandwidth
+            row = f"{1e3 * ours:10.2f}{share:8.0%}{1e3 * slow:10.1f}{slow / ours:8.1f}"
+            print(f"  {f'{name}: {kernel}':28}{row}")
+    print(_beside_cucim(gpu, source))
+
+
+def _beside_cucim(gpu: Device, y: Any) -> str:
+    try:
+        from cucim.skimage.restoration import denoise_tv_chambolle
+    except ImportError:
+        return "\ncuCIM is not installed, so it is not compared."
+    options: dict[str, Any] = {"beta": _MODEL["beta"], "potential": "tv-iso", "device": gpu.name}
+    calls = {
+        "napari-gcd": lambda: denoise(y, **options),
+        "cuCIM": lambda: denoise_tv_chambolle(y, weight=2 * options["beta"]),
+    }
+    best, lines = denoise(y, tol=1e-3, **options), ["\ntv-iso, each to its own default stop:"]
+    for name, call in calls.items():
+        with gpu.active():
+            distance = (float(((call() - best) ** 2).sum()) / y.size) ** 0.5
+        lines.append(
+            f"  {name:12}{1e3 * _seconds(gpu, call):8.1f} ms, {distance:.3f} from the minimiser"
+        )
+    return "\n".join(lines)
