@@ -1,4 +1,4 @@
-"""Fast, exact, edge-preserving denoising.
+"""Fast, exact, edge-preserving denoising and reconstruction.
 
 The names in `__all__` and the `napari-gcd` command are public, and later releases keep them
 working. Every submodule is internal.
@@ -7,13 +7,21 @@ working. Every submodule is internal.
 from napari_gcd.api import ConvergenceWarning, Record, cost, denoise, iterate
 from napari_gcd.files.formats import load_settings
 from napari_gcd.files.recipes import save_settings
+from napari_gcd.model.geometry import ConeBeam, FanBeam, FourierSampling, ParallelBeam
+from napari_gcd.reconstruction.api import project, reconstruct
 
 __all__ = [
+    "ConeBeam",
     "ConvergenceWarning",
+    "FanBeam",
+    "FourierSampling",
+    "ParallelBeam",
     "Record",
     "cost",
     "denoise",
     "iterate",
     "load_settings",
+    "project",
+    "reconstruct",
     "save_settings",
 ]

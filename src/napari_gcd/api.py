@@ -69,9 +69,9 @@ def denoise(image: Array, beta: PerChannel = None, **options: Any) -> Array:
 
         if pipeline.notice:
             warnings.warn(pipeline.notice, stacklevel=2)
-        return _like(image, lazy.denoised(pipeline, _report))
+        return _like(image, lazy.denoised(pipeline, report))
     result, outcome = pipeline.run()
-    _report(outcome)
+    report(outcome)
     return _like(image, result)
 
 
@@ -218,7 +218,7 @@ def _like(source: Array, result: Array) -> Array:
     return labelled
 
 
-def _report(outcome: Outcome) -> None:
+def report(outcome: Outcome) -> None:
     for message, kind in ((outcome.notice, UserWarning), (outcome.shortfall, ConvergenceWarning)):
         if message:
             warnings.warn(message, kind, stacklevel=3)

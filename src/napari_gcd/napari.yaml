@@ -6,6 +6,12 @@ contributions:
     - id: napari-gcd.denoiser
       title: GCD denoiser
       python_name: napari_gcd.widget.dock:Denoiser
+    - id: napari-gcd.reconstructor
+      title: CT reconstruction
+      python_name: napari_gcd.widget.reconstructor:Reconstructor
+    - id: napari-gcd.scan
+      title: Low-dose CT scan
+      python_name: napari_gcd.samples:scan_layers
     - id: napari-gcd.cells
       title: Noisy cells (2D)
       python_name: napari_gcd.samples:cells_layers
@@ -24,6 +30,8 @@ contributions:
   widgets:
     - command: napari-gcd.denoiser
       display_name: GCD denoiser
+    - command: napari-gcd.reconstructor
+      display_name: CT reconstruction
   menus:
     napari/layers/filter:
       - command: napari-gcd.denoiser
@@ -34,3 +42,6 @@ contributions:
     - key: phantom
       display_name: Noisy phantom (3D)
       command: napari-gcd.phantom
+    - key: scan
+      display_name: Low-dose CT scan
+      command: napari-gcd.scan

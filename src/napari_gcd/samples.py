@@ -4,7 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from napari_gcd.files.layers import SCAN
+from napari_gcd.model.geometry import ParallelBeam
+from napari_gcd.reconstruction.api import project
+from napari_gcd.reconstruction.counts import line_integrals
+
 LayerData = list[tuple[np.ndarray, dict[str, Any], str]]
+
+_PHOTONS, _ATTENUATION = 3000, 1.5e-4  # for each ray, and for each of the phantom's units
 
 # The centre (z, y, x), the semi-axes, the turn in degrees about z, and the value added.
 _ELLIPSOIDS = [
@@ -62,6 +69,16 @@ def cells_layers() -> LayerData:
 def phantom_layers() -> LayerData:
     looks: dict[str, Any] = {"contrast_limits": (-20, 240), "axis_labels": ("z", "y", "x")}
     return _layers("phantom", *phantom(), scale=(1.5, 1, 1), units=("mm",) * 3, **looks)
+
+
+def scan_layers() -> LayerData:
+    """Few and noisy views of the phantom's middle, about an axis that is off centre."""
+    geometry = ParallelBeam(np.linspace(0, np.pi, 60, endpoint=False), center=98.3)
+    exact = project(_ATTENUATION * phantom()[1][24:40], geometry, device="cpu")
+    counts = np.random.default_rng(0).poisson(_PHOTONS * np.exp(-exact)).astype(np.float32)
+    y, weights = line_integrals(counts, _PHOTONS, 0)
+    known = {SCAN: {"angles": geometry.angles, "weights": weights}}
+    return [(y, {"name": "scan", "metadata": known}, "image")]
 
 
 def _layers(name: str, noisy: np.ndarray, clean: np.ndarray, **looks: Any) -> LayerData:

@@ -1,6 +1,7 @@
 """Solving one block, on whatever the machine that gets it has free."""
 
 import sys
+from contextlib import AbstractContextManager
 
 import numpy as np
 
@@ -24,9 +25,7 @@ def solve_block(
     image: Array, settings: Settings, region: Region, *, cut: bool = True
 ) -> tuple[Array, Outcome]:
     """Solve `region`, which is in memory. Blocks that run at the same time divide the cores."""
-    from napari_gcd.kernels.cpu import threads
-
-    with cards.device_for(settings.device, image) as device, threads.sharing(_worker_threads()):
+    with cards.device_for(settings.device, image) as device, sharing_cores():
         tighter = settings.but(tol=settings.tol * _TIGHTER[settings.plain], device=device)
         pipeline = Pipeline(
             image, tighter if cut else settings.but(device=device), corner_of(region)
@@ -49,6 +48,12 @@ def _in_pieces(plan: planning.Plan) -> tuple[Array, Outcome]:
         out[piece.core] = result[piece.inner]
         outcomes.append(outcome)
     return out, max(outcomes, key=lambda o: (not o.converged, bool(o.notice), o.iterations))
+
+
+def sharing_cores() -> AbstractContextManager[None]:
+    from napari_gcd.kernels.cpu import threads
+
+    return threads.sharing(_worker_threads())
 
 
 def _worker_threads() -> int | None:

@@ -1,22 +1,28 @@
 """The `napari-gcd` command. Its subcommands, flags and exit codes are public."""
 
 import argparse
+import functools
 import importlib.metadata
 import platform
 import sys
 from collections.abc import Sequence
 
-from napari_gcd.cli import batch, flags, gpu_check
+from napari_gcd.cli import batch, flags, gpu_check, reconstruct, running
 from napari_gcd.kernels import devices
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(
-        "napari-gcd", description="Edge-preserving denoising of 2D and 3D images."
+        "napari-gcd", description="Edge-preserving denoising of images, and CT reconstruction."
     )
     parser.add_argument("--version", action="version", version=_version("napari-gcd"))
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    flags.add_denoise(commands).set_defaults(command=batch.run)
+    flags.add_denoise(commands).set_defaults(
+        command=functools.partial(running.interruptibly, batch.run)
+    )
+    reconstruct.add_to(commands).set_defaults(
+        command=functools.partial(running.interruptibly, reconstruct.run)
+    )
     view = commands.add_parser("view", help="open napari with the denoiser")
     view.add_argument(
         "files", nargs="*", metavar="FILE", help="images to open (default: a noisy sample volume)"

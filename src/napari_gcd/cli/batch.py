@@ -2,57 +2,50 @@
 
 import argparse
 import contextlib
-import errno
 import functools
 import hashlib
 import json
 import math
-import re
-import signal
-import sys
-import threading
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import psutil
-from tqdm import tqdm
 
 from napari_gcd.cli import flags, inputs
 from napari_gcd.cli.fitting import fitted
+from napari_gcd.cli.running import (
+    AN_INPUT,
+    DONE,
+    EXPECTED,
+    FAILED,
+    MISUSED,
+    budget,
+    explained,
+    progress_bar,
+    show_error,
+)
 from napari_gcd.engine.run import Outcome
 from napari_gcd.files import atomic, formats, jobs, plates, recipes
-from napari_gcd.files.picture import optional
-from napari_gcd.kernels import devices
+from napari_gcd.files.resumable import unfinished
 from napari_gcd.model import checks
+from napari_gcd.model.checks import optional
 from napari_gcd.model.settings import PER_CHANNEL, Settings
-
-DONE, FAILED, MISUSED, INTERRUPTED = 0, 1, 2, 130
-_EXPECTED = (ValueError, TypeError, OSError, ImportError, MemoryError, devices.DeviceError)
-_RESERVE = 200e6
-"""Bytes of a budget kept back for compiled code, and for buffers in reading and writing."""
-_AN_INPUT = "{} is an input or lies in one, and an input is never changed. Choose another output."
-_BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 
 
 def run(arguments: argparse.Namespace) -> int:
-    try:
-        with _stopping_on_terminate(), contextlib.ExitStack() as stack:
-            try:
-                batch = Batch(arguments)
-                if arguments.scheduler:
-                    client = optional("distributed", "cluster").Client(
-                        arguments.scheduler, set_as_default=False
-                    )
-                    batch.client = stack.enter_context(client)
-            except _EXPECTED as error:
-                _show_error(str(error))
-                return MISUSED
-            return batch.run()
-    except KeyboardInterrupt:
-        _show_error("Interrupted. Run the same command again to go on.")
-        return INTERRUPTED
+    with contextlib.ExitStack() as stack:
+        try:
+            batch = Batch(arguments)
+            if arguments.scheduler:
+                client = optional("distributed", "cluster").Client(
+                    arguments.scheduler, set_as_default=False
+                )
+                batch.client = stack.enter_context(client)
+        except EXPECTED as error:
+            show_error(str(error))
+            return MISUSED
+        return batch.run()
 
 
 class _Skipped(Exception):
@@ -96,7 +89,7 @@ class Batch:
             if lacking := [
                 name for name in found.get("not_stored") or () if name not in self.flags
             ]:
-                _show_error(
+                show_error(
                     f"warning: the settings were used with {lacking[0]}. "
                     f"Pass --{lacking[0]} for the same result."
                 )
@@ -116,8 +109,8 @@ class Batch:
                 skipped[path] = str(reason)
                 self._say(f"{path}: skipped, because {reason}.")
             except Exception as error:  # whatever is wrong with one file, the others go on
-                failed[path] = _explained(error)
-                _show_error(f"{path}: {failed[path]}")
+                failed[path] = explained(error)
+                show_error(f"{path}: {failed[path]}")
         for plate, output in self._plates.items():
             if not any(self._images[path].plate == plate for path in failed):
                 plates.finish(output, plate)
@@ -129,17 +122,17 @@ class Batch:
         done = total - len(skipped) - len(failed)
         self._say(f"Done: {done}. Skipped: {len(skipped)}. Failed: {len(failed)}.")
         for path, reason in self._passed.items():
-            _show_error(f"warning: {path} was left out, because {reason}.")
+            show_error(f"warning: {path} was left out, because {reason}.")
         if failed:
             reasons = "".join(f"\n  {path}: {reason}" for path, reason in failed.items())
-            _show_error(f"{len(failed)} of {len(self.inputs)} files failed:{reasons}")
+            show_error(f"{len(failed)} of {len(self.inputs)} files failed:{reasons}")
 
     @functools.cached_property
     def _companions(self) -> list[Path]:
         """Files that were not named, and hold pixels of one that was."""
         found: list[Path] = []
         for path in self.protected:
-            with contextlib.suppress(*_EXPECTED):  # such a file fails in its own turn
+            with contextlib.suppress(*EXPECTED):  # such a file fails in its own turn
                 found += formats.read(path, self.arguments.series or 0).companions
         return found
 
@@ -151,7 +144,7 @@ class Batch:
         self._sets |= {companion.resolve(): path for companion in picture.companions}
         picture, settings, warning = fitted(picture, self.saved, self.flags, arguments.layout)
         if warning:
-            _show_error(f"warning: {path}: {warning}")
+            show_error(f"warning: {path}: {warning}")
         facts = (
             [*inputs.stamp(path), *map(inputs.stamp, picture.companions)],
             self._side_files,
@@ -168,9 +161,7 @@ class Batch:
                 raise _Skipped(f"{output} is done")
             raise FileExistsError(f"{output} exists. Pass --overwrite to replace it.")
         output.parent.mkdir(parents=True, exist_ok=True)
-        with tqdm(
-            total=1.0, desc=path.name, bar_format=_BAR, leave=False, disable=arguments.quiet or None
-        ) as bar:
+        with progress_bar(path.name, quiet=arguments.quiet) as progress:
             job = jobs.FileJob(
                 picture,
                 settings,
@@ -178,15 +169,15 @@ class Batch:
                 keep_type=arguments.dtype == "source",
                 identity=identity,
                 overwrite=arguments.overwrite,
-                budget=self._budget,
+                budget=lambda: budget(arguments.memory, remote=bool(self.client)),
                 client=self.client,
-                progress=lambda share: bar.update(max(0, min(share, 1) - bar.n)),
+                progress=progress,
             )
             outcome = jobs.run(job)
         if warning := outcome.shortfall:
-            _show_error(f"warning: {path}: {warning}")
+            show_error(f"warning: {path}: {warning}")
         if lost := formats.left_out(picture, output):
-            _show_error(f"warning: {output} does not keep {'; '.join(lost)}.")
+            show_error(f"warning: {output} does not keep {'; '.join(lost)}.")
         smoothed = "".join(picture.names[axis] for axis in settings.axes or ())
         how = f"{smoothed} of {picture.names}; {_summary(outcome)}"
         return f"wrote {output} ({how}). {outcome.notice}".strip()
@@ -202,7 +193,7 @@ class Batch:
         output, (stem, plate) = self.output, self._images[path]
         if plate in self._plates:
             if atomic.overlaps(self._plates[plate], plate):
-                raise FileExistsError(_AN_INPUT.format(self._plates[plate]))
+                raise FileExistsError(AN_INPUT.format(self._plates[plate]))
             output = plates.prepare(self._plates[plate], plate, path.relative_to(plate).as_posix())
         elif self.to_folder:
             kind = formats.split(path)[1]
@@ -211,24 +202,17 @@ class Batch:
             )
             names = [self.output / (stem + formats.WRITTEN[k].suffixes[0]) for k in (kind, "zarr")]
             # Free memory changes, so what an earlier run wrote in blocks is looked for too.
-            begun = not self.arguments.format and jobs.unfinished(names[1]).exists()
+            begun = not self.arguments.format and unfinished(names[1]).exists()
             output = names[begun]
         protected = self.protected + (self._companions if output.exists() else [])
         if any(atomic.overlaps(output, each) for each in protected):
-            raise FileExistsError(_AN_INPUT.format(output))
+            raise FileExistsError(AN_INPUT.format(output))
         if self._taken.setdefault(output, path) != path:
             raise FileExistsError(
                 f"{output} is also the output for {self._taken[output]}. Rename one, "
                 "or run them apart."
             )
         return output
-
-    def _budget(self) -> float:
-        if (memory := self.arguments.memory) is None:
-            return math.inf
-        used = 0 if self.client else psutil.Process().memory_info().rss + _RESERVE
-        # Python and its libraries alone exceed a very small budget, which then holds for arrays.
-        return memory - used if memory > 1.5 * used else memory / 3
 
     def _room(self) -> float:
         return min(self.arguments.memory or math.inf, psutil.virtual_memory().total / 2)
@@ -238,22 +222,10 @@ class Batch:
             print(text, flush=True)
 
 
-def _explained(error: Exception) -> str:
-    # NumPy reports a write that was cut short with no error number.
-    full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
-    if isinstance(error, OSError) and (
-        full or re.search(r"\d+ requested and \d+ written", str(error))
-    ):
-        return "The output's disk is full. Free some space, or write to another disk."
-    if isinstance(error, _EXPECTED):
-        return str(error)
-    return f"{type(error).__name__}: {error}. If it is damaged, copy it again."
-
-
 def _array(name: str, path: Path) -> Any:
     try:
         data = formats.read(path).data
-    except _EXPECTED as error:
+    except EXPECTED as error:
         raise ValueError(f"--{name} {path}: {error}") from None
     if name == "psf":
         return data[:] / (np.sum(data[:], dtype=np.float64) or 1)
@@ -267,7 +239,7 @@ def _array(name: str, path: Path) -> Any:
 
 
 def _job_of(output: Path) -> str | None:
-    with contextlib.suppress(*_EXPECTED, KeyError):
+    with contextlib.suppress(*EXPECTED, KeyError):
         return formats.recipe_in(output)["run"]["job"]
     return None
 
@@ -287,20 +259,3 @@ def _summary(outcome: Outcome) -> str:
             *["refined"] * outcome.settings.refines,
         ]
     )
-
-
-def _show_error(text: str) -> None:
-    tqdm.write(f"napari-gcd: {text}", file=sys.stderr)
-
-
-@contextlib.contextmanager
-def _stopping_on_terminate() -> Iterator[None]:
-    """Treat a scheduler's SIGTERM as Ctrl-C, so that unfinished files are removed."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGTERM, before)

@@ -55,7 +55,7 @@ def add_denoise(commands: Any) -> argparse.ArgumentParser:
     )
     add(
         "--memory",
-        type=_size,
+        type=size,
         help="the most memory to use, such as 4GB; on a cluster, for each task",
     )
     add("--scheduler", metavar="ADDRESS", help="run the blocks on this dask.distributed cluster")
@@ -67,13 +67,19 @@ def add_denoise(commands: Any) -> argparse.ArgumentParser:
     )
     add("-q", "--quiet", action="store_true", help="print only errors and warnings")
 
-    model = parser.add_argument_group("options, as in Python (separate several numbers by commas)")
-    for name, help_text in _helps().items():
-        default = DEFAULTS[name]
-        shown = "" if default is None else f" (default: {default})"
-        words = {"help": help_text + shown, "default": argparse.SUPPRESS}
-        model.add_argument(f"--{name.replace('_', '-')}", **words | _parsing(name))
+    add_options(parser, helps(), DEFAULTS)
     return parser
+
+
+def add_options(
+    parser: argparse.ArgumentParser, texts: dict[str, str], defaults: dict[str, Any]
+) -> None:
+    model = parser.add_argument_group("options, as in Python (separate several numbers by commas)")
+    for name, help_text in texts.items():
+        default = defaults[name]
+        shown = "" if default is None else f" (default: {default})"
+        words: dict[str, Any] = {"help": help_text + shown, "default": argparse.SUPPRESS}
+        model.add_argument(f"--{name.replace('_', '-')}", **words | _parsing(name))
 
 
 def options(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -91,11 +97,11 @@ def options(arguments: argparse.Namespace) -> dict[str, Any]:
     return found
 
 
-def _helps() -> dict[str, str]:
+def helps() -> dict[str, str]:
     """The help for each option, from the one place where options are documented."""
     entries = re.findall(r"^(\w+) : .*\n((?:    .*\n?)+)", inspect.getdoc(Settings) or "", re.M)
-    helps = {name: " ".join(text.replace("`", "").split()) for name, text in entries}
-    return helps | {
+    texts = {name: " ".join(text.replace("`", "").split()) for name, text in entries}
+    return texts | {
         "neighbors": "4 or 8 in 2D, 6 or 26 in 3D (default: the fewer)",
         "axes": "the axes smoothed together, as numbers or as letters such as YX "
         "(default: the file's X, Y and Z)",
@@ -151,7 +157,7 @@ def _psf(text: str) -> Any:
         return Path(text)
 
 
-def _size(text: str) -> float:
+def size(text: str) -> float:
     found = re.fullmatch(r"(?i)\s*(\d+\.?\d*)\s*([kmgt])(i?)b?\s*", text)
     if not found or not float(found[1]):
         raise argparse.ArgumentTypeError(f"{text!r} is no size. Give one such as 500MB or 4GB.")

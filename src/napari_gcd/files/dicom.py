@@ -14,10 +14,10 @@ from napari_gcd.files.picture import (
     Axis,
     Picture,
     chosen_series,
-    optional,
     turn_of,
 )
 from napari_gcd.files.stored import Planes
+from napari_gcd.model.checks import optional
 
 _TO_RAS = np.array([-1, -1, 1])
 """DICOM's x and y run the other way from NIfTI's, whose world a `Picture` has."""

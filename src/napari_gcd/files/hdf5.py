@@ -11,11 +11,11 @@ from napari_gcd.files.picture import (
     Picture,
     chosen_series,
     is_image,
-    optional,
     unnamed,
 )
 from napari_gcd.files.stored import Stored
 from napari_gcd.files.units import unit_named
+from napari_gcd.model.checks import optional
 from napari_gcd.model.regions import Region
 
 _LETTERS = "TCZYX"

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import json
 import math
 from collections.abc import Callable
 from pathlib import Path
@@ -12,12 +11,12 @@ import numpy as np
 
 from napari_gcd.blocks import runner
 from napari_gcd.blocks.runner import Report
-from napari_gcd.blocks.tiling import Block, Tiling, tiling
+from napari_gcd.blocks.tiling import Block, tiling
 from napari_gcd.engine import planning
 from napari_gcd.engine.run import Outcome
-from napari_gcd.files import atomic, formats, recipes
-from napari_gcd.files.omezarr import Target
+from napari_gcd.files import formats, recipes
 from napari_gcd.files.picture import Picture, converted
+from napari_gcd.files.resumable import BLOCK_BYTES, Resumable, unfinished
 from napari_gcd.files.stored import Colours
 from napari_gcd.kernels import devices
 from napari_gcd.model import checks
@@ -25,11 +24,6 @@ from napari_gcd.model.checks import Array
 from napari_gcd.model.regions import Region, whole
 from napari_gcd.model.settings import Settings
 from napari_gcd.pipeline import Pipeline
-
-_BLOCK_BYTES = 2e9
-"""What a block may take with no budget. Larger ones gain little, and lose more if stopped."""
-_LEDGER = "done"
-"""A folder in an incomplete store, with a small file for each block that is in it."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -119,11 +113,6 @@ def export(
     _write(job, _Encoder.of(job)(result), outcome)
 
 
-def unfinished(output: Path) -> Path:
-    """Where a Zarr store is until it is complete."""
-    return output.with_name(f"{output.name}.incomplete")
-
-
 @dataclasses.dataclass(frozen=True)
 class _Encoder:
     """From results to the numbers that the file stores."""
@@ -174,40 +163,12 @@ def _made(job: FileJob, outcome: Outcome) -> Picture:
 
 
 def _into_zarr(job: FileJob, plan: planning.Plan, encode: _Encoder, room: float) -> Outcome:
-    path = unfinished(job.output)
-    target, recipe = Target.of(path, job.picture), recipes.identifying(job.settings)
-    notes = target.notes() if path.exists() else {}
-    if notes.get("job") == [job.identity, recipe]:
-        cuts = Tiling(*map(tuple, notes["tiling"]))
-    elif "job" in notes and not job.overwrite:
-        raise FileExistsError(
-            f"{path} holds unfinished work for other settings or another input. "
-            "Run that job again to finish it, or pass --overwrite."
-        )
-    else:
-        cuts = tiling(plan, min(room, _BLOCK_BYTES) if job.budget() == math.inf else room)
-        atomic.remove(path)
-        Target.create(
-            path,
-            job.picture,
-            encode.dtype,
-            cuts.grain,
-            {"job": [job.identity, recipe], "tiling": cuts},
-        )
-    ledger = path / _LEDGER
-    ledger.mkdir(exist_ok=True)
-
-    def record(report: Report) -> None:
-        with atomic.replacing(ledger / f"{report.number}.json") as partial:
-            partial.write_text(json.dumps(report))
-
-    done = [Report(*json.loads(file.read_text())) for file in ledger.glob("[0-9]*.json")]
-    sink = functools.partial(_store, target.put, encode, job.opacity)
-    outcome = _in_blocks(job, list(cuts.blocks()), sink, done, record)
-    target.finish(_made(job, outcome))
-    atomic.remove(ledger)
-    formats.check_replaceable(job.output)
-    atomic.move(path, job.output)
+    budget = min(room, BLOCK_BYTES) if job.budget() == math.inf else room
+    store = Resumable(job.output, job.picture, [job.identity, recipes.identifying(job.settings)])
+    cuts = store.open(lambda: tiling(plan, budget), encode.dtype, overwrite=job.overwrite)
+    sink = functools.partial(_store, store.target.put, encode, job.opacity)
+    outcome = _in_blocks(job, list(cuts.blocks()), sink, store.done(), store.record)
+    store.finish(_made(job, outcome))
     return outcome
 
 

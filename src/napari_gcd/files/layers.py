@@ -8,12 +8,14 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from napari_gcd.files import formats
+from napari_gcd.files import formats, scans
 from napari_gcd.files.picture import COLOURS, NAMES, Picture, SeveralSeries
 from napari_gcd.model.checks import Array
 
 PATH = "napari-gcd file"
 """The key in a layer's metadata for the file that this package opened it from."""
+SCAN = "napari-gcd scan"
+"""The key for what is known of a layer of line integrals, such as its `angles` and `weights`."""
 _COLOURS = "green", "magenta", "cyan", "yellow", "red", "blue"
 _BLACK = "000000"
 _READ_WHOLE = 2**30
@@ -47,6 +49,20 @@ def layer_arguments(picture: Picture, path: Path, most: int = _READ_WHOLE) -> di
             str(n - len(axes)) if a.name == "?" else a.name.lower() for n, a in enumerate(axes)
         ],
         "metadata": {PATH: str(path.resolve())},
+    }
+
+
+def scan_layer(path: Path) -> dict[str, Any]:
+    """Arguments for `add_image`: the line integrals of a raw scan, with what else it knows."""
+    raw = scans.read(path)
+    y, weights, notice = raw.corrected()
+    known = {"angles": raw.angles, "weights": weights, "pixel": raw.pixel, "notice": notice}
+    own = {name: value for name, value in known.items() if value is not None}
+    return {
+        "data": y,
+        "name": formats.split(path)[0],
+        "rgb": False,
+        "metadata": {PATH: str(path.resolve()), SCAN: own},
     }
 
 

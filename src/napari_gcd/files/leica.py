@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_gcd.files.picture import COLOURS, SPACE, Axis, Picture, chosen_series, letter, optional
+from napari_gcd.files.picture import COLOURS, SPACE, Axis, Picture, chosen_series, letter
 from napari_gcd.files.stored import Planes
+from napari_gcd.model.checks import optional
 
 _COLOURS = {"Red": "FF0000", "Green": "00FF00", "Blue": "0000FF", "Cyan": "00FFFF",
             "Magenta": "FF00FF", "Yellow": "FFFF00", "Gray": "FFFFFF"}  # fmt: skip

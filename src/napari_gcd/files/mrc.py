@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_gcd.files.picture import Axis, Picture, optional, turn_of
+from napari_gcd.files.picture import Axis, Picture, turn_of
 from napari_gcd.files.stored import Raw, check_size, room_in
+from napari_gcd.model.checks import optional
 from napari_gcd.model.settings import DEFAULTS
 
 _HEADER = 1024

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from napari_gcd.files.picture import SPACE, Axis, Picture, optional, turn_of
+from napari_gcd.files.picture import SPACE, Axis, Picture, turn_of
 from napari_gcd.files.stored import Stored, check_size, room_in
 from napari_gcd.files.units import unit_named
+from napari_gcd.model.checks import optional
 from napari_gcd.model.regions import Region
 
 _NAMES = "XYZTC"

@@ -16,12 +16,12 @@ from napari_gcd.files.picture import (
     Picture,
     chosen_series,
     letter,
-    optional,
     unnamed,
 )
 from napari_gcd.files.stored import Stored
 from napari_gcd.files.units import unit_named
 from napari_gcd.kernels.interruption import checkpoint
+from napari_gcd.model.checks import optional
 from napari_gcd.model.regions import Region
 
 KEY = "napari-gcd"

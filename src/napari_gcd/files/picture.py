@@ -1,7 +1,6 @@
 """An image with the meaning of its axes, as every reader gives it and every writer takes it."""
 
 import dataclasses
-import importlib
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -187,13 +186,3 @@ def converted(result: np.ndarray, dtype: np.dtype) -> np.ndarray:
             piece if dtype.kind == "f" else np.rint(np.nan_to_num(piece)), limits.min, hi
         )
     return out
-
-
-def optional(module: str, extra: str) -> Any:
-    try:
-        return importlib.import_module(module)
-    except ImportError:
-        raise ImportError(
-            f"This needs {module}. Install napari-gcd with its extra '{extra}': "
-            f'pip install "napari-gcd[{extra}]"'
-        ) from None

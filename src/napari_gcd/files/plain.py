@@ -9,11 +9,11 @@ from napari_gcd.files.picture import (
     ORIENTATION_TAG,
     Axis,
     Picture,
-    optional,
     turn_by_tag,
     unnamed,
 )
 from napari_gcd.files.stored import Raw
+from napari_gcd.model.checks import optional
 
 
 def read(path: Path, series: int | None) -> Picture:

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from napari_gcd.files import omezarr
-from napari_gcd.files.picture import optional
+from napari_gcd.model.checks import optional
 
 _LAYOUT = ("plate", "well", "bioformats2raw.layout")
 

@@ -12,8 +12,10 @@ from napari_gcd.engine.run import Outcome
 from napari_gcd.files import atomic
 from napari_gcd.files.picture import FORMAT
 from napari_gcd.model import checks
+from napari_gcd.model.geometry import Scanner
 from napari_gcd.model.refinement import Refinement
 from napari_gcd.model.settings import DEFAULTS, PER_PIXEL, Settings
+from napari_gcd.reconstruction.api import OPTIONS
 
 VERSION = 2
 _KEYS = ("format", "version", "settings", "not_stored", "run", "geometry")
@@ -68,6 +70,15 @@ def provenance(outcome: Outcome) -> Document:
     return document(outcome.settings) | {"run": run}
 
 
+def reconstruction(outcome: Outcome, geometry: Scanner) -> Document:
+    """The provenance of a reconstruction. Its beta is no denoiser's, so it has a key of its own."""
+    found = provenance(outcome)
+    scanner = {name: np.asarray(value).tolist() for name, value in vars(geometry).items()}
+    stored = {name: value for name, value in found.pop("settings").items() if name in OPTIONS}
+    found["run"]["solver"] = "adu"
+    return found | {"reconstruction": {type(geometry).__name__: scanner, "options": stored}}
+
+
 def read(path: Path) -> Document:
     """The document in a file, in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
     with path.open("rb") as file:
@@ -93,6 +104,8 @@ def options_in(found: Document, origin: str) -> dict[str, Any]:
                 f"{VERSION}. Upgrade napari-gcd."
             )
         checks.choice("format", found.get("format", FORMAT), [FORMAT])
+        if "reconstruction" in found:
+            raise ValueError("it is a reconstruction, whose settings are not those of denoise.")
         for key in found:
             if key not in _KEYS:
                 advice = ' Options go inside "settings".' if key in DEFAULTS else ""

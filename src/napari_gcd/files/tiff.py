@@ -25,13 +25,13 @@ from napari_gcd.files.picture import (
     Picture,
     chosen_series,
     letter,
-    optional,
     turn_by_tag,
 )
 from napari_gcd.files.plain import is_lookup_table
 from napari_gcd.files.stored import Planes, Raw, Stored, check_size
 from napari_gcd.files.units import SYMBOLS
 from napari_gcd.kernels.interruption import checkpoint
+from napari_gcd.model.checks import optional
 from napari_gcd.model.regions import Region
 
 _BEST_COMPRESSION = 50_000

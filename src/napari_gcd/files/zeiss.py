@@ -8,8 +8,9 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from napari_gcd.files.picture import COLOURS, NAMES, Axis, Picture, chosen_series, letter, optional
+from napari_gcd.files.picture import COLOURS, NAMES, Axis, Picture, chosen_series, letter
 from napari_gcd.files.stored import Planes
+from napari_gcd.model.checks import optional
 
 
 def read(path: Path, series: int | None) -> Picture:

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from napari_gcd.model.checks import Array
+from napari_gcd.model.geometry import Rays
 from napari_gcd.model.potentials import Curve
 from napari_gcd.model.problem import Problem
 from napari_gcd.model.wiener import Significance, WienerPass
@@ -18,7 +19,7 @@ class Duals(Protocol):
     It is built from ``(problem, momentum, anchor, floor, damping, earlier)``. If there is an
     `anchor` image, each weight below `floor` is topped up by a pull towards it. v starts as that of
     `earlier`, which is used up, or else at 0.
-    The step on a single pair is divided by `damping`.
+    The step on a single pair is divided by `damping`. Only `gap` needs psi to be TV or Huber's.
     """
 
     @staticmethod
@@ -41,6 +42,25 @@ class Duals(Protocol):
         """The duality gap between that image and v, for the problem without its anchor."""
 
 
+class Projector(Protocol):
+    """The matrix A of a scan, and its exact transpose. It is built from ``(beam, dtype)``.
+
+    A voxel casts a triangular shadow, as in Joseph's method. For a cone, `Beam.obliquity` is left
+    out. Volumes have the beam's `volume_shape`, and projections its `shape`.
+    """
+
+    def forward(self, x: Array) -> Array: ...
+
+    def adjoint(self, rays: Array, filtered: bool = False) -> Array:
+        """A' rays. If they are `filtered`, the backprojection that inverts A in its place."""
+
+    def overlaps(self) -> Array:
+        """See `Rays.overlaps`."""
+
+    def ascend(self, x: Array, views: np.ndarray, rays: Rays, mu: float) -> None:
+        """ADU's update of the dual variables of each of `views` in turn, and with it of `x`."""
+
+
 class Kernels(Protocol):
     """Images are C-contiguous 3D arrays on the device, of the problem's float type."""
 
@@ -49,6 +69,9 @@ class Kernels(Protocol):
 
     Duals: Any
     """The device's class of `Duals`."""
+
+    Projector: Any
+    """And its class of `Projector`."""
 
     # Memory
 

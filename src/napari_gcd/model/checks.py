@@ -1,6 +1,7 @@
 """Checks on what users pass. Every error names the argument and says what would do."""
 
 import difflib
+import importlib
 import math
 import numbers
 import sys
@@ -148,3 +149,13 @@ def is_sequence(value: Any) -> bool:
 
 def as_tuple(value: Any) -> tuple[Any, ...]:
     return tuple(value) if is_sequence(value) else (value,)
+
+
+def optional(module: str, extra: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise ImportError(
+            f"This needs {module}. Install napari-gcd with its extra '{extra}': "
+            f'pip install "napari-gcd[{extra}]"'
+        ) from None

@@ -16,6 +16,8 @@ class Kind(enum.IntEnum):
 
 
 QUADRATIC, HUBER, FAIR, HYPERBOLA, QGG, ABSOLUTE, POWER = Kind
+PAIR_STEPS = 3
+"""The steps towards a pair's dual variable, under a potential that has no closed form for it."""
 
 
 class Curve(NamedTuple):

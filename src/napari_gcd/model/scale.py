@@ -11,7 +11,7 @@ _SAMPLES = 4096
 _RUN = 32
 _FAINTEST = 1e-5  # of the spread: less noise than this is rounding
 _DROWNING = 1e11  # times the other values: float64 can then no longer resolve their noise
-_MEDIAN_TO_SIGMA = 1 / (0.6745 * math.sqrt(6))  # for second differences of white noise
+MEDIAN_TO_SIGMA = 1 / (0.6745 * math.sqrt(6))  # for second differences of white noise
 _TEXTURE_POWER, _MOST_TEXTURE = 6, 8
 """Unlike white noise, detail is larger in first differences than in second. This power of their
 ratio was fitted to photographs of grass, gravel and brick with little noise."""
@@ -44,7 +44,7 @@ def estimate_scale(y: Array, span: float) -> Scale:
     if rough.size:
         # If little but edges is left, they are no measure of noise.
         share = min(1.0, 4 * rough.size / values.size)
-        noise = _median(rough) * _MEDIAN_TO_SIGMA * share
+        noise = _median(rough) * MEDIAN_TO_SIGMA * share
     spread = min(unit * float(np.std(values / unit)), span) or span
     if (
         noise <= _FAINTEST * spread

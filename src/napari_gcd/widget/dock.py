@@ -6,7 +6,6 @@ from typing import Any
 
 import napari
 from magicgui.widgets import CheckBox, PushButton
-from napari.utils.theme import get_theme
 from qtpy.QtCore import QEvent, QSize, Qt
 from qtpy.QtWidgets import QApplication, QFrame, QScrollArea, QSizePolicy, QVBoxLayout, QWidget
 
@@ -17,7 +16,7 @@ from napari_gcd.widget.follower import Follower
 from napari_gcd.widget.layers.versions import Versions
 from napari_gcd.widget.panels import messages
 from napari_gcd.widget.panels.comparison import FACTORS, Comparison
-from napari_gcd.widget.panels.controls import Controls, allow, row
+from napari_gcd.widget.panels.controls import Controls, allow, closes, row
 from napari_gcd.widget.panels.form import Form
 from napari_gcd.widget.panels.plots import Curves
 from napari_gcd.widget.panels.status import Status
@@ -154,13 +153,9 @@ class Denoiser(QWidget):
             self._has_key = False
 
     def event(self, event: QEvent) -> bool:
-        # Closing a dock sends no close event: the widget only loses its parent.
-        kind = event.type()
-        if kind == QEvent.Type.Close or (
-            kind == QEvent.Type.ParentChange and self.parent() is None
-        ):
+        if closes(self, event):
             self._detach()
-        elif kind == QEvent.Type.Show and not self.follower.attached:
+        elif event.type() == QEvent.Type.Show and not self.follower.attached:
             self._attach()
         return bool(super().event(event))
 
@@ -168,7 +163,7 @@ class Denoiser(QWidget):
         name = self.viewer.theme
         self.curves.use_theme(name)
         self.controls.sketch.use_theme(name)
-        self.status.use_theme(sum(get_theme(name).background.as_rgb_tuple()[:3]) < 384)
+        self.status.use_theme(name)
 
     # The user
 

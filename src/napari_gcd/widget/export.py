@@ -4,26 +4,25 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from qtpy.QtCore import Qt
 from qtpy.QtGui import QAction
 from qtpy.QtWidgets import QApplication, QFileDialog, QMenu, QPushButton, QWidget
 
 from napari_gcd.engine.run import Outcome
-from napari_gcd.files import atomic, formats, jobs, recipes
-from napari_gcd.files.layers import PATH, lazily
+from napari_gcd.files import formats, jobs, recipes
+from napari_gcd.files.layers import lazily
 from napari_gcd.model.settings import DEFAULTS, Settings
 from napari_gcd.widget.controller import Controller
 from napari_gcd.widget.layers.conversion import picture_of
 from napari_gcd.widget.layers.result import UNFINISHED
 from napari_gcd.widget.layers.versions import checksum
 from napari_gcd.widget.panels.controls import allow
+from napari_gcd.widget.panels.dialogs import IMAGES, ask_for_file, refuse_open_files
 from napari_gcd.widget.panels.loading import load
 from napari_gcd.widget.worker.requests import Frame, Request
 from napari_gcd.widget.worker.tasks import Task
 
 _JSON = "Settings (*.json)"
 _ANY = [_JSON, "All files (*)"]
-_IMAGES = [f"{kind.label} (*{kind.suffixes[0]})" for kind in formats.WRITTEN.values()]
 
 
 class Exports:
@@ -44,7 +43,7 @@ class Exports:
             return lambda: self._ask(*arguments)
 
         entries = {
-            "file": ("Save result as…", ask("Save result", _IMAGES, self.export_file)),
+            "file": ("Save result as…", ask("Save result", IMAGES, self.export_file)),
             "store": ("Run in blocks, into OME-Zarr…", self._ask_for_store),
             "save": ("Save settings…", ask("Save settings", [_JSON], self.save_settings)),
             "load": ("Load settings…", ask("Load settings", _ANY, self.load_settings, True)),
@@ -91,7 +90,7 @@ class Exports:
 
     def export_file(self, path: Path) -> None:
         controller, keep_type = self._controller, self.keep_type.isChecked()
-        self._refuse_open_files(path)
+        refuse_open_files(controller.viewer, path)
 
         def write(frame: Frame) -> None:
             wanted = controller.form.request()
@@ -119,7 +118,7 @@ class Exports:
         controller, keep_type = self._controller, self.keep_type.isChecked()
         if (request := controller.request()) is None:
             return
-        self._refuse_open_files(path)
+        refuse_open_files(controller.viewer, path)
         picture, layer = picture_of(request), request.source.layer
         inputs = [(role, own.name, checksum(own)) for role, own, _ in request.inputs]
         identity = repr((inputs, request.masks, layer.source.path, request.data.shape, keep_type))
@@ -147,15 +146,7 @@ class Exports:
         controller.start(f"Denoising into {path.name}", work, show)
 
     def _ask_for_store(self) -> None:
-        self._ask("Denoise in blocks, into", [f for f in _IMAGES if "Zarr" in f], self.run_into)
-
-    def _refuse_open_files(self, path: Path) -> None:
-        for layer in self._controller.viewer.layers:
-            opened = layer.source.path or layer.metadata.get(PATH)
-            if opened and atomic.overlaps(Path(opened), path):
-                raise ValueError(
-                    f"The layer {layer.name!r} was opened from {path}. Choose another name."
-                )
+        self._ask("Denoise in blocks, into", [f for f in IMAGES if "Zarr" in f], self.run_into)
 
     def save_settings(self, path: Path) -> None:
         if request := self._controller.request():
@@ -192,32 +183,8 @@ class Exports:
         self._controller.status.say(f"Saved the curve to {path}.")
 
     def _ask(
-        self,
-        title: str,
-        filters: list[str],
-        then: Callable[[Path], None],
-        existing: bool = False,
+        self, title: str, filters: list[str], then: Callable[[Path], None], existing: bool = False
     ) -> None:
-        """Ask for a file's name without blocking, and pass it on."""
-        self.dialog = dialog = QFileDialog(self._parent, title)
-        dialog.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
-        dialog.setNameFilters(filters)
-        if existing:
-            dialog.setFileMode(QFileDialog.FileMode.ExistingFile)
-        else:
-            dialog.setAcceptMode(QFileDialog.AcceptMode.AcceptSave)
-
-            def follow(chosen: str) -> None:
-                dialog.setDefaultSuffix(chosen.split("*.")[1].strip(" )"))
-
-            dialog.filterSelected.connect(follow)
-            follow(filters[0])
-
-        def chosen(name: str) -> None:
-            try:
-                then(Path(name))
-            except (OSError, ValueError, ImportError) as error:
-                self._controller.status.say(str(error), error=True)
-
-        dialog.fileSelected.connect(chosen)
-        dialog.open()
+        self.dialog = ask_for_file(
+            self._parent, self._controller.status, title, filters, then, existing
+        )

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from napari_gcd.kernels.cpu import wavefront
-from napari_gcd.kernels.cpu.curves import pixel_gap, value
+from napari_gcd.kernels.cpu.curves import curvature, pixel_gap, value
 from napari_gcd.kernels.cpu.jit import (
     LANES,
     Buffer,
@@ -37,7 +37,7 @@ from napari_gcd.kernels.cpu.jit import (
 from napari_gcd.kernels.cpu.maths import clip, or_zero
 from napari_gcd.kernels.cpu.split import Grid, halves
 from napari_gcd.model.checks import Array
-from napari_gcd.model.potentials import HUBER, Curve
+from napari_gcd.model.potentials import ABSOLUTE, HUBER, PAIR_STEPS, Curve
 
 Vertex = tuple[int, ...]
 _CORNER = 0, 0, 0
@@ -195,10 +195,22 @@ def _pair(state: State, cubes: Cubes, k: int, momentum: Pack) -> None:
     h = state.damping * (own + other)
     if state.psi.kind == HUBER:
         new = (h * old + t) * (limit * reciprocal(h * limit + 1))
-        limit *= state.psi.delta
+        new = clip(new, -limit * state.psi.delta, limit * state.psi.delta)
+    elif state.psi.kind == ABSOLUTE:
+        new = clip(old + t * reciprocal(h), -limit, limit)
     else:
-        new = old + t * reciprocal(h)
-    cubes.commit(k, old, where(present(t), clip(new, -limit, limit), 0), momentum)
+        new = _smooth_dual(state.psi, h * old + t, t, h, limit)
+    cubes.commit(k, old, where(present(t), new, 0), momentum)
+
+
+def _smooth_dual(psi: Curve, free: Pack, t: Pack, h: Pack, limit: Pack) -> Pack:
+    """v = limit psi'(q), where q + h v = `free`. Huber's parabolas lead to q from the present
+    difference `t`, which is q once all has settled, so that a few steps lose nothing."""
+    q, bend = Variable(t), Variable(t)
+    for _ in loop(PAIR_STEPS):
+        bend.value = curvature(psi, q.value, limit)
+        q.value = free * reciprocal(1 + h * bend.value)
+    return bend.value * q.value
 
 
 def _star(state: State, cubes: Cubes, momentum: Pack) -> None:

@@ -18,4 +18,5 @@ from napari_gcd.kernels.cuda.launchers import (
     normal_product,
 )
 from napari_gcd.kernels.cuda.memory import count, current, free_bytes, prove, put, release, using
+from napari_gcd.kernels.cuda.projector import Projector
 from napari_gcd.kernels.cuda.refine import restore, wiener

@@ -59,6 +59,17 @@ INLINE real rebuilt(const Dual &p, const real *anchor, integer z, integer y, int
     return start + (p.weight(j) * (given - start) - flow) * p.inverse_weight(j);
 }
 
+// v = limit psi'(q), where q + h v = free, by Huber's parabolas from the present difference on.
+INLINE real smooth_dual(const Curve &psi, real free, real q, real h, real limit) {
+    real bend = 0;
+#pragma unroll 1
+    for (int step = 0; step < PAIR_STEPS; step++) {
+        bend = limit * curvature(psi, q);
+        q = free / (1 + h * bend);
+    }
+    return bend * q;
+}
+
 // Maximise over the pairs of the cell at (z, y), one direction after another.
 INLINE void pairs(const Dual &p, const Cell &cell, integer z, integer y, real momentum, real damping) {
     integer first = 0;
@@ -78,6 +89,9 @@ INLINE void pairs(const Dual &p, const Cell &cell, integer z, integer y, real mo
                 if (PSI == HUBER) {
                     updated = (h * p.lead[e] + t) * limit / (h * limit + 1);
                     limit *= p.psi.delta;
+                } else if (PSI != ABSOLUTE) {
+                    updated = smooth_dual(p.psi, h * p.lead[e] + t, t, h, limit);
+                    limit = fabs(updated);
                 }
                 const real change = p.commit(e, present(t) ? clip(updated, -limit, limit) : 0, momentum);
                 here -= change * own;

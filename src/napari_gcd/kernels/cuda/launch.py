@@ -58,7 +58,9 @@ class Variant(NamedTuple):
             resources.files(__package__).joinpath(f"{name}.cu").read_text("ascii")
             for name in ("common", "curves", self.file)
         ]
-        return "\n".join([f"enum {{ {kinds} }};", *constants, *texts])
+        return "\n".join(
+            [f"enum {{ {kinds}, PAIR_STEPS = {potentials.PAIR_STEPS} }};", *constants, *texts]
+        )
 
     @property
     def options(self) -> tuple[str, ...]:
@@ -95,10 +97,14 @@ class Launch:
         self._kernel(*self._sizes, arguments, shared_mem=self._shared)
 
 
+def over_places(variant: Variant, name: str, shape: Shape, *arguments: Any) -> Launch:
+    """A launch with a thread for each place in `shape`, as far as the grid's limits allow."""
+    return Launch(variant, name, *_geometry(shape, math.inf), *arguments)
+
+
 def launch(variant: Variant, name: str, shape: Shape, *arguments: Any) -> None:
-    """Run a kernel with a thread for each place in `shape`, as far as the grid's limits allow."""
     if math.prod(shape):
-        Launch(variant, name, *_geometry(shape, math.inf), *arguments)()
+        over_places(variant, name, shape, *arguments)()
 
 
 def launch_blocks(variant: Variant, name: str, count: int, *arguments: Any) -> None:

@@ -3,7 +3,7 @@
 from typing import Any
 
 from magicgui.widgets import CheckBox, ComboBox, LineEdit, PushButton, SpinBox
-from qtpy.QtCore import Qt, Signal
+from qtpy.QtCore import QEvent, Qt, Signal
 from qtpy.QtGui import QIcon, QPixmap
 from qtpy.QtWidgets import QComboBox, QFormLayout, QHBoxLayout, QLabel, QVBoxLayout, QWidget
 from superqt import QCollapsible
@@ -169,3 +169,9 @@ def row(*widgets: QWidget) -> QHBoxLayout:
     for widget in widgets:
         layout.addWidget(widget)
     return layout
+
+
+def closes(widget: QWidget, event: QEvent) -> bool:
+    """Closing a dock sends no close event: the widget only loses its parent."""
+    orphaned = event.type() == QEvent.Type.ParentChange and widget.parent() is None
+    return bool(orphaned or event.type() == QEvent.Type.Close)

@@ -20,6 +20,7 @@ _DECADES = 2
 """How far a logarithmic slider reaches to either side of its middle."""
 _STEPS = 100
 """Per decade."""
+_COLUMNS, _STEPS_PER_COLUMN = 20, 10  # to either side of a detector's slider
 _CHANNELS_IN_A_ROW = 2  # so that long numbers still fit
 _LEAST_WIDTH, _PADDING = 52, 18  # of a box, in pixels
 
@@ -71,6 +72,44 @@ class CountSlider(_Slider):
         else:
             self.rejected.emit(f"{self._name} must be a whole number from 1, not {text!r}.")
         _write(self.box, str(self.value))
+
+
+class ColumnSlider(_Slider):
+    """Holds a place on a detector, or None for "to be found". It slides around the last one set."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+        self.value: float | None = None
+        self._middle = 0.0
+        self.slider.setRange(-_COLUMNS * _STEPS_PER_COLUMN, _COLUMNS * _STEPS_PER_COLUMN)
+        self.slider.setPageStep(_STEPS_PER_COLUMN)
+        self.slider.valueChanged.connect(self._slid)
+        self.box.setPlaceholderText("auto")
+        self.box.editingFinished.connect(self._typed)
+        self.set(None)
+
+    def set(self, value: float | None) -> None:
+        """Take `value` without a signal."""
+        self.value, self._middle = value, value or 0.0
+        with QSignalBlocker(self.slider):
+            self.slider.setValue(0)
+        self.slider.setEnabled(value is not None)
+        _write(self.box, _text(value))
+
+    def _slid(self, position: int) -> None:
+        self.value = round(self._middle + position / _STEPS_PER_COLUMN, 2)
+        _write(self.box, _text(self.value))
+        self.edited.emit()
+
+    def _typed(self) -> None:
+        if (text := self.box.text().strip()) == _text(self.value):
+            return
+        if (value := _number(text)) is None or math.isfinite(value):
+            self.set(value)
+            self.edited.emit()
+        else:
+            _write(self.box, _text(self.value))
+            self.rejected.emit(f"{self._name} must be a column such as 295.5, not {text!r}.")
 
 
 class LogSlider(_Slider):
@@ -165,10 +204,7 @@ class LogSlider(_Slider):
         text, values = box.text().strip(), self._boxes()
         if text == _text(values.get(box)):
             return
-        try:
-            value = None if text.lower() in ("", "auto") else float(text.replace(",", "."))
-        except ValueError:
-            value = math.nan
+        value = _number(text)
         if value is None or 0 < value < math.inf or (value == 0 and self._zero):
             if value is None or box is self.box:
                 self.set(value)
@@ -182,6 +218,14 @@ class LogSlider(_Slider):
             self.rejected.emit(
                 f"{self._name} must be a positive number such as 2.5 or 1e-6, not {text!r}."
             )
+
+
+def _number(text: str) -> float | None:
+    """None for "auto", and NaN for what is no number."""
+    try:
+        return None if text.lower() in ("", "auto") else float(text.replace(",", "."))
+    except ValueError:
+        return math.nan
 
 
 def _text(value: float | None) -> str:

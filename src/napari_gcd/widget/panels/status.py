@@ -2,6 +2,7 @@
 
 import html
 
+from napari.utils.theme import get_theme
 from qtpy.QtCore import Qt, Signal
 from qtpy.QtWidgets import QLabel, QProgressBar, QPushButton, QVBoxLayout, QWidget
 
@@ -36,7 +37,8 @@ class Status(QWidget):
         for widget in (self.bar, self.message, self.use_cpu):
             layout.addWidget(widget)
 
-    def use_theme(self, dark: bool) -> None:
+    def use_theme(self, name: str) -> None:
+        dark = sum(get_theme(name).background.as_rgb_tuple()[:3]) < 384
         self._error_colour = "#ff7b72" if dark else "#b3261e"
 
     def say(self, text: str, *, error: bool = False, offer_cpu: bool = False) -> None:

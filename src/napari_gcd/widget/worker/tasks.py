@@ -13,7 +13,7 @@ class Task:
     """Runs ``work(task)`` on a thread of its own. Whoever polls it passes `result` to `then`."""
 
     def __init__(
-        self, label: str, work: Callable[["Task"], Any], then: Callable[[Any], Any]
+        self, label: str, work: Callable[["Task"], Any], then: Callable[[Any], Any] = lambda _: None
     ) -> None:
         self.label, self.then = label, then
         self.share: float | None = None

@@ -5,7 +5,16 @@ its own arithmetic. With no types to infer and nothing to inline, that takes mil
 kernel can therefore be compiled for just the options in use, when a user first asks for them.
 """
 
-from napari_gcd.kernels.cpu.jit.arrays import Buffer, aligned, load, prefetch, read, store, write
+from napari_gcd.kernels.cpu.jit.arrays import (
+    Buffer,
+    aligned,
+    gather,
+    load,
+    prefetch,
+    read,
+    store,
+    write,
+)
 from napari_gcd.kernels.cpu.jit.compiler import Fixed, kernel
 from napari_gcd.kernels.cpu.jit.flow import Variable, loop, when
 from napari_gcd.kernels.cpu.jit.lanes import (

@@ -53,7 +53,7 @@ def assign(instruction: str) -> str:
 
 def call(function: str, result: str, *arguments: Any) -> str:
     """The instruction that calls one of LLVM's own functions, on values or their text."""
-    types = ", ".join(a.type if isinstance(a, Value) else a.split()[0] for a in arguments)
+    types = ", ".join(a.type if isinstance(a, Value) else a.rsplit(" ", 1)[0] for a in arguments)
     Trace.current.declarations[f"declare {result} @llvm.{function}({types})"] = None
     return f"call {result} @llvm.{function}({', '.join(map(str, arguments))})"
 

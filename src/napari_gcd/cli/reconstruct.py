@@ -1,0 +1,206 @@
+"""``napari-gcd reconstruct``: its flags, and the way from a raw scan to a volume."""
+
+import argparse
+import dataclasses
+import hashlib
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+from napari_gcd.cli import flags, inputs, running
+from napari_gcd.cli.running import show_error
+from napari_gcd.files import atomic, scan_jobs, scans
+from napari_gcd.files.picture import Axis
+from napari_gcd.model.geometry import ConeBeam, FanBeam, ParallelBeam, Scanner
+from napari_gcd.model.settings import DEFAULTS, Settings
+from napari_gcd.reconstruction import counts
+from napari_gcd.reconstruction.api import OPTIONS, OWN_DEFAULTS, settings_for
+from napari_gcd.reconstruction.center import find_center
+from napari_gcd.reconstruction.measurements import Scan
+
+_EPILOG = """examples:
+  napari-gcd reconstruct scan.h5 -o volume.ome.zarr
+  napari-gcd reconstruct scan.nxs -o trial.tif --rows 500:508 --rings
+  napari-gcd reconstruct projections/ -o volume.tif --angles 0:180 --flats flats/ --darks darks/
+
+exit codes: 0 done, 1 it failed, 2 wrong flags, 130 interrupted"""
+_HELPS = {
+    "beta": "the strength of the penalty (default: what best predicts rays that are held out)",
+    "delta": "differences well above it count as edges (default: a 200th of the image's peak)",
+    "potential": "the penalty, as in denoise, but for lq-iso",
+    "bounds": "limits on the result; either may be none",
+    "max_iterations": "the most passes over the data",
+    "tol": "stop this near the minimiser, in units of the backprojection's noise",
+}
+_WITHOUT_FLAGS = "kappa", "initial", "spacing"
+
+
+def add_to(commands: Any) -> argparse.ArgumentParser:
+    parser = commands.add_parser(
+        "reconstruct",
+        help="reconstruct a CT scan",
+        usage="%(prog)s SCAN -o OUTPUT [options]",
+        description="Reconstruct a CT scan. Flats, darks and angles come from the file,\n"
+        "and the axis and the strength from the data.",
+        epilog=_EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    add = parser.add_argument
+    add(
+        "scan",
+        type=Path,
+        metavar="SCAN",
+        help="Data Exchange, NXtomo, or a stack or a folder of projections",
+    )
+    add("-o", "--output", type=Path, required=True, help="a file, whose name gives its format")
+    add(
+        "--overwrite", action="store_true", help="replace an output that exists, but never an input"
+    )
+    add("--series", type=int, help="which scan of a file that holds several, from 0")
+    add(
+        "--angles",
+        help="a file that lists them, or a range of degrees: "
+        "0:180 stops a step short of its end, and 0..180 on it",
+    )
+    add("--flats", type=Path, metavar="FILE", help="frames with nothing in the beam")
+    add("--darks", type=Path, metavar="FILE", help="frames with the beam off")
+    add("--center", type=float, metavar="COLUMN", help="where the axis is (default: it is found)")
+    add("--rows", type=_rows, metavar="FIRST:END", help="only these rows of the detector")
+    add("--rings", action="store_true", help="remove the stripes that become rings")
+    add("--memory", type=flags.size, help="the most memory to use, such as 4GB")
+    add("-q", "--quiet", action="store_true", help="print only errors and warnings")
+    add = parser.add_argument_group(
+        "geometry, with lengths in one unit (default: a parallel beam)"
+    ).add_argument
+    add("--pixel-size", type=float, metavar="X", help="the detector's pitch")
+    add(
+        "--source-distance",
+        type=float,
+        metavar="X",
+        help="from the axis: this makes it a cone beam",
+    )
+    add("--detector-distance", type=float, metavar="X", help="from the axis")
+    add(
+        "--center-row",
+        type=float,
+        metavar="ROW",
+        help="where a cone is level (default: the middle)",
+    )
+    texts = {name: (flags.helps() | _HELPS)[name] for name in OPTIONS if name not in _WITHOUT_FLAGS}
+    flags.add_options(parser, texts, DEFAULTS | OWN_DEFAULTS | {"beta": None})
+    return parser
+
+
+def run(arguments: argparse.Namespace) -> int:
+    try:
+        Settings.of(flags.options(arguments))
+        lengths = arguments.source_distance, arguments.detector_distance
+        if lengths != (None, None) and None in (*lengths, arguments.pixel_size):
+            raise ValueError(
+                "A cone beam needs --source-distance, --detector-distance and --pixel-size."
+            )
+    except (ValueError, TypeError) as error:
+        show_error(str(error))
+        return running.MISUSED
+    try:
+        _say(arguments, _reconstruct(arguments))
+    except Exception as error:  # each library has errors of its own for a damaged file
+        show_error(f"{arguments.scan}: {running.explained(error)}")
+        return running.FAILED
+    return running.DONE
+
+
+def _reconstruct(arguments: argparse.Namespace) -> str:
+    raw, output = _read(arguments), arguments.output
+    named = arguments.scan, arguments.flats, arguments.darks, arguments.angles
+    sources = [*(Path(name) for name in named if name), *sorted(raw.companions)]
+    if any(atomic.overlaps(output, source) for source in sources):
+        raise FileExistsError(running.AN_INPUT.format(output))
+    if output.exists() and not arguments.overwrite:
+        raise FileExistsError(f"{output} exists. Pass --overwrite to replace it.")
+    y, weights, notice = raw.corrected()
+    if notice:
+        show_error(f"warning: {arguments.scan}: {notice} Pass --flats if you have them.")
+    rows = range(y.shape[1])[arguments.rows or slice(None)]
+    if not rows:
+        raise ValueError(f"--rows leaves none of its {y.shape[1]} rows. Give some of those.")
+    kept = slice(None), slice(rows.start, rows.stop)
+    y, weights = y[kept], None if weights is None else weights[kept]
+    y = counts.without_rings(y) if arguments.rings else y
+    geometry = _geometry(arguments, raw, rows)
+    if arguments.center is None:
+        geometry = dataclasses.replace(geometry, center=find_center(Scan.of(y, geometry, weights)))
+    scan = Scan.of(y, geometry, weights)
+    _say(
+        arguments,
+        f"{len(y)} views of {len(rows)} x {y.shape[2]}; the axis is at column {geometry.center:g}.",
+    )
+    given = {
+        name: str(value)
+        for name, value in vars(arguments).items()
+        if name not in ("command", "memory", "overwrite", "quiet", "output", "scan")
+    }
+    facts = json.dumps([list(map(inputs.stamp, sources)), given], sort_keys=True)
+    output.parent.mkdir(parents=True, exist_ok=True)
+    with running.progress_bar(arguments.scan.name, quiet=arguments.quiet) as progress:
+        outcome = scan_jobs.run_job(
+            scan_jobs.ScanJob(
+                scan,
+                geometry,
+                settings_for(scan, flags.options(arguments)),
+                raw.pixel if arguments.pixel_size is None else Axis("X", arguments.pixel_size),
+                output,
+                hashlib.sha256(facts.encode()).hexdigest()[:16],
+                arguments.overwrite,
+                running.budget(arguments.memory),
+                progress,
+            )
+        )
+    if outcome.shortfall:
+        show_error(f"warning: {arguments.scan}: {outcome.shortfall}")
+    settings = outcome.settings
+    how = f"{settings.potential}, beta {settings.beta:g}" + (
+        f", delta {settings.delta:g}" if settings.delta else ""
+    )
+    return f"wrote {output} ({how}, {outcome.iterations} passes). {outcome.notice}".strip()
+
+
+def _read(arguments: argparse.Namespace) -> scans.RawScan:
+    raw, changes = scans.read(arguments.scan, arguments.series), dict[str, Any]()
+    if arguments.angles:
+        changes["angles"] = scans.angles_from(arguments.angles, raw.frames.shape[0])
+    elif raw.angles is None:
+        raise ValueError(
+            "It holds no angles. Pass --angles, as 0:180 or as a file that lists them."
+        )
+    for name, path in (("flat", arguments.flats), ("dark", arguments.darks)):
+        try:
+            changes |= {name: scans.read_field(path, raw)} if path else {}
+        except running.EXPECTED as error:
+            raise ValueError(f"--{name}s {path}: {error}") from None
+    return dataclasses.replace(raw, **changes)
+
+
+def _geometry(arguments: argparse.Namespace, raw: scans.RawScan, rows: range) -> Scanner:
+    if arguments.source_distance is None:
+        return ParallelBeam(raw.angles, arguments.center)
+    lengths = arguments.source_distance, arguments.detector_distance, arguments.pixel_size
+    if (count := raw.frames.shape[1]) == 1:
+        return FanBeam(raw.angles, *lengths, arguments.center)
+    level = (count - 1) / 2 if arguments.center_row is None else arguments.center_row
+    if abs(level - (rows.start + rows.stop - 1) / 2) > len(rows) / 2:
+        raise ValueError(f"A cone's --rows must lie around its level row, {level:g}.")
+    return ConeBeam(raw.angles, *lengths, arguments.center, level - rows.start)
+
+
+def _rows(text: str) -> slice:
+    if not (found := re.fullmatch(r"(\d*):(\d*)", text)):
+        raise argparse.ArgumentTypeError(f"{text!r} is no range of rows. Give one such as 500:508.")
+    return slice(*(int(end) if end else None for end in found.groups()))
+
+
+def _say(arguments: argparse.Namespace, text: str) -> None:
+    if not arguments.quiet:
+        print(f"{arguments.scan}: {text}", flush=True)

@@ -1,0 +1,72 @@
+"""Launching projector.cu."""
+
+from typing import Any
+
+import cupy
+import numpy as np
+
+from napari_gcd.kernels.cuda.launch import Launch, Variant, over_places
+from napari_gcd.model.checks import Array
+from napari_gcd.model.geometry import Beam, Rays
+
+_VIEWS_AT_ONCE = 32  # so that no launch runs long enough for a display's watchdog to end it
+
+
+class Projector:
+    def __init__(self, beam: Beam, dtype: np.dtype) -> None:
+        self._beam, self._dtype = beam, dtype
+        self._arguments = (
+            *(cupy.asarray(function(beam.angles), dtype=dtype) for function in (np.cos, np.sin)),
+            beam.rows,
+            beam.columns,
+            beam.taps,
+            float(beam.center),
+            1 / beam.distance if beam.distance else 0.0,
+            beam.center_row is not None,
+            float(beam.center_row or 0),
+        )
+
+    def forward(self, x: Array) -> Array:
+        out = cupy.empty(self._beam.shape, dtype=self._dtype)
+        project = self._over_rays("project", min(len(out), _VIEWS_AT_ONCE), x, out)
+        for first in range(0, len(out), _VIEWS_AT_ONCE):
+            project(first, min(len(out), first + _VIEWS_AT_ONCE))
+        return out
+
+    def adjoint(self, rays: Array, filtered: bool = False) -> Array:
+        x = cupy.zeros(self._beam.volume_shape, dtype=self._dtype)
+        back = self._backprojection(x)
+        for first in range(0, len(rays), _VIEWS_AT_ONCE):
+            back(rays[first:], filtered, first, min(len(rays), first + _VIEWS_AT_ONCE))
+        return x
+
+    def overlaps(self) -> Array:
+        beam = self._beam
+        if beam.center_row is None and beam.rows > 1:
+            return Projector(beam._replace(rows=1), self._dtype).overlaps()
+        x, out = (cupy.empty(shape, dtype=self._dtype) for shape in (beam.volume_shape, beam.shape))
+        ones = cupy.ones(beam.shape[1:], dtype=self._dtype)
+        back, project = self._backprojection(x), self._over_rays("project", 1, x, out)
+        for view in range(len(out)):
+            x.fill(0)
+            back(ones, False, view, view + 1)
+            project(view, view + 1)
+        return out
+
+    def ascend(self, x: Array, views: np.ndarray, rays: Rays, mu: float) -> None:
+        change = cupy.empty(self._beam.shape[1:], dtype=self._dtype)
+        update = self._over_rays("ascend", 1, x, *rays, change, float(mu))
+        back = self._backprojection(x)
+        for view in views.tolist():
+            update(view)
+            back(change, False, view, view + 1)
+
+    def _over_rays(self, name: str, views: int, *arguments: Any) -> Launch:
+        return self._launch(name, (views, *self._beam.shape[1:]), *arguments)
+
+    def _backprojection(self, x: Array) -> Launch:
+        return self._launch("backproject", (self._beam.rows, *[self._beam.columns] * 2), x)
+
+    def _launch(self, name: str, shape: tuple[int, ...], *arguments: Any) -> Launch:
+        variant = Variant("projector", self._dtype)
+        return over_places(variant, name, shape, *self._arguments, *arguments)

@@ -1,0 +1,162 @@
+"""How a scan was taken. The four classes are public, and `Beam` is how the kernels see them."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from napari_gcd.model import checks
+from napari_gcd.model.checks import Array
+
+_CLEARANCE = 1.05  # times the volume's half diagonal: nearer, a voxel's shadow has no bound
+
+
+class Beam(NamedTuple):
+    """A geometry for projections of one shape, with lengths in voxels."""
+
+    angles: np.ndarray
+    rows: int
+    columns: int
+    center: float
+    distance: float | None = None
+    """From the source to the axis. None for a parallel beam."""
+    center_row: float | None = None
+    """None unless it is a cone, so that each row is a scan of its own slice."""
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.angles), self.rows, self.columns
+
+    @property
+    def volume_shape(self) -> tuple[int, int, int]:
+        """On the kernels' axes, where a single slice is (y, 1, x)."""
+        side = self.columns
+        return (side, 1, side) if self.rows == 1 else (self.rows, side, side)
+
+    @property
+    def taps(self) -> int:
+        """The most columns, or rows, that one voxel's shadow covers."""
+        if self.distance is None:
+            return 2
+        sine = self.columns / math.sqrt(2) / self.distance
+        return math.ceil(2 / (1 - sine) / math.sqrt(1 - sine**2))
+
+    def fan_angles(self) -> np.ndarray:
+        """By how much each column's ray turns from the central one."""
+        return np.arctan((np.arange(self.columns) - self.center) / (self.distance or math.inf))
+
+    def obliquity(self) -> np.ndarray | None:
+        """For each (row, column) of a cone, how much longer its ray is than its plan."""
+        if self.center_row is None or self.distance is None:
+            return None
+        heights = np.arange(self.rows)[:, None] - self.center_row
+        return np.hypot(1, heights * np.cos(self.fan_angles()) / self.distance)
+
+
+class Rays(NamedTuple):
+    """What ADU knows of each ray. Each array has the projections' shape, but for `overlaps`."""
+
+    y: Array
+    weights: Array
+    overlaps: Array
+    """A_g A_g' 1 for each view g. Unless the beam is a cone, one row stands for all."""
+    duals: Array
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Rotation:
+    angles: Any
+
+    def __post_init__(self) -> None:
+        angles = np.array(checks.on_host(checks.real_array("angles", self.angles)), np.float64)
+        if angles.ndim != 1 or not np.isfinite(angles).all():
+            raise ValueError("angles must be a list of finite numbers, one for each projection.")
+        angles.flags.writeable = False
+        object.__setattr__(self, "angles", angles)
+        for name, value in list(vars(self).items())[1:]:
+            if name.startswith("center"):
+                value = None if value is None else checks.number(name, value)
+            else:
+                value = checks.number(name, value, 0, above=name != "detector_distance")
+            object.__setattr__(self, name, value)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ParallelBeam(_Rotation):
+    """Parallel rays, as at a synchrotron.
+
+    `angles` are in radians, one for each projection. `center` is the detector column of the axis,
+    by default the middle. With h = (columns - 1) / 2, pixel [r, c] is seen at the angle a in
+    column center + (c - h) cos a + (h - r) sin a.
+    """
+
+    center: float | None = None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class FanBeam(_Rotation):
+    """Rays from a point to a flat detector, with each row a scan of its own slice.
+
+    Both distances run from the axis, in the unit of `pixel_size`, the detector's pitch. A voxel is
+    a detector pixel scaled to the axis. At angle 0 the source is below the image. The rest is as
+    in `ParallelBeam`.
+    """
+
+    source_distance: float
+    detector_distance: float
+    pixel_size: float = 1.0
+    center: float | None = None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ConeBeam(FanBeam):
+    """As `FanBeam`, but the rays spread over the rows too. The ray at right angles to the axis
+    passes through the middle of the volume, and hits `center_row`, by default the middle one."""
+
+    center_row: float | None = None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class FourierSampling:
+    """The samples of a real image's unitary Fourier transform where `mask` is true, as in MRI.
+
+    The order is that of ``numpy.fft.fftn(image, norm="ortho")``, with frequency zero first.
+    """
+
+    mask: Any
+
+    def __post_init__(self) -> None:
+        mask = checks.on_host(checks.real_array("mask", self.mask))
+        if mask.ndim not in (2, 3) or not np.isin(mask, (0, 1)).all() or not mask.any():
+            raise ValueError("mask must be a 2D or 3D array of booleans, some of them true.")
+        object.__setattr__(self, "mask", mask.astype(bool))
+
+
+Scanner = ParallelBeam | FanBeam
+
+
+def voxel_size(geometry: FanBeam) -> float:
+    source = geometry.source_distance
+    return geometry.pixel_size * source / (source + geometry.detector_distance)
+
+
+def beam_of(geometry: Scanner, rows: int, columns: int) -> Beam:
+    center = (columns - 1) / 2 if geometry.center is None else geometry.center
+    if not -0.5 <= center <= columns - 0.5:
+        raise ValueError(
+            f"center={center:g} is off the detector. Give the column of the axis, from 0 to "
+            f"{columns - 1}, and not its offset from the middle."
+        )
+    beam = Beam(geometry.angles, rows, columns, center)
+    if isinstance(geometry, FanBeam):
+        beam = beam._replace(distance=(distance := geometry.source_distance / voxel_size(geometry)))
+        if distance < _CLEARANCE * columns / math.sqrt(2):
+            raise ValueError(
+                f"The source is {distance:.3g} voxels from the axis, which is within a volume "
+                f"{columns} wide. Give both distances and pixel_size in one unit."
+            )
+    if isinstance(geometry, ConeBeam):
+        middle = geometry.center_row
+        beam = beam._replace(center_row=(rows - 1) / 2 if middle is None else middle)
+    return beam

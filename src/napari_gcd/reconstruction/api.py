@@ -1,0 +1,161 @@
+"""The public functions: `reconstruct` and `project`."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from napari_gcd.api import report
+from napari_gcd.kernels import devices
+from napari_gcd.model import checks
+from napari_gcd.model.checks import Array
+from napari_gcd.model.geometry import FourierSampling, Scanner, beam_of
+from napari_gcd.model.settings import DEFAULTS, Settings
+from napari_gcd.reconstruction import run, strength
+from napari_gcd.reconstruction.measurements import Kspace, Measurement, Scan, about_angles
+
+OPTIONS = (
+    "beta", "potential", "delta", "q", "neighbors", "spacing", "distance_weighting", "kappa",
+    "bounds", "max_iterations", "tol", "initial", "device",
+)  # fmt: skip
+"""Those of `denoise` that mean the same here."""
+OWN_DEFAULTS = {"bounds": (0.0, None), "max_iterations": 1000}
+_SLAB_BYTES = 1e9
+
+
+def reconstruct(
+    projections: Array,
+    geometry: Scanner | FourierSampling,
+    beta: float | None = None,
+    **options: Any,
+) -> Array:
+    """The image x that minimises
+
+        J(x) = sum_i w_i [Ax - y]_i^2 / 2 + 2 beta sum_pairs kappa_jl psi(x_j - x_l)
+
+    where y is `projections`, and A is what `project` computes for `geometry`.
+
+    Parameters
+    ----------
+    projections : array
+        Line integrals, -log(counts / flat), on (angles, columns) or (angles, rows, columns). They
+        give an image of (columns, columns) or (rows, columns, columns), in attenuation per voxel
+        length. NaN marks a missing ray. A Dask array gives a lazy one that is solved in slabs,
+        unless the beam is a cone. With `FourierSampling`, complex k-space in the mask's shape.
+    geometry : ParallelBeam, FanBeam, ConeBeam or FourierSampling
+    beta : float or None
+        Strength of the penalty. By default, the one that best predicts data that is held out.
+    weights : array or None
+        Trust in each ray, broadcast to `projections`: at best 1 / variance. 0 leaves a ray out.
+    bounds : (lo, hi) or None
+        Limits on the result, by default (0, None).
+    potential, delta, q, neighbors, spacing, distance_weighting, kappa, initial, device
+        As in `denoise`, but for "lq-iso". `delta` is by default 0.5% of the image's peak. With
+        `FourierSampling`, the potential is by default "tv-iso".
+    max_iterations, tol
+        The most passes over the data, by default 1000. It stops sooner once it estimates that the
+        minimiser is within `tol` times the noise of the filtered backprojection.
+    wavelet_weight : float
+        With `FourierSampling`, the weight of a penalty on the size of Haar coefficients.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from napari_gcd import ParallelBeam
+    >>> disc = 1.0 * (np.hypot(*np.mgrid[-24:25, -24:25]) < 15)
+    >>> geometry = ParallelBeam(np.linspace(0, np.pi, 20, endpoint=False))
+    >>> bool(np.std(reconstruct(project(disc, geometry), geometry) - disc) < 0.02)
+    True
+    """
+    weights, options["beta"] = options.pop("weights", None), beta
+    measurement: Measurement
+    _check_kind(geometry)
+    if isinstance(geometry, FourierSampling):
+        measurement = Kspace.of(projections, geometry, weights, options.pop("wavelet_weight", 0))
+        options.setdefault("potential", "tv-iso")
+    else:
+        measurement = Scan.of(projections, geometry, weights)
+    settings = settings_for(measurement, options)
+    for doubt in measurement.doubts():
+        warnings.warn(doubt, stacklevel=2)
+    if checks.is_dask(measurement.y) and runs_in_slabs(measurement):
+        from napari_gcd.reconstruction import slabs
+
+        assert isinstance(measurement, Scan)
+        here = settings.but(device="cpu" if settings.device == "cpu" else "auto")
+        settings = strength.choose(measurement, here).but(device=settings.device)
+        cuts = slabs.tiling(measurement, settings, _SLAB_BYTES, stretch=True)
+        return slabs.lazily(measurement, settings, cuts, report)
+    device = devices.select(settings.device, projections)
+    run.refuse_if_too_large(measurement, settings, device)
+    try:
+        settings = strength.choose(measurement, settings.but(device=device.name))
+        image = run.finish(reconstruction := run.Reconstruction(measurement, settings))
+        report(reconstruction.outcome)
+        del reconstruction
+        return _like(projections, image)
+    finally:
+        device.release()
+
+
+def project(volume: Array, geometry: Scanner | FourierSampling, *, device: str = "auto") -> Array:
+    """The line integrals of an image of (columns, columns) or (rows, columns, columns).
+
+    They are on (angles, columns) or (angles, rows, columns), with lengths in voxels. With
+    `FourierSampling` it is the image's k-space, with zeros where the mask is false.
+    """
+    x = checks.real_array("volume", volume)
+    dtype, found = checks.result_dtype(x.dtype), devices.select(Settings(device=device).device, x)
+    _check_kind(geometry)
+    if isinstance(geometry, FourierSampling):
+        if x.shape != geometry.mask.shape:
+            raise ValueError(
+                f"volume has the shape {x.shape}. It must have the mask's, {geometry.mask.shape}."
+            )
+        return _like(x, np.fft.fftn(checks.on_host(x).astype(dtype), norm="ortho") * geometry.mask)
+    if x.ndim not in (2, 3) or x.shape[-1] != x.shape[-2]:
+        raise ValueError(
+            f"volume has the shape {x.shape}. It must be one square slice or a stack of them. "
+            "Pad it with zeros."
+        )
+    if doubt := about_angles(geometry.angles):
+        warnings.warn(doubt, stacklevel=2)
+    beam = beam_of(geometry, len(x) if x.ndim == 3 else 1, x.shape[-1])
+    with found.active():
+        kernels = found.kernels
+        voxels = kernels.put(x.compute() if checks.is_dask(x) else x, dtype)
+        if not bool(kernels.xp.isfinite(voxels).all()):
+            raise ValueError("volume holds NaN or Inf. Replace those voxels, for instance by 0.")
+        rays = kernels.Projector(beam, dtype).forward(voxels)
+        if (obliquity := beam.obliquity()) is not None:
+            rays *= kernels.put(obliquity, dtype)
+    return _like(x, rays.reshape(len(rays), *x.shape[:-1]))
+
+
+def settings_for(measurement: Measurement, options: dict[str, Any]) -> Settings:
+    for name in options.keys() - OPTIONS:
+        known = " It belongs to denoise." * (name in DEFAULTS) or checks.hint(name, OPTIONS)
+        raise TypeError(f"reconstruct has no option {name!r} for this geometry.{known}")
+    settings = Settings.of(OWN_DEFAULTS | options | {"refine": False})
+    if settings.potential == "lq-iso":
+        raise ValueError("reconstruct cannot take the potential 'lq-iso'. Use 'tv-iso' or 'qgg'.")
+    run.stencil_for(measurement, settings)
+    return settings
+
+
+def runs_in_slabs(measurement: Measurement) -> bool:
+    slices = isinstance(measurement, Scan) and measurement.beam.center_row is None
+    return slices and len(measurement.shape) == 3
+
+
+def _check_kind(geometry: Any) -> None:
+    if not isinstance(geometry, Scanner | FourierSampling):
+        raise TypeError(
+            "geometry must be a ParallelBeam, FanBeam, ConeBeam or FourierSampling, not "
+            f"{type(geometry).__name__}. For a list of angles, pass ParallelBeam(angles)."
+        )
+
+
+def _like(source: Array, result: Array) -> Array:
+    """`result` as CuPy if `source` is, and otherwise as NumPy."""
+    return np.asarray(result, like=source) if checks.is_cupy(source) else checks.on_host(result)

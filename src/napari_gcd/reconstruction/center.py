@@ -1,0 +1,67 @@
+"""Finding the column of the rotation axis: a view from the other side is a mirror image in it."""
+
+import contextlib
+
+import numpy as np
+
+from napari_gcd.operators.backprojection import filled
+from napari_gcd.reconstruction.counts import algotom
+from napari_gcd.reconstruction.measurements import Scan
+
+_ROWS, _PAIRS = 8, 32
+_REACH = 2.5  # steps of the angle past the scan's end, up to which a view can be foreseen
+_LEAST_OVERLAP = 0.15  # of the detector
+_CLEAR = 0.05  # a mismatch below this fixes the axis to a few tenths of a column
+_WIDE = 200  # columns; the filter of Vo's method needs about so many
+
+
+def find_center(scan: Scan) -> float:
+    """By matching opposite views. Half a turn has only one such pair. If that matches badly, as
+    with much noise, and algotom is installed, the method of Vo and others takes all views."""
+    rows, order = scan.typical_rows(_ROWS), np.argsort(scan.beam.angles)
+    sample, angles = scan.rows(rows.start, rows.stop).loaded(), scan.beam.angles[order]
+    sinogram = filled(sample.y, sample.weights > 0).astype(np.float64).mean(axis=1)[order]
+    seen = sample.weights.any(axis=(1, 2))[order]
+    sinogram, angles = sinogram[seen], angles[seen]
+    step = np.ptp(angles) / max(len(angles) - 1, 1)
+    turn = np.ptp(angles) + _REACH * step
+    if len(angles) < 3 or turn < (np.pi if scan.beam.distance is None else 2 * np.pi):
+        raise ValueError(
+            f"The scan turns by {np.degrees(np.ptp(angles)):.0f} degrees, too little to find the "
+            "axis in. Give its column as the center."
+        )
+    if scan.beam.distance is not None:  # a fan's rays have their opposites in different views
+        profile = sinogram[angles < angles[0] + 2 * np.pi - step / 2].mean(axis=0, keepdims=True)
+        return _mirror(profile, profile)[0]
+    wanted = angles + np.pi
+    own = np.flatnonzero(wanted <= angles[-1] + _REACH * step)
+    own = own[:: -(-len(own) // _PAIRS)] if turn > np.pi + 4 * _REACH * step else own[:1]
+    after = np.clip(np.searchsorted(angles, wanted[own]), 1, len(angles) - 1)
+    share = (wanted[own] - angles[after]) / np.maximum(angles[after] - angles[after - 1], step / 2)
+    center, mismatch = _mirror(
+        sinogram[own], sinogram[after] + share[:, None] * (sinogram[after] - sinogram[after - 1])
+    )
+    if len(own) == 1 and mismatch > _CLEAR and scan.beam.columns >= _WIDE:
+        with contextlib.suppress(ImportError):
+            half, reach = sinogram[angles < angles[0] + np.pi + step / 2], scan.beam.columns / 16
+            ends = np.clip([center - reach, center + reach], 0, scan.beam.columns - 1)
+            return float(algotom("prep.calculation").find_center_vo(np.exp(-half), *ends, ncore=1))
+    return center
+
+
+def _mirror(views: np.ndarray, opposites: np.ndarray) -> tuple[float, float]:
+    """The column in which `opposites` are most nearly the mirror images of `views`, and the share
+    of their variance by which they then differ."""
+    size = views.shape[1]
+    least = max(2, round(_LEAST_OVERLAP * size))
+    doubled, mismatches = np.arange(least - 1, 2 * size - least), []
+    for total in doubled:
+        shared = slice(max(0, total - size + 1), min(size, total + 1))
+        a, b = views[:, shared], opposites[:, shared][:, ::-1]
+        mismatches.append((np.var(a - b) + 1e-12) / (np.var(a) + np.var(b) + 1e-12))
+    if np.ptp(mismatches) == 0:
+        return (size - 1) / 2, 0.0
+    best = int(np.clip(np.argmin(mismatches), 1, len(doubled) - 2))
+    left, middle, right = mismatches[best - 1 : best + 2]
+    shift = np.clip((left - right) / (2 * (left - 2 * middle + right) or 1), -1, 1)
+    return round(float(doubled[best] + shift) / 2, 2), float(middle)

@@ -1,0 +1,102 @@
+"""A scan whose rows are scans of their own slices, in overlapping slabs through Dask."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from napari_gcd.blocks import cards
+from napari_gcd.blocks.solving import sharing_cores
+from napari_gcd.blocks.tiling import Block, Tiling
+from napari_gcd.engine import planning
+from napari_gcd.engine.run import Outcome
+from napari_gcd.model import checks
+from napari_gcd.model.checks import Array
+from napari_gcd.model.layout import cropped
+from napari_gcd.model.settings import Settings
+from napari_gcd.reconstruction import run
+from napari_gcd.reconstruction.measurements import Scan
+
+_HALO = 12
+_GRAIN = 8
+_CHUNK = 256
+_TIGHTER = 0.5  # of the tolerance: a slab's worst voxel counts, not the mean
+
+
+def tiling(scan: Scan, settings: Settings, budget: float, *, stretch: bool = False) -> Tiling:
+    """Slabs that take `budget` bytes each. With `stretch`, more if their overlap demands it."""
+    rows, margin = scan.beam.rows, halo(scan, settings)
+    fitting = int(budget * rows / run.bytes_needed(scan, settings))
+    core = rows if fitting >= rows else max(fitting - 2 * margin, 2 * margin * stretch)
+    if core < 1:
+        raise planning.TooLarge(
+            f"Slabs must overlap by {margin} slices, and the thinnest takes "
+            f"{planning.in_units(budget * (1 + 2 * margin) / max(fitting, 1))}, where there is "
+            f"{planning.in_units(budget)}. Allow more memory, or bin the projections."
+        )
+    grain, (_, *sides) = min(core, _GRAIN), scan.shape
+    core = rows if core >= rows else core // grain * grain
+    chunks = grain, *(min(side, _CHUNK) for side in sides)
+    return Tiling(scan.shape, (core, *sides), (margin * (core < rows), 0, 0), chunks)
+
+
+def halo(scan: Scan, settings: Settings) -> int:
+    return _HALO
+
+
+def lazily(scan: Scan, settings: Settings, cuts: Tiling, report: Callable[[Outcome], Any]) -> Array:
+    """The volume, with a chunk for each slab. Each calls `report` with its outcome."""
+    import dask.array as da
+
+    slabs = []
+    for block in cuts.blocks():
+        shape = (block.core[0].stop - block.core[0].start, *scan.shape[1:])
+        reported = _delayed(_reported)(delayed_slab(scan, settings, block), report)
+        slabs.append(da.from_delayed(reported, shape, scan.dtype))
+    return da.concatenate(slabs)
+
+
+def delayed_slab(
+    scan: Scan, settings: Settings, block: Block, progress: Callable[[float], Any] | None = None
+) -> Any:
+    """A Dask task that gives a slab's core, and its outcome."""
+    own, settings = (
+        scan.rows(block.outer[0].start, block.outer[0].stop),
+        cropped(settings, block.outer),
+    )
+    if block.core != block.outer:
+        settings = settings.but(tol=_TIGHTER * settings.tol)
+    bare = settings.but(kappa=None, initial=None)
+    solve = functools.partial(_solved, own.beam, own.shape, bare, block, progress)
+    return _delayed(solve)(own.y, own.weights, settings.kappa, settings.initial)
+
+
+def _delayed(function: Callable[..., Any]) -> Any:
+    import dask
+
+    return dask.delayed(function, pure=False)
+
+
+def _solved(
+    beam: Any,
+    shape: tuple[int, ...],
+    settings: Settings,
+    block: Block,
+    progress: Any,
+    *arrays: Array,
+) -> tuple[np.ndarray, Outcome]:
+    y, weights, kappa, initial = arrays
+    with cards.device_for(settings.device, y) as device, sharing_cores():
+        settings = settings.but(kappa=kappa, initial=initial, device=device)
+        reconstruction = run.Reconstruction(Scan(y, weights, beam, shape), settings)
+        core = np.array(checks.on_host(run.finish(reconstruction, progress)[block.inner]))
+        outcome, card = reconstruction.outcome, reconstruction.device
+        del reconstruction
+        card.release()
+    return core, outcome
+
+
+def _reported(solved: tuple[np.ndarray, Outcome], report: Callable[[Outcome], Any]) -> np.ndarray:
+    report(solved[1])
+    return solved[0]

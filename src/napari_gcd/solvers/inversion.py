@@ -1,0 +1,62 @@
+"""What the solvers of reconstruction have in common: the penalty is left to the denoiser."""
+
+import abc
+import math
+
+from napari_gcd.kernels.interface import Duals, Kernels
+from napari_gcd.model.checks import Array
+from napari_gcd.model.problem import Problem
+
+_DECAY = 1.5
+"""The distance to the minimiser is taken to fall at least as fast as this power of the passes."""
+
+
+class Inversion(abc.ABC):
+    """Steps towards the least weighted error of a linear measurement, plus a penalty.
+
+    `penalty` is a problem of plain denoising. Its `y` is the start, which is taken over.
+    """
+
+    def __init__(self, penalty: Problem, kernels: Kernels, mu: float) -> None:
+        """`mu` is the weight of the data in each denoising step."""
+        self.kernels, self.mu, self.x, self.sweeps = kernels, mu, penalty.y, 0
+        kernels.xp.clip(self.x, *penalty.bounds, out=self.x)
+        self._noisy = kernels.xp.zeros_like(self.x)
+        self._duals: Duals | None = None
+        self._mark: tuple[int, Array] = 0, self.x.copy()
+        self.use(penalty)
+
+    def use(self, penalty: Problem) -> None:
+        """Go on from here under another strength."""
+        self.penalty = penalty.but(y=self._noisy)
+        step = self.penalty.but(beta=penalty.beta / self.mu)
+        self._duals = self.kernels.Duals(step, False, None, 0.0, 1.0, self._duals)
+        self.sweeps = 0
+        self._mark = 0, self._mark[1]
+
+    @abc.abstractmethod
+    def advance(self) -> None:
+        """One pass over the data. `x` is valid until the next."""
+
+    @abc.abstractmethod
+    def misfit(self, weights: Array | None = None) -> float:
+        """Half the weighted squared error of `x`, with other `weights` if they are given."""
+
+    def cost(self) -> float:
+        return self.misfit() + self.kernels.cost(self.penalty.but(y=self.x), self.x)
+
+    def error(self) -> float:
+        """An estimate of the distance to the minimiser in units of the noise, from how far `x` has
+        moved since the last call."""
+        (then, before), kernels = self._mark, self.kernels
+        kernels.combine(1, self.x, -1, before)
+        moved = math.sqrt(kernels.dot(before, before) / before.size) / self.penalty.noise
+        kernels.xp.copyto(before, self.x)
+        self._mark = self.sweeps, before
+        return moved / ((self.sweeps / then) ** _DECAY - 1) if then else math.inf
+
+    def _denoise(self, out: Array, sweeps: int) -> None:
+        """Take `_noisy` to `out`, by sweeps of the dual method that go on from the last."""
+        assert self._duals
+        self._duals.sweep([0.0] * sweeps)
+        self._duals.image(out)

@@ -1,0 +1,52 @@
+"""Reconstruction from samples of the Fourier transform: Wang, Li, Yang, Fan and Ye (2014), (34)."""
+
+from napari_gcd.kernels.interface import Kernels
+from napari_gcd.model.checks import Array
+from napari_gcd.model.problem import Problem
+from napari_gcd.operators.wavelets import haar, inverse_haar
+from napari_gcd.solvers.base import momentum_after
+from napari_gcd.solvers.inversion import Inversion
+
+_SWEEPS, _TURNS = 3, 2
+
+
+class MRI(Inversion):
+    """FISTA around the denoiser, for a real image. The transform is unitary, so the step is 1.
+
+    `wavelet_weight` times the l1 norm of the Haar coefficients is added to the cost. The paper
+    averages the two proximal steps. Here their duals take turns, which reaches the minimiser.
+    """
+
+    def __init__(
+        self, penalty: Problem, kernels: Kernels, y: Array, weights: Array, wavelet_weight: float
+    ) -> None:
+        super().__init__(penalty, kernels, float(weights.max()) or 1.0)
+        self._y, self._weights, self._wavelet_weight = y, weights, wavelet_weight
+        self._lead, self._streak = self.x.copy(), 0
+        self._removed = kernels.xp.zeros_like(self.x)
+        """By the penalty on differences, and by the bounds."""
+
+    def advance(self) -> None:
+        kernels, xp, x = self.kernels, self.kernels.xp, self.kernels.xp.empty_like(self.x)
+        slope = xp.fft.ifftn(self._weights * self._residual(self._lead), norm="ortho").real
+        target, limit = self._lead - slope / self.mu, self._wavelet_weight / self.mu
+        for _ in range(_TURNS):
+            xp.copyto(self._noisy, target)
+            if limit:
+                self._noisy -= inverse_haar(xp.clip(haar(target - self._removed), -limit, limit))
+            self._denoise(x, _SWEEPS)
+            self._removed = self._noisy - x
+        uphill = kernels.dot(self._lead - x, x - self.x) > 0
+        self.sweeps, self._streak = self.sweeps + 1, 0 if uphill else self._streak + 1
+        kernels.extrapolate(x, self.x, momentum_after(self._streak))
+        self.x, self._lead = x, self.x
+
+    def misfit(self, weights: Array | None = None) -> float:
+        weights = self._weights if weights is None else weights
+        return float((weights * abs(self._residual(self.x)) ** 2).sum(dtype=float)) / 2
+
+    def cost(self) -> float:
+        return super().cost() + self._wavelet_weight * float(abs(haar(self.x)).sum(dtype=float))
+
+    def _residual(self, x: Array) -> Array:
+        return self.kernels.xp.fft.fftn(x, norm="ortho") - self._y

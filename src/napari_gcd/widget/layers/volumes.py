@@ -1,0 +1,85 @@
+"""The layer that shows a reconstruction, and its exports."""
+
+from typing import Any
+
+import numpy as np
+
+from napari_gcd.files import recipes
+from napari_gcd.widget.layers.result import OUT_OF_DATE, UNFINISHED
+from napari_gcd.widget.layers.stack import MADE_HERE
+from napari_gcd.widget.worker.reconstructing import Volume
+
+_WINDOW = 0.999  # the quantile that is shown as white
+_SAMPLED = 2**16
+
+
+class VolumeLayer:
+    def __init__(self, viewer: Any) -> None:
+        self._viewer = viewer
+        self.layer: Any = None
+        self.volume: Volume | None = None
+        """What `layer` shows, if that is what the controls ask for."""
+        self._source: Any = None
+
+    def show(self, volume: Volume, source: Any) -> None:
+        viewer, image = self._viewer, volume.image
+        corner = (volume.first_row, 0, 0)[-image.ndim :]
+        if self.layer not in viewer.layers or source is not self._source:
+            self.leave()
+        moved = self.layer is None or (self.layer.data.shape, tuple(self.layer.translate)) != (
+            image.shape,
+            corner,
+        )
+        if self.layer is None:
+            white = np.quantile(image.ravel()[:: 1 + 2 * (image.size // _SAMPLED)], _WINDOW)
+            looks = {"contrast_limits": (0, float(white) if white > 0 else 1), "rgb": False}
+            self.layer = viewer.add_image(
+                image, translate=corner, metadata={MADE_HERE: True}, **looks
+            )
+            source.visible = False
+        elif moved:
+            self.layer.data, self.layer.translate = image, corner
+        else:
+            self.layer.data[...] = image
+            self.layer.refresh()
+        self.volume, self._source, self.layer.visible = volume, source, True
+        what = "reconstruction" if volume.outcome else "backprojection"
+        mark = (
+            " (preview)"
+            if not volume.whole
+            else UNFINISHED * bool(volume.outcome and not volume.finished)
+        )
+        self._name(f"{source.name} {what}{mark}")
+        if moved:
+            self._look_at(volume)
+
+    def outdate(self) -> None:
+        if self.volume is not None:
+            self._name(self.layer.name + OUT_OF_DATE)
+        self.volume = None
+
+    def leave(self) -> None:
+        """Leave the layer to the user."""
+        self.layer = self.volume = self._source = None
+
+    def export(self) -> Any:
+        volume = self.volume
+        assert volume and volume.outcome
+        layer = self._viewer.add_image(
+            volume.image.copy(),
+            name=f"{self._source.name} reconstructed" + UNFINISHED * (not volume.finished),
+            rgb=False,
+            contrast_limits=self.layer.contrast_limits,
+            metadata={"napari-gcd": recipes.reconstruction(volume.outcome, volume.geometry)},
+        )
+        return layer
+
+    def _name(self, name: str) -> None:
+        if self.layer.name != name:
+            self.layer.name = name
+
+    def _look_at(self, volume: Volume) -> None:
+        viewer, shape = self._viewer, volume.image.shape
+        if len(shape) == 3:
+            viewer.dims.set_point(viewer.dims.ndim - 3, volume.first_row + shape[0] // 2)
+        viewer.reset_view()
