@@ -1,5 +1,6 @@
 """Take the pictures in the README and the tutorial from the real window, on the samples."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +17,17 @@ IMAGES = Path(__file__).with_name("images")
 
 
 def rest(dock: Any) -> None:
-    """Let the window run until the dock has had nothing to do for a moment."""
+    wait_while(lambda: dock.controller.worker.busy or dock.controller.tasks)
+
+
+def wait_while(busy: Callable[[], Any]) -> None:
+    """Let the window run until it has had nothing to do for a moment."""
     quiet = 0
     while quiet < 5:
         loop = QEventLoop()
         QTimer.singleShot(100, loop.quit)
         loop.exec()
-        quiet = 0 if dock.controller.worker.busy or dock.controller.tasks else quiet + 1
+        quiet = 0 if busy() else quiet + 1
 
 
 def clear(viewer: napari.Viewer, dock: Any) -> None:
@@ -81,6 +86,14 @@ def main() -> None:
         rest(dock)
         panels += [image, dock.controller.display.result.data]
     save("problems", np.dstack([(np.hstack(panels).clip(0, 50) * 5.1).astype(np.uint8)] * 3))
+
+    clear(viewer, dock)
+    viewer.window.remove_dock_widget(dock)
+    viewer.theme = "dark"
+    widget = viewer.window.add_plugin_dock_widget("napari-gcd", "CT reconstruction")[1]
+    viewer.open_sample("napari-gcd", "scan")
+    wait_while(lambda: widget.busy)
+    save("reconstruction", viewer.screenshot(canvas_only=False, flash=False))
     viewer.close()
 
 

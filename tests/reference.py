@@ -107,7 +107,7 @@ class Model:
         x[self.present] = values
         return x.reshape(self.shape)
 
-    def by_scipy(self):
+    def by_scipy(self, start=None):
         def gradient(x):
             g = self.A.T @ (self.w * slope(self.phi[0], self.A @ x - self.y, *self.phi[1:]))
             for c, matrix in zip(self.couplings, self.differences, strict=True):
@@ -116,15 +116,16 @@ class Model:
 
         found = scipy.optimize.minimize(
             self.cost,
-            self.y,
+            self.y if start is None else start,
             jac=gradient,
             method="L-BFGS-B",
-            bounds=[self.bounds] * self.y.size,
+            bounds=[self.bounds] * self.A.shape[1],
             options={"ftol": 1e-16, "gtol": 1e-8, "maxiter": 5000, "maxcor": 30},
         )
         return self._image(found.x)
 
-    def by_cvxpy(self):
+    def by_cvxpy(self, sparse=None):
+        """`sparse` is a matrix, the l1 norm of whose product with x is added to the cost."""
         import cvxpy as cp
 
         def convex(name, delta, power, t):
@@ -134,12 +135,13 @@ class Model:
                 return cp.huber(t, delta) / 2
             return cp.power(cp.abs(t), power) / power if name in ("lp", "lq-iso") else cp.abs(t)
 
-        x = cp.Variable(self.y.size)
+        x = cp.Variable(self.A.shape[1])
         ts = [matrix @ x for matrix in self.differences]
         if self.isotropic:
             ts = [cp.norm(cp.vstack(ts), 2, axis=0)]
         penalty = sum(c @ convex(*self.psi, t) for c, t in zip(self.couplings, ts, strict=False))
         total = self.w @ convex(*self.phi, self.A @ x - self.y) + 2 * self.beta * penalty
+        total += 0 if sparse is None else cp.norm1(sparse @ x)
         lo, hi = self.bounds
         limits = [x >= lo] if lo is not None else []
         limits += [x <= hi] if hi is not None else []

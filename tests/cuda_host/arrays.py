@@ -97,6 +97,8 @@ class ndarray(NDArrayOperatorsMixin):
     def __getattr__(self, name):
         if name in ATTRIBUTES:
             return getattr(self.host, name)
+        if name == "real":
+            return wrap(self.host.real)
         if name in METHODS:
             return lambda *a, **k: through(
                 f"ndarray.{name}", getattr(np.ndarray, name), self, *a, **k

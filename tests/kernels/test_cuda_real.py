@@ -25,7 +25,7 @@ SMOOTH = (QUADRATIC, HUBER, FAIR, HYPERBOLA, QGG)
 POTENTIALS_BY_FILE = {
     "gcd": (*SMOOTH, ABSOLUTE),
     "measures": (*SMOOTH, ABSOLUTE, POWER),
-    "dual": (HUBER, ABSOLUTE),
+    "dual": (*SMOOTH, ABSOLUTE),
 }
 
 
@@ -69,9 +69,18 @@ def architectures():
     return sorted(n for n in cupy.cuda.nvrtc.getSupportedArchs() if n >= 60)
 
 
-@pytest.mark.parametrize("which", [0, -1], ids=["old", "new"])
-def test_every_variant_compiles(which):
-    for report in reports(itertools.product(variants(), [architectures()[which]])):
+def test_variants_compile_for_the_oldest_and_the_newest_gpus():
+    """All of them take two minutes, so each pair of choices is compiled at least once."""
+    wanted, seen = [], set()
+    cases = list(itertools.product(variants(), architectures()[:: len(architectures()) - 1]))
+    for n in np.random.default_rng(0).permutation(len(cases)):
+        variant, architecture = cases[n]
+        choices = enumerate((*variant[1:], architecture))
+        pairs = {(variant.file, pair) for pair in itertools.combinations(choices, 2)}
+        if not pairs <= seen:
+            wanted.append(cases[n])
+            seen |= pairs
+    for report in reports(cases if os.environ.get("ALL_VARIANTS") else wanted):
         assert "warning #" not in report
 
 
@@ -82,6 +91,8 @@ def test_the_papers_configurations_and_the_second_stage_spill_on_no_generation()
         for file in ("gcd", "measures")
     ]
     papers.append(launcher().Variant("refine", np.dtype("f4")))
+    papers.append(launcher().Variant("projector", np.dtype("f4")))
+    papers.append(launcher().Variant("dual", np.dtype("f4"), ABSOLUTE))
     generations = {n // 10: n for n in architectures()}.values()
     for report in reports(itertools.product(papers, generations)):
         assert set(re.findall(r"(\d+) bytes (?:spill|stack frame)", report)) == {"0"}, report
@@ -147,6 +158,9 @@ def test_every_call_that_the_stand_in_takes_is_one_that_cupy_takes():
             )
         y, options = case((9, 11), "all", "huber")
         assert_same_refinement(y, data_fit="huber", data_delta=5, **options)
+        cone = napari_gcd.ConeBeam(np.arange(5), 30, 9)
+        rays = napari_gcd.project(fake.ones((2, 5, 5)), cone)
+        napari_gcd.reconstruct(rays, cone, 1, tol=0.9, delta=1)
     assert len(Card.calls) > 15
     for call in Card.calls:
         assert_accepts(*call)

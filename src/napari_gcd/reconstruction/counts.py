@@ -1,5 +1,6 @@
 """From a detector's counts to line integrals and their weights. Lazy arrays stay lazy."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,9 @@ from napari_gcd.model.scale import MEDIAN_TO_SIGMA
 _AIR = 0.05  # a line integral below this has met next to nothing
 _LEAST_AIR = 0.02  # of the rays, for their noise to be measured by itself
 _BRIGHTEST = 0.995  # the quantile of the counts that stands for air, if there are no flats
+_STRIPES = (1 / 30, (15, 81)), (1 / 100, (5, 21))
+"""The windows for wide and for narrow stripes: a share of the detector, and limits in columns.
+Wider ones would take a round subject's own edge for a stripe."""
 _VIEWS, _ROWS = 64, 8  # that are looked at
 
 
@@ -60,7 +64,9 @@ def without_rings(y: Array) -> Array:
         return y.rechunk({0: -1, 2: -1}).map_blocks(without_rings, meta=y._meta)
     known = np.isfinite(y)
     rows = np.where(known, np.exp(-y), np.exp(-np.nanmax(y))).swapaxes(0, 1)
-    cleaned = np.stack([removal.remove_all_stripe(np.ascontiguousarray(row)) for row in rows], 1)
+    large, small = (int(np.clip(y.shape[2] * share, *ends)) | 1 for share, ends in _STRIPES)
+    remove = functools.partial(removal.remove_all_stripe, la_size=large, sm_size=small)
+    cleaned = np.stack([remove(np.ascontiguousarray(row)) for row in rows], 1)
     return np.where(known & (cleaned > 0), -np.log(np.abs(cleaned) + 1e-30), np.nan).astype(y.dtype)
 
 

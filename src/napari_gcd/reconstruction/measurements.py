@@ -12,6 +12,7 @@ from napari_gcd.model.checks import Array
 from napari_gcd.model.geometry import Beam, FourierSampling, Scanner, beam_of
 from napari_gcd.model.problem import Problem
 from napari_gcd.model.regions import crop
+from napari_gcd.model.scale import MEDIAN_TO_SIGMA
 from napari_gcd.operators import backprojection
 from napari_gcd.solvers.adu import ADU
 from napari_gcd.solvers.inversion import Inversion
@@ -19,6 +20,7 @@ from napari_gcd.solvers.mri import MRI
 
 _TURNS = 2.01  # angles that span more are more likely to be degrees
 _LOOKED_AT = 8  # views, in which raw counts and the busiest rows are looked for
+_STACK = 8  # slices that each thread of the projector holds a copy of
 _LEAST_COUNTS = 100
 _HELD_SHARE = 0.05
 _HELD_RUN = 8  # columns, so that noise which neighbours share cannot predict a held-out ray
@@ -106,13 +108,13 @@ class Scan:
         y, weights = _loaded(self.y, self.weights, self.dtype)
         return dataclasses.replace(self, y=y, weights=weights, is_loaded=True)
 
-    def bytes_needed(self) -> tuple[int, int]:
-        """For the measurements, and for the image, without the penalty's dual variables."""
-        cone, side = self.beam.center_row is not None, self.beam.columns
-        size = self.dtype.itemsize
-        return (6 + cone) * math.prod(self.beam.shape) * size, (
-            5 + cone
-        ) * self.beam.rows * side**2 * size
+    def bytes_needed(self) -> int:
+        """For the measurements and for the image, without the penalty's dual variables."""
+        cone, size = self.beam.center_row is not None, self.dtype.itemsize
+        images = 6 + (cone or min(1, 2 * _STACK / self.beam.rows))
+        return int(
+            size * ((6 + cone) * math.prod(self.beam.shape) + images * math.prod(self.shape))
+        )
 
     def direct(self, kernels: Kernels) -> Array:
         """The filtered backprojection."""
@@ -122,12 +124,12 @@ class Scan:
         slices *= kernels.put(backprojection.field_of_view(self.beam), self.dtype)
         return x
 
-    def solver_for(self, penalty: Problem, kernels: Kernels) -> Inversion:
+    def solver_for(self, penalty: Problem, kernels: Kernels, strength: float) -> Inversion:
         y, weights = self.y, self.weights
         if (obliquity := self.beam.obliquity()) is not None:
             y, weights = y / obliquity.astype(y.dtype), weights * obliquity.astype(y.dtype) ** 2
-        arrays = (kernels.put(array, self.dtype) for array in (y, weights))
-        return ADU(penalty, kernels, kernels.Projector(self.beam, self.dtype), *arrays)
+        y, weights = (kernels.put(array, self.dtype) for array in (y, weights))
+        return ADU(penalty, kernels, kernels.Projector(self.beam, self.dtype), y, weights, strength)
 
     def held_out(self, random: np.random.Generator) -> np.ndarray:
         views, _, columns = self.beam.shape
@@ -139,6 +141,12 @@ class Scan:
     def stiffness(self) -> float:
         """About the diagonal of A'WA."""
         return float(self.weights.mean()) * len(self.y) * 0.7
+
+    def noise(self) -> float:
+        """About the standard deviation of a ray of weight 1."""
+        y = np.where(self.weights > 0, self.y, np.nan)
+        rough = np.abs(np.diff(y, 2)) * np.sqrt(self.weights[..., 1:-1])
+        return MEDIAN_TO_SIGMA * float(np.median(rough[rough > 0])) if (rough > 0).any() else 0.0
 
     def _glimpse(self) -> np.ndarray:
         return checks.on_host(self.y[:: max(1, len(self.y) // _LOOKED_AT)])
@@ -193,8 +201,8 @@ class Kspace:
     def loaded(self) -> "Kspace":
         return self
 
-    def bytes_needed(self) -> tuple[int, int]:
-        return 9 * self.weights.nbytes, 10 * self.weights.nbytes
+    def bytes_needed(self) -> int:
+        return int(20 * self.weights.nbytes)
 
     def direct(self, kernels: Kernels) -> Array:
         """The image with zeros for the frequencies that are unknown, as are their mirror images."""
@@ -203,7 +211,7 @@ class Kspace:
         image = np.fft.ifftn(self.y * known * (2 - mirrored), norm="ortho").real
         return kernels.put(image, self.dtype)
 
-    def solver_for(self, penalty: Problem, kernels: Kernels) -> Inversion:
+    def solver_for(self, penalty: Problem, kernels: Kernels, strength: float) -> Inversion:
         y, weights = (kernels.put(array, array.dtype) for array in (self.y, self.weights))
         return MRI(penalty, kernels, y, weights, self.wavelet_weight)
 
@@ -215,6 +223,10 @@ class Kspace:
 
     def stiffness(self) -> float:
         return float(self.weights.mean())
+
+    def noise(self) -> float:
+        """Not known: what is finest in k-space may be the image."""
+        return 0.0
 
 
 Measurement = Scan | Kspace

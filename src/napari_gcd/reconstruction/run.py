@@ -15,14 +15,11 @@ from napari_gcd.model.checks import Array
 from napari_gcd.model.layout import Layout
 from napari_gcd.model.neighbourhoods import Stencil, stencil
 from napari_gcd.model.problem import Problem
-from napari_gcd.model.scale import estimate_scale
 from napari_gcd.model.settings import Settings
 from napari_gcd.reconstruction.measurements import Measurement
+from napari_gcd.reconstruction.scales import scales_of, typical_beta
 
 _FIRST_CHECK = 3
-_PEAK = 0.999  # the quantile, since a few pixels may be far above the subject
-_LEAST_NOISE = 0.05
-"""Of the peak. Even from exact data, the direct image has ripples of about this size."""
 
 
 class Reconstruction:
@@ -50,6 +47,14 @@ class Reconstruction:
                 self.solver.use(self._penalty(self.solver.x))
 
     @property
+    def relative_strength(self) -> float:
+        """beta over a typical one."""
+        return float(
+            self.settings.value("beta", 0)
+            / typical_beta(self._measurement, self.settings, self.peak)
+        )
+
+    @property
     def passes(self) -> int:
         return self.solver.sweeps if self.solver else 0
 
@@ -71,7 +76,9 @@ class Reconstruction:
         with self.device.active():
             if self.solver is None:
                 penalty, self._start = self._penalty(self._start), None
-                self.solver = self._measurement.solver_for(penalty, self.device.kernels)
+                self.solver = self._measurement.solver_for(
+                    penalty, self.device.kernels, self.relative_strength
+                )
             self.solver.advance()
             if self.stopping.tol and self.passes == self.stopping.due:
                 self.stopping.update(self.passes, self.solver.error(), bound=False)
@@ -129,13 +136,6 @@ def finish(run: Reconstruction, progress: Any = None) -> Array:
     return run.image()
 
 
-def scales_of(direct: Array) -> tuple[float, float]:
-    """The peak of a direct image, and its noise, which scales the tolerance."""
-    sample = np.abs(checks.on_host(direct.reshape(-1)[:: 1 + 2 * (direct.size // 2**17)]))
-    peak = float(np.quantile(sample, _PEAK)) or float(abs(direct).max()) or 1.0
-    return peak, max(estimate_scale(direct, peak).noise, _LEAST_NOISE * peak)
-
-
 def stencil_for(measurement: Measurement, settings: Settings) -> Stencil:
     """It also checks the settings against the result's shape."""
     layout, sizes = Layout(measurement.shape, settings), measurement.volume_shape
@@ -149,7 +149,7 @@ def stencil_for(measurement: Measurement, settings: Settings) -> Stencil:
 def bytes_needed(measurement: Measurement, settings: Settings) -> int:
     arrays = len(stencil_for(measurement, settings).offsets) + 3 * (settings.kappa is not None)
     duals = 1.1 * arrays * math.prod(measurement.shape) * measurement.dtype.itemsize
-    return sum(measurement.bytes_needed()) + int(duals)
+    return measurement.bytes_needed() + int(duals)
 
 
 def refuse_if_too_large(

@@ -1,6 +1,7 @@
 """A scan whose rows are scans of their own slices, in overlapping slabs through Dask."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -18,9 +19,10 @@ from napari_gcd.model.settings import Settings
 from napari_gcd.reconstruction import run
 from napari_gcd.reconstruction.measurements import Scan
 
-_HALO = 12
-_GRAIN = 8
-_CHUNK = 256
+_HALO = 10
+"""Slices. In trials, a cut's effect fell below 0.3% of the peak within this many at a typical
+strength, and within a number that grew with the square root of a higher one."""
+_GRAIN, _CHUNK = 8, 256  # the slices and the side of a stored chunk
 _TIGHTER = 0.5  # of the tolerance: a slab's worst voxel counts, not the mean
 
 
@@ -42,7 +44,11 @@ def tiling(scan: Scan, settings: Settings, budget: float, *, stretch: bool = Fal
 
 
 def halo(scan: Scan, settings: Settings) -> int:
-    return _HALO
+    rows = scan.typical_rows(1)
+    one = cropped(settings, (rows, slice(None), slice(None))).but(initial=None, device="cpu")
+    strength = run.Reconstruction(scan.rows(rows.start, rows.stop), one).relative_strength
+    strength *= 1 if one.kappa is None else float(checks.on_host(one.kappa).max()) ** 2
+    return min(scan.beam.rows, math.ceil(_HALO * math.sqrt(max(strength, 1))))
 
 
 def lazily(scan: Scan, settings: Settings, cuts: Tiling, report: Callable[[Outcome], Any]) -> Array:

@@ -7,17 +7,17 @@ import numpy as np
 from napari_gcd.model.layout import cropped
 from napari_gcd.model.settings import Settings
 from napari_gcd.reconstruction.measurements import Measurement, Scan
-from napari_gcd.reconstruction.run import Reconstruction
+from napari_gcd.reconstruction.run import Reconstruction, finish
+from napari_gcd.reconstruction.scales import typical_beta
 from napari_gcd.tuning.risk import minimise
 
 _ROWS = 8  # that are tried on: as many as take the time of two
 _DELTA = 0.005  # of the peak, so that the penalty is nearly total variation
-_EDGE = 0.05  # of the peak: the difference at which potentials are given the same slope
-_FIRST_FORCE = 0.012
-"""The first guess at the penalty's slope, in units of the stiffness times the image's peak."""
 _STEP = 2.0
-_PASSES = {"adu": (6, 4), "fista": (60, 30)}
-"""For the first trial, and for each that goes on from the one before."""
+_TRIAL_TOL, _MOST_PASSES = 0.05, {"adu": 15, "fista": 60}
+_SHIFTS, _SHIFT_POWER = (1.15, 2.0), 0.3
+"""Prediction rewards fitting what voxels cannot represent, so the best image has a larger beta.
+It is larger by about this power of the least error over the noise's, within these limits."""
 
 
 def choose(measurement: Measurement, settings: Settings) -> Settings:
@@ -37,35 +37,29 @@ def choose(measurement: Measurement, settings: Settings) -> Settings:
         unseen = run.device.kernels.put(sample.weights * held, sample.dtype)
 
     def error(beta: float) -> float:
-        passes = _PASSES[sample.solver][run.passes > 0]
-        run.use(model.but(beta=beta, delta=settings.delta, tol=0, max_iterations=passes))
-        while not run.finished:
-            run.step()
+        run.use(model.but(beta=beta, delta=settings.delta))
+        finish(run)
         with run.device.active():
             return float(run.solver.misfit(unseen))
 
-    force = _FIRST_FORCE * sample.stiffness() * run.peak
-    first = force / (2 * _slope(settings, _EDGE * run.peak))
-    return settings.but(beta=_rounded(minimise(error, first, _STEP)[0]))
+    beta, least = minimise(error, typical_beta(sample, settings, run.peak), _STEP)
+    noise = sample.noise() ** 2 * np.count_nonzero(sample.weights * held) / 2
+    excess = max(least / noise, 1) if noise else 1
+    return settings.but(beta=_rounded(beta * min(_SHIFTS[0] * excess**_SHIFT_POWER, _SHIFTS[1])))
 
 
 def _sample(measurement: Measurement, settings: Settings) -> tuple[Measurement, Settings]:
-    settings = settings.but(initial=None)
+    most = _MOST_PASSES[measurement.solver]
+    settings = settings.but(initial=None, tol=_TRIAL_TOL, max_iterations=most)
     if isinstance(measurement, Scan) and len(measurement.shape) == 3:
         rows = measurement.typical_rows(_ROWS)
         settings = cropped(settings, (rows, slice(None), slice(None)))
         measurement = measurement.rows(rows.start, rows.stop)
+    if isinstance(measurement, Scan):  # trials need no more, and are quicker in it
+        measurement = dataclasses.replace(
+            measurement, y=measurement.y.astype(np.float32), is_loaded=False
+        )
     return measurement.loaded(), settings
-
-
-def _slope(settings: Settings, t: float) -> float:
-    """About psi'(t)."""
-    if not settings.psi.smooth:
-        return 1.0
-    if not settings.psi.has_delta:
-        return t
-    delta = settings.value("delta", 0)
-    return min(t, delta * (t / delta) ** (settings.q - 1) if settings.psi.steep else delta)
 
 
 def _rounded(value: float) -> float:

@@ -1,5 +1,7 @@
 """Alternating dual updates: McGaffin's thesis, chapter 6."""
 
+import math
+
 import numpy as np
 
 from napari_gcd.kernels.interface import Kernels, Projector
@@ -8,9 +10,13 @@ from napari_gcd.model.geometry import Rays
 from napari_gcd.model.problem import Problem
 from napari_gcd.solvers.inversion import Inversion
 
-_SUBSETS = 4
-"""Outer steps in a pass. The thesis's count grows with the views, and with a weak penalty even
-five may never settle."""
+_MOST_SUBSETS, _LEAST_VIEWS = 4, 24
+"""Outer steps in a pass, and the views that each should have. The thesis takes more, and may then
+never settle. Even these can be too many, so their number falls if the passes stop shrinking."""
+_RUNAWAY = 1.5  # times the shortest pass so far: only then is the last but one subset given up
+_MU, _MU_POWER, _MU_LIMITS = 0.8, 0.3, (0.3, 5.0)
+"""mu is mean(m w) views / columns, times a factor that grows with the strength. These took the
+fewest passes over four decades of beta."""
 _TURNS = 2  # that views and pairs take within a subset; more gain little
 _REBUILD = 64  # passes, after which rounding has moved x by a hundred-thousandth of its peak
 
@@ -28,21 +34,31 @@ class ADU(Inversion):
     """
 
     def __init__(
-        self, penalty: Problem, kernels: Kernels, projector: Projector, y: Array, weights: Array
+        self,
+        penalty: Problem,
+        kernels: Kernels,
+        projector: Projector,
+        y: Array,
+        weights: Array,
+        strength: float,
     ) -> None:
+        """`strength` is beta over a typical one."""
         overlaps, (views, _, columns) = projector.overlaps(), y.shape
         stiffness = float((weights * overlaps).sum(dtype=np.float64)) / y.size
-        super().__init__(penalty, kernels, stiffness * views / columns or 1.0)
+        factor = float(np.clip(_MU * strength**_MU_POWER, *_MU_LIMITS))
+        super().__init__(penalty, kernels, factor * stiffness * views / columns or 1.0)
         self._projector = projector
         self._rays = Rays(y, weights, overlaps, kernels.xp.zeros_like(y))
         self._lead, self._passes = self.x.copy(), 0
         self._random = np.random.default_rng(0)
+        self._subsets = min(_MOST_SUBSETS, max(2, views // _LEAST_VIEWS), views)
+        self._before, self._moves = self.x.copy(), list[float]()
 
     def advance(self) -> None:
         kernels, views = self.kernels, len(self._rays.y)
         self.sweeps, self._passes = self.sweeps + 1, self._passes + 1
         # In angular order, the views diverge.
-        for subset in np.array_split(self._random.permutation(views), min(views, _SUBSETS)):
+        for subset in np.array_split(self._random.permutation(views), self._subsets):
             for some in np.array_split(subset, _TURNS):
                 self._projector.ascend(self._lead, some, self._rays, self.mu)
                 kernels.combine(1, self._lead, 1, self._noisy)
@@ -50,10 +66,23 @@ class ADU(Inversion):
                 kernels.combine(-1, self._lead, 1, self._noisy)
             kernels.extrapolate(self._lead, self.x, 1.0)
             self.x, self._lead = self._lead, self.x
+        self._steady()
         if self._passes % _REBUILD == 0:
             self._lead = self._projector.adjoint(self._rays.duals)
             kernels.combine(1, self.x, -1 / self.mu, self._lead)
             kernels.combine(-1, self._noisy, 1, self._lead)
+
+    def _steady(self) -> None:
+        kernels, moves = self.kernels, self._moves
+        kernels.combine(1, self.x, -1, self._before)
+        move = math.sqrt(kernels.dot(self._before, self._before))
+        kernels.xp.copyto(self._before, self.x)
+        if self.sweeps == 1:
+            moves.clear()
+        if len(moves) > 1 and move > (moves[-2] if self._subsets > 2 else _RUNAWAY * min(moves)):
+            self._subsets = max(1, self._subsets - 1)
+            moves.clear()
+        moves.append(move)
 
     def misfit(self, weights: Array | None = None) -> float:
         residual = self._projector.forward(self.x)

@@ -9,6 +9,8 @@ from napari_gcd.model.problem import Problem
 
 _DECAY = 1.5
 """The distance to the minimiser is taken to fall at least as fast as this power of the passes."""
+_SLOW = 40  # passes
+_STRICTNESS = 100  # as for the denoiser: the cost is then within tol / 100 of the least
 
 
 class Inversion(abc.ABC):
@@ -32,7 +34,7 @@ class Inversion(abc.ABC):
         step = self.penalty.but(beta=penalty.beta / self.mu)
         self._duals = self.kernels.Duals(step, False, None, 0.0, 1.0, self._duals)
         self.sweeps = 0
-        self._mark = 0, self._mark[1]
+        self._mark, self._cost = (0, self._mark[1]), math.inf
 
     @abc.abstractmethod
     def advance(self) -> None:
@@ -47,13 +49,21 @@ class Inversion(abc.ABC):
 
     def error(self) -> float:
         """An estimate of the distance to the minimiser in units of the noise, from how far `x` has
-        moved since the last call."""
+        moved since the last call. Where the data hardly fix the image, it may drift on at no gain.
+        So a slow run also ends once its cost has settled."""
         (then, before), kernels = self._mark, self.kernels
         kernels.combine(1, self.x, -1, before)
         moved = math.sqrt(kernels.dot(before, before) / before.size) / self.penalty.noise
         kernels.xp.copyto(before, self.x)
         self._mark = self.sweeps, before
-        return moved / ((self.sweeps / then) ** _DECAY - 1) if then else math.inf
+        if not then:
+            return math.inf
+        left = 1 / ((self.sweeps / then) ** _DECAY - 1)
+        if self.sweeps < _SLOW:
+            return moved * left
+        earlier, self._cost = self._cost, self.cost()
+        excess = abs(earlier - self._cost) * left / (self._cost or 1)
+        return min(moved * left, _STRICTNESS * excess)
 
     def _denoise(self, out: Array, sweeps: int) -> None:
         """Take `_noisy` to `out`, by sweeps of the dual method that go on from the last."""

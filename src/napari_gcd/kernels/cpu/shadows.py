@@ -100,11 +100,13 @@ def _taps(frame: Frame, step: int = 1) -> Iterator[Index]:
     return iter(range(0, count, step)) if count <= _UNROLLED_TAPS else loop(0, count, step)
 
 
-def _triangle(at: Pack, width: Pack, size: Index, taps: int) -> tuple[Pack, Callable[..., Pack]]:
-    """The first sample under a triangle around `at`, and its height by tap. One that misses all
-    `size` samples is moved to just outside them."""
+def _triangle(
+    at: Pack, width: Pack, inverse: Pack, size: Index, taps: int
+) -> tuple[Pack, Callable[..., Pack]]:
+    """The first sample under a triangle around `at`, and its height by tap. `inverse` is
+    1 / `width`. One that misses all `size` samples is moved to just outside them."""
     first = cast(clip(at - width + (taps + 1), 0, size + taps), "i") - taps
-    offset, inverse = at - cast(first, at.code), 1 / width
+    offset = at - cast(first, at.code)
     return first, lambda tap: maximum(filled(at, 0), 1 - abs(offset - tap) * inverse)
 
 
@@ -119,18 +121,21 @@ def find(
     for at in loop(0, frame.columns, LANES):
         x = minimum(cast(numbers + at, weights.code) - half, half)  # spare lanes repeat the last
         magnification, width = filled(x, 1), maximum(abs(cosine), abs(sine))
-        height = 1 / width
+        height = inverse = 1 / width
         if frame.nearness is not None:
-            magnification = 1 / (1 + (y * cosine - x * sine) * frame.nearness)
+            magnification = 1 / (depth := 1 + (y * cosine - x * sine) * frame.nearness)
             across, along = x * frame.nearness - sine, y * frame.nearness + cosine
             longer = maximum(abs(across), abs(along))
             width = magnification * magnification * longer
-            height = sqrt(across * across + along * along) / longer
+            height, inverse = (
+                sqrt(across * across + along * along) * (slope := 1 / longer),
+                depth * depth * slope,
+            )
             store(shadows.magnifications, at, magnification)
         if filtered:
-            width, height = filled(x, 1), magnification * magnification
+            width, inverse, height = filled(x, 1), 1, magnification * magnification
         place = frame.center + magnification * (x * cosine + y * sine)
-        first, shape = _triangle(place, width, frame.columns, frame.taps.value)
+        first, shape = _triangle(place, width, inverse, frame.columns, frame.taps.value)
         store(shadows.firsts, at, frame.ray(first, numbers % copies * frame.detector))
         for tap in _taps(frame):
             store(weights, tap * shadows.firsts.size + at, height * shape(tap))
@@ -171,7 +176,8 @@ def back(frame: Frame, shadows: Shadows, rays: Buffer, voxels: Buffer, filtered:
         for at, z in _heights(frame, own):
             place = frame.center_row + magnification * (z - 0.5 * (frame.rows - 1))
             width = filled(z, 1) if filtered else magnification
-            first, shape = _triangle(place, width, frame.rows, frame.taps.value)
+            inverse = 1 / width
+            first, shape = _triangle(place, width, inverse, frame.rows, frame.taps.value)
             running = Variable(load(own, at, SHORT_LANES))
             for tap in _taps(frame):
                 running.value += shape(tap) * gather(column, clip(first + tap, -1, frame.rows))
