@@ -5,7 +5,6 @@ They are plain NumPy, so only their counts of iterations mean anything.
 
 import itertools
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -15,7 +14,7 @@ from common import camera, noisy, rmsd, table
 
 from napari_gcd import denoise, iterate
 
-BETA, DELTA, TARGET = 2.0, 10.0, 0.05
+BETAS, DELTA, TARGET = (0.25, 0.5, 2.0), 10.0, 0.01
 _ADMM_STEPS, _SETTLING = 200, 8
 Filter = Callable[[np.ndarray], np.ndarray]
 
@@ -86,21 +85,25 @@ def fair(t: np.ndarray) -> np.ndarray:
     return 1 / (1 + np.abs(t) / DELTA)
 
 
-def rows() -> Iterator[tuple[Any, ...]]:
+def iterations(beta: float) -> dict[str, int]:
     y = noisy(camera((512, 512))[100:356, 100:356]).astype(np.float64)
     model = {"potential": "fair", "delta": DELTA, "neighbors": 8, "distance_weighting": False}
-    best = denoise(y, BETA, tol=1e-5, **model)
+    best = denoise(y, beta, tol=1e-5, **model)
     methods = {
-        "steepest descent": descent(y, BETA, fair),
-        "one circulant, by FFT": descent(y, BETA, fair, 1),
-        "one circulant, 7 x 7 taps": descent(y, BETA, fair, 1, 3),
-        "four circulants, by FFT": descent(y, BETA, fair, 4),
-        "four circulants, 7 x 7 taps": descent(y, BETA, fair, 4, 3),
-        "GCD": (record.image for record in iterate(y, BETA, tol=0, **model)),
+        "steepest descent": descent(y, beta, fair),
+        "one circulant, by FFT": descent(y, beta, fair, 1),
+        "one circulant, 11 x 11 taps": descent(y, beta, fair, 1, 5),
+        "four circulants, by FFT": descent(y, beta, fair, 4),
+        "four circulants, 11 x 11 taps": descent(y, beta, fair, 4, 5),
+        "GCD": (record.image for record in iterate(y, beta, tol=0, **model)),
     }
-    for name, iterates in methods.items():
-        yield name, next(n for n, x in enumerate(iterates, 1) if rmsd(x, best) < TARGET)
+    return {
+        name: next(n for n, x in enumerate(iterates, 1) if rmsd(x, best) < TARGET)
+        for name, iterates in methods.items()
+    }
 
 
 if __name__ == "__main__":
-    table(["method", f"iterations to an RMSD of {TARGET}"], rows())
+    counts = [iterations(beta) for beta in BETAS]
+    header = [f"iterations to an RMSD of {TARGET}", *(f"beta {beta}" for beta in BETAS)]
+    table(header, ([name, *(each[name] for each in counts)] for name in counts[0]))

@@ -9,14 +9,14 @@ import functools
 import importlib.util
 import itertools
 import tempfile
-import time
+import tracemalloc
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import skimage.data
 import skimage.transform
-from common import extra_memory, parser, psnr, race, rmsd, table
+from common import parser, psnr, race, rmsd, table
 
 from napari_gcd import ConeBeam, ParallelBeam, project, reconstruct
 from napari_gcd.kernels import cpu
@@ -113,7 +113,7 @@ def by_svmbir(y: np.ndarray, angles: np.ndarray, cache: str) -> np.ndarray:
     import svmbir
 
     options = {"num_threads": threads.available(), "svmbir_lib_path": cache, "verbose": 0}
-    return svmbir.recon(y[:, None], np.pi / 2 + angles, weight_type="transmission", **options)[0]
+    return svmbir.recon(y[:, None], np.pi / 2 + angles, **options)[0]
 
 
 def quality(
@@ -170,10 +170,14 @@ def volumes(device: str) -> Iterator[tuple[Any, ...]]:
         w = np.random.default_rng(0).poisson(PHOTONS * np.exp(-y)).astype(np.float32)
         options = {"weights": w, "device": device, "tol": 0, "beta": 5e5, "delta": 3e-4}
         call = functools.partial(reconstruct, -np.log(w / PHOTONS), geometry, **options)
+        tracemalloc.start()
         call(max_iterations=1)
-        started = time.perf_counter()
-        extra = extra_memory(functools.partial(call, max_iterations=8))
-        seconds, voxels = time.perf_counter() - started, rows * side**2
+        extra = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        seconds, voxels = (
+            race(functools.partial(call, max_iterations=8), repeats=1)[0],
+            rows * side**2,
+        )
         each = 1e9 * seconds / (8 * voxels * views)
         yield (
             kind,

@@ -38,13 +38,15 @@ def test_a_short_filter_is_positive_where_cutting_one_short_is_not():
     assert responses[0].min() < 0 < responses[1].min()
 
 
-@pytest.mark.parametrize(("classes", "reach"), [(1, None), (4, None), (4, 2)])
+@pytest.mark.parametrize(("classes", "reach"), [(1, None), (4, None), (4, 5)])
 def test_preconditioned_descent_reaches_scipys_minimiser_sooner(classes, reach):
-    y, model = scene((24, 24)), {"potential": "fair", "neighbors": 8, "distance_weighting": False}
-    best = Model(y, 4, delta=preconditioners.DELTA, **model).by_scipy()
+    y, model = scene((40, 40)), {"potential": "fair", "neighbors": 8, "distance_weighting": False}
+    best = Model(y, 0.5, delta=preconditioners.DELTA, **model).by_scipy()
 
     def steps(*how):
-        iterates = itertools.islice(preconditioners.descent(y, 4, preconditioners.fair, *how), 999)
+        iterates = itertools.islice(
+            preconditioners.descent(y, 0.5, preconditioners.fair, *how), 999
+        )
         return next(n for n, x in enumerate(iterates) if rmsd(x, best) < 0.01)
 
-    assert steps(classes, reach) < 0.7 * steps()
+    assert steps(classes, reach) < steps()

@@ -131,6 +131,17 @@ def test_a_large_scan_runs_in_slabs_and_resumes(tmp_path, monkeypatch, capsys):
     assert np.abs(formats.read(out).data[:] - whole).max() < 0.01 * whole.max()
 
 
+def test_a_subject_wider_than_the_detector_has_no_bright_rim(tmp_path):
+    y = -np.log(scan(turn(90), 96, 1, PHOTONS)[:, 0, 20:-20] / PHOTONS).astype("f4")
+    tifffile.imwrite(source := tmp_path / "sinogram.tif", y)
+    assert command(source, "-o", tmp_path / "v.tif", "--angles", "0:180") == 0
+    x, seen = subject(1, 96)[0, 20:-20, 20:-20], np.hypot(*np.mgrid[-27.5:28, -27.5:28]) < 27
+    error = np.std((formats.read(tmp_path / "v.tif").data[:].squeeze() - x)[seen])
+    assert error < min(
+        0.04 * x.max(), 0.5 * np.std((reconstruct(y, ParallelBeam(turn(90))) - x)[seen])
+    )
+
+
 def test_weights_are_inverse_variances_and_dead_rays_are_missing():
     frames, flats, darks = raw(20)
     frames[4, 1, 7], flats[:, 2, 9] = 0, 0

@@ -132,7 +132,7 @@ def _reconstruct(arguments: argparse.Namespace) -> str:
     geometry = _geometry(arguments, raw, rows)
     if arguments.center is None:
         geometry = dataclasses.replace(geometry, center=find_center(Scan.of(y, geometry, weights)))
-    scan = Scan.of(y, geometry, weights)
+    scan = Scan.of(y, geometry, weights).with_room()
     _say(
         arguments,
         f"{len(y)} views of {len(rows)} x {y.shape[2]}; the axis is at column {geometry.center:g}.",

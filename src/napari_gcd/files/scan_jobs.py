@@ -72,7 +72,7 @@ def run_job(job: ScanJob) -> Outcome:
     if whole:
         reconstruction = run.Reconstruction(scan, settings)
         volume, outcome = (
-            checks.on_host(run.finish(reconstruction, job.progress)),
+            np.ascontiguousarray(checks.on_host(run.finish(reconstruction, job.progress))),
             reconstruction.outcome,
         )
         formats.write(job.output, picture_of(volume, job.geometry, job.pixel, outcome))

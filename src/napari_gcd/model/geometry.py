@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import sys
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,6 +42,13 @@ class Beam(NamedTuple):
             return 2
         sine = self.columns / math.sqrt(2) / self.distance
         return math.ceil(2 / (1 - sine) / math.sqrt(1 - sine**2))
+
+    @property
+    def widest(self) -> int:
+        """The most columns whose volume the source would clear."""
+        return (
+            sys.maxsize if self.distance is None else int(self.distance * math.sqrt(2) / _CLEARANCE)
+        )
 
     def fan_angles(self) -> np.ndarray:
         """By how much each column's ray turns from the central one."""
@@ -151,7 +159,7 @@ def beam_of(geometry: Scanner, rows: int, columns: int) -> Beam:
     beam = Beam(geometry.angles, rows, columns, center)
     if isinstance(geometry, FanBeam):
         beam = beam._replace(distance=(distance := geometry.source_distance / voxel_size(geometry)))
-        if distance < _CLEARANCE * columns / math.sqrt(2):
+        if columns > beam.widest:
             raise ValueError(
                 f"The source is {distance:.3g} voxels from the axis, which is within a volume "
                 f"{columns} wide. Give both distances and pixel_size in one unit."

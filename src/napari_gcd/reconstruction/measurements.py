@@ -21,6 +21,8 @@ from napari_gcd.solvers.mri import MRI
 _TURNS = 2.01  # angles that span more are more likely to be degrees
 _LOOKED_AT = 8  # views, in which raw counts and the busiest rows are looked for
 _STACK = 8  # slices that each thread of the projector holds a copy of
+_OVERHANG = 0.15  # of the long line integrals: at the detector's edge, this is more than drift
+_ROOM = 0.25  # of the detector, on each side
 _LEAST_COUNTS = 100
 _HELD_SHARE = 0.05
 _HELD_RUN = 8  # columns, so that noise which neighbours share cannot predict a held-out ray
@@ -88,6 +90,26 @@ class Scan:
         shape = (last - first, *self.shape[1:]) if len(self.shape) == 3 else self.shape
         return Scan(self.y[index], weights, beam, shape)
 
+    def with_room(self) -> "Scan":
+        """If the subject is wider than the detector, a scan with missing rays on both sides, whose
+        result is cropped again. What lies outside then has a place, and makes no bright rim."""
+        views, beam = np.nan_to_num(self._glimpse(), posinf=0, neginf=0), self.beam
+        edge = max(np.median(views[..., 0]), np.median(views[..., -1]))
+        margin = min(math.ceil(_ROOM * beam.columns), (beam.widest - beam.columns) // 2)
+        if margin < 1 or edge <= _OVERHANG * abs(np.quantile(views, 0.95)):
+            return self
+        widths = (0, 0), (0, 0), (margin, margin)
+        y = np.pad(self.y.astype(self.dtype), widths, constant_values=np.nan)
+        weights = None if self.weights is None else np.pad(self.weights, widths)
+        wide = beam._replace(columns=y.shape[2], center=beam.center + margin)
+        return Scan(y, weights, wide, self.shape)
+
+    def result(self, x: Array) -> Array:
+        """A volume on the kernels' axes, in the result's shape."""
+        wide, side = self.beam.columns, self.shape[-1]
+        kept = slice((wide - side) // 2, (wide + side) // 2)
+        return x.reshape(*self.shape[:-2], wide, wide)[..., kept, kept]
+
     def typical_rows(self, count: int) -> slice:
         """The middle of a cone; or else the rows in which the projections vary most."""
         middle, total = self.beam.center_row, self.beam.rows
@@ -113,14 +135,14 @@ class Scan:
         cone, size = self.beam.center_row is not None, self.dtype.itemsize
         images = 6 + (cone or min(1, 2 * _STACK / self.beam.rows))
         return int(
-            size * ((6 + cone) * math.prod(self.beam.shape) + images * math.prod(self.shape))
+            size * ((6 + cone) * math.prod(self.beam.shape) + images * math.prod(self.volume_shape))
         )
 
     def direct(self, kernels: Kernels) -> Array:
         """The filtered backprojection."""
         rays = backprojection.filtered(self.y, self.weights > 0, self.beam)
         x = kernels.Projector(self.beam, self.dtype).adjoint(kernels.put(rays, self.dtype), True)
-        slices = x.reshape(-1, *self.shape[-2:])
+        slices = x.reshape(-1, self.beam.columns, self.beam.columns)
         slices *= kernels.put(backprojection.field_of_view(self.beam), self.dtype)
         return x
 
@@ -132,11 +154,15 @@ class Scan:
         return ADU(penalty, kernels, kernels.Projector(self.beam, self.dtype), y, weights, strength)
 
     def held_out(self, random: np.random.Generator) -> np.ndarray:
+        """Short runs of columns, and of views too where those lie closer than a voxel."""
         views, _, columns = self.beam.shape
-        run = max(1, min(_HELD_RUN, columns // 16))
+        run, blocks = (
+            max(1, min(_HELD_RUN, columns // 16)),
+            np.arange(views) // max(1, views // columns),
+        )
         held = random.random((views, 1, columns // run + 2)) < _HELD_SHARE
         places = (np.arange(columns) + random.integers(run, size=(views, 1, 1))) // run
-        return np.take_along_axis(held, places, axis=2)
+        return np.take_along_axis(held, places, axis=2)[blocks]
 
     def stiffness(self) -> float:
         """About the diagonal of A'WA."""
@@ -197,6 +223,9 @@ class Kspace:
                 "Apply numpy.fft.ifftshift to it and to the mask."
             ]
         return []
+
+    def result(self, x: Array) -> Array:
+        return x.reshape(self.shape)
 
     def loaded(self) -> "Kspace":
         return self

@@ -85,7 +85,7 @@ class Reconstruction:
 
     def image(self) -> Array:
         """The iterate on the device, in the result's shape. It is valid until the next step."""
-        return (self.solver.x if self.solver else self._start).reshape(self._measurement.shape)
+        return self._measurement.result(self.solver.x if self.solver else self._start)
 
     def cost(self) -> float:
         with self.device.active():
@@ -148,7 +148,7 @@ def stencil_for(measurement: Measurement, settings: Settings) -> Stencil:
 
 def bytes_needed(measurement: Measurement, settings: Settings) -> int:
     arrays = len(stencil_for(measurement, settings).offsets) + 3 * (settings.kappa is not None)
-    duals = 1.1 * arrays * math.prod(measurement.shape) * measurement.dtype.itemsize
+    duals = 1.1 * arrays * math.prod(measurement.volume_shape) * measurement.dtype.itemsize
     return measurement.bytes_needed() + int(duals)
 
 

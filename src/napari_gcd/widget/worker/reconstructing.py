@@ -94,6 +94,7 @@ class Session:
                 center, self.notice = scan.beam.center, str(error)
             self.events.append(Found({"center": center}))
             scan, geometry = self._scan_for(request._replace(center=center))
+        scan = scan.with_room()
         whole = request.whole or len(scan.y) * np.prod(scan.shape, dtype=float) <= _SMALL
         rows = scan.typical_rows(scan.beam.rows if whole else _PREVIEW_ROWS)
         whole = rows == slice(0, scan.beam.rows)
