@@ -33,7 +33,7 @@ from napari_gcd.widget.worker.requests import (
 from napari_gcd.widget.worker.tasks import Task
 from napari_gcd.widget.worker.thread import Worker
 
-_BUSY_MS, _IDLE_MS = 4, 60
+_BUSY_MS, _IDLE_MS = 2, 60
 _FOLLOW_SECONDS = 0.1
 
 
@@ -206,6 +206,7 @@ class Controller(QObject):
             self._enter("idle")
             return
         self._serial += 1
+        self._throttle.postpone()
         if state in ("running", "paused") and self.display.current:
             self.display.current.asked = self._serial
         self._previewed = self._window() if state == "previewing" else None

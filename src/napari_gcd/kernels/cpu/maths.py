@@ -9,6 +9,8 @@ from numpy.polynomial import Chebyshev, Polynomial
 
 from napari_gcd.kernels.cpu.jit import (
     Pack,
+    Real,
+    fields,
     frexp,
     is_single,
     ldexp,
@@ -19,19 +21,18 @@ from napari_gcd.kernels.cpu.jit import (
 )
 
 _ROOT2 = math.sqrt(2)
+Function = Callable[[Pack], Pack]
 
 
-def _polynomial(
-    function: Callable[[np.ndarray], np.ndarray], lo: float, hi: float, single: int, double: int
-) -> Callable[[Pack], Pack]:
+@functools.cache
+def _fitted(function: Function, lo: float, hi: float, degree: int) -> list[float]:
+    found = Chebyshev.interpolate(function, degree, [lo, hi]).convert(kind=Polynomial).coef
+    return [float(coefficient.real) for coefficient in found]
+
+
+def _polynomial(function: Function, lo: float, hi: float, single: int, double: int) -> Function:
     """`function` on [lo, hi], as a polynomial whose degree suits the pack's precision."""
-
-    @functools.cache
-    def fit(degree: int) -> tuple[float, ...]:
-        found = Chebyshev.interpolate(function, degree, [lo, hi]).convert(kind=Polynomial).coef
-        return tuple(np.pad(found, (0, degree + 1 - len(found))).tolist())
-
-    return lambda t: _estrin(t, fit(single if is_single(t) else double))
+    return lambda t: _estrin(t, _fitted(function, lo, hi, single if is_single(t) else double))
 
 
 def _estrin(t: Pack, coefficients: Sequence[Pack]) -> Pack:
@@ -65,26 +66,32 @@ def or_zero(t: Pack) -> Pack:
     return where(present(t), t, 0)
 
 
-def _power(log_degree: int, exp_degree: int) -> Callable[[Pack, float], Pack]:
-    """The degrees are those for float32."""
-    log2_slope = _polynomial(_log2_slope, 1 / _ROOT2 - 1, _ROOT2 - 1, log_degree, 19)
-    exp2 = _polynomial(np.exp2, -0.5, 0.5, exp_degree, 11)
-
-    def power_of(a: Pack, power: float) -> Pack:
-        m, e = frexp(a + (2.0**-120 if is_single(a) else 2.0**-1000))
-        exponent = e + (m - 1) * log2_slope(m - 1)
-        # Adding a number this large rounds, and leaves the whole part in the lowest bits.
-        large = 1.5 * 2.0**23 if is_single(a) else 1.5 * 2.0**52
-        carrier = power * exponent + large
-        return ldexp(exp2(power * exponent + (large - carrier)), carrier)
-
-    return power_of
+_log2_ratio = _polynomial(_log2_slope, 1 / _ROOT2 - 1, _ROOT2 - 1, 7, 19)
+_exp2 = _polynomial(np.exp2, -0.5, 0.5, 5, 11)
+_quick_exp2 = _polynomial(np.exp2, -0.5, 0.5, 4, 11)
+_QUICK_LOG2 = _fitted(np.log2, 1, 2, 5)
 
 
-power_of = _power(7, 5)
-"""a**power, for -1 <= power <= 1. A base of 0 is taken as the tiniest normal number."""
-quick_power_of = _power(5, 4)
-"""The same, to five digits in float32."""
+def _two_to(t: Pack, near_zero: Function) -> Pack:
+    # Adding a number this large rounds, and leaves the whole part in the lowest bits.
+    large = 1.5 * 2.0**23 if is_single(t) else 1.5 * 2.0**52
+    carrier = t + large
+    return ldexp(near_zero(t + (large - carrier)), carrier)
+
+
+def power_of(a: Pack, power: Real) -> Pack:
+    """a**power, for -1 <= power <= 1. A base of 0 is taken as the tiniest normal number."""
+    m, e = frexp(a + (2.0**-120 if is_single(a) else 2.0**-1000))
+    return _two_to(power * (e + (m - 1) * _log2_ratio(m - 1)), _exp2)
+
+
+def quick_power_of(a: Pack, power: Real) -> Pack:
+    """The same for 0 <= power < 1, in fewer steps, and in float32 to within 3e-5."""
+    if not is_single(a):
+        return power_of(a, power)
+    m, e, bias = fields(a)
+    scaled = [power * coefficient for coefficient in _QUICK_LOG2]
+    return _two_to(power * (e - bias) + _estrin(m, scaled), _quick_exp2)
 
 
 def u_minus_log1p(u: Pack) -> Pack:

@@ -57,6 +57,11 @@ class Result:
         if frame.request.window:
             self.preview = self._lay(self.preview, frame, frame.canvas, "GCD (preview)", looks)
         else:
+            if self.whole is None and self.preview is not None:
+                # To add one layer and remove another would hold up the window for half a second.
+                self.whole, self.preview = self.preview, None
+                with self._stack.changing():
+                    self.whole.layer.name = self.whole.layer.name.replace(" (preview)", "")
             self.whole = self._lay(self.whole, frame, frame.canvas, "GCD", looks)
             self.discard(self.preview)
         if fresh:

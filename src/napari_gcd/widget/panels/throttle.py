@@ -24,6 +24,11 @@ class PaintThrottle:
         """Whether it is time to paint events that came with no frame."""
         return time.perf_counter() > self._changed + max(_SHORTEST, _RESTS * self._cost)
 
+    def postpone(self) -> None:
+        """Paint nothing but frames for a moment."""
+        if not self.painting:
+            self._changed = time.perf_counter()
+
     def change(self) -> None:
         """Say that the window is about to be changed."""
         self._changed, self._ticks_left = time.perf_counter(), _TICKS_TO_PAINT

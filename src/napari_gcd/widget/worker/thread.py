@@ -24,6 +24,7 @@ from napari_gcd.widget.worker.warm_run import WarmRun
 _FRAME_SHARE = 0.5
 """Drawing, and measuring, may each take this share of the time that sweeps take."""
 _FREE_SECONDS = 0.05
+_FIRST_FRAME_SECONDS = 0.08
 
 
 class Worker:
@@ -42,14 +43,14 @@ class Worker:
         self._queue: list[Callable[[], Any]] = []
         self._events: list[Event] = []
         self._sweeping = self._paused = False
-        self._screen_free_at = 0.0
+        self._screen_free_at = self._submitted = 0.0
 
     # For the GUI thread
 
     def submit(self, request: Request) -> None:
         with self._lock:
             self._cancel()
-            self._request = request
+            self._request, self._submitted = request, time.perf_counter()
             self._wake()
 
     def pause(self) -> None:
@@ -80,7 +81,12 @@ class Worker:
             self._later(self._warm_run.clear)
 
     def poll(self) -> list[Event]:
+        """What has happened. Just after a request, that waits for its first pixels: to show it
+        sooner would paint the window, and so hold them up."""
         with self._lock:
+            early = time.perf_counter() < self._submitted + _FIRST_FRAME_SECONDS
+            if early and self._thread and not any(isinstance(e, Frame) for e in self._events):
+                return []
             events, self._events = self._events, []
         return events
 

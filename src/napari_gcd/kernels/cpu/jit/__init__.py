@@ -21,6 +21,7 @@ from napari_gcd.kernels.cpu.jit.lanes import (
     LANES,
     SHORT_LANES,
     any_lane,
+    fields,
     filled,
     frexp,
     integers,

@@ -98,6 +98,14 @@ def frexp(a: Pack) -> tuple[Pack, Pack]:
     return _viewed(bits - (e << mantissa), a.code), cast(cast(e, "i"), a.code)
 
 
+def fields(a: Pack) -> tuple[Pack, Pack, int]:
+    """(m, e, bias) such that a = m * 2**(e - bias), with m from 1 to 2. For a >= 0."""
+    integer, mantissa, bias = _BITS[a.code]
+    bits = _viewed(a, integer)
+    m = _viewed(bits & (1 << mantissa) - 1 | bias << mantissa, a.code)
+    return m, cast(bits >> mantissa, a.code), bias
+
+
 def ldexp(a: Pack, carrier: Pack) -> Pack:
     """a * 2**e, where e is the integer in the lowest bits of the float `carrier`."""
     integer, mantissa, _ = _BITS[a.code]
