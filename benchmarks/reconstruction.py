@@ -23,7 +23,7 @@ from napari_gcd.kernels import cpu
 from napari_gcd.kernels.cpu import threads
 from napari_gcd.reconstruction import run, strength
 from napari_gcd.reconstruction.api import settings_for
-from napari_gcd.reconstruction.measurements import Scan
+from napari_gcd.reconstruction.scan import Scan
 
 SIDE, VIEWS, PHOTONS, DENSEST = 256, 180, 1e4, 4.0
 DISTANCES = 1e-2, 1e-3, 1e-4

@@ -49,6 +49,12 @@ def test_the_examples_on_the_api_page_run(tmp_path, monkeypatch):
     assert names["result"].std() < names["image"].std()
 
 
+def test_the_example_of_reconstruction_runs():
+    text, names = (ROOT / "docs" / "reconstruction.md").read_text("utf-8"), {}
+    exec(re.findall(r"(?s)```python\n(.*?)```", text)[0], names)
+    assert (names["image"] - names["disc"]).std() < 0.1 * names["disc"].std()
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):

@@ -16,7 +16,7 @@ import numpy as np
 from cuda_host.arrays import Card, ndarray
 
 _SHIM = Path(__file__).with_name("shim.h").read_text()
-_FOLDER = tempfile.TemporaryDirectory(prefix="cuda-host-")
+_FOLDER = Path(__file__).with_name("__pycache__")  # shared, so that no two workers compile the same
 _TYPES = {"f": np.float32, "d": np.float64, "i": np.int32, "q": np.int64}
 _CANARY = 123456789
 """A large, finite value. NaN would pass for a missing pixel, and so hide a stray read."""
@@ -34,7 +34,6 @@ compiled = set()
 def _library(code, options, logging):
     assert code.isascii() and "#include" not in code
     exports = "".join(f"EXPORT({name})\n" for name in re.findall(r"^KERNEL (\w+)", code, re.M))
-    path = Path(_FOLDER.name, hashlib.sha1(repr((code, options, logging)).encode()).hexdigest())
     command = [
         "g++",
         "-c",
@@ -48,13 +47,19 @@ def _library(code, options, logging):
     command += ["-O1"] * (logging or "__shared__ float" in code)  # or these take too long
     command += ["-fsanitize=thread"] * logging
     code = re.sub(r"extern __shared__ real (\w+)\[\]", r"real *\1 = (real *)dynamic_shared", code)
-    steps = [*command, "-xc++", "-", "-o", path], ["g++", "-shared", path, "-o", f"{path}.so"]
-    for step in steps:
-        done = subprocess.run(
-            step, input=f"{_SHIM}\n{code}\n{exports}", text=True, capture_output=True
-        )
-        assert done.returncode == 0, done.stderr
-    return ctypes.CDLL(f"{path}.so")
+    text = f"{_SHIM}\n{code}\n{exports}"
+    path = _FOLDER / f"{hashlib.sha1(repr((text, command)).encode()).hexdigest()}.so"
+    if not path.exists():
+        _FOLDER.mkdir(exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=_FOLDER) as scratch:
+            for step in (
+                [*command, "-xc++", "-", "-o", "k.o"],
+                ["g++", "-shared", "k.o", "-o", "k.so"],
+            ):
+                done = subprocess.run(step, input=text, text=True, capture_output=True, cwd=scratch)
+                assert done.returncode == 0, done.stderr
+            Path(scratch, "k.so").replace(path)
+    return ctypes.CDLL(str(path))
 
 
 class RawModule:

@@ -90,7 +90,7 @@ def test_blocks_take_a_gpu_each(stand_in, device, gpus, monkeypatch):
 
 
 def test_the_client_of_a_cluster_needs_no_gpu():
-    y = scene((20, 24)).astype("f4")
+    y = scene((40, 48)).astype("f4")
     with standing.installed(None):
         result = denoise(da.from_array(y), device="cuda", refine=False)
         with pytest.raises(devices.DeviceError):

@@ -9,7 +9,7 @@ from napari_gcd import ConeBeam, FanBeam, FourierSampling, ParallelBeam, project
 from napari_gcd.kernels import cpu
 from napari_gcd.kernels.cpu import threads
 from napari_gcd.model.geometry import beam_of
-from napari_gcd.reconstruction.measurements import Scan
+from napari_gcd.reconstruction.scan import Scan
 
 ANGLES = np.array([0, 0.3, np.pi / 4, np.pi / 2, 2.0, 3.5, -1.0])
 CASES = {

@@ -11,7 +11,8 @@ from napari_gcd import FanBeam, ParallelBeam, cli, load_settings, reconstruct
 from napari_gcd.files import formats, scans
 from napari_gcd.reconstruction import counts, slabs
 from napari_gcd.reconstruction.center import find_center
-from napari_gcd.reconstruction.measurements import Scan
+from napari_gcd.reconstruction.doubts import looks_like_counts
+from napari_gcd.reconstruction.scan import Scan
 
 ANGLES, COLUMNS, ROWS, CENTER = turn(60), 48, 3, 25.2
 PHOTONS, GAIN, DARK = 20_000, 0.5, 100
@@ -142,6 +143,32 @@ def test_a_subject_wider_than_the_detector_has_no_bright_rim(tmp_path):
     )
 
 
+@pytest.mark.parametrize("rows", ["0:6", "2:3"])
+def test_a_cone_gives_right_values_in_every_slice_of_a_tall_subject(rows, tmp_path):
+    y = scan(turn(60, 2 * np.pi), 32, 6, distance=60, center_row=2.0).astype("f4")
+    tifffile.imwrite(source := tmp_path / "cone.tif", y)
+    lengths = "--source-distance", 30, "--detector-distance", 30, "--pixel-size", 1
+    flags = "--angles", "-360:0", "--center-row", 2, "--rows", rows
+    assert command(source, "-o", tmp_path / "v.mrc", *lengths, *flags) == 0
+    volume = formats.read(tmp_path / "v.mrc").data[:].reshape(-1, 32, 32)
+    np.testing.assert_allclose(volume[:, 21:25, 16:20].mean(axis=(1, 2)), 2 / 32, rtol=0.05)
+
+
+def test_counts_are_told_from_line_integrals():
+    y = scan(ANGLES, 32, 4)
+    dead = np.rint(900 * np.exp(-y)) * (np.arange(32) > 0)
+    padded = np.pad(y, ((0, 0), (0, 0), (4, 4)), constant_values=np.nan)
+    assert all(map(looks_like_counts, (dead, np.exp(-0.03 * y), np.exp(-y)[..., 8:-8])))
+    assert not any(map(looks_like_counts, (y, 1e4 * y, padded, y[..., 8:-8])))
+
+
+def test_a_blank_flat_is_left_out(tmp_path):
+    before = scans.read(*(path := data_exchange(tmp_path))).flat
+    with h5py.File(*path, "r+") as file:
+        file["exchange/data_white"][3] = 0
+    np.testing.assert_allclose(scans.read(*path).flat, before, rtol=0.01)
+
+
 def test_weights_are_inverse_variances_and_dead_rays_are_missing():
     frames, flats, darks = raw(20)
     frames[4, 1, 7], flats[:, 2, 9] = 0, 0
@@ -157,10 +184,11 @@ def test_weights_are_inverse_variances_and_dead_rays_are_missing():
     [(np.pi, None, 1e4), (np.pi, None, 60), (6.3, None, 300), (2 * np.pi, 600, 300)],
 )
 def test_the_axis_is_found(span, distance, photons):
-    angles = 1 + turn(180, span)
+    angles = 5 + turn(180, span)
     y = -np.log(
         np.maximum(scan(angles, 200, 1, photons, center=108.3, distance=distance), 1) / photons
     )
+    angles %= 2 * np.pi
     geometry = FanBeam(angles, distance, 0) if distance else ParallelBeam(angles)
     assert find_center(Scan.of(y, geometry, None)) == pytest.approx(108.3, abs=0.6)
 

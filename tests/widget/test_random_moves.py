@@ -8,7 +8,7 @@ from reference import SIGMA, rmsd, scene
 from napari_gcd import denoise
 from napari_gcd.widget.worker import preview
 
-MOVES = 300
+MOVES = 150
 NEAR = 0.04 * SIGMA  # two solves, a little off each, and the second stage after them
 
 

@@ -8,16 +8,20 @@ import re
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from napari_gcd.cli import flags, inputs, running
 from napari_gcd.cli.running import show_error
 from napari_gcd.files import atomic, scan_jobs, scans
 from napari_gcd.files.picture import Axis
+from napari_gcd.model import checks
 from napari_gcd.model.geometry import ConeBeam, FanBeam, ParallelBeam, Scanner
 from napari_gcd.model.settings import DEFAULTS, Settings
 from napari_gcd.reconstruction import counts
 from napari_gcd.reconstruction.api import OPTIONS, OWN_DEFAULTS, settings_for
 from napari_gcd.reconstruction.center import find_center
-from napari_gcd.reconstruction.measurements import Scan
+from napari_gcd.reconstruction.doubts import about_angles
+from napari_gcd.reconstruction.scan import Scan
 
 _EPILOG = """examples:
   napari-gcd reconstruct scan.h5 -o volume.ome.zarr
@@ -66,6 +70,11 @@ def add_to(commands: Any) -> argparse.ArgumentParser:
     )
     add("--flats", type=Path, metavar="FILE", help="frames with nothing in the beam")
     add("--darks", type=Path, metavar="FILE", help="frames with the beam off")
+    add(
+        "--counts",
+        action=argparse.BooleanOptionalAction,
+        help="whether the projections are counts, and not line integrals (default: as they look)",
+    )
     add("--center", type=float, metavar="COLUMN", help="where the axis is (default: it is found)")
     add("--rows", type=_rows, metavar="FIRST:END", help="only these rows of the detector")
     add("--rings", action="store_true", help="remove the stripes that become rings")
@@ -90,6 +99,8 @@ def add_to(commands: Any) -> argparse.ArgumentParser:
     )
     texts = {name: (flags.helps() | _HELPS)[name] for name in OPTIONS if name not in _WITHOUT_FLAGS}
     flags.add_options(parser, texts, DEFAULTS | OWN_DEFAULTS | {"beta": None})
+    # argparse takes a word that starts with a minus for a flag, unless it is a plain number.
+    parser._negative_number_matcher = re.compile(r"-\.?\d")
     return parser
 
 
@@ -101,6 +112,10 @@ def run(arguments: argparse.Namespace) -> int:
             raise ValueError(
                 "A cone beam needs --source-distance, --detector-distance and --pixel-size."
             )
+        if arguments.center_row is not None and arguments.source_distance is None:
+            raise ValueError("--center-row belongs to a cone beam. Give its distances too.")
+        if arguments.pixel_size is not None:
+            checks.number("--pixel-size", arguments.pixel_size, 0, above=True)
     except (ValueError, TypeError) as error:
         show_error(str(error))
         return running.MISUSED
@@ -120,9 +135,16 @@ def _reconstruct(arguments: argparse.Namespace) -> str:
         raise FileExistsError(running.AN_INPUT.format(output))
     if output.exists() and not arguments.overwrite:
         raise FileExistsError(f"{output} exists. Pass --overwrite to replace it.")
-    y, weights, notice = raw.corrected()
+    y, weights, notice = raw.corrected(arguments.counts)
     if notice:
-        show_error(f"warning: {arguments.scan}: {notice} Pass --flats if you have them.")
+        show_error(f"warning: {arguments.scan}: {notice} Pass --flats, or else --no-counts.")
+    if weights is None and arguments.counts is None:
+        _say(arguments, "It is taken to hold line integrals. If not, pass --counts or --flats.")
+    if about_angles(np.asarray(raw.angles)):
+        show_error(
+            f"warning: {arguments.scan}: Its angles make over two turns. "
+            "If they are degrees, pass --angles."
+        )
     rows = range(y.shape[1])[arguments.rows or slice(None)]
     if not rows:
         raise ValueError(f"--rows leaves none of its {y.shape[1]} rows. Give some of those.")
@@ -177,7 +199,7 @@ def _read(arguments: argparse.Namespace) -> scans.RawScan:
         )
     for name, path in (("flat", arguments.flats), ("dark", arguments.darks)):
         try:
-            changes |= {name: scans.read_field(path, raw)} if path else {}
+            changes |= {name: scans.read_field(path, raw, name)} if path else {}
         except running.EXPECTED as error:
             raise ValueError(f"--{name}s {path}: {error}") from None
     return dataclasses.replace(raw, **changes)

@@ -137,8 +137,14 @@ def _has_unsigned_bytes(header: Any) -> bool:
 def _labels(record: dict[str, Any]) -> list[str]:
     """The record in 800 characters: without defaults, and if need be without a kernel.
 
-    A refinement that does not fit is left out too. The same image gives it again.
+    A refinement that does not fit is left out too. The same image gives it again. So are a
+    scan's angles.
     """
+    if parts := record.get("reconstruction"):
+        short = {
+            name: {k: v for k, v in part.items() if k != "angles"} for name, part in parts.items()
+        }
+        record = record | {"reconstruction": short}
     settings = {k: v for k, v in record.get("settings", {}).items() if v != DEFAULTS[k]}
     lacking = record.get("not_stored", {}) | {"psf": "kernel"}
     for attempt in (

@@ -18,6 +18,8 @@ from napari_gcd.model.settings import DEFAULTS, PER_PIXEL, Settings
 from napari_gcd.reconstruction.api import OPTIONS
 
 VERSION = 2
+ADU = "adu"
+"""The solver that a reconstruction records."""
 _KEYS = ("format", "version", "settings", "not_stored", "run", "geometry")
 _LARGEST_FILE = 2**28
 
@@ -75,7 +77,7 @@ def reconstruction(outcome: Outcome, geometry: Scanner) -> Document:
     found = provenance(outcome)
     scanner = {name: np.asarray(value).tolist() for name, value in vars(geometry).items()}
     stored = {name: value for name, value in found.pop("settings").items() if name in OPTIONS}
-    found["run"]["solver"] = "adu"
+    found["run"]["solver"] = ADU
     return found | {"reconstruction": {type(geometry).__name__: scanner, "options": stored}}
 
 

@@ -20,7 +20,7 @@ from napari_gcd.model.geometry import FanBeam, Scanner, voxel_size
 from napari_gcd.model.settings import Settings
 from napari_gcd.reconstruction import run, slabs, strength
 from napari_gcd.reconstruction.api import runs_in_slabs
-from napari_gcd.reconstruction.measurements import Scan
+from napari_gcd.reconstruction.scan import Scan
 
 _FLOAT = np.dtype(np.float32)
 
@@ -89,7 +89,7 @@ def run_job(job: ScanJob) -> Outcome:
         )
         core, last = task.compute(scheduler="synchronous")
         store.target.put(block.core, core)
-        done.append(Report(block.number, last.iterations, last.converged, scan.solver, last.device))
+        done.append(Report(block.number, last.iterations, last.converged, recipes.ADU, last.device))
         store.record(done[-1])
     resumed = f", of which {len(before)} were done before" * bool(before)
     passes, converged = max(r.iterations for r in done), all(r.converged for r in done)

@@ -14,11 +14,13 @@ from napari_gcd.files.units import unit_named
 from napari_gcd.model.checks import Array
 from napari_gcd.model.regions import Region
 from napari_gcd.reconstruction import counts
-from napari_gcd.reconstruction.measurements import looks_like_counts
+from napari_gcd.reconstruction.doubts import looks_like_counts
+from napari_gcd.reconstruction.scan import glimpse
 
 _PROJECTION, _FLAT, _DARK = range(3)  # NXtomo's image keys
 _ANGLE_NAMES = "rotation_angle", "theta|angle|rot|omega"
 _MOST_RADIANS = 2 * np.pi + 0.1
+_DIM = 0.5  # of the brightest flat
 _CHUNKS = 16, 32, -1
 _SMALL = 2**26  # rays that are read at once
 NO_FLATS = "It holds counts and no flats, so its brightest rays are taken for air."
@@ -35,15 +37,18 @@ class RawScan:
     companions: tuple[Path, ...] = ()
     """Other files that hold some of it."""
 
-    def corrected(self) -> tuple[Array, Array | None, str]:
-        """Its line integrals, which are lazy if they are large; their weights; and a notice."""
+    def corrected(self, are_counts: bool | None = None) -> tuple[Array, Array | None, str]:
+        """Its line integrals, which are lazy if they are large; their weights; and a notice.
+
+        Unless it is told, frames `are_counts` if they have flats or darks, or look like counts.
+        """
         for name, image in (("flats", self.flat), ("darks", self.dark)):
             if image is not None and image.shape != self.frames.shape[1:]:
                 raise ValueError(
                     f"The {name} have the shape {image.shape}, and the projections "
                     f"{self.frames.shape[1:]}. Give those of the same scan."
                 )
-        frames, (views, rows, _) = self.frames, self.frames.shape
+        frames = self.frames
         if np.prod(frames.shape) <= _SMALL:
             frames = np.asarray(frames[:])
         elif not hasattr(frames, "dask"):
@@ -52,42 +57,58 @@ class RawScan:
             frames = da.from_array(
                 frames, _CHUNKS, name=False, fancy=False, meta=np.empty((0,) * 3, frames.dtype)
             )
-        if self.flat is None and self.dark is None:
-            glimpse = np.asarray(frames[:: max(1, views // 8), rows // 2 : rows // 2 + 1])
-            if not looks_like_counts(glimpse):
-                return frames.astype(np.float32), None, ""
+        if are_counts is None:
+            has_fields = self.flat is not None or self.dark is not None
+            are_counts = has_fields or looks_like_counts(glimpse(frames))
+        if not are_counts:
+            return frames.astype(np.float32), None, ""
         y, weights = counts.line_integrals(frames, self.flat, 0 if self.dark is None else self.dark)
         return y, weights, NO_FLATS * (self.flat is None)
 
 
 def read(path: Path, series: int | None = None) -> RawScan:
-    if formats.split(path)[1] == "hdf5" and path.is_file():
-        with hdf5.opened(path) as file:
-            nodes = hdf5.nodes_in(file)
-            if "exchange" in nodes:
-                return _data_exchange(path, file)
-            if found := _detectors(nodes):
-                return _nexus(path, file, nodes, found[chosen_series(series, found)])
-    picture = formats.read(path, series)
-    return RawScan(as_frames(picture.data), pixel=picture.axis("X"), companions=picture.companions)
+    if (raw := _read_hdf5(path, series)) is None:
+        picture = formats.read(path, series)
+        raw = RawScan(
+            as_frames(picture.data), pixel=picture.axis("X"), companions=picture.companions
+        )
+    if not raw.frames.shape[0]:
+        raise ValueError(
+            "It holds no projections. If it has only flats or darks, pass it as those."
+        )
+    return raw
 
 
-def mean_frame(frames: Array) -> np.ndarray | None:
-    total = sum(
-        np.asarray(frames[n : n + 16]).sum(axis=0, dtype=np.float64)
-        for n in range(0, frames.shape[0], 16)
-    )
-    return total / frames.shape[0] if frames.shape[0] else None
+def _read_hdf5(path: Path, series: int | None) -> RawScan | None:
+    if formats.split(path)[1] != "hdf5" or not path.is_file():
+        return None
+    with hdf5.opened(path) as file:
+        if "exchange" in (nodes := hdf5.nodes_in(file)):
+            return _data_exchange(path, file)
+        found = _detectors(nodes)
+        return _nexus(path, file, nodes, found[chosen_series(series, found)]) if found else None
 
 
-def read_field(path: Path, like: RawScan) -> np.ndarray | None:
-    """The mean of the flats, or of the darks, in a file or a folder."""
+def _mean_frame(frames: Array, *, lit: bool) -> np.ndarray | None:
+    """Spoilt frames are left out, and if they are to be `lit`, those that the beam missed."""
+    levels = np.array([np.mean(frames[n], dtype=np.float64) for n in range(frames.shape[0])])
+    good = np.isfinite(levels)
+    if lit and good.any():
+        good &= levels >= _DIM * levels[good].max()
+    kept = np.flatnonzero(good) if good.any() else range(len(levels))
+    total = sum((frames[n] for n in kept), np.zeros(frames.shape[1:]))
+    return total / len(kept) if len(kept) else None
+
+
+def read_field(path: Path, like: RawScan, name: str) -> np.ndarray | None:
+    """The mean "flat" or "dark" of another scan, or of the frames in a file or a folder."""
+    if (other := _read_hdf5(path, None)) is not None:
+        own = getattr(other, name)
+        return _mean_frame(other.frames, lit=name == "flat") if own is None else own
     data = formats.read(path).data
-    return (
-        np.asarray(data[:], np.float64)
-        if data.shape == like.frames.shape[1:]
-        else mean_frame(as_frames(data))
-    )
+    if data.shape == like.frames.shape[1:]:
+        return np.asarray(data[:], np.float64)
+    return _mean_frame(as_frames(data), lit=name == "flat")
 
 
 def as_frames(data: Array) -> Array:
@@ -133,9 +154,9 @@ def _radians(angles: np.ndarray, unit: str = "") -> np.ndarray:
 
 
 def _angles_in(dataset: Any, kept: Any = slice(None)) -> np.ndarray | None:
-    if dataset is None:
+    if dataset is None or not (angles := np.ravel(dataset[()])[kept]).size:
         return None
-    return _radians(np.ravel(dataset[()])[kept], hdf5.text(dataset.attrs.get("units", "")))
+    return _radians(angles, hdf5.text(dataset.attrs.get("units", "")))
 
 
 def _data_exchange(path: Path, file: Any) -> RawScan:
@@ -151,7 +172,8 @@ def _data_exchange(path: Path, file: Any) -> RawScan:
 
     group = file["exchange"]
     flat, dark = (
-        mean_frame(frames(n)) if n in group else None for n in ("data_white", "data_dark")
+        _mean_frame(frames(n), lit=n == "data_white") if n in group else None
+        for n in ("data_white", "data_dark")
     )
     return RawScan(
         frames("data"), _angles_in(group.get("theta")), flat, dark, companions=_linked(group)
@@ -186,7 +208,12 @@ def _nexus(path: Path, file: Any, nodes: dict[str, Any], detector: str) -> RawSc
         _turning(nodes, detector.partition("/")[0], keys.shape), keys == _PROJECTION
     )
     return RawScan(
-        kinds[0], angles, mean_frame(kinds[1]), mean_frame(kinds[2]), pixel, _linked(file)
+        kinds[0],
+        angles,
+        _mean_frame(kinds[1], lit=True),
+        _mean_frame(kinds[2], lit=False),
+        pixel,
+        _linked(file),
     )
 
 

@@ -75,7 +75,7 @@ class Settings:
     inner_iterations : int
         Majorise-minimise steps per visit to a pixel, in "gcd".
     momentum : bool
-        Nesterov's acceleration, with restarts. It costs memory.
+        Over-relaxation or Nesterov's acceleration, for fewer sweeps. It can cost memory.
     max_iterations : int
         The most sweeps to run.
     tol : float

@@ -10,9 +10,13 @@ from napari_gcd.kernels import devices
 from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
 from napari_gcd.model.geometry import FourierSampling, Scanner, beam_of
+from napari_gcd.model.neighbourhoods import NEIGHBOR_COUNTS
 from napari_gcd.model.settings import DEFAULTS, Settings
 from napari_gcd.reconstruction import run, strength
-from napari_gcd.reconstruction.measurements import Kspace, Measurement, Scan, about_angles
+from napari_gcd.reconstruction.doubts import about_angles
+from napari_gcd.reconstruction.kspace import Kspace
+from napari_gcd.reconstruction.measurements import Measurement
+from napari_gcd.reconstruction.scan import Scan
 
 OPTIONS = (
     "beta", "potential", "delta", "q", "neighbors", "spacing", "distance_weighting", "kappa",
@@ -139,6 +143,8 @@ def settings_for(measurement: Measurement, options: dict[str, Any]) -> Settings:
     settings = Settings.of(OWN_DEFAULTS | options | {"refine": False})
     if settings.potential == "lq-iso":
         raise ValueError("reconstruct cannot take the potential 'lq-iso'. Use 'tv-iso' or 'qgg'.")
+    if settings.neighbors not in (None, *(counts := NEIGHBOR_COUNTS[len(measurement.shape)])):
+        raise ValueError(f"neighbors must be one of {counts} for an image of {measurement.shape}.")
     run.stencil_for(measurement, settings)
     return settings
 

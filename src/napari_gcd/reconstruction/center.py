@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_gcd.operators.backprojection import filled
 from napari_gcd.reconstruction.counts import algotom
-from napari_gcd.reconstruction.measurements import Scan
+from napari_gcd.reconstruction.scan import Scan
 
 _ROWS, _PAIRS = 8, 32
 _REACH = 2.5  # steps of the angle past the scan's end, up to which a view can be foreseen
@@ -18,8 +18,9 @@ _WIDE = 200  # columns; the filter of Vo's method needs about so many
 def find_center(scan: Scan) -> float:
     """By matching opposite views. Half a turn has only one such pair. If that matches badly, as
     with much noise, and algotom is installed, the method of Vo and others takes all views."""
-    rows, order = scan.typical_rows(_ROWS), np.argsort(scan.beam.angles)
-    sample, angles = scan.rows(rows.start, rows.stop).loaded(), scan.beam.angles[order]
+    rows, angles = scan.typical_rows(_ROWS), _unwrapped(scan.beam.angles)
+    sample, order = scan.rows(rows.start, rows.stop).loaded(), np.argsort(angles)
+    angles = angles[order]
     sinogram = filled(sample.y, sample.weights > 0).astype(np.float64).mean(axis=1)[order]
     seen = sample.weights.any(axis=(1, 2))[order]
     sinogram, angles = sinogram[seen], angles[seen]
@@ -28,7 +29,7 @@ def find_center(scan: Scan) -> float:
     if len(angles) < 3 or turn < (np.pi if scan.beam.distance is None else 2 * np.pi):
         raise ValueError(
             f"The scan turns by {np.degrees(np.ptp(angles)):.0f} degrees, too little to find the "
-            "axis in. Give its column as the center."
+            "axis in. If that is wrong, check the angles and their unit. If not, give the center."
         )
     if scan.beam.distance is not None:  # a fan's rays have their opposites in different views
         profile = sinogram[angles < angles[0] + 2 * np.pi - step / 2].mean(axis=0, keepdims=True)
@@ -47,6 +48,13 @@ def find_center(scan: Scan) -> float:
             ends = np.clip([center - reach, center + reach], 0, scan.beam.columns - 1)
             return float(algotom("prep.calculation").find_center_vo(np.exp(-half), *ends, ncore=1))
     return center
+
+
+def _unwrapped(angles: np.ndarray) -> np.ndarray:
+    """Within one turn, from the end of the widest gap on."""
+    turned = np.sort(angles % (2 * np.pi))
+    start = turned[np.argmax(np.diff(turned, prepend=turned[-1] - 2 * np.pi))]
+    return (angles % (2 * np.pi) - start) % (2 * np.pi)
 
 
 def _mirror(views: np.ndarray, opposites: np.ndarray) -> tuple[float, float]:

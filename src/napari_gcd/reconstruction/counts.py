@@ -34,7 +34,7 @@ def line_integrals(counts: Array, flat: Array | None, dark: Array) -> tuple[Arra
     dark, light = (np.broadcast_to(np.float32(a), counts.shape[1:]) for a in (dark, flat - dark))
     if not (light > 0).mean() > 0.5:
         raise ValueError(
-            "The flats are no brighter than the darks. Check that they are not swapped."
+            "The flats are no brighter than the darks. If they are blank or swapped, give others."
         )
     light = np.where(light > 0, light, np.float32(np.nan))
 

@@ -81,7 +81,9 @@ class Reconstruction:
                 )
             self.solver.advance()
             if self.stopping.tol and self.passes == self.stopping.due:
-                self.stopping.update(self.passes, self.solver.error(), bound=False)
+                self.stopping.update(
+                    self.passes, self.solver.error(self._measurement.result), bound=False
+                )
 
     def image(self) -> Array:
         """The iterate on the device, in the result's shape. It is valid until the next step."""

@@ -17,7 +17,7 @@ from napari_gcd.model.checks import Array
 from napari_gcd.model.layout import cropped
 from napari_gcd.model.settings import Settings
 from napari_gcd.reconstruction import run
-from napari_gcd.reconstruction.measurements import Scan
+from napari_gcd.reconstruction.scan import Scan
 
 _HALO = 10
 """Slices. In trials, a cut's effect fell below 0.3% of the peak within this many at a typical

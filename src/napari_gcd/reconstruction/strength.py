@@ -1,20 +1,22 @@
 """Choosing beta: the one whose image best predicts measurements that it has not seen."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 
 from napari_gcd.model.layout import cropped
 from napari_gcd.model.settings import Settings
-from napari_gcd.reconstruction.measurements import Measurement, Scan
+from napari_gcd.reconstruction.measurements import Measurement
 from napari_gcd.reconstruction.run import Reconstruction, finish
 from napari_gcd.reconstruction.scales import typical_beta
+from napari_gcd.reconstruction.scan import Scan
 from napari_gcd.tuning.risk import minimise
 
 _ROWS = 8  # that are tried on: as many as take the time of two
 _DELTA = 0.005  # of the peak, so that the penalty is nearly total variation
 _STEP = 2.0
-_TRIAL_TOL, _MOST_PASSES = 0.05, {"adu": 15, "fista": 60}
+_TRIAL_TOL = 0.05
 _SHIFTS, _SHIFT_POWER = (1.15, 2.0), 0.3
 """Prediction rewards fitting what voxels cannot represent, so the best image has a larger beta.
 It is larger by about this power of the least error over the noise's, within these limits."""
@@ -48,9 +50,8 @@ def choose(measurement: Measurement, settings: Settings) -> Settings:
     return settings.but(beta=_rounded(beta * min(_SHIFTS[0] * excess**_SHIFT_POWER, _SHIFTS[1])))
 
 
-def _sample(measurement: Measurement, settings: Settings) -> tuple[Measurement, Settings]:
-    most = _MOST_PASSES[measurement.solver]
-    settings = settings.but(initial=None, tol=_TRIAL_TOL, max_iterations=most)
+def _sample(measurement: Measurement, settings: Settings) -> tuple[Any, Settings]:
+    settings = settings.but(initial=None, tol=_TRIAL_TOL, max_iterations=measurement.trial_passes)
     if isinstance(measurement, Scan) and len(measurement.shape) == 3:
         rows = measurement.typical_rows(_ROWS)
         settings = cropped(settings, (rows, slice(None), slice(None)))

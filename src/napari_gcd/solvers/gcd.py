@@ -35,7 +35,11 @@ class GCD(Descent):
 
     def _start(self, x: Array, earlier: Solver | None) -> None:
         super()._start(x, earlier)
-        self._relaxed = self.settings.momentum and self.settings.psi.smooth
+        # In a hole of zero weight the stiffness has no bound, so no one factor suits it.
+        holes = self.problem.weights is not None and not float(self.problem.weights.min())
+        self._relaxed = self.settings.momentum and self.settings.psi.smooth and not holes
+        self._swept = self.problem.but(bounds=self.problem.box) if self._relaxed else None
+        """Longer steps may not leave the range of the data."""
         if not self.settings.psi.smooth:
             psi = self.problem.psi._replace(delta=_EPSILON * self.problem.noise)
             self.problem, self.monotone = self.problem.but(psi=psi), False
@@ -65,8 +69,8 @@ class GCD(Descent):
             factors = [] if self.settings.momentum else [1.0] * sweeps
         if factors:
             self.known = {}
-            boxed = self.problem.but(bounds=self.problem.box) if self._relaxed else self.problem
-            self.kernels.gcd_sweeps(boxed, self.x, self.settings.inner_iterations, factors)
+            problem = self._swept or self.problem
+            self.kernels.gcd_sweeps(problem, self.x, self.settings.inner_iterations, factors)
             self.sweeps += len(factors)
         super().advance(sweeps - len(factors))
 

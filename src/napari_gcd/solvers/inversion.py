@@ -2,6 +2,7 @@
 
 import abc
 import math
+from collections.abc import Callable
 
 from napari_gcd.kernels.interface import Duals, Kernels
 from napari_gcd.model.checks import Array
@@ -47,13 +48,14 @@ class Inversion(abc.ABC):
     def cost(self) -> float:
         return self.misfit() + self.kernels.cost(self.penalty.but(y=self.x), self.x)
 
-    def error(self) -> float:
-        """An estimate of the distance to the minimiser in units of the noise, from how far `x` has
-        moved since the last call. Where the data hardly fix the image, it may drift on at no gain.
-        So a slow run also ends once its cost has settled."""
+    def error(self, counted: Callable[[Array], Array]) -> float:
+        """An estimate of the distance to the minimiser in units of the noise, from how far the
+        `counted` part of `x` has moved since the last call. Where the data hardly fix the image, it
+        may drift on at no gain. So a slow run also ends once its cost has settled."""
         (then, before), kernels = self._mark, self.kernels
         kernels.combine(1, self.x, -1, before)
-        moved = math.sqrt(kernels.dot(before, before) / before.size) / self.penalty.noise
+        change = kernels.xp.ascontiguousarray(counted(before))
+        moved = math.sqrt(kernels.dot(change, change) / change.size) / self.penalty.noise
         kernels.xp.copyto(before, self.x)
         self._mark = self.sweeps, before
         if not then:

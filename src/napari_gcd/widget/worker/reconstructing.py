@@ -17,8 +17,8 @@ from napari_gcd.model.geometry import Scanner
 from napari_gcd.reconstruction import strength
 from napari_gcd.reconstruction.api import settings_for
 from napari_gcd.reconstruction.center import find_center
-from napari_gcd.reconstruction.measurements import Scan
 from napari_gcd.reconstruction.run import Reconstruction
+from napari_gcd.reconstruction.scan import Scan
 from napari_gcd.widget.worker.requests import Point
 
 _PREVIEW_ROWS = 8
@@ -45,7 +45,7 @@ class ScanRequest(NamedTuple):
             other is not None
             and self.data is other.data
             and np.array_equal(self.angles, other.angles)
-            and self[3:5] == other[3:5]
+            and (self.kind, self.lengths) == (other.kind, other.lengths)
         )
 
 
@@ -94,7 +94,6 @@ class Session:
                 center, self.notice = scan.beam.center, str(error)
             self.events.append(Found({"center": center}))
             scan, geometry = self._scan_for(request._replace(center=center))
-        scan = scan.with_room()
         whole = request.whole or len(scan.y) * np.prod(scan.shape, dtype=float) <= _SMALL
         rows = scan.typical_rows(scan.beam.rows if whole else _PREVIEW_ROWS)
         whole = rows == slice(0, scan.beam.rows)
@@ -102,6 +101,7 @@ class Session:
             scan if whole else scan.rows(rows.start, rows.stop),
             settings_for(scan, request.options),
         )
+        part = part.with_room()
 
         def show(outcome: Outcome | None) -> None:
             image = np.array(checks.on_host(run.image()))
@@ -115,7 +115,7 @@ class Session:
         if run.solver is None:
             show(None)
         if settings.unchosen:
-            self.events.append("This is the filtered backprojection. Choosing the strength…")
+            self.events.append("Choosing the strength…")
             settings = strength.choose(part, settings)
             self.events.append(
                 Found({"beta": settings.value("beta", 0), "delta": settings.value("delta", 0)})

@@ -1,0 +1,60 @@
+"""Signs that data is not what it is taken for. Each gives a warning's text, or nothing."""
+
+import numpy as np
+
+_TURNS = 2.01  # angles that span more are more likely to be degrees
+_LEAST_COUNTS = 100
+_EDGE = 0.05  # of a row, at each end
+_BRIGHTER = 0.1  # of a profile's range: by this much, counts are higher at its ends
+_PHASE = 0.3  # radians at frequency zero, which noise does not explain
+
+
+def about_angles(angles: np.ndarray) -> str:
+    if np.ptp(angles) <= _TURNS * 2 * np.pi:
+        return ""
+    return (
+        f"The angles run from {angles.min():g} to {angles.max():g}, which looks like degrees. "
+        "They are taken as radians: convert them with numpy.radians."
+    )
+
+
+def about_values(views: np.ndarray) -> str:
+    """`views` is a sample on (view, row, column)."""
+    values = views[np.isfinite(views)]
+    if looks_like_counts(views):
+        kind = "raw counts, which are highest where there is nothing"
+    elif values.size and -np.quantile(values, 0.1) > 4 * abs(np.quantile(values, 0.99)):
+        kind = "logarithms without their minus sign"
+    else:
+        return ""
+    return (
+        f"The projections look like {kind}. "
+        "Pass line integrals: -log((counts - dark) / (flat - dark))."
+    )
+
+
+def looks_like_counts(views: np.ndarray) -> bool:
+    """Line integrals are least at the ends of a row, or if the subject is wider, are small."""
+    known = np.isfinite(views)
+    values = views[known]
+    if not values.size or np.quantile(values, _EDGE) <= 0:
+        return False
+    if np.median(values) > _LEAST_COUNTS and (values == np.rint(values)).all():
+        return True
+    seen = (known & (views > 0)).sum(axis=(0, 1))
+    profile = np.where(known, views, 0).sum(axis=(0, 1), dtype=float)[seen > 0] / seen[seen > 0]
+    count = 1 + int(_EDGE * len(profile))
+    ends = min(np.median(profile[:count]), np.median(profile[-count:]))
+    return bool(ends > profile.mean() + _BRIGHTER * np.ptp(profile))
+
+
+def about_kspace(y: np.ndarray) -> str:
+    peak = np.unravel_index(np.abs(y).argmax(), y.shape)
+    if all(abs(at - size // 2) <= size // 8 for at, size in zip(peak, y.shape, strict=True)):
+        return (
+            "The k-space peaks in its middle, and frequency zero is expected first. "
+            "Apply numpy.fft.ifftshift to it and to the mask."
+        )
+    if not any(peak) and abs(np.sin(np.angle(y[peak]))) > _PHASE:
+        return "The k-space is not that of a real image, as it must be. Correct its phase first."
+    return ""
