@@ -25,6 +25,7 @@ CALLS = {
     "tv, 48 x 128 x 128, to RMSD 0.5": ((48, 128, 128), TV, 0.5),
     "tv-iso, 512 x 512, to RMSD 0.1": ((512, 512), TV | {"potential": "tv-iso"}, 0.1),
 }
+ROUNDS = 3
 ROOT = Path(__file__).parents[1]
 
 
@@ -46,8 +47,8 @@ def whole_call(name: str, device: str) -> float:
         records = iterate(y, tol=0, **options)
         sweeps = next(r.iteration for r in records if rmsd(r.image, best) <= target)
         options |= {"tol": 0, "max_iterations": sweeps}
-    denoise(y[:20], **options)
-    return race(lambda: denoise(y, **options), repeats=30 if target else 2)[0]
+    denoise(y[:8], **options)
+    return race(lambda: denoise(y, **options), repeats=30 if target else 1)[0]
 
 
 def measured(source: Path, cache: Path, *task: str) -> float:
@@ -74,7 +75,9 @@ def main(device: str, beside: str | None, folder: Path) -> None:
     header = ["", "now", *([beside, "ratio"] if beside else [])]
 
     def times(kind: str, name: str, cache: str) -> list[float]:
-        return [measured(source, folder / cache, kind, name, device) for source in sources]
+        rounds = range(1 if kind == "first" else ROUNDS)
+        found = [[measured(s, folder / cache, kind, name, device) for s in sources] for _ in rounds]
+        return np.min(found, axis=0).tolist()
 
     table(header, (row(f"first result, {n}", times("first", n, n)) for n in FIRST))
     table(header, (row(name, times("call", name, "automatic")) for name in CALLS))

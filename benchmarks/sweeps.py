@@ -20,18 +20,18 @@ def sweep_and_copy(shape: tuple[int, ...], repeats: int, **options: Any) -> tupl
 
 
 def ratios(device: str) -> Iterator[tuple[Any, ...]]:
-    for potential, neighbors, target in [
-        ("fair", 8, 4),
-        ("fair", 26, 9),
-        ("qgg", 26, 25),
-        ("huber", 4, ""),
-        ("huber", 6, ""),
+    for potential, neighbors in [
+        ("huber", 4),
+        ("huber", 6),
+        ("fair", 8),
+        ("fair", 26),
+        ("qgg", 26),
     ]:
         shape = (4096, 4096) if neighbors in (4, 8) else (256, 256, 256)
         sweep, copy = sweep_and_copy(
             shape, 30, potential=potential, neighbors=neighbors, device=device
         )
-        yield potential, neighbors, f"{sweep:.2f}", f"{copy:.2f}", f"{sweep / copy:.1f}", target
+        yield potential, neighbors, f"{sweep:.2f}", f"{copy:.2f}", f"{sweep / copy:.1f}"
 
 
 def sizes(device: str) -> Iterator[tuple[Any, ...]]:
@@ -53,7 +53,7 @@ def memory() -> Iterator[tuple[Any, ...]]:
 if __name__ == "__main__":
     device = parser(__doc__).parse_args().device
     table(
-        ["potential", "neighbours", "sweep, ns/voxel", "copy, ns/voxel", "ratio", "target"],
+        ["potential", "neighbours", "sweep, ns/voxel", "copy, ns/voxel", "ratio"],
         ratios(device),
     )
     table(["Fair, neighbours", "1 M voxels, ns each", "10 M", "100 M"], sizes(device))
