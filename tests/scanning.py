@@ -5,7 +5,7 @@ import numpy as np
 FINE = 3
 
 
-def rays(angles, columns, rows=1, center=None, distance=None, center_row=None):
+def rays(angles, columns, rows=1, center=None, distance=None, center_row=None, pitch=0):
     """A point on each ray and its direction, as (X, Y, Z) in voxels on (angle, row, column).
     Each pixel of the detector has FINE x FINE rays."""
     t, v = ((np.arange(n * FINE) + 0.5) / FINE - 0.5 for n in (columns, rows))
@@ -19,6 +19,7 @@ def rays(angles, columns, rows=1, center=None, distance=None, center_row=None):
     if distance is not None:
         direction = point + distance * direction
         direction[2] *= center_row is not None
+    point[2] += pitch * (angles - (angles.min() + angles.max()) / 2)[:, None, None] / (2 * np.pi)
     return point, direction / np.linalg.norm(direction, axis=0)
 
 

@@ -20,6 +20,8 @@ CASES = {
     "fan stack": (FanBeam(ANGLES, 90, 30), 3),
     "cone": (ConeBeam(ANGLES, 90, 30, center_row=3.2), 9),
     "near cone": (ConeBeam(ANGLES, 20, 5), 8),
+    "helix": (ConeBeam(3 * ANGLES, 40, 9, center_row=5.5, pitch=-12), 10),
+    "helix of one row": (ConeBeam(ANGLES, 90, 30, pitch=1.4), 1),
 }
 
 
@@ -34,23 +36,31 @@ def test_the_adjoint_is_the_transpose_on_any_number_of_threads(case, rng, monkey
         forward = projector.forward(x)
         assert np.vdot(forward, r) == pytest.approx(np.vdot(x, projector.adjoint(r)), rel=1e-12)
         np.testing.assert_allclose(forward, first := forward if first is None else first)
-    lit = np.zeros(beam.shape)
-    lit[1] = 1
-    overlaps = np.broadcast_to(projector.overlaps(), beam.shape)
-    np.testing.assert_allclose(overlaps[1], projector.forward(projector.adjoint(lit))[1], atol=1e-9)
+    for view, overlaps in enumerate(np.broadcast_to(projector.overlaps(), beam.shape)):
+        lit = np.zeros(beam.shape)
+        lit[view] = 1
+        np.testing.assert_allclose(
+            overlaps, projector.forward(projector.adjoint(lit))[view], atol=1e-9
+        )
 
 
-@pytest.mark.parametrize("kind", ["parallel", "fan", "cone"])
+@pytest.mark.parametrize("kind", ["parallel", "fan", "cone", "helix"])
 @pytest.mark.parametrize("radii", [(14, 14, 14), (20, 9, 12)], ids=["ball", "ellipsoid"])
 def test_projections_are_the_chords(kind, radii):
     geometry, known = {
         "parallel": (ParallelBeam(ANGLES, 30.7), {}),
         "fan": (FanBeam(ANGLES, 120, 60, 1.5, 30.7), {"distance": 120}),
         "cone": (ConeBeam(ANGLES, 120, 60, 1.5, 30.7, 18.4), {"distance": 120, "center_row": 18.4}),
+        "helix": (
+            ConeBeam(ANGLES, 120, 60, 1.5, 30.7, 18.4, pitch=25),
+            {"distance": 120, "center_row": 18.4, "pitch": 25},
+        ),
     }[kind]
     centre = 5, -7, 3
     exact = chords(rays(ANGLES, 64, 40, 30.7, **known), centre, radii)
-    found = project(ellipsoid(40, 64, centre, radii).astype("f4"), geometry)
+    found = project(
+        ellipsoid(58 if kind == "helix" else 40, 64, centre, radii).astype("f4"), geometry
+    )
     assert np.linalg.norm(found - exact) < 0.025 * np.linalg.norm(exact)
     deep = exact > 0.6 * exact.max()
     assert np.mean(found[deep] / exact[deep]) == pytest.approx(1, abs=0.003)
@@ -71,8 +81,9 @@ def test_it_agrees_with_radon():
         (FanBeam(turn(200, 2 * np.pi), 100, 0), {"distance": 100}),
         (FanBeam(2 + turn(140, 4.2), 100, 0), {"distance": 100}),
         (ConeBeam(turn(200, 2 * np.pi), 100, 0), {"distance": 100, "center_row": 4}),
+        (ParallelBeam(turn(600, 6 * np.pi)), {}),
     ],
-    ids=["parallel", "uneven", "fan", "short fan", "cone"],
+    ids=["parallel", "uneven", "fan", "short fan", "cone", "three turns"],
 )
 def test_filtered_backprojection_gives_the_subject(geometry, known):
     y = scan(geometry.angles, 64, 9, **known).astype("f4")
@@ -84,7 +95,7 @@ def test_filtered_backprojection_gives_the_subject(geometry, known):
 @pytest.mark.parametrize("case", CASES)
 def test_a_gpu_projects_and_reconstructs_as_the_cpu_does(cupy, case, rng):
     geometry, rows = CASES[case]
-    x = rng.random((rows, 21, 21))
+    x = rng.random((beam_of(geometry, rows, 21).slices, 21, 21))
     y = project(x, geometry, device="cpu")
     np.testing.assert_allclose(project(cupy.asarray(x), geometry).get(), y, atol=1e-9)
     options = {

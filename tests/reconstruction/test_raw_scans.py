@@ -7,7 +7,7 @@ import tifffile
 from reference import rmsd
 from scanning import scan, subject, turn
 
-from napari_gcd import FanBeam, ParallelBeam, cli, load_settings, reconstruct
+from napari_gcd import ConeBeam, FanBeam, ParallelBeam, cli, load_settings, reconstruct
 from napari_gcd.files import formats, scans
 from napari_gcd.reconstruction import counts, slabs
 from napari_gcd.reconstruction.center import find_center
@@ -265,3 +265,17 @@ def test_the_widget_previews_a_large_scan_and_runs_it_whole(widget, viewer, monk
     widget.buttons["run"].click()
     widget.settle()
     assert rmsd(widget.result.layer.data, x := subject(12, 32)) < 0.03 * x.max()
+
+
+def test_the_widget_takes_a_helix_and_keeps_its_preview_in_place(widget, viewer, monkeypatch):
+    monkeypatch.setattr("napari_gcd.widget.worker.reconstructing._SMALL", 0)
+    controls, y = widget.controls, scan(turn(80, 4 * np.pi), 32, 8, distance=80, pitch=8)
+    controls.angles.value, controls.lengths.value = "0:720", "40, 40, 1, 4"
+    controls.kind.value = ConeBeam
+    controls.layer.value = viewer.add_image(y)
+    for count in (8, 16):
+        widget.settle()
+        layer, x = widget.result.layer, subject(24, 32)
+        first = round(layer.translate[0] / layer.scale[0])
+        assert rmsd(layer.data, x[first : first + count]) < 0.04 * x.max()
+        widget.buttons["run"].click() if count == 8 else None

@@ -51,6 +51,7 @@ def matrix_of(geometry, shape):
         (FanBeam(turn(16, 6), 40, 9, center=5), (12, 12), {"neighbors": 8, "bounds": (0.02, 0.2)}),
         (ParallelBeam(turn(12)), (3, 8, 8), {"potential": "tv-iso", "bounds": (None, None)}),
         (ConeBeam(turn(14, 6), 40, 9), (3, 8, 8), {"kappa": np.linspace(0.5, 2, 8)}),
+        (ConeBeam(turn(24, 11), 40, 9, pitch=1.5), (6, 7, 7), {}),
     ],
     ids=lambda value: "-".join(map(str, value)) if isinstance(value, dict) else None,
 )
@@ -154,7 +155,8 @@ def test_types_and_shapes_follow_the_input_which_is_left_alone():
         (lambda y, g: reconstruct(y, FanBeam(g.angles, 0.5, 0.2, 1)), ValueError, "one unit"),
         (lambda y, g: reconstruct(np.broadcast_to(0.0, (10, 9000, 9000)), g), MemoryError, "slabs"),
         (lambda y, g: project(y, g), ValueError, "square"),
-        (lambda y, g: ConeBeam(g.angles, 90, 9, pitch=1), TypeError, "pitch"),
+        (lambda y, g: ConeBeam(g.angles, 90, 9, pitch=np.inf), ValueError, "pitch"),
+        (lambda y, g: project(y.T @ y, ConeBeam(g.angles, 90, 9, pitch=9)), ValueError, "travels"),
     ],
 )
 def test_bad_input_is_named(call, error, words):

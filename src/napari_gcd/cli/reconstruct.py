@@ -83,7 +83,7 @@ def add_to(commands: Any) -> argparse.ArgumentParser:
     add = parser.add_argument_group(
         "geometry, with lengths in one unit (default: a parallel beam)"
     ).add_argument
-    add("--pixel-size", type=float, metavar="X", help="the detector's pitch")
+    add("--pixel-size", type=float, metavar="X", help="from one detector pixel to the next")
     add(
         "--source-distance",
         type=float,
@@ -96,6 +96,12 @@ def add_to(commands: Any) -> argparse.ArgumentParser:
         type=float,
         metavar="ROW",
         help="where a cone is level (default: the middle)",
+    )
+    add(
+        "--pitch",
+        type=float,
+        metavar="X",
+        help="a helical scan's travel in one turn; negative if the subject moves to later rows",
     )
     texts = {name: (flags.helps() | _HELPS)[name] for name in OPTIONS if name not in _WITHOUT_FLAGS}
     flags.add_options(parser, texts, DEFAULTS | OWN_DEFAULTS | {"beta": None})
@@ -112,8 +118,9 @@ def run(arguments: argparse.Namespace) -> int:
             raise ValueError(
                 "A cone beam needs --source-distance, --detector-distance and --pixel-size."
             )
-        if arguments.center_row is not None and arguments.source_distance is None:
-            raise ValueError("--center-row belongs to a cone beam. Give its distances too.")
+        for flag, value in (("--center-row", arguments.center_row), ("--pitch", arguments.pitch)):
+            if value is not None and arguments.source_distance is None:
+                raise ValueError(f"{flag} belongs to a cone beam. Give its distances too.")
         if arguments.pixel_size is not None:
             checks.number("--pixel-size", arguments.pixel_size, 0, above=True)
     except (ValueError, TypeError) as error:
@@ -140,7 +147,7 @@ def _reconstruct(arguments: argparse.Namespace) -> str:
         show_error(f"warning: {arguments.scan}: {notice} Pass --flats, or else --no-counts.")
     if weights is None and arguments.counts is None:
         _say(arguments, "It is taken to hold line integrals. If not, pass --counts or --flats.")
-    if about_angles(np.asarray(raw.angles)):
+    if not arguments.pitch and about_angles(np.asarray(raw.angles)):
         show_error(
             f"warning: {arguments.scan}: Its angles make over two turns. "
             "If they are degrees, pass --angles."
@@ -154,7 +161,10 @@ def _reconstruct(arguments: argparse.Namespace) -> str:
     geometry = _geometry(arguments, raw, rows)
     if arguments.center is None:
         geometry = dataclasses.replace(geometry, center=find_center(Scan.of(y, geometry, weights)))
-    scan = Scan.of(y, geometry, weights).with_room()
+    scan = Scan.of(y, geometry, weights)
+    if arguments.pitch and (doubt := scan.doubt_of_geometry()):
+        show_error(f"warning: {arguments.scan}: {doubt}")
+    scan = scan.with_room()
     _say(
         arguments,
         f"{len(y)} views of {len(rows)} x {y.shape[2]}; the axis is at column {geometry.center:g}.",
@@ -209,12 +219,13 @@ def _geometry(arguments: argparse.Namespace, raw: scans.RawScan, rows: range) ->
     if arguments.source_distance is None:
         return ParallelBeam(raw.angles, arguments.center)
     lengths = arguments.source_distance, arguments.detector_distance, arguments.pixel_size
-    if (count := raw.frames.shape[1]) == 1:
+    if (count := raw.frames.shape[1]) == 1 and not arguments.pitch:
         return FanBeam(raw.angles, *lengths, arguments.center)
     level = (count - 1) / 2 if arguments.center_row is None else arguments.center_row
     if abs(level - (rows.start + rows.stop - 1) / 2) > len(rows) / 2:
         raise ValueError(f"A cone's --rows must lie around its level row, {level:g}.")
-    return ConeBeam(raw.angles, *lengths, arguments.center, level - rows.start)
+    angles = np.unwrap(np.asarray(raw.angles)) if arguments.pitch else raw.angles
+    return ConeBeam(angles, *lengths, arguments.center, level - rows.start, arguments.pitch or 0)
 
 
 def _rows(text: str) -> slice:

@@ -24,16 +24,30 @@ class Beam(NamedTuple):
     """From the source to the axis. None for a parallel beam."""
     center_row: float | None = None
     """None unless it is a cone, so that each row is a scan of its own slice."""
+    climb: float = 0.0
+    """Slices that a cone's source travels for each radian."""
+    room: int = 0
+    """Slices beyond those that the rows and the travel call for."""
+    lift: float = 0.0
+    """From the middle of the volume to the middle of the source's travel."""
 
     @property
     def shape(self) -> tuple[int, int, int]:
         return len(self.angles), self.rows, self.columns
 
     @property
+    def travel(self) -> int:
+        return round(abs(self.climb) * float(np.ptp(self.angles))) if self.climb else 0
+
+    @property
+    def slices(self) -> int:
+        return self.rows + self.travel + self.room
+
+    @property
     def volume_shape(self) -> tuple[int, int, int]:
         """On the kernels' axes, where a single slice is (y, 1, x)."""
-        side = self.columns
-        return (side, 1, side) if self.rows == 1 else (self.rows, side, side)
+        side, slices = self.columns, self.slices
+        return (side, 1, side) if slices == 1 else (slices, side, side)
 
     @property
     def taps(self) -> int:
@@ -49,6 +63,16 @@ class Beam(NamedTuple):
         return (
             sys.maxsize if self.distance is None else int(self.distance * math.sqrt(2) / _CLEARANCE)
         )
+
+    @property
+    def short_scan(self) -> float:
+        """The least angle to turn by that measures every line in a slice."""
+        return math.pi + 2 * float(np.abs(self.fan_angles()).max())
+
+    def levels(self) -> np.ndarray:
+        """For each view of a cone, the slice that is level with the source."""
+        turned = self.angles - (self.angles.min() + self.angles.max()) / 2
+        return (self.slices - 1) / 2 + self.lift + self.climb * turned
 
     def fan_angles(self) -> np.ndarray:
         """By how much each column's ray turns from the central one."""
@@ -85,6 +109,8 @@ class _Rotation:
         for name, value in list(vars(self).items())[1:]:
             if name.startswith("center"):
                 value = None if value is None else checks.number(name, value)
+            elif name == "pitch":
+                value = checks.number(name, value)
             else:
                 value = checks.number(name, value, 0, above=name != "detector_distance")
             object.__setattr__(self, name, value)
@@ -120,9 +146,15 @@ class FanBeam(_Rotation):
 @dataclasses.dataclass(frozen=True, eq=False)
 class ConeBeam(FanBeam):
     """As `FanBeam`, but the rays spread over the rows too. The ray at right angles to the axis
-    passes through the middle of the volume, and hits `center_row`, by default the middle one."""
+    passes through the middle of the volume, and hits `center_row`, by default the middle one.
+
+    In a helical scan that ray moves towards later slices by `pitch` for each turn, in the unit of
+    `pixel_size`, and is at the middle halfway through. The angles must then count on past a turn.
+    The volume has a slice for each row, and one more for each voxel that the source travels.
+    """
 
     center_row: float | None = None
+    pitch: float = 0.0
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -166,5 +198,8 @@ def beam_of(geometry: Scanner, rows: int, columns: int) -> Beam:
             )
     if isinstance(geometry, ConeBeam):
         middle = geometry.center_row
-        beam = beam._replace(center_row=(rows - 1) / 2 if middle is None else middle)
+        beam = beam._replace(
+            center_row=(rows - 1) / 2 if middle is None else middle,
+            climb=geometry.pitch / voxel_size(geometry) / (2 * math.pi),
+        )
     return beam

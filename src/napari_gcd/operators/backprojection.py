@@ -58,7 +58,9 @@ def _shares(beam: Beam) -> np.ndarray:
     period = np.pi if beam.distance is None else 2 * np.pi
     order = np.argsort(turned := beam.angles % period)
     gaps = np.diff(turned[order], append=turned[order[:1]] + period)
-    usual = np.quantile(gaps, 0.75, method="lower") or period
+    steps = np.diff(np.sort(beam.angles))  # later turns may repeat the directions of the first
+    usual = max(np.quantile(gaps, 0.75, method="lower"), np.median(steps) if steps.size else 0)
+    usual = min(usual, period) or period
     widths, capped = np.empty(len(gaps)), np.where(gaps > _WIDEST_GAP * usual, usual, gaps)
     widths[order] = (capped + np.roll(capped, 1)) / 2
     if beam.distance is None or np.array_equal(capped, gaps):

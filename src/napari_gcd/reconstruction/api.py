@@ -13,7 +13,7 @@ from napari_gcd.model.geometry import FourierSampling, Scanner, beam_of
 from napari_gcd.model.neighbourhoods import NEIGHBOR_COUNTS
 from napari_gcd.model.settings import DEFAULTS, Settings
 from napari_gcd.reconstruction import run, strength
-from napari_gcd.reconstruction.doubts import about_angles
+from napari_gcd.reconstruction.doubts import about_beam
 from napari_gcd.reconstruction.kspace import Kspace
 from napari_gcd.reconstruction.measurements import Measurement
 from napari_gcd.reconstruction.scan import Scan
@@ -44,8 +44,9 @@ def reconstruct(
     projections : array
         Line integrals, -log(counts / flat), on (angles, columns) or (angles, rows, columns). They
         give an image of (columns, columns) or (rows, columns, columns), in attenuation per voxel
-        length. NaN marks a missing ray. A Dask array gives a lazy one that is solved in slabs,
-        unless the beam is a cone. With `FourierSampling`, complex k-space in the mask's shape.
+        length. A helix adds slices for its travel. NaN marks a missing ray. A Dask array gives a
+        lazy image that is solved in slabs, unless the beam is a cone. With `FourierSampling`,
+        complex k-space in the mask's shape.
     geometry : ParallelBeam, FanBeam, ConeBeam or FourierSampling
     beta : float or None
         Strength of the penalty. By default, the one that best predicts data that is held out.
@@ -105,8 +106,9 @@ def reconstruct(
 def project(volume: Array, geometry: Scanner | FourierSampling, *, device: str = "auto") -> Array:
     """The line integrals of an image of (columns, columns) or (rows, columns, columns).
 
-    They are on (angles, columns) or (angles, rows, columns), with lengths in voxels. With
-    `FourierSampling` it is the image's k-space, with zeros where the mask is false.
+    They are on (angles, columns) or (angles, rows, columns), with lengths in voxels. A helix has
+    fewer rows than the image, by its travel. With `FourierSampling` it is the image's k-space, with
+    zeros where the mask is false.
     """
     x = checks.real_array("volume", volume)
     dtype, found = checks.result_dtype(x.dtype), devices.select(Settings(device=device).device, x)
@@ -122,9 +124,14 @@ def project(volume: Array, geometry: Scanner | FourierSampling, *, device: str =
             f"volume has the shape {x.shape}. It must be one square slice or a stack of them. "
             "Pad it with zeros."
         )
-    if doubt := about_angles(geometry.angles):
+    slices, travel = len(x) if x.ndim == 3 else 1, beam_of(geometry, 1, x.shape[-1]).travel
+    if slices <= travel:
+        raise ValueError(
+            f"The source travels {travel} voxels, and the volume has {slices} slices. It needs one "
+            "more for each row of the detector. Pad it, or check the pitch and the angles' unit."
+        )
+    if doubt := about_beam(beam := beam_of(geometry, slices - travel, x.shape[-1])):
         warnings.warn(doubt, stacklevel=2)
-    beam = beam_of(geometry, len(x) if x.ndim == 3 else 1, x.shape[-1])
     with found.active():
         kernels = found.kernels
         voxels = kernels.put(x.compute() if checks.is_dask(x) else x, dtype)
@@ -133,7 +140,7 @@ def project(volume: Array, geometry: Scanner | FourierSampling, *, device: str =
         rays = kernels.Projector(beam, dtype).forward(voxels)
         if (obliquity := beam.obliquity()) is not None:
             rays *= kernels.put(obliquity, dtype)
-    return _like(x, rays.reshape(len(rays), *x.shape[:-1]))
+    return _like(x, rays if x.ndim == 3 else rays[:, 0])
 
 
 def settings_for(measurement: Measurement, options: dict[str, Any]) -> Settings:

@@ -5,6 +5,7 @@ import contextlib
 import numpy as np
 
 from napari_gcd.operators.backprojection import filled
+from napari_gcd.reconstruction import helix
 from napari_gcd.reconstruction.counts import algotom
 from napari_gcd.reconstruction.scan import Scan
 
@@ -18,8 +19,10 @@ _WIDE = 200  # columns; the filter of Vo's method needs about so many
 def find_center(scan: Scan) -> float:
     """By matching opposite views. Half a turn has only one such pair. If that matches badly, as
     with much noise, and algotom is installed, the method of Vo and others takes all views."""
-    rows, angles = scan.typical_rows(_ROWS), _unwrapped(scan.beam.angles)
-    sample, order = scan.rows(rows.start, rows.stop).loaded(), np.argsort(angles)
+    if scan.beam.travel:
+        return _of_helix(scan)
+    rows, angles = scan.typical_slices(_ROWS), _unwrapped(scan.beam.angles)
+    sample, order = scan.slices(rows.start, rows.stop).loaded(), np.argsort(angles)
     angles = angles[order]
     sinogram = filled(sample.y, sample.weights > 0).astype(np.float64).mean(axis=1)[order]
     seen = sample.weights.any(axis=(1, 2))[order]
@@ -27,10 +30,7 @@ def find_center(scan: Scan) -> float:
     step = np.ptp(angles) / max(len(angles) - 1, 1)
     turn = np.ptp(angles) + _REACH * step
     if len(angles) < 3 or turn < (np.pi if scan.beam.distance is None else 2 * np.pi):
-        raise ValueError(
-            f"The scan turns by {np.degrees(np.ptp(angles)):.0f} degrees, too little to find the "
-            "axis in. If that is wrong, check the angles and their unit. If not, give the center."
-        )
+        raise _too_short(angles)
     if scan.beam.distance is not None:  # a fan's rays have their opposites in different views
         profile = sinogram[angles < angles[0] + 2 * np.pi - step / 2].mean(axis=0, keepdims=True)
         return _mirror(profile, profile)[0]
@@ -50,6 +50,22 @@ def find_center(scan: Scan) -> float:
     return center
 
 
+def _of_helix(scan: Scan) -> float:
+    if np.ptp(scan.beam.angles) < scan.beam.short_scan:
+        raise _too_short(scan.beam.angles)
+    y, beam = scan.two_turns()
+    least = _LEAST_OVERLAP * beam.columns / 2
+    centers = np.arange(round(2 * least), round(2 * (beam.columns - 1 - least)) + 1) / 2
+    return _lowest(centers, [helix.mismatch(y, beam, center) for center in centers])[0]
+
+
+def _too_short(angles: np.ndarray) -> ValueError:
+    return ValueError(
+        f"The scan turns by {np.degrees(np.ptp(angles)):.0f} degrees, too little to find the "
+        "axis in. If that is wrong, check the angles and their unit. If not, give the center."
+    )
+
+
 def _unwrapped(angles: np.ndarray) -> np.ndarray:
     """Within one turn, from the end of the widest gap on."""
     turned = np.sort(angles % (2 * np.pi))
@@ -67,9 +83,14 @@ def _mirror(views: np.ndarray, opposites: np.ndarray) -> tuple[float, float]:
         shared = slice(max(0, total - size + 1), min(size, total + 1))
         a, b = views[:, shared], opposites[:, shared][:, ::-1]
         mismatches.append((np.var(a - b) + 1e-12) / (np.var(a) + np.var(b) + 1e-12))
+    return _lowest(doubled / 2, mismatches)
+
+
+def _lowest(centers: np.ndarray, mismatches: list[float]) -> tuple[float, float]:
+    """The centre with the least mismatch, by a parabola between those half a column apart."""
     if np.ptp(mismatches) == 0:
-        return (size - 1) / 2, 0.0
-    best = int(np.clip(np.argmin(mismatches), 1, len(doubled) - 2))
+        return float(centers.mean()), 0.0
+    best = int(np.clip(np.argmin(mismatches), 1, len(centers) - 2))
     left, middle, right = mismatches[best - 1 : best + 2]
     shift = np.clip((left - right) / (2 * (left - 2 * middle + right) or 1), -1, 1)
-    return round(float(doubled[best] + shift) / 2, 2), float(middle)
+    return round(float(centers[best] + shift / 2), 2), float(middle)

@@ -2,11 +2,33 @@
 
 import numpy as np
 
+from napari_gcd.model.geometry import Beam
+from napari_gcd.reconstruction import helix
+
 _TURNS = 2.01  # angles that span more are more likely to be degrees
+_MANY_TURNS, _COARSE = 170, 0.05
+"""A helix's angles are more likely to be degrees if they span more, in steps that are longer."""
 _LEAST_COUNTS = 100
 _EDGE = 0.05  # of a row, at each end
 _BRIGHTER = 0.1  # of a profile's range: by this much, counts are higher at its ends
+_BETTER = 0.7  # of a mismatch; noise alone moves it by a few hundredths
 _PHASE = 0.3  # radians at frequency zero, which noise does not explain
+
+
+def about_beam(beam: Beam) -> str:
+    if not beam.climb:
+        return about_angles(beam.angles)
+    span = np.ptp(beam.angles)
+    if span > max(_MANY_TURNS, _COARSE * len(beam.angles)):
+        return about_angles(beam.angles)
+    if span <= 2 * np.pi < np.ptp(np.unwrap(beam.angles)):
+        return "The angles start again after a turn. A helix's must count on: apply numpy.unwrap."
+    if abs(beam.climb) * np.pi > beam.rows:
+        return (
+            f"The source travels {abs(beam.climb) * 2 * np.pi:.3g} voxels in a turn, so the "
+            "detector sees no slice for half a turn. Give the pitch in the unit of the pixel size."
+        )
+    return ""
 
 
 def about_angles(angles: np.ndarray) -> str:
@@ -16,6 +38,14 @@ def about_angles(angles: np.ndarray) -> str:
         f"The angles run from {angles.min():g} to {angles.max():g}, which looks like degrees. "
         "They are taken as radians: convert them with numpy.radians."
     )
+
+
+def about_pitch(y: np.ndarray, beam: Beam) -> str:
+    """`y` has its views in the order of their angles."""
+    own, other = (
+        helix.mismatch(y, beam._replace(climb=sign * beam.climb), beam.center) for sign in (1, -1)
+    )
+    return "The views fit a pitch of the other sign far better. Try that." * (other < _BETTER * own)
 
 
 def about_values(views: np.ndarray) -> str:

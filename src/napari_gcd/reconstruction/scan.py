@@ -13,7 +13,8 @@ from napari_gcd.model.problem import Problem
 from napari_gcd.model.regions import crop
 from napari_gcd.model.scale import MEDIAN_TO_SIGMA
 from napari_gcd.operators import backprojection
-from napari_gcd.reconstruction.doubts import about_angles, about_values
+from napari_gcd.reconstruction import helix
+from napari_gcd.reconstruction.doubts import about_beam, about_pitch, about_values
 from napari_gcd.reconstruction.measurements import HELD_SHARE, with_weights
 from napari_gcd.solvers.adu import ADU
 from napari_gcd.solvers.inversion import Inversion
@@ -55,13 +56,14 @@ class Scan:
                 else " Give one angle for each."
             )
             raise ValueError(f"There are {len(y)} projections and {count} angles.{moved}")
-        shape = (*y.shape[1:], y.shape[-1])
         if weights is not None:
             checks.fits("weights", weights := checks.real_array("weights", weights), y.shape)
             weights = weights[(None,) * (y.ndim - weights.ndim)]
-        if y.ndim == 2:
+        if sinogram := y.ndim == 2:
             y, weights = y[:, None], None if weights is None else weights[:, None]
-        return cls(y, weights, beam_of(geometry, *y.shape[1:]), shape)
+        beam = beam_of(geometry, *y.shape[1:])
+        shape = beam.slices, beam.columns, beam.columns
+        return cls(y, weights, beam, shape[1:] if sinogram and not beam.travel else shape)
 
     @property
     def volume_shape(self) -> tuple[int, int, int]:
@@ -72,37 +74,73 @@ class Scan:
         return checks.result_dtype(self.y.dtype)
 
     def doubts(self) -> list[str]:
-        return list(filter(None, [about_angles(self.beam.angles), about_values(glimpse(self.y))]))
+        return list(filter(None, [self.doubt_of_geometry(), about_values(glimpse(self.y))]))
 
-    def rows(self, first: int, last: int) -> "Scan":
-        """Some rows as a scan of their own slices, which for a cone holds only near its middle."""
+    def doubt_of_geometry(self) -> str:
+        return about_beam(self.beam) or (about_pitch(*self.two_turns()) if self.beam.travel else "")
+
+    def two_turns(self) -> tuple[np.ndarray, Beam]:
+        """A helix's views around a typical slice, in order and with no ray missing."""
+        beam = self.beam
+        distances = abs(beam.levels() - self.first_slice - self.typical_slices(1).start)
+        near = np.flatnonzero(distances <= distances.min() + abs(beam.climb) * 2 * np.pi)
+        near = near[np.argsort(beam.angles[near])]
+        y, weights = with_weights(*self._picked(near, np.arange(beam.rows)), self.dtype)
+        return backprojection.filled(y, weights > 0), beam._replace(angles=beam.angles[near])
+
+    def slices(self, first: int, last: int) -> "Scan":
+        """Some slices as a parallel or fan beam, which for a cone holds only near its middle."""
+        if self.beam.travel:
+            return self._rebinned(first + self.first_slice, last + self.first_slice)
         index = slice(None), slice(first, last), slice(None)
         weights = None if self.weights is None else crop(self.weights, index)
-        beam = self.beam._replace(rows=last - first, center_row=None)
-        shape = (last - first, *self.shape[1:]) if len(self.shape) == 3 else self.shape
-        return Scan(self.y[index], weights, beam, shape)
+        return self._flat(self.y[index], weights, self.beam.angles)
+
+    def _rebinned(self, first: int, last: int) -> "Scan":
+        views, rows = helix.rebinning(self.beam, first, last)
+        return self._flat(*self._picked(views, rows), self.beam.angles[views])
+
+    def _picked(self, views: np.ndarray, rows: np.ndarray) -> tuple[Array, Array | None]:
+        first, end = int(views.min()), int(views.max()) + 1
+
+        def picked(array: Array) -> np.ndarray:
+            part = checks.on_host(crop(array, (slice(first, end), slice(None), slice(None))))
+            part = np.broadcast_to(part, (end - first, *self.y.shape[1:]))
+            return part[views[:, None] - first, rows]
+
+        return picked(self.y), None if self.weights is None else picked(self.weights)
+
+    def _flat(self, y: Array, weights: Array | None, angles: np.ndarray) -> "Scan":
+        beam = Beam(angles, y.shape[1], self.beam.columns, self.beam.center, self.beam.distance)
+        shape = (beam.rows, *self.shape[1:]) if len(self.shape) == 3 else self.shape
+        return Scan(y, weights, beam, shape)
 
     def with_room(self) -> "Scan":
-        """A scan with missing rays around it, whose result is cropped again, so that all that the
-        rays pass through has a place. Without, it would pile up at the rim or in the end slices."""
-        views, beam = np.nan_to_num(glimpse(self.y), posinf=0, neginf=0), self.beam
+        """A scan with a larger volume, which is cropped again, so that all that the rays pass
+        through has a place. Without, it would pile up at the rim or in the end slices.
+
+        A helix also loses the slices at each end that are seen for less than half a turn.
+        """
+        views, beam = _finite(glimpse(self.y)), self.beam
         edge = max(np.median(views[..., 0]), np.median(views[..., -1]))
         margin = min(math.ceil(_ROOM * beam.columns), (beam.widest - beam.columns) // 2)
         margin *= bool(edge > _OVERHANG * abs(np.quantile(views, 0.95)))
-        above = below = 0
+        y, weights, shape, first = self.y, self.weights, self.shape, 0
         if beam.center_row is not None and beam.distance is not None:
+            spread = (beam.columns / 2 + margin) / beam.distance
             reaches = beam.center_row, beam.rows - 1 - beam.center_row
-            highest = max(reaches) * (1 + (beam.columns / 2 + margin) / beam.distance)
-            above = math.ceil(highest - reaches[0])
-            below = round(above + reaches[0] - reaches[1])
-            beam = beam._replace(center_row=beam.center_row + above)
-        if not (margin or above or below):
-            return self
-        widths = (0, 0), (above, below), (margin, margin)
-        y = np.pad(self.y.astype(self.dtype), widths, constant_values=np.nan)
-        weights = None if self.weights is None else np.pad(self.weights, widths)
-        wide = beam._replace(rows=y.shape[1], columns=y.shape[2], center=beam.center + margin)
-        return Scan(y, weights, wide, self.shape, above)
+            first, after = (math.ceil(max(reach, 0) * spread) for reach in reaches)
+            lift = (first + reaches[0] - after - reaches[1]) / 2
+            beam = beam._replace(room=first + after, lift=lift)
+        if beam.travel:
+            unseen = min(math.ceil(abs(beam.climb) * math.pi), (shape[0] - 1) // 2)
+            first, shape = first + unseen, (shape[0] - 2 * unseen, *shape[1:])
+        if margin:
+            widths = (0, 0), (0, 0), (margin, margin)
+            y = np.pad(y.astype(self.dtype), widths, constant_values=np.nan)
+            weights = None if weights is None else np.pad(weights, widths)
+            beam = beam._replace(columns=y.shape[2], center=beam.center + margin)
+        return Scan(y, weights, beam, shape, first)
 
     def result(self, x: Array) -> Array:
         wide, side = self.beam.columns, self.shape[-1]
@@ -110,17 +148,22 @@ class Scan:
         slices = x.reshape(-1, wide, wide)[self.first_slice :, kept, kept]
         return slices[: self.shape[0]] if len(self.shape) == 3 else slices[0]
 
-    def typical_rows(self, count: int) -> slice:
-        """The middle of a cone; or else the rows in which the projections vary most."""
-        middle, total = self.beam.center_row, self.beam.rows
+    def typical_slices(self, count: int) -> slice:
+        """The middle of a cone; or else the slices whose projections vary most."""
+        beam, middle = self.beam, self.beam.center_row
+        total = self.shape[0] if len(self.shape) == 3 else 1
         if total <= count:
             return slice(0, total)
-        if middle is None:
-            spreads = np.nan_to_num(
-                checks.on_host(self.y[:: max(1, len(self.y) // _LOOKED_AT)]).astype(float),
-                posinf=0,
-                neginf=0,
-            ).std(axis=(0, 2))
+        if beam.travel:
+            levels, half = beam.levels(), min(beam.rows, beam.travel) / 2
+            inner = np.flatnonzero(abs(levels - levels.mean()) <= np.ptp(levels) / 2 - half)
+            views = (
+                inner[:: max(1, len(inner) // _LOOKED_AT**2)] if inner.size else [len(levels) // 2]
+            )
+            spreads = _finite(self.y[:, beam.rows // 2][views]).std(axis=1)
+            middle = levels[views][spreads.argmax()] - self.first_slice
+        elif middle is None:
+            spreads = _finite(self.y[:: max(1, len(self.y) // _LOOKED_AT)]).std(axis=(0, 2))
             middle = np.convolve(spreads, np.ones(count), "valid").argmax() + (count - 1) / 2
         first = int(np.clip(round(middle - (count - 1) / 2), 0, total - count))
         return slice(first, first + count)
@@ -139,7 +182,12 @@ class Scan:
         )
 
     def direct(self, kernels: Kernels) -> Array:
-        """The filtered backprojection."""
+        """The filtered backprojection, which for a helix is made slice by slice."""
+        if self.beam.travel:
+            x = kernels.xp.empty(self.volume_shape, dtype=self.dtype)
+            for z in range(len(x)):
+                x[z] = self._rebinned(z, z + 1).loaded().direct(kernels).reshape(x.shape[1:])
+            return x
         rays = backprojection.filtered(self.y, self.weights > 0, self.beam)
         x = kernels.Projector(self.beam, self.dtype).adjoint(kernels.put(rays, self.dtype), True)
         slices = x.reshape(-1, self.beam.columns, self.beam.columns)
@@ -165,7 +213,7 @@ class Scan:
         return np.take_along_axis(held, places, axis=2)[blocks]
 
     def stiffness(self) -> float:
-        return float(self.weights.mean()) * len(self.y) * 0.7
+        return float(self.weights.mean()) * len(self.y) * self.beam.rows / self.beam.slices * 0.7
 
     def noise(self) -> float:
         y = np.where(self.weights > 0, self.y, np.nan)
@@ -176,3 +224,7 @@ class Scan:
 def glimpse(y: Array) -> np.ndarray:
     """Some rows of some views."""
     return checks.on_host(y[tuple(slice(None, None, max(1, n // _LOOKED_AT)) for n in y.shape[:2])])
+
+
+def _finite(y: Array) -> np.ndarray:
+    return np.nan_to_num(checks.on_host(y).astype(float), posinf=0, neginf=0)

@@ -44,9 +44,9 @@ def tiling(scan: Scan, settings: Settings, budget: float, *, stretch: bool = Fal
 
 
 def halo(scan: Scan, settings: Settings) -> int:
-    rows = scan.typical_rows(1)
+    rows = scan.typical_slices(1)
     one = cropped(settings, (rows, slice(None), slice(None))).but(initial=None, device="cpu")
-    strength = run.Reconstruction(scan.rows(rows.start, rows.stop), one).relative_strength
+    strength = run.Reconstruction(scan.slices(rows.start, rows.stop), one).relative_strength
     strength *= 1 if one.kappa is None else float(checks.on_host(one.kappa).max()) ** 2
     return min(scan.beam.rows, math.ceil(_HALO * math.sqrt(max(strength, 1))))
 
@@ -68,7 +68,7 @@ def delayed_slab(
 ) -> Any:
     """A Dask task that gives a slab's core, and its outcome."""
     own, settings = (
-        scan.rows(block.outer[0].start, block.outer[0].stop),
+        scan.slices(block.outer[0].start, block.outer[0].stop),
         cropped(settings, block.outer),
     )
     if block.core != block.outer:

@@ -53,9 +53,9 @@ def choose(measurement: Measurement, settings: Settings) -> Settings:
 def _sample(measurement: Measurement, settings: Settings) -> tuple[Any, Settings]:
     settings = settings.but(initial=None, tol=_TRIAL_TOL, max_iterations=measurement.trial_passes)
     if isinstance(measurement, Scan) and len(measurement.shape) == 3:
-        rows = measurement.typical_rows(_ROWS)
+        rows = measurement.typical_slices(_ROWS)
         settings = cropped(settings, (rows, slice(None), slice(None)))
-        measurement = measurement.rows(rows.start, rows.stop)
+        measurement = measurement.slices(rows.start, rows.stop)
     if isinstance(measurement, Scan):  # trials need no more, and are quicker in it
         measurement = dataclasses.replace(
             measurement, y=measurement.y.astype(np.float32), is_loaded=False

@@ -43,7 +43,8 @@ class ADU(Inversion):
         strength: float,
     ) -> None:
         """`strength` is beta over a typical one."""
-        overlaps, (views, _, columns) = projector.overlaps(), y.shape
+        overlaps, columns = projector.overlaps(), y.shape[-1]
+        views = max(1, y.size * columns // penalty.pixels)  # that see a voxel: few of a helix's
         stiffness = float((weights * overlaps).sum(dtype=np.float64)) / y.size
         factor = float(np.clip(_MU * strength**_MU_POWER, *_MU_LIMITS))
         super().__init__(penalty, kernels, factor * stiffness * views / columns or 1.0)

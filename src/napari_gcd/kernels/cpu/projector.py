@@ -18,22 +18,23 @@ class Projector:
     def __init__(self, beam: Beam, dtype: np.dtype) -> None:
         self._beam, self._dtype, cone = beam, dtype, beam.center_row is not None
         lanes = SHORT_LANES * (cone or beam.rows > 1)
-        self._slices = beam.rows if cone else max(1, lanes)
+        self._slices = beam.slices if cone else max(1, lanes)
         """In a stack."""
-        packs = -(-self._slices // SHORT_LANES)
+        packs = -(-beam.rows // SHORT_LANES) if cone else 1
         self._frame = Frame(
             beam.rows,
             beam.columns,
+            beam.slices,
             np.cos(beam.angles),
             np.sin(beam.angles),
+            beam.levels(),
             float(beam.center),
             beam.distance and 1 / beam.distance,
             beam.center_row,
             Fixed(beam.taps + (0 if lanes else beam.taps % 2)),
             Fixed(lanes),
-            packs * SHORT_LANES + GUARD,
         )
-        self._work = _WORK * beam.columns**2 * packs * (1 + 4 * cone)
+        self._work = _WORK * beam.columns**2 * packs * (1 + 2 * cone)
         """Of one stack and one view."""
         self._spare: list[np.ndarray] = []
 
@@ -63,7 +64,7 @@ class Projector:
         self._run(Course(mode, views, Rays(rays, None, None, None), 0.0), x)
 
     def _run(self, course: Course, x: np.ndarray) -> None:
-        firsts = range(0, self._beam.rows, self._slices)
+        firsts = range(0, self._frame.slices, self._slices)
         count = threads.worth(self._work * len(firsts) * len(course.views))
         for at in range(0, len(firsts), count):
             some = firsts[at : at + count]
@@ -97,7 +98,7 @@ class Projector:
         frame, pitch, voxels = self._frame, self._beam.columns, x
         if frame.lanes.value:
             pitch = -(-pitch // LANES) * LANES
-            size = LANES + frame.columns * pitch * frame.depth
+            size = LANES + frame.columns * pitch * frame.height
             voxels = self._spare.pop() if self._spare else aligned(size, self._dtype)[LANES:]
         back, sums = (
             aligned(n, self._dtype) for n in (frame.detector, bands * COPIES * frame.sums)
@@ -105,9 +106,9 @@ class Projector:
         if mode == Mode.OVERLAPS:
             rays = back[frame.ray(0, 0) : frame.ray(frame.columns, 0)]
             rays.reshape(frame.columns, -1)[:, : frame.rows] = 1
-        return Stack(voxels, pitch, (first, min(frame.rows, first + self._slices)), back, sums)
+        return Stack(voxels, pitch, (first, min(frame.slices, first + self._slices)), back, sums)
 
     def _notes(self) -> Shadows:
         frame, length = self._frame, -(-self._beam.columns // LANES) * LANES
-        sizes = frame.taps.value * length, length, max(frame.stride + GUARD, 2 * length)
+        sizes = frame.taps.value * length, length, max(frame.depth + GUARD, 2 * length)
         return Shadows(np.empty(length, np.int32), *(np.zeros(n, self._dtype) for n in sizes))

@@ -19,7 +19,6 @@ from napari_gcd.kernels.cpu.jit import (
     Variable,
     cast,
     filled,
-    gather,
     integers,
     load,
     loop,
@@ -39,7 +38,7 @@ from napari_gcd.model.checks import Array
 COPIES = 4
 """Neighbours add to copies of the detector in turn, so that none waits for the one before."""
 GUARD = SHORT_LANES
-"""The zeros on each side of a cone's column of voxels."""
+"""The zeros on each side of a cone's column of voxels, or of rays."""
 _UNROLLED_TAPS = 4
 
 
@@ -48,8 +47,10 @@ class Frame(NamedTuple):
 
     rows: Index
     columns: Index
+    slices: Index
     cosines: Array
     sines: Array
+    levels: Array
     center: Real
     nearness: Real | None
     """1 / distance."""
@@ -57,13 +58,21 @@ class Frame(NamedTuple):
     taps: Fixed
     lanes: Fixed
     """Of a stack's packs; 0 for a single slice."""
-    stride: Index
-    """From one pixel of a stack, or one column of a detector, to the next."""
 
     @property
     def depth(self) -> Index:
-        """`stride`, known in advance if it can be."""
-        return max(1, self.lanes.value) if self.center_row is None else self.stride
+        """From one column of a detector to the next."""
+        return self._stride(self.rows)
+
+    @property
+    def height(self) -> Index:
+        """From one pixel of a stack to the next."""
+        return self._stride(self.slices)
+
+    def _stride(self, count: Index) -> Index:
+        if self.center_row is None:
+            return max(1, self.lanes.value)
+        return -(-count // SHORT_LANES) * SHORT_LANES + GUARD
 
     @property
     def detector(self) -> Index:
@@ -160,52 +169,78 @@ def _spread(frame: Frame, shadows: Shadows, c: Index, values: Pack, sums: Buffer
         store(sums, at, load(sums, at, frame.lanes.value) + weight * values)
 
 
-def back(frame: Frame, shadows: Shadows, rays: Buffer, voxels: Buffer, filtered: bool) -> None:
-    """Add to a row of a stack what a detector's `rays` give it."""
+def back(
+    frame: Frame,
+    shadows: Shadows,
+    view: Index,
+    rays: Buffer,
+    voxels: Buffer,
+    filtered: bool,
+    fresh: bool,
+) -> None:
+    """Add to a row of a stack what a detector's `rays` give it. If `fresh`, the voxels that they
+    reach start from zero."""
     if not frame.lanes.value:
+        for at in loop(0, frame.columns, LANES) if fresh else ():
+            write(voxels, at, frame.columns, filled(voxels, 0))
         return _back_to_slice(frame, shadows, rays, voxels)
+    zero, level = cast(0, voxels.code, SHORT_LANES), frame.levels[view]
     for c in loop(frame.columns):
-        own = voxels.after(c * frame.depth)
+        own = voxels.after(c * frame.height)
         if frame.center_row is None:
-            store(own, 0, _added(frame, shadows, c, rays, load(own, 0, frame.lanes.value)))
+            start = zero if fresh else load(own, 0, SHORT_LANES)
+            store(own, 0, _added(frame, shadows, c, rays, start))
             continue
-        column, zero = shadows.column.after(GUARD), cast(0, own.code, SHORT_LANES)
+        column, magnification = shadows.column.after(GUARD), cast(shadows.magnifications[c], "d")
         for at in loop(0, frame.rows, SHORT_LANES):
             store(column, at, _added(frame, shadows, c, rays.after(at), zero))
-        magnification = filled(zero, shadows.magnifications[c])
-        for at, z in _heights(frame, own):
-            place = frame.center_row + magnification * (z - 0.5 * (frame.rows - 1))
-            width = filled(z, 1) if filtered else magnification
-            inverse = 1 / width
-            first, shape = _triangle(place, width, inverse, frame.rows, frame.taps.value)
-            running = Variable(load(own, at, SHORT_LANES))
-            for tap in _taps(frame):
-                running.value += shape(tap) * gather(column, clip(first + tap, -1, frame.rows))
-            store(own, at, where(z < frame.rows, running.value, 0))
+        origin, width = frame.center_row - magnification * level, 1.0 if filtered else magnification
+        first, last = (
+            cast(clip((edge - origin) / magnification + 1, 0, frame.slices), "q")
+            for edge in (-width, frame.rows - 1 + width)
+        )
+        for z, values in _resampled(column, frame.rows, origin, magnification, width, first, last):
+            values = where(integers(range(SHORT_LANES)) < frame.slices - z, values, 0)
+            store(own, z, values if fresh else values + load(own, z, SHORT_LANES))
 
 
-def forward(frame: Frame, shadows: Shadows, voxels: Buffer, sums: Buffer) -> None:
+def forward(frame: Frame, shadows: Shadows, view: Index, voxels: Buffer, sums: Buffer) -> None:
     """Add the projection of a row of a stack to the copies of a detector."""
     if not frame.lanes.value:
         return _forward_from_slice(frame, shadows, voxels, sums)
+    level = frame.levels[view]
     for c in loop(frame.columns):
-        own = voxels.after(c * frame.depth)
+        own = voxels.after(c * frame.height)
         if frame.center_row is None:
-            _spread(frame, shadows, c, load(own, 0, frame.lanes.value), sums)
+            _spread(frame, shadows, c, load(own, 0, SHORT_LANES), sums)
             continue
-        shrinking = 1 / shadows.magnifications[c]
-        for at, row in _heights(frame, own):
-            z = (row - frame.center_row) * shrinking + 0.5 * (frame.rows - 1)
-            z = clip(z, -1, frame.rows)
-            below = cast(z + 1, "i") - 1
-            lower, upper = gather(own, below), gather(own.after(1), below)
-            values = lower + (z - cast(below, z.code)) * (upper - lower)
-            _spread(frame, shadows, c, values, sums.after(at))
+        shrinking = 1 / cast(shadows.magnifications[c], "d")
+        origin = level - shrinking * frame.center_row
+        for row, values in _resampled(own, frame.slices, origin, shrinking, 1.0, 0, frame.rows):
+            _spread(frame, shadows, c, values, sums.after(row))
 
 
-def _heights(frame: Frame, like: Buffer) -> Iterator[tuple[Index, Pack]]:
-    for at in loop(0, frame.rows, SHORT_LANES):
-        yield at, cast(integers(range(SHORT_LANES)) + at, like.code)
+def _resampled(
+    source: Buffer, size: Index, origin: Real, step: Real, width: Real, first: Index, last: Index
+) -> Iterator[tuple[Index, Pack]]:
+    """A loop over packs of n from `first` to `last`, with the sums of `source` under triangles of
+    this half `width` around origin + step n. `source` has `size` values between guards.
+
+    The step is near 1, so a few plain loads, each one further on, hold all that the lanes need.
+    That is several times quicker than gathering.
+    """
+    lanes, drift = cast(integers(range(SHORT_LANES)), source.code), (step - 1) * (SHORT_LANES - 1)
+    count = cast(2 * width + abs(drift), "q") + 1
+    lag, leads, inverse = minimum(drift, 0) - width, lanes * (step - 1), filled(lanes, 1 / width)
+    for n in loop(first, last, SHORT_LANES):
+        place = origin + step * n
+        start = cast(maximum(place + (lag + GUARD), 0), "q") + (1 - GUARD)
+        offset, running = Variable(leads + (place - start)), Variable(filled(lanes, 0))
+        for at in loop(start, minimum(start + count, size)):
+            weight = maximum(filled(lanes, 0), 1 - abs(offset.value) * inverse)
+            running.value += weight * load(source, at, SHORT_LANES)
+            offset.value -= 1
+        yield n, running.value
 
 
 def _back_to_slice(frame: Frame, shadows: Shadows, rays: Buffer, voxels: Buffer) -> None:

@@ -74,28 +74,28 @@ def steps(
 ) -> None:
     """Take the `rows` of one `band` through a `span` of steps. After each, unless `bands` is 0,
     exchange the sums of so many."""
-    mode, views, filtered = course.mode, course.views, course.mode == Mode.FILTERED
-    sums, length = stack.sums.after(band * COPIES * frame.sums), stack.pitch * frame.depth
+    mode, views = course.mode, course.views
+    filtered, fresh = mode == Mode.FILTERED, mode == Mode.OVERLAPS
+    sums, length = stack.sums.after(band * COPIES * frame.sums), stack.pitch * frame.height
     for step in loop(*span):
-        earlier = step if mode == Mode.OVERLAPS else step - 1
+        earlier = step if fresh else step - 1
         for row in loop(*rows):
             voxels = stack.voxels.after(row * length)
-            for at in loop(0, length, LANES) if mode == Mode.OVERLAPS else ():
-                write(voxels, at, length, filled(voxels, 0))
             if mode != Mode.FORWARD:
                 with when((earlier >= 0) & (earlier < views.size)):
-                    shadows.find(frame, notes, views[earlier], row, filtered, 1)
-                    shadows.back(frame, notes, stack.back, voxels, filtered)
+                    shadows.find(frame, notes, view := views[earlier], row, filtered, 1)
+                    shadows.back(frame, notes, view, stack.back, voxels, filtered, fresh)
             if mode.projects:
                 with when(step < views.size):
-                    shadows.find(frame, notes, views[step], row, False, COPIES)
-                    shadows.forward(frame, notes, voxels, sums)
+                    shadows.find(frame, notes, view := views[step], row, False, COPIES)
+                    shadows.forward(frame, notes, view, voxels, sums)
         with when((bands > 0) & (step < views.size)):
             _exchange(frame, course, stack, views[step], bands)
 
 
 def _exchange(frame: Frame, course: Course, stack: Stack, view: Index, bands: Index) -> None:
-    sums, rays, (first, last) = stack.sums, course.rays, stack.slices
+    sums, rays = stack.sums, course.rays
+    first, last = stack.slices if frame.center_row is None else (0, frame.rows)
     for copy in loop(1, bands * COPIES) if course.mode.projects else ():
         for at in loop(0, frame.sums, LANES):
             store(sums, at, load(sums, at) + load(sums, copy * frame.sums + at))
@@ -131,8 +131,8 @@ def restack(frame: Frame, stack: Stack, x: Buffer, rows: Range, inward: bool) ->
             starts = [((z + n) * side + row) * side for n in eight]
             ends = [start + where(z + n < last, side, 0) for n, start in enumerate(starts)]
             for c in loop(0, side, LANES):
-                voxels = stack.voxels.after((row * stack.pitch + c) * frame.depth + z - first)
-                places = [[(half + n) * frame.depth for n in eight] for half in (0, SHORT_LANES)]
+                voxels = stack.voxels.after((row * stack.pitch + c) * frame.height + z - first)
+                places = [[(half + n) * frame.height for n in eight] for half in (0, SHORT_LANES)]
                 if inward:
                     packs = [or_zero(read(x, s + c, e)) for s, e in zip(starts, ends, strict=True)]
                     for half, own in zip((0, SHORT_LANES), places, strict=True):

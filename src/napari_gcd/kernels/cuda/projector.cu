@@ -2,20 +2,19 @@
 // voxels, and a thread for each voxel adds up rays. They take their weights from one formula.
 
 struct Beam {
-    const real *cosines, *sines;
-    integer rows, columns, taps;
+    const real *cosines, *sines, *levels;
+    integer rows, columns, slices, taps;
     real center, nearness;  // 1 / distance, or 0 for a parallel beam
     bool cone;
     real center_row;
 
     INLINE real half() const { return real(0.5) * (columns - 1); }
-    INLINE real middle() const { return real(0.5) * (rows - 1); }
 };
 
 #define BEAM_PARAMETERS                                                                        \
-    const real *cosines, const real *sines, integer rows, integer columns, integer taps, real center, \
-    real nearness, integer cone, real center_row
-#define BEAM Beam{cosines, sines, rows, columns, taps, center, nearness, cone != 0, center_row}
+    const real *cosines, const real *sines, const real *levels, integer rows, integer columns, \
+    integer slices, integer taps, real center, real nearness, integer cone, real center_row
+#define BEAM Beam{cosines, sines, levels, rows, columns, slices, taps, center, nearness, cone != 0, center_row}
 
 INLINE real triangle(real offset, real width) { return larger(0, 1 - fabs(offset) / width); }
 
@@ -51,9 +50,9 @@ INLINE real ray_sum(const Beam &b, const real *image, integer view, integer row,
                 sum += weight * voxels[row * plane];
                 continue;
             }
-            const real z = (row - b.center_row) / s.magnification + b.middle();
+            const real z = (row - b.center_row) / s.magnification + b.levels[view];
             for (integer k = (integer)floor(z), last = k + 1; k <= last; k++)
-                if (k >= 0 && k < b.rows) sum += weight * triangle(z - k, 1) * voxels[k * plane];
+                if (k >= 0 && k < b.slices) sum += weight * triangle(z - k, 1) * voxels[k * plane];
         }
     }
     return sum;
@@ -61,7 +60,7 @@ INLINE real ray_sum(const Beam &b, const real *image, integer view, integer row,
 
 INLINE real voxel_sum(const Beam &b, const real *rays, integer view, integer z, integer r, integer c, bool filtered) {
     const Shadow s = shadow(b, view, r, c, filtered);
-    const real place = b.cone ? b.center_row + s.magnification * (z - b.middle()) : real(z);
+    const real place = b.cone ? b.center_row + s.magnification * (z - b.levels[view]) : real(z);
     const real width = b.cone && !filtered ? s.magnification : real(1);
     const integer top = (integer)floor(place - width) + 1, left = (integer)floor(s.place - s.width) + 1;
     real sum = 0;
@@ -79,10 +78,12 @@ KERNEL project(BEAM_PARAMETERS, const real *image, real *rays, integer first, in
         rays[((first + n) * rows + row) * columns + column] = ray_sum(b, image, first + n, row, column);
 }
 
-// Add those views to the image. `rays` starts with the first of them.
-KERNEL backproject(BEAM_PARAMETERS, real *image, const real *rays, integer filtered, integer first, integer last) {
+// Add those views to the slices from `low` to `high`. `rays` starts with the first of them.
+KERNEL backproject(BEAM_PARAMETERS, real *image, const real *rays, integer filtered, integer first, integer last,
+                   integer low, integer high) {
     const Beam b = BEAM;
-    ALONG(z, z, rows) ALONG(r, y, columns) ALONG(c, x, columns) {
+    ALONG(n, z, high - low) ALONG(r, y, columns) ALONG(c, x, columns) {
+        const integer z = low + n;
         real sum = 0;
         for (integer view = first; view < last; view++)
             sum += voxel_sum(b, rays + (view - first) * rows * columns, view, z, r, c, filtered);

@@ -17,14 +17,17 @@ class Projector:
         self._beam, self._dtype = beam, dtype
         self._arguments = (
             *(cupy.asarray(function(beam.angles), dtype=dtype) for function in (np.cos, np.sin)),
+            cupy.asarray(beam.levels(), dtype=dtype),
             beam.rows,
             beam.columns,
+            beam.slices,
             beam.taps,
             float(beam.center),
             1 / beam.distance if beam.distance else 0.0,
             beam.center_row is not None,
             float(beam.center_row or 0),
         )
+        self._reaches = _reaches(beam)
 
     def forward(self, x: Array) -> Array:
         out = cupy.empty(self._beam.shape, dtype=self._dtype)
@@ -37,19 +40,22 @@ class Projector:
         x = cupy.zeros(self._beam.volume_shape, dtype=self._dtype)
         back = self._backprojection(x)
         for first in range(0, len(rays), _VIEWS_AT_ONCE):
-            back(rays[first:], filtered, first, min(len(rays), first + _VIEWS_AT_ONCE))
+            last = min(len(rays), first + _VIEWS_AT_ONCE)
+            lows, highs = zip(*self._reaches[first:last], strict=True)
+            back(rays[first:], filtered, first, last, min(lows), max(highs))
         return x
 
     def overlaps(self) -> Array:
         beam = self._beam
         if beam.center_row is None and beam.rows > 1:
             return Projector(beam._replace(rows=1), self._dtype).overlaps()
-        x, out = (cupy.empty(shape, dtype=self._dtype) for shape in (beam.volume_shape, beam.shape))
+        x = cupy.zeros((beam.slices, beam.columns, beam.columns), dtype=self._dtype)
+        out = cupy.empty(beam.shape, dtype=self._dtype)
         ones = cupy.ones(beam.shape[1:], dtype=self._dtype)
         back, project = self._backprojection(x), self._over_rays("project", 1, x, out)
-        for view in range(len(out)):
-            x.fill(0)
-            back(ones, False, view, view + 1)
+        for view, (low, high) in enumerate(self._reaches):
+            x[low:high].fill(0)
+            back(ones, False, view, view + 1, low, high)
             project(view, view + 1)
         return out
 
@@ -59,7 +65,7 @@ class Projector:
         back = self._backprojection(x)
         for view in views.tolist():
             update(view)
-            back(change, False, view, view + 1)
+            back(change, False, view, view + 1, *self._reaches[view])
 
     def _over_rays(self, name: str, views: int, *arguments: Any) -> Launch:
         return self._launch(name, (views, *self._beam.shape[1:]), *arguments)
@@ -70,3 +76,14 @@ class Projector:
     def _launch(self, name: str, shape: tuple[int, ...], *arguments: Any) -> Launch:
         variant = Variant("projector", self._dtype)
         return over_places(variant, name, shape, *self._arguments, *arguments)
+
+
+def _reaches(beam: Beam) -> list[list[int]]:
+    """For each view, a range of slices that holds all that its rays touch."""
+    if beam.center_row is None or beam.distance is None:
+        return [[0, beam.slices]] * len(beam.angles)
+    half_diagonal = beam.columns / np.sqrt(2) / beam.distance
+    edges = np.array([-1, beam.rows]) - beam.center_row
+    heights = np.outer(edges, [1 - half_diagonal, 1 + half_diagonal])
+    ends = beam.levels()[:, None] + [heights.min() - 1, heights.max() + 2]
+    return ends.clip(0, beam.slices).astype(int).tolist()

@@ -23,7 +23,7 @@ class VolumeLayer:
 
     def show(self, volume: Volume, source: Any) -> None:
         viewer, image = self._viewer, volume.image
-        corner = (volume.first_row, 0, 0)[-image.ndim :]
+        corner = (volume.first_slice, 0, 0)[-image.ndim :]
         if self.layer not in viewer.layers or source is not self._source:
             self.leave()
         moved = self.layer is None or (self.layer.data.shape, tuple(self.layer.translate)) != (
@@ -81,5 +81,5 @@ class VolumeLayer:
     def _look_at(self, volume: Volume) -> None:
         viewer, shape = self._viewer, volume.image.shape
         if len(shape) == 3:
-            viewer.dims.set_point(viewer.dims.ndim - 3, volume.first_row + shape[0] // 2)
+            viewer.dims.set_point(viewer.dims.ndim - 3, volume.first_slice + shape[0] // 2)
         viewer.reset_view()

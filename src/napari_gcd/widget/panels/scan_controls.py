@@ -1,5 +1,6 @@
 """The controls of the reconstruction widget, and what they ask for."""
 
+import contextlib
 import re
 from typing import Any
 
@@ -24,7 +25,8 @@ _ROWS = {
     "kind": ("Beam", "Parallel at a synchrotron, a cone in a laboratory scanner."),
     "lengths": (
         "Distances",
-        "From the axis to the source, from the axis to the detector, and the detector's pitch.",
+        "From the axis to the source, from the axis to the detector, and a detector pixel's size. "
+        "For a helical cone beam, also the travel in one turn.",
     ),
     "center": ("Axis", "The detector column of the rotation axis. If it is off, edges show arcs."),
     "beta": ("Strength", "Larger removes more noise and streaks."),
@@ -122,14 +124,15 @@ class ScanControls(QWidget):
     def _lengths(self) -> tuple[float, ...]:
         if self.kind.value is ParallelBeam:
             return ()
-        try:
-            source, detector, pixel = map(float, re.findall(r"[^\s,;]+", self.lengths.value))
-        except ValueError:
-            raise ValueError(
-                "Type three distances in one unit: from the axis to the source, from the axis to "
-                "the detector, and from one detector pixel to the next."
-            ) from None
-        return source, detector, pixel
+        with contextlib.suppress(ValueError):
+            lengths = tuple(map(float, re.findall(r"[^\s,;]+", self.lengths.value)))
+            if len(lengths) == 3 or (len(lengths) == 4 and self.kind.value is ConeBeam):
+                return lengths
+        raise ValueError(
+            "Type three distances in one unit: from the axis to the source, from the axis to the "
+            "detector, and from one detector pixel to the next. For a helical cone beam, add the "
+            "travel in one turn."
+        )
 
     def _show_lengths(self) -> None:
         for widget in (self.lengths.native, self._form.labelForField(self.lengths.native)):

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import math
 import time
 from typing import Any, NamedTuple
 
@@ -35,7 +36,7 @@ class ScanRequest(NamedTuple):
     """Radians, or what the user typed."""
     kind: type
     lengths: tuple[float, ...]
-    """The arguments of the geometry `kind` between the angles and the center."""
+    """The two distances and the pixel size of the geometry `kind`, and then a helix's pitch."""
     center: float | None
     options: dict[str, Any]
     whole: bool
@@ -57,7 +58,7 @@ class Found(NamedTuple):
 
 class Volume(NamedTuple):
     image: np.ndarray
-    first_row: int
+    first_slice: int
     whole: bool
     geometry: Scanner
     outcome: Outcome | None
@@ -94,19 +95,22 @@ class Session:
                 center, self.notice = scan.beam.center, str(error)
             self.events.append(Found({"center": center}))
             scan, geometry = self._scan_for(request._replace(center=center))
-        whole = request.whole or len(scan.y) * np.prod(scan.shape, dtype=float) <= _SMALL
-        rows = scan.typical_rows(scan.beam.rows if whole else _PREVIEW_ROWS)
-        whole = rows == slice(0, scan.beam.rows)
+        if scan.beam.climb and (doubt := scan.doubt_of_geometry()):
+            self.notice = doubt
+        whole = request.whole or math.prod(scan.beam.shape) * scan.beam.columns <= _SMALL
+        rows = scan.typical_slices(scan.beam.slices if whole else _PREVIEW_ROWS)
+        whole = rows == slice(0, scan.beam.slices)
         part, settings = (
-            scan if whole else scan.rows(rows.start, rows.stop),
+            scan if whole else scan.slices(rows.start, rows.stop),
             settings_for(scan, request.options),
         )
         part = part.with_room()
+        first = rows.start + whole * (scan.shape[0] - part.shape[0]) // 2  # a helix loses its ends
 
         def show(outcome: Outcome | None) -> None:
             image = np.array(checks.on_host(run.image()))
             self.events.append(
-                Volume(image, rows.start, whole, geometry, outcome, bool(outcome) and run.finished)
+                Volume(image, first, whole, geometry, outcome, bool(outcome) and run.finished)
             )
 
         place = geometry.center, rows, settings.potential, settings.device
@@ -153,5 +157,9 @@ class Session:
             angles = angles_from(angles, len(y)) if isinstance(angles, str) else angles
             self._request, self._measured = request, (y, weights, angles)
         y, weights, angles = self._measured
-        geometry = request.kind(angles, *request.lengths, request.center)
+        lengths, helical = request.lengths[:3], request.lengths[3:]
+        if helical:
+            geometry = request.kind(np.unwrap(angles), *lengths, request.center, None, *helical)
+        else:
+            geometry = request.kind(angles, *lengths, request.center)
         return Scan.of(y, geometry, weights), geometry

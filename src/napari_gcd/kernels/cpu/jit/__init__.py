@@ -8,7 +8,6 @@ kernel can therefore be compiled for just the options in use, when a user first 
 from napari_gcd.kernels.cpu.jit.arrays import (
     Buffer,
     aligned,
-    gather,
     load,
     prefetch,
     read,

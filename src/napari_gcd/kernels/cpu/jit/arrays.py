@@ -53,16 +53,6 @@ def store(array: Buffer, at: Index, values: Pack) -> None:
     emit(f"store {cast(values, array.code)}, {array.address(at)}, align 4")
 
 
-def gather(array: Buffer, places: Pack) -> Pack:
-    """The elements at a pack of indices."""
-    blank, addresses = cast(0, array.code, places.lanes), f"<{places.lanes} x ptr>"
-    found = assign(f"getelementptr {TYPES[array.code]}, {array.address(0)}, {places}")
-    operands = f"{addresses} {found}", "i32 4", cast(True, "?", places.lanes), blank
-    return blank.made(
-        call(f"masked.gather.{blank.suffix}.v{places.lanes}p0", blank.type, *operands)
-    )
-
-
 def _before(at: Index, end: Index) -> Mask:
     return integers(range(LANES)) < maximum(end - at, 0)
 

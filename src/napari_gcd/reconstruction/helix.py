@@ -1,0 +1,55 @@
+"""Two ways to treat a helical scan as a simpler one, for its start, its trials and its axis."""
+
+import math
+
+import numpy as np
+import scipy
+
+from napari_gcd.model.geometry import Beam
+
+_PAIRED_VIEWS, _PAIRED_COLUMNS = 64, 128  # enough to average the noise away
+
+
+def rebinning(beam: Beam, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:
+    """The views that see some slices, and in each the row that crosses each slice at the axis.
+
+    These make a fan-beam scan, but for the tilt of the rays. If the views fall short of a short
+    scan, the outermost rows of the next ones stand in.
+    """
+    assert beam.center_row is not None
+    levels, least = beam.levels(), abs(beam.climb) * beam.short_scan / 2
+    middle = (first + last - 1) / 2 + beam.center_row - (beam.rows - 1) / 2
+    seen = abs(levels - middle) <= beam.rows / 2
+    distances = abs(levels - np.clip(middle, levels.min() + least, levels.max() - least))
+    views = np.flatnonzero(seen | (distances <= max(least, distances.min())))
+    rows = np.arange(first, last) + (beam.center_row - levels[views, None])
+    return views, np.rint(rows).clip(0, beam.rows - 1).astype(int)
+
+
+def mismatch(y: np.ndarray, beam: Beam, center: float) -> float:
+    """The share of their variance by which the lines that are measured twice differ, if the axis
+    is at `center`. They join two places of the source, less than a turn apart.
+
+    `y` has its views in the order of their angles.
+    """
+    assert beam.center_row is not None and beam.distance is not None
+    reach, views = min(center, beam.columns - 1 - center), np.arange(len(y))
+    offsets = np.linspace(-reach, reach, _PAIRED_COLUMNS)
+    fan = np.arctan(offsets / beam.distance)
+    turn = math.pi - 2 * fan
+    rise = beam.climb * turn / (2 * np.cos(fan) ** 2)
+    count = np.searchsorted(beam.angles, beam.angles[-1] - turn.min())
+    own = views[: max(1, count) : max(1, count // _PAIRED_VIEWS), None]
+    opposite = np.interp(beam.angles[own] + turn, beam.angles, views, right=np.nan)
+    a, b = (
+        scipy.ndimage.map_coordinates(
+            y,
+            np.array(
+                np.broadcast_arrays(view, beam.center_row + side * rise, center + side * offsets)
+            )[:, np.isfinite(opposite)],
+            order=1,
+            mode="nearest",
+        )
+        for view, side in ((own, 1), (opposite, -1))
+    )
+    return float((np.var(a - b) + 1e-12) / (np.var(a) + np.var(b) + 1e-12)) if a.size else 1.0
