@@ -11,6 +11,7 @@ from napari_gcd import ConeBeam, cli, project, reconstruct
 from napari_gcd.files import formats
 from napari_gcd.kernels import cpu
 from napari_gcd.reconstruction.center import find_center
+from napari_gcd.reconstruction.helix import counted_on
 from napari_gcd.reconstruction.scan import Scan
 
 ANGLES, COLUMNS, CENTER, PHOTONS = turn(100, 5 * np.pi), 40, 20.3, 20_000
@@ -64,8 +65,27 @@ def test_the_command_writes_only_slices_that_are_right(tmp_path, capsys):
         (helix(20), "half a turn"),
         (helix(8, ANGLES % (2 * np.pi)), "unwrap"),
         (helix(0.1, np.degrees(ANGLES)), "degrees"),
+        (helix(0.008), "under half a voxel"),
+        (helix(0), "give its pitch"),
+        (ConeBeam(ANGLES / 2.5, 40, 40, center_row=0.5), "first 3 slices"),
     ],
 )
 def test_a_helix_that_does_not_fit_is_warned_of(geometry, words):
     with pytest.warns(UserWarning, match=words):
         reconstruct(measured(8, 8)[0], geometry, **ONCE)
+
+
+def test_only_angles_that_start_again_are_unwrapped(rng):
+    for angles in (ANGLES, -ANGLES):
+        np.testing.assert_allclose(counted_on(angles % (2 * np.pi)), angles, atol=1e-12)
+    for angles in (
+        np.delete(ANGLES, range(30, 55)),
+        rng.permutation(ANGLES),
+        rng.permutation(ANGLES[:40]),
+    ):
+        assert np.array_equal(counted_on(angles), angles)
+
+
+def test_the_axis_of_a_circle_that_is_scanned_three_times_is_found():
+    y = scan(angles := turn(150, 6 * np.pi), COLUMNS, 2, center=CENTER, distance=80)
+    assert find_center(Scan.of(y, helix(0, angles, None), None)) == pytest.approx(CENTER, abs=0.2)

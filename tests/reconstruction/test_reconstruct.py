@@ -156,6 +156,12 @@ def test_types_and_shapes_follow_the_input_which_is_left_alone():
         (lambda y, g: reconstruct(np.broadcast_to(0.0, (10, 9000, 9000)), g), MemoryError, "slabs"),
         (lambda y, g: project(y, g), ValueError, "square"),
         (lambda y, g: ConeBeam(g.angles, 90, 9, pitch=np.inf), ValueError, "pitch"),
+        (lambda y, g: reconstruct(y, ConeBeam(g.angles, 90, 9, pitch=99)), ValueError, "unit of"),
+        (
+            lambda y, g: reconstruct(y, ConeBeam(g.angles, 90, 9, 1, 7, 40)),
+            ValueError,
+            "center_row",
+        ),
         (lambda y, g: project(y.T @ y, ConeBeam(g.angles, 90, 9, pitch=9)), ValueError, "travels"),
     ],
 )

@@ -17,7 +17,7 @@ from napari_gcd.files.picture import Axis
 from napari_gcd.model import checks
 from napari_gcd.model.geometry import ConeBeam, FanBeam, ParallelBeam, Scanner
 from napari_gcd.model.settings import DEFAULTS, Settings
-from napari_gcd.reconstruction import counts
+from napari_gcd.reconstruction import counts, helix
 from napari_gcd.reconstruction.api import OPTIONS, OWN_DEFAULTS, settings_for
 from napari_gcd.reconstruction.center import find_center
 from napari_gcd.reconstruction.doubts import about_angles
@@ -148,10 +148,9 @@ def _reconstruct(arguments: argparse.Namespace) -> str:
     if weights is None and arguments.counts is None:
         _say(arguments, "It is taken to hold line integrals. If not, pass --counts or --flats.")
     if not arguments.pitch and about_angles(np.asarray(raw.angles)):
-        show_error(
-            f"warning: {arguments.scan}: Its angles make over two turns. "
-            "If they are degrees, pass --angles."
-        )
+        remedies = " If they are degrees, pass --angles." * (not arguments.angles)
+        remedies += " If it is helical, pass --pitch." * (arguments.source_distance is not None)
+        show_error(f"warning: {arguments.scan}: Its angles make over two turns.{remedies}")
     rows = range(y.shape[1])[arguments.rows or slice(None)]
     if not rows:
         raise ValueError(f"--rows leaves none of its {y.shape[1]} rows. Give some of those.")
@@ -222,9 +221,11 @@ def _geometry(arguments: argparse.Namespace, raw: scans.RawScan, rows: range) ->
     if (count := raw.frames.shape[1]) == 1 and not arguments.pitch:
         return FanBeam(raw.angles, *lengths, arguments.center)
     level = (count - 1) / 2 if arguments.center_row is None else arguments.center_row
+    if not -0.5 <= level <= count - 0.5:
+        raise ValueError(f"--center-row is off the detector. Give a row from 0 to {count - 1}.")
     if abs(level - (rows.start + rows.stop - 1) / 2) > len(rows) / 2:
         raise ValueError(f"A cone's --rows must lie around its level row, {level:g}.")
-    angles = np.unwrap(np.asarray(raw.angles)) if arguments.pitch else raw.angles
+    angles = helix.counted_on(np.asarray(raw.angles)) if arguments.pitch else raw.angles
     return ConeBeam(angles, *lengths, arguments.center, level - rows.start, arguments.pitch or 0)
 
 

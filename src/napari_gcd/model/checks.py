@@ -77,13 +77,13 @@ def result_dtype(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.float64 if dtype.kind == "f" and dtype.itemsize == 8 else np.float32)
 
 
-def fits(name: str, array: Array, shape: tuple[int, ...]) -> None:
+def fits(name: str, array: Array, shape: tuple[int, ...], whose: str = "the image's") -> None:
     """Check that `array` broadcasts to an image of `shape`."""
     sizes = zip(reversed(array.shape), reversed(shape), strict=False)
     if array.ndim > len(shape) or any(own not in (1, full) for own, full in sizes):
         raise ValueError(
-            f"{name} has shape {tuple(array.shape)}, which does not broadcast to the image's "
-            f"{shape}. Give it the image's shape, or length 1 along the axes that it lacks."
+            f"{name} has shape {tuple(array.shape)}, which does not broadcast to {whose} "
+            f"{shape}. Give it that shape, or length 1 along the axes that it lacks."
         )
 
 

@@ -11,6 +11,7 @@ from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
 
 _CLEARANCE = 1.05  # times the volume's half diagonal: nearer, a voxel's shadow has no bound
+_STEEPEST = 10  # detector heights in a turn: beyond, a slice is seen for under 36 degrees
 
 
 class Beam(NamedTuple):
@@ -198,8 +199,18 @@ def beam_of(geometry: Scanner, rows: int, columns: int) -> Beam:
             )
     if isinstance(geometry, ConeBeam):
         middle = geometry.center_row
+        if middle is not None and not -0.5 <= middle <= rows - 0.5:
+            raise ValueError(
+                f"center_row={middle:g} is off the detector. Give the row that is level with the "
+                f"source, from 0 to {rows - 1}."
+            )
         beam = beam._replace(
             center_row=(rows - 1) / 2 if middle is None else middle,
             climb=geometry.pitch / voxel_size(geometry) / (2 * math.pi),
         )
+        if (pitch := abs(beam.climb) * 2 * math.pi) > _STEEPEST * rows:
+            raise ValueError(
+                f"The source travels {pitch:.3g} voxels in a turn, and the detector is {rows} "
+                "high. Give pitch in the unit of pixel_size."
+            )
     return beam

@@ -124,8 +124,8 @@ def project(volume: Array, geometry: Scanner | FourierSampling, *, device: str =
             f"volume has the shape {x.shape}. It must be one square slice or a stack of them. "
             "Pad it with zeros."
         )
-    slices, travel = len(x) if x.ndim == 3 else 1, beam_of(geometry, 1, x.shape[-1]).travel
-    if slices <= travel:
+    slices = len(x) if x.ndim == 3 else 1
+    if slices <= (travel := beam_of(geometry, slices, x.shape[-1]).travel):
         raise ValueError(
             f"The source travels {travel} voxels, and the volume has {slices} slices. It needs one "
             "more for each row of the detector. Pad it, or check the pitch and the angles' unit."

@@ -27,7 +27,8 @@ def find_center(scan: Scan) -> float:
     sinogram = filled(sample.y, sample.weights > 0).astype(np.float64).mean(axis=1)[order]
     seen = sample.weights.any(axis=(1, 2))[order]
     sinogram, angles = sinogram[seen], angles[seen]
-    step = np.ptp(angles) / max(len(angles) - 1, 1)
+    span = np.ptp(scan.beam.angles)  # later turns may repeat the directions of the first
+    step = (span if span > 2 * np.pi else np.ptp(angles)) / max(len(angles) - 1, 1)
     turn = np.ptp(angles) + _REACH * step
     if len(angles) < 3 or turn < (np.pi if scan.beam.distance is None else 2 * np.pi):
         raise _too_short(angles)

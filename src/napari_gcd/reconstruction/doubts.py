@@ -16,19 +16,33 @@ _PHASE = 0.3  # radians at frequency zero, which noise does not explain
 
 
 def about_beam(beam: Beam) -> str:
-    if not beam.climb:
+    span, pitch = np.ptp(beam.angles), abs(beam.climb) * 2 * np.pi
+    if beam.center_row is None or span > max(_MANY_TURNS, _COARSE * len(beam.angles)):
         return about_angles(beam.angles)
-    span = np.ptp(beam.angles)
-    if span > max(_MANY_TURNS, _COARSE * len(beam.angles)):
-        return about_angles(beam.angles)
-    if span <= 2 * np.pi < np.ptp(np.unwrap(beam.angles)):
+    if not pitch:
+        doubt = about_angles(beam.angles)
+        return doubt and f"{doubt} If they are radians and the scan is helical, give its pitch."
+    if np.ptp(helix.counted_on(beam.angles)) > max(span, 2 * np.pi):
         return "The angles start again after a turn. A helix's must count on: apply numpy.unwrap."
-    if abs(beam.climb) * np.pi > beam.rows:
+    if not beam.travel:
+        return "The source travels under half a voxel in all. Check the unit of the pitch."
+    if pitch > 2 * beam.rows:
         return (
-            f"The source travels {abs(beam.climb) * 2 * np.pi:.3g} voxels in a turn, so the "
-            "detector sees no slice for half a turn. Give the pitch in the unit of the pixel size."
+            f"The source travels {pitch:.3g} voxels in a turn, and the detector is {beam.rows} "
+            "high, so it sees no slice for half a turn. Take more rows, or check the pitch's unit."
         )
     return ""
+
+
+def about_level(beam: Beam) -> str:
+    offset = 0 if beam.center_row is None else beam.center_row - (beam.rows - 1) / 2
+    if abs(offset) <= max(2, _EDGE * beam.rows):
+        return ""
+    return (
+        f"The volume is centred on center_row, so its {'last' if offset > 0 else 'first'} "
+        f"{abs(offset):.0f} slices are off the detector, and as many rows miss it. Pad the "
+        "projections with rows of NaN until center_row is their middle."
+    )
 
 
 def about_angles(angles: np.ndarray) -> str:

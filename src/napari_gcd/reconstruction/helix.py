@@ -1,4 +1,4 @@
-"""Two ways to treat a helical scan as a simpler one, for its start, its trials and its axis."""
+"""What only a helical scan needs: its angles, its slices as fan beams, and its repeated lines."""
 
 import math
 
@@ -8,6 +8,13 @@ import scipy
 from napari_gcd.model.geometry import Beam
 
 _PAIRED_VIEWS, _PAIRED_COLUMNS = 64, 128  # enough to average the noise away
+
+
+def counted_on(angles: np.ndarray) -> np.ndarray:
+    """`angles` with whole turns added, if they go one way and start again after each turn."""
+    steps = np.diff(unwrapped := np.unwrap(angles))
+    one_way = (steps >= 0).all() or (steps <= 0).all()
+    return unwrapped if one_way and np.ptp(angles) <= 2 * np.pi else angles
 
 
 def rebinning(beam: Beam, first: int, last: int) -> tuple[np.ndarray, np.ndarray]:

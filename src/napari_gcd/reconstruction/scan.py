@@ -14,7 +14,7 @@ from napari_gcd.model.regions import crop
 from napari_gcd.model.scale import MEDIAN_TO_SIGMA
 from napari_gcd.operators import backprojection
 from napari_gcd.reconstruction import helix
-from napari_gcd.reconstruction.doubts import about_beam, about_pitch, about_values
+from napari_gcd.reconstruction.doubts import about_beam, about_level, about_pitch, about_values
 from napari_gcd.reconstruction.measurements import HELD_SHARE, with_weights
 from napari_gcd.solvers.adu import ADU
 from napari_gcd.solvers.inversion import Inversion
@@ -57,7 +57,8 @@ class Scan:
             )
             raise ValueError(f"There are {len(y)} projections and {count} angles.{moved}")
         if weights is not None:
-            checks.fits("weights", weights := checks.real_array("weights", weights), y.shape)
+            weights = checks.real_array("weights", weights)
+            checks.fits("weights", weights, y.shape, "the projections'")
             weights = weights[(None,) * (y.ndim - weights.ndim)]
         if sinogram := y.ndim == 2:
             y, weights = y[:, None], None if weights is None else weights[:, None]
@@ -74,7 +75,8 @@ class Scan:
         return checks.result_dtype(self.y.dtype)
 
     def doubts(self) -> list[str]:
-        return list(filter(None, [self.doubt_of_geometry(), about_values(glimpse(self.y))]))
+        found = self.doubt_of_geometry(), about_level(self.beam), about_values(glimpse(self.y))
+        return list(filter(None, found))
 
     def doubt_of_geometry(self) -> str:
         return about_beam(self.beam) or (about_pitch(*self.two_turns()) if self.beam.travel else "")

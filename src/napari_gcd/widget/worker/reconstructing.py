@@ -15,7 +15,7 @@ from napari_gcd.kernels.interruption import checkpoint, interruptible
 from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
 from napari_gcd.model.geometry import Scanner
-from napari_gcd.reconstruction import strength
+from napari_gcd.reconstruction import helix, strength
 from napari_gcd.reconstruction.api import settings_for
 from napari_gcd.reconstruction.center import find_center
 from napari_gcd.reconstruction.run import Reconstruction
@@ -159,7 +159,9 @@ class Session:
         y, weights, angles = self._measured
         lengths, helical = request.lengths[:3], request.lengths[3:]
         if helical:
-            geometry = request.kind(np.unwrap(angles), *lengths, request.center, None, *helical)
+            geometry = request.kind(
+                helix.counted_on(angles), *lengths, request.center, None, *helical
+            )
         else:
             geometry = request.kind(angles, *lengths, request.center)
         return Scan.of(y, geometry, weights), geometry
