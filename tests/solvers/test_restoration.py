@@ -97,6 +97,8 @@ def test_blur_that_varies_is_a_sparse_matrix(solver):
         ((7, 70), (1.5, 0.7)),
         ((3, 4), (2.0,)),
         ((3, 2), np.arange(63.0).reshape(9, 7)),
+        ((5, 12), np.outer(np.arange(8.0) - 2, np.arange(7.0) ** 2) / 90),
+        ((4, 5, 6), np.einsum("i,j,k", [1.0, 2, 4], [3, 1, 2, 1], [1, 5, 2, 1, 1]) / 90),
         ((4, 1, 5), lopsided(3)),
         ((4, 5, 6), lopsided(3)),
     ],

@@ -1,5 +1,6 @@
 """Blur, as convolution or as a sparse matrix."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from napari_gcd.model.problem import Operator
 
 _DIRECT_TAPS = 800
 """Beyond this many taps, FFTs are faster."""
+_SEPARATE_TAPS = 49  # with fewer, one pass over the image is quicker than one for each axis
 
 
 def operator_for(
@@ -25,8 +27,20 @@ def operator_for(
         dead = tuple(n for n, axis in enumerate(layout.axes) if axis not in layout.live)
         factors = [factor.sum(axis=dead) for factor in forms.factors(psf, layout.given_axes)]
         index = tuple(None if axis is None else slice(None) for axis in layout.slots)
-        blur = Convolution([np.asarray(factor)[index] for factor in factors], y.dtype, kernels)
+        lines = [line for each in factors for line in _separated(np.asarray(each)[index], y.dtype)]
+        blur = Convolution(lines, y.dtype, kernels)
     return blur if complete else Masked(blur, kernels.xp.isfinite(y), y.dtype, kernels)
+
+
+def _separated(taps: np.ndarray, dtype: np.dtype) -> list[np.ndarray]:
+    """A line for each axis if `taps` is their product to within rounding, as a Gaussian is."""
+    axes = {axis for axis, size in enumerate(taps.shape) if size > 1}
+    if len(axes) < 2 or taps.size < _SEPARATE_TAPS:
+        return [taps]
+    lines = [taps.sum(axis=tuple(axes - {axis}), keepdims=True) for axis in sorted(axes)]
+    lines[1:] = [line / taps.sum() for line in lines[1:]]
+    error = np.abs(functools.reduce(np.multiply, lines) - taps).sum() / np.abs(taps).sum()
+    return lines if error <= 4 * np.finfo(dtype).eps else [taps]
 
 
 class Convolution:

@@ -10,6 +10,11 @@ from napari_gcd.kernels.interruption import slabs
 from napari_gcd.model.checks import Array, on_host
 
 _CGROUP = Path("/sys/fs/cgroup")
+_KEPT_BYTES = 30 * 2**20  # just under the most that glibc's threshold rises to
+
+# glibc gives freed arrays back to the system, and faults every page in again, until a larger one
+# has been freed. That is a third of the time of a small solve. This one is never touched.
+np.empty(_KEPT_BYTES, np.uint8)
 
 
 def using(index: int) -> contextlib.AbstractContextManager[None]:
