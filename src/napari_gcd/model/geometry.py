@@ -37,6 +37,11 @@ class Beam(NamedTuple):
         return len(self.angles), self.rows, self.columns
 
     @property
+    def pitch(self) -> float:
+        """Slices for each turn, whichever way."""
+        return abs(self.climb) * 2 * math.pi
+
+    @property
     def travel(self) -> int:
         return round(abs(self.climb) * float(np.ptp(self.angles))) if self.climb else 0
 
@@ -208,9 +213,9 @@ def beam_of(geometry: Scanner, rows: int, columns: int) -> Beam:
             center_row=(rows - 1) / 2 if middle is None else middle,
             climb=geometry.pitch / voxel_size(geometry) / (2 * math.pi),
         )
-        if (pitch := abs(beam.climb) * 2 * math.pi) > _STEEPEST * rows:
+        if beam.pitch > _STEEPEST * rows:
             raise ValueError(
-                f"The source travels {pitch:.3g} voxels in a turn, and the detector is {rows} "
-                "high. Give pitch in the unit of pixel_size."
+                f"The source travels {beam.pitch:.3g} voxels in a turn, and the detector is "
+                f"{rows} high. Give pitch in the unit of pixel_size."
             )
     return beam

@@ -16,7 +16,7 @@ _PHASE = 0.3  # radians at frequency zero, which noise does not explain
 
 
 def about_beam(beam: Beam) -> str:
-    span, pitch = np.ptp(beam.angles), abs(beam.climb) * 2 * np.pi
+    span, pitch = np.ptp(beam.angles), beam.pitch
     if beam.center_row is None or span > max(_MANY_TURNS, _COARSE * len(beam.angles)):
         return about_angles(beam.angles)
     if not pitch:

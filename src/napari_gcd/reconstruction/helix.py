@@ -6,6 +6,7 @@ import numpy as np
 import scipy
 
 from napari_gcd.model.geometry import Beam
+from napari_gcd.reconstruction.measurements import differing_share
 
 _PAIRED_VIEWS, _PAIRED_COLUMNS = 64, 128  # enough to average the noise away
 
@@ -59,4 +60,4 @@ def mismatch(y: np.ndarray, beam: Beam, center: float) -> float:
         )
         for view, side in ((own, 1), (opposite, -1))
     )
-    return float((np.var(a - b) + 1e-12) / (np.var(a) + np.var(b) + 1e-12)) if a.size else 1.0
+    return differing_share(a, b) if a.size else 1.0

@@ -11,6 +11,7 @@ from napari_gcd.model.problem import Problem
 from napari_gcd.solvers.inversion import Inversion
 
 HELD_SHARE = 0.05
+_LEAST_VARIANCE = 1e-12  # so that two blank views count as unrelated, and not as a match
 
 
 class Measurement(Protocol):
@@ -80,3 +81,8 @@ def with_weights(y: Array, weights: Array | None, dtype: np.dtype) -> tuple[Arra
     checks.non_negative("weights", own)
     y[own == 0] = 0
     return y, own
+
+
+def differing_share(a: np.ndarray, b: np.ndarray) -> float:
+    """The share of their variance by which two measurements of the same lines differ."""
+    return float((np.var(a - b) + _LEAST_VARIANCE) / (np.var(a) + np.var(b) + _LEAST_VARIANCE))

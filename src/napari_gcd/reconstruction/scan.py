@@ -85,7 +85,7 @@ class Scan:
         """A helix's views around a typical slice, in order and with no ray missing."""
         beam = self.beam
         distances = abs(beam.levels() - self.first_slice - self.typical_slices(1).start)
-        near = np.flatnonzero(distances <= distances.min() + abs(beam.climb) * 2 * np.pi)
+        near = np.flatnonzero(distances <= distances.min() + beam.pitch)
         near = near[np.argsort(beam.angles[near])]
         y, weights = with_weights(*self._picked(near, np.arange(beam.rows)), self.dtype)
         return backprojection.filled(y, weights > 0), beam._replace(angles=beam.angles[near])
@@ -131,11 +131,11 @@ class Scan:
         if beam.center_row is not None and beam.distance is not None:
             spread = (beam.columns / 2 + margin) / beam.distance
             reaches = beam.center_row, beam.rows - 1 - beam.center_row
-            first, after = (math.ceil(max(reach, 0) * spread) for reach in reaches)
+            first, after = (math.ceil(reach * spread) for reach in reaches)
             lift = (first + reaches[0] - after - reaches[1]) / 2
             beam = beam._replace(room=first + after, lift=lift)
         if beam.travel:
-            unseen = min(math.ceil(abs(beam.climb) * math.pi), (shape[0] - 1) // 2)
+            unseen = min(math.ceil(beam.pitch / 2), (shape[0] - 1) // 2)
             first, shape = first + unseen, (shape[0] - 2 * unseen, *shape[1:])
         if margin:
             widths = (0, 0), (0, 0), (margin, margin)

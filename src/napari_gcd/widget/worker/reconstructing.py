@@ -95,8 +95,6 @@ class Session:
                 center, self.notice = scan.beam.center, str(error)
             self.events.append(Found({"center": center}))
             scan, geometry = self._scan_for(request._replace(center=center))
-        if scan.beam.climb and (doubt := scan.doubt_of_geometry()):
-            self.notice = doubt
         whole = request.whole or math.prod(scan.beam.shape) * scan.beam.columns <= _SMALL
         rows = scan.typical_slices(scan.beam.slices if whole else _PREVIEW_ROWS)
         whole = rows == slice(0, scan.beam.slices)
@@ -114,6 +112,8 @@ class Session:
             )
 
         place = geometry.center, rows, settings.potential, settings.device
+        if scan.beam.climb and not (place == self._place and self._run):
+            self.notice = scan.doubt_of_geometry() or self.notice
         run = self._run if place == self._place and self._run else Reconstruction(part, settings)
         self._run, self._place = None, place
         if run.solver is None:
