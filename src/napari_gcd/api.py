@@ -7,10 +7,12 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
+import numpy as np
+
 from napari_gcd.engine import planning
 from napari_gcd.engine.measures import evaluate
 from napari_gcd.engine.run import Outcome, Run
-from napari_gcd.model import checks
+from napari_gcd.model import checks, evidence
 from napari_gcd.model.axes import guess_axes, kind_of
 from napari_gcd.model.checks import Array
 from napari_gcd.model.job import Job
@@ -67,11 +69,14 @@ def denoise(image: Array, beta: PerChannel = None, **options: Any) -> Array:
     if checks.is_dask(pipeline.job.image):
         from napari_gcd.blocks import lazy
 
-        if pipeline.notice:
-            warnings.warn(pipeline.notice, stacklevel=2)
-        return _like(image, lazy.denoised(pipeline, report))
+        # No block knows the whole count, so it is estimated. Blocks tell what the sample missed.
+        expected = evidence.findings(pipeline.expected, estimated=True)
+        if text := f"{evidence.doubts(pipeline.checks)} {expected}".strip():
+            warnings.warn(text, stacklevel=2)
+        told = functools.partial(report, dtype=pipeline.job.image.dtype, findings=not expected)
+        return _like(image, lazy.denoised(pipeline, told))
     result, outcome = pipeline.run()
-    report(outcome)
+    report(outcome, pipeline.job.image.dtype)
     return _like(image, result)
 
 
@@ -91,8 +96,9 @@ def iterate(image: Array, beta: PerChannel = None, **options: Any) -> Iterator["
     True
     """
     run = Pipeline(*_checked(image, beta, options)).choose().start()
-    if run.plan.notice:
-        warnings.warn(run.plan.notice, stacklevel=2)
+    report(
+        run.outcome._replace(converged=True), run.plan.job.image.dtype
+    )  # the last record says whether it is
     return _records(run, _Replay(run.plan), image)
 
 
@@ -106,7 +112,7 @@ def cost(x: Array, image: Array, beta: PerChannel, **options: Any) -> float:
     x = checks.real_array("x", x)
     if x.shape != job.image.shape:
         raise ValueError(f"x has shape {x.shape}. It must have the image's, {job.image.shape}.")
-    return evaluate(x, choice.choose(job.but(refine=False))[0])
+    return evaluate(x, choice.choose(job.but(refine=False)).job)
 
 
 class Record:
@@ -218,7 +224,18 @@ def _like(source: Array, result: Array) -> Array:
     return labelled
 
 
-def report(outcome: Outcome) -> None:
-    for message, kind in ((outcome.notice, UserWarning), (outcome.shortfall, ConvergenceWarning)):
+def report(outcome: Outcome, dtype: Any = None, *, findings: bool = True) -> None:
+    """Warn of all that the user must know about the outcome for an image of `dtype`."""
+    for message, kind in (
+        (outcome.findings if findings else "", UserWarning),
+        (
+            outcome.rounding(
+                checks.result_dtype(np.dtype(dtype)), "Convert the image to float64 first."
+            ),
+            UserWarning,
+        ),
+        (outcome.notice, UserWarning),
+        (outcome.shortfall, ConvergenceWarning),
+    ):
         if message:
             warnings.warn(message, kind, stacklevel=3)

@@ -9,25 +9,35 @@ from typing import Any
 
 from napari_gcd.engine import planning
 from napari_gcd.engine.planning import Plan
-from napari_gcd.engine.run import Finish, Outcome, Run, solve
+from napari_gcd.engine.run import Outcome, Run, Staging, solve
 from napari_gcd.kernels import devices
 from napari_gcd.model.checks import Array
+from napari_gcd.model.evidence import NoiseCheck, Tally
 from napari_gcd.model.job import Job
+from napari_gcd.model.regions import Region
 from napari_gcd.model.settings import Settings
-from napari_gcd.refine.stage import refine
+from napari_gcd.refine.part import RefinedPart
 from napari_gcd.tuning import choice
 
 
 class Pipeline:
-    def __init__(self, image: Array, settings: Settings, corner: tuple[int, ...] = ()) -> None:
+    def __init__(
+        self,
+        image: Array,
+        settings: Settings,
+        corner: tuple[int, ...] = (),
+        core: Region | None = None,
+    ) -> None:
         """1. Look at the input: check it against the settings, lay it out and find its solver.
 
-        A block or a preview starts at `corner` of the whole image.
+        A block or a preview starts at `corner` of the whole image. Only its `core` is counted.
         """
-        self.job = Job.of(image, settings, corner)
+        self.job = Job.of(image, settings, corner, core)
         self.method = planning.method_for(self.job)
-        self.notice = ""
-        """What the user should know about the values that were chosen."""
+        self.checks: tuple[NoiseCheck, ...] = ()
+        """Each channel's noise and the check of what is removed, once the strength is chosen."""
+        self.expected: tuple[Tally, ...] = ()
+        """The repaired and the saturated pixels of each channel, going by its sample."""
 
     def choose(self, like: Settings | None = None, *, remote: bool = False) -> "Pipeline":
         """2. Measure the noise in a sample, and choose all that was left open.
@@ -35,19 +45,19 @@ class Pipeline:
         If the rest is `remote`, on a cluster, this machine need not have the GPU that is asked for.
         """
         chosen, wanted = copy.copy(self), self.job.settings.device
-        if not self.job.settings.unchosen:
+        if not self.job.settings.unchosen and self.job.settings.noise is None:
             device = devices.select("cpu")  # nothing is solved, so no GPU is woken
         else:
             device = self.plan("auto" if remote and wanted != "cpu" else None).device
-        job, chosen.notice = choice.choose(self.job.but(device=device.name), like)
-        chosen.job = job.but(device=wanted)
+        job, checks, chosen.expected = choice.choose(self.job.but(device=device.name), like)
+        chosen.job, chosen.checks = job.but(device=wanted), checks or self.checks
         device.release()
         return chosen
 
     def plan(self, device: str | None = None) -> Plan:
         """3. Take the device that the settings ask for, or another."""
         found = devices.select(device or self.job.settings.device, self.job.image)
-        return Plan(self.job, self.method, found, self.notice)
+        return Plan(self.job, self.method, found, checks=self.checks)
 
     def run(self, progress: Callable[[float], Any] | None = None) -> tuple[Array, Outcome]:
         """4. Minimise the cost, straight to the end."""
@@ -62,6 +72,6 @@ class Pipeline:
         return Run(self.plan(), self._second_stage, earlier)
 
     @property
-    def _second_stage(self) -> Finish | None:
-        """5. Refine the minimiser, unless it is what was asked for."""
-        return refine if self.job.settings.refines else None
+    def _second_stage(self) -> Staging | None:
+        """5. Repair lone pixels and refine the minimiser, unless it is what was asked for."""
+        return RefinedPart if self.job.settings.refines else None

@@ -227,7 +227,7 @@ def test_a_version_1_file_opens(tmp_path):
 @pytest.mark.parametrize(
     ("document", "words"),
     [
-        ({"version": 3, "settings": {}, "new": 1}, "version 3.*Upgrade"),
+        ({"version": 4, "settings": {}, "new": 1}, "version 4.*Upgrade"),
         ({"settings": {"betta": 1}}, "'betta'. Did you mean 'beta'"),
         ({"setings": {}}, "'setings'"),
         ({"beta": 1}, "inside"),

@@ -182,7 +182,7 @@ def test_an_export_gives_the_same_pixels_again(tmp_path, suffix):
     tifffile.imwrite(tmp_path / "a.tif", y := scipy.ndimage.shift(Y, 0.5, order=1, mode="nearest"))
     assert cli.main(["denoise", str(tmp_path / "a.tif"), "-o", str(out)]) == 0
     picture = formats.read(out)
-    assert (picture.provenance["version"], picture.provenance["settings"]["refine"]) == (2, True)
+    assert (picture.provenance["version"], picture.provenance["settings"]["refine"]) == (3, True)
     pixels = picture.but(data=picture.data[:]).arranged("YX", "").data
     assert np.array_equal(denoise(y, **load_settings(out)), pixels)
     assert np.array_equal(denoise(y, **picture.provenance["settings"]), pixels)

@@ -11,14 +11,14 @@ from reference import scene
 from napari_gcd.kernels import cpu
 from napari_gcd.kernels.cpu import threads
 from napari_gcd.model.wiener import Variance
+from napari_gcd.noise.power import Correlation
 from napari_gcd.refine import wiener
-from napari_gcd.refine.spectrum import filtered_power
 
 SHOT = Variance(offset=80.0, unit=10.0, least=0.5, ramps=np.array([-4, 0.1], np.float32))
 
 
 def one_pass(shape, sides, corner=(0, 0, 0)):
-    return next(wiener.passes(shape, corner, [sides] * 3, np.ones((1, 1, 1)), SHOT))
+    return next(wiener.passes(shape, corner, [sides] * 3, Correlation(np.ones((1, 1, 1))), SHOT))
 
 
 def by_the_equations(y, pilot, spec):
@@ -79,4 +79,4 @@ def test_the_power_after_a_filter_is_that_of_drawn_noise(rng):
         np.array([[1, 2, 1], [1, -1, 0]]),
     )
     drawn = [np.var(np.convolve(noise, row)) for row in taps]
-    assert filtered_power(spectrum, [taps]) == pytest.approx(drawn, rel=0.02)
+    assert Correlation(spectrum).filtered_power([taps]) == pytest.approx(drawn, rel=0.02)

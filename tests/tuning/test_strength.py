@@ -10,8 +10,8 @@ from skimage.restoration import denoise_tv_chambolle
 
 from napari_gcd import denoise
 from napari_gcd.model.settings import Settings
+from napari_gcd.noise import estimation
 from napari_gcd.pipeline import Pipeline
-from napari_gcd.tuning import noise
 
 CLEAN = skimage.data.camera()[40:296, 120:376].astype(float)
 
@@ -44,7 +44,7 @@ def test_it_comes_near_a_tuned_tv(kind):
     sigma = rmsd(y, CLEAN)
     tuned = min(rmsd(denoise_tv_chambolle(y, sigma * w), CLEAN) for w in np.geomspace(0.4, 2, 8))
     assert 20 * np.log10(rmsd(denoise(y), CLEAN) / tuned) < 0.5
-    assert noise.estimate(y).sigma == pytest.approx(sigma, rel=0.2)
+    assert estimation.estimate(y).sigma == pytest.approx(sigma, rel=0.2)
 
 
 @pytest.mark.parametrize("potential", ["fair", "hyperbola", "qgg", "tv", "tv-iso"])

@@ -17,6 +17,7 @@ from napari_gcd.model.checks import Array
 from napari_gcd.model.job import Job
 from napari_gcd.model.layout import Layout
 from napari_gcd.model.settings import Settings
+from napari_gcd.refine.stage import WIDEST
 from napari_gcd.tuning import sampling
 from napari_gcd.tuning.channel import Channel
 
@@ -25,6 +26,8 @@ _SEAM = 0.07
 _CHEAP = 48
 """An overlap up to this is not worth reading a sample to shorten."""
 _HOLES = 16
+_BLUR_REACH = 2 * WIDEST
+"""In widths of the second stage's Gaussian. Beyond this it has 2% of its weight, at its widest."""
 _MARGIN = 2
 """An overlap is this many times the rehearsed reach, as another cut may be worse."""
 
@@ -39,10 +42,10 @@ def halo(job: Job) -> dict[int, int]:
         )
     widths = _bounded(job) if settings.plain else _rehearsed(job)
     for chosen in settings.refinement if settings.refines else ():
-        for axis, first, second in zip(layout.axes, *chosen.blocks[:2], strict=True):
-            widths[axis] = (
-                max(widths[axis] + second / 2, first + second) if first > 1 else widths[axis]
-            )
+        blurs = np.multiply(chosen.blur, _BLUR_REACH * bool(chosen.shares[1]))
+        for axis, blur, first, second in zip(layout.axes, blurs, *chosen.blocks[:2], strict=True):
+            if first > 1:
+                widths[axis] = max(widths[axis] + second / 2, first + second, blur)
     return {axis: min(math.ceil(width), layout.shape[axis]) for axis, width in widths.items()}
 
 

@@ -15,6 +15,7 @@ from napari_gcd.engine.run import Outcome
 from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
 from napari_gcd.model.layout import cropped
+from napari_gcd.model.regions import grown
 from napari_gcd.model.settings import PER_PIXEL, Settings
 from napari_gcd.pipeline import Pipeline
 
@@ -33,19 +34,16 @@ def denoised(pipeline: Pipeline, report: Callable[[Outcome], Any]) -> Array:
     )
     chunks = tuple(map(_sizes, cuts.shape, cuts.core, cuts.halo))
     depth = {axis: halo * (len(chunks[axis]) > 1) for axis, halo in enumerate(cuts.halo)}
-    places = [
-        [
-            slice(max(0, lo - depth[axis]), hi + depth[axis])
-            for lo, hi in itertools.pairwise([0, *itertools.accumulate(sizes)])
-        ]
-        for axis, sizes in enumerate(chunks)
+    cores = [
+        [slice(*ends) for ends in itertools.pairwise([0, *itertools.accumulate(sizes)])]
+        for sizes in chunks
     ]
     names = [name for name in PER_PIXEL if getattr(settings, name) is not None]
     given = [_in_chunks(getattr(settings, name), image.shape, chunks) for name in names]
     arrays = [da.overlap.overlap(a.rechunk(chunks), depth, "none") for a in (image, *given)]
     solved = da.map_blocks(
         functools.partial(
-            _solve, settings.but(**dict.fromkeys(names)), names, places, any(depth.values()), report
+            _solve, settings.but(**dict.fromkeys(names)), names, cores, depth, report
         ),
         *arrays,
         meta=image._meta.astype(checks.result_dtype(image.dtype)),
@@ -72,17 +70,16 @@ def _sizes(size: int, core: int, halo: int) -> tuple[int, ...]:
 def _solve(
     settings: Settings,
     names: list[str],
-    places: list[list[slice]],
-    cut: bool,
+    cores: list[list[slice]],
+    depth: dict[int, int],
     report: Callable[[Outcome], Any],
     image: Array,
     *arrays: Array,
     block_info: Any = None,
 ) -> Array:
-    place = tuple(
-        along[n] for along, n in zip(places, block_info[0]["chunk-location"], strict=True)
-    )
+    core = tuple(along[n] for along, n in zip(cores, block_info[0]["chunk-location"], strict=True))
+    place = grown(core, depth, tuple(along[-1].stop for along in cores))
     settings = cropped(settings, place).but(**dict(zip(names, arrays, strict=True)))
-    result, outcome = solve_block(image, settings, place, cut=cut)
+    result, outcome = solve_block(image, settings, place, core, cut=any(depth.values()))
     report(outcome)
     return result

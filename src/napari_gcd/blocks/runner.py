@@ -8,6 +8,7 @@ from napari_gcd.blocks.tiling import Block
 from napari_gcd.kernels.interruption import checkpoint
 from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
+from napari_gcd.model.evidence import Tally
 from napari_gcd.model.layout import cropped
 from napari_gcd.model.regions import Region
 from napari_gcd.model.settings import PER_PIXEL, Settings
@@ -23,6 +24,8 @@ class Report(NamedTuple):
     solver: str
     device: str
     notice: str = ""
+    tallies: tuple[Tally, ...] = ()
+    too_fine: bool = False
 
 
 def run(
@@ -50,9 +53,8 @@ def _task(image: Array, settings: Settings, block: Block, sink: Sink) -> Report:
     # In a worker, a plain `compute` would hand these back to the cluster, and wait for itself.
     lazy = {name: a for name in PER_PIXEL if checks.is_dask(a := getattr(settings, name))}
     settings = settings.but(**{name: a.compute(scheduler="threads") for name, a in lazy.items()})
-    result, outcome = solve_block(
-        checks.on_host(image[block.outer]), settings, block.outer, cut=block.core != block.outer
-    )
+    pixels, cut = checks.on_host(image[block.outer]), block.core != block.outer
+    result, outcome = solve_block(pixels, settings, block.outer, block.core, cut=cut)
     sink(block.core, result[block.inner])
     return Report(
         block.number,
@@ -61,4 +63,6 @@ def _task(image: Array, settings: Settings, block: Block, sink: Sink) -> Report:
         outcome.settings.solver,
         outcome.device,
         outcome.notice,
+        outcome.tallies,
+        outcome.too_fine,
     )

@@ -9,10 +9,10 @@ from napari_gcd.blocks import cards
 from napari_gcd.blocks.tiling import tiling
 from napari_gcd.engine import planning
 from napari_gcd.engine.run import Outcome
-from napari_gcd.model import checks
+from napari_gcd.model import checks, evidence
 from napari_gcd.model.checks import Array
 from napari_gcd.model.layout import cropped
-from napari_gcd.model.regions import Region, corner_of
+from napari_gcd.model.regions import Region, corner_of, overlap, within
 from napari_gcd.model.settings import Settings
 from napari_gcd.pipeline import Pipeline
 
@@ -22,14 +22,16 @@ the model is plain, the tolerance is on the cost, which says less of each pixel.
 
 
 def solve_block(
-    image: Array, settings: Settings, region: Region, *, cut: bool = True
+    image: Array, settings: Settings, region: Region, core: Region, *, cut: bool = True
 ) -> tuple[Array, Outcome]:
-    """Solve `region`, which is in memory. Blocks that run at the same time divide the cores."""
+    """Solve `region`, which is in memory. Of it, `core` is kept.
+
+    Blocks that run at the same time divide the processor's cores.
+    """
     with cards.device_for(settings.device, image) as device, sharing_cores():
         tighter = settings.but(tol=settings.tol * _TIGHTER[settings.plain], device=device)
-        pipeline = Pipeline(
-            image, tighter if cut else settings.but(device=device), corner_of(region)
-        )
+        own = tighter if cut else settings.but(device=device)
+        pipeline = Pipeline(image, own, corner_of(region), within(core, region))
         plan = pipeline.plan()
         with plan.device.active():
             fits = planning.fits(planning.needed(plan, together=False), plan.device)
@@ -40,14 +42,17 @@ def solve_block(
 
 def _in_pieces(plan: planning.Plan) -> tuple[Array, Outcome]:
     """Cut a block again, in place of solving it by a leaner and less exact method."""
-    image, settings, _, corner = plan.job
+    image, settings, _, corner, core = plan.job
     out, outcomes = np.empty_like(image, checks.result_dtype(image.dtype)), []
     for piece in tiling(plan, None).blocks():
         start = tuple(a + b for a, b in zip(corner, corner_of(piece.outer), strict=True))
-        result, outcome = Pipeline(image[piece.outer], cropped(settings, piece.outer), start).run()
+        kept = within(overlap(piece.core, core or piece.core), piece.outer)
+        own = cropped(settings, piece.outer)
+        result, outcome = Pipeline(image[piece.outer], own, start, kept).run()
         out[piece.core] = result[piece.inner]
         outcomes.append(outcome)
-    return out, max(outcomes, key=lambda o: (not o.converged, bool(o.notice), o.iterations))
+    worst = max(outcomes, key=lambda o: (not o.converged, bool(o.notice), o.too_fine, o.iterations))
+    return out, worst._replace(tallies=evidence.totals(t for o in outcomes for t in o.tallies))
 
 
 def sharing_cores() -> AbstractContextManager[None]:

@@ -53,7 +53,7 @@ def tiling(plan: planning.Plan, budget: float | None, *, stretch: bool = False) 
 
     If the overlap leaves no room for that, `stretch` allows larger ones instead of an error.
     """
-    (image, settings, layout, _), shape, device = plan.job, plan.job.image.shape, plan.device
+    (image, settings, layout, *_), shape, device = plan.job, plan.job.image.shape, plan.device
     host = devices.select("cpu").kernels.free_bytes() / 2 if budget is None else budget
     with device.active():
         card = 0.8 * device.kernels.free_bytes() if device.is_gpu else math.inf

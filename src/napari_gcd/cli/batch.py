@@ -174,7 +174,8 @@ class Batch:
                 progress=progress,
             )
             outcome = jobs.run(job)
-        if warning := outcome.shortfall:
+        rounding = outcome.rounding(arguments.dtype, "Pass --dtype source to keep them.")
+        for warning in filter(None, (outcome.findings, rounding, outcome.shortfall)):
             show_error(f"warning: {path}: {warning}")
         if lost := formats.left_out(picture, output):
             show_error(f"warning: {output} does not keep {'; '.join(lost)}.")

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from napari_gcd.files import formats
-from napari_gcd.model.settings import DEFAULTS, PER_CHANNEL, PER_PIXEL, Settings
+from napari_gcd.model.settings import ARRAYS, DEFAULTS, PER_CHANNEL, Settings
 
 _EPILOG = """examples:
   napari-gcd denoise stack.tif -o clean.ome.tif
@@ -109,6 +109,8 @@ def helps() -> dict[str, str]:
         "refine": "whether the minimiser goes on to guide a Wiener filter, for a better picture "
         "(default: if beta is automatic, with no psf and no robust fit)",
         "refinement": "measure the noise in each file, in place of what --settings records",
+        "noise": "an image that holds noise alone, such as a crop of empty background or dark "
+        "frames, to go by in place of the noise that is found in each file",
         "bounds": "limits on the result; either may be none",
         "psf": "the blur to undo: a Gaussian's widths in pixels, or an image file, "
         "which is scaled to sum to 1",
@@ -119,7 +121,7 @@ def _parsing(name: str) -> dict[str, Any]:
     default = DEFAULTS[name]
     if isinstance(default, bool) or name == "refine":
         return {"action": argparse.BooleanOptionalAction}
-    if name in PER_PIXEL:
+    if name in ARRAYS:
         return {"type": Path, "metavar": "FILE"}
     if name in PER_CHANNEL:
         return {"type": per_channel, "metavar": "X"}

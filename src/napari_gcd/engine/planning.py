@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_gcd.kernels.devices import Device
 from napari_gcd.model import checks
+from napari_gcd.model.evidence import NoiseCheck
 from napari_gcd.model.job import Job
 from napari_gcd.model.methods import METHODS
 from napari_gcd.model.settings import PER_PIXEL, Settings
@@ -29,6 +30,7 @@ class Plan(NamedTuple):
     device: Device
     notice: str = ""
     """What is done differently from what the user expects, and why."""
+    checks: tuple[NoiseCheck, ...] = ()
 
     @property
     def solver(self) -> str:
@@ -72,16 +74,14 @@ def _leaner(wanted: Plan) -> list[Plan]:
     if wanted.method is not Dual or job.settings.solver != "auto":
         return []
     notice = f"{reason} twice over, so momentum is off. The result is as exact, and comes later."
-    plans = [
-        Plan(job.but(momentum=False), Dual, wanted.device, f"{wanted.notice} {notice}".strip())
-    ]
+    plans = [wanted._replace(job=job.but(momentum=False), notice=notice)]
     if GCD.refusal(job) is None:
         notice = (
             f"{reason}, so solver 'gcd' runs instead. It stops short of the minimiser, by about "
             "a tenth of the noise. For the exact result, work in blocks."
         )
         job = job.but(inner_iterations=max(2, job.settings.inner_iterations))
-        plans.append(Plan(job, GCD, wanted.device, f"{wanted.notice} {notice}".strip()))
+        plans.append(wanted._replace(job=job, method=GCD, notice=notice))
     return plans
 
 

@@ -10,13 +10,14 @@ from napari_gcd.kernels.interruption import slabs
 from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
 from napari_gcd.model.job import Job
-from napari_gcd.model.layout import Part
+from napari_gcd.model.layout import Layout, Part
 from napari_gcd.model.problem import Problem
 from napari_gcd.model.scale import Scale, estimate_scale, refuse_marks
 from napari_gcd.model.settings import DEFAULT_TOL
 from napari_gcd.operators.blur import operator_for
 
 _EPSILON = float(np.finfo(np.float32).eps)
+_COARSEST = 0.5  # in sigmas: rounding to a larger step adds more error than a good result has
 _SINGLE_RANGE = 1e16
 """Squares of numbers beyond this, or below its inverse, are not safe in float32."""
 
@@ -28,13 +29,21 @@ class WeightSummary(NamedTuple):
     zero_share: float = 0.0
 
 
+def read(array: Array, layout: Layout, part: Part) -> Array:
+    """Return what belongs to `part` of `array`, in memory."""
+    piece = layout.cut(array, part)
+    return piece.compute() if checks.is_dask(piece) else piece
+
+
 class LoadedPart:
     """A part that has been read and looked at, but not yet copied to a device."""
 
-    def __init__(self, job: Job, part: Part) -> None:
-        image, settings, self.layout, _ = job
+    def __init__(self, job: Job, part: Part, y: Array | None = None) -> None:
+        """`y` stands in for the part's own pixels, if a stage has changed them."""
+        image, settings, self.layout = job.image, job.settings, job.layout
         self.settings, self.part = settings, part
-        self.y, self.weights, self.kappa = map(self.read, (image, settings.weights, settings.kappa))
+        self.y = self.read(image) if y is None else y
+        self.weights, self.kappa = map(self.read, (settings.weights, settings.kappa))
         for name, array in (("weights", self.weights), ("kappa", self.kappa)):
             if array is not None:
                 checks.non_negative(name, array)
@@ -53,13 +62,13 @@ class LoadedPart:
         if peak > _SINGLE_RANGE or noise <= 1 / _SINGLE_RANGE or provable > noise:
             self.dtype = np.dtype(np.float64)
         self.least_noise = max(noise / self.scale.texture, provable * (self.dtype == np.float32))
+        exact = np.can_cast(image.dtype, np.float32)
+        self.too_fine = not exact and _EPSILON * peak > _COARSEST * noise and self.hi > self.lo
+        """Whether float32 cannot hold the result's values."""
 
     def read(self, array: Array | None) -> Array | None:
         """This part of `array`, in memory."""
-        if array is None:
-            return None
-        piece = self.layout.cut(array, self.part)
-        return piece.compute() if checks.is_dask(piece) else piece
+        return None if array is None else read(array, self.layout, self.part)
 
     def put(self, array: Array | None, kernels: Kernels) -> Array | None:
         if array is None:

@@ -1,7 +1,7 @@
 """Driving solvers over all the parts of an image: sweep by sweep, or straight to the end."""
 
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -10,17 +10,32 @@ from napari_gcd.engine.planning import Plan
 from napari_gcd.engine.stopping import Stopping
 from napari_gcd.kernels.interface import Kernels
 from napari_gcd.kernels.interruption import slabs
-from napari_gcd.model import checks
+from napari_gcd.model import checks, evidence
 from napari_gcd.model.checks import Array
+from napari_gcd.model.evidence import NoiseCheck, Tally
 from napari_gcd.model.job import Job
 from napari_gcd.model.layout import Part
 from napari_gcd.model.problem import Problem
-from napari_gcd.model.regions import Region, within
+from napari_gcd.model.regions import Region, overlap, within
 from napari_gcd.model.settings import Settings
 from napari_gcd.solvers.base import Solver
 
-Finish = Callable[[Job, Part, Problem, Array, Kernels], Array]
-"""A later stage: it makes the result of a part from its minimiser, which it may overwrite."""
+
+class PartStage(Protocol):
+    """A stage around the solve of one part. It is built from ``(job, part, y, earlier)``, where
+    `earlier` is the same part's stage in the run that this one goes on from, or None."""
+
+    y: Array
+    """The pixels to solve for."""
+
+    @property
+    def tally(self) -> Tally: ...
+
+    def finish(self, problem: Problem, x: Array, kernels: Kernels) -> Array:
+        """Return the part's result for its minimiser `x`, which may be overwritten."""
+
+
+Staging = Callable[[Job, Part, Array, PartStage | None], PartStage]
 
 
 class Outcome(NamedTuple):
@@ -32,11 +47,35 @@ class Outcome(NamedTuple):
     converged: bool
     device: str
     notice: str = ""
+    checks: tuple[NoiseCheck, ...] = ()
+    """Of each channel, if the strength was automatic."""
+    tallies: tuple[Tally, ...] = ()
+    """Of each channel, if the result is refined."""
+    too_fine: bool = False
+    """Whether float32 cannot hold the result's values."""
 
     @classmethod
-    def of(cls, plan: Plan, iterations: int, converged: bool) -> "Outcome":
-        settings = plan.job.settings.but(solver=plan.solver)
-        return cls(settings, iterations, converged, plan.device.name, plan.notice)
+    def of(cls, plan: Plan, iterations: int, converged: bool, parts: list["_Facts"]) -> "Outcome":
+        return cls(
+            plan.job.settings.but(solver=plan.solver),
+            iterations,
+            converged,
+            plan.device.name,
+            plan.notice,
+            plan.checks,
+            evidence.totals(part.tally for part in parts if part.tally),
+            any(part.too_fine for part in parts),
+        )
+
+    @property
+    def findings(self) -> str:
+        """What the user must know about the noise and the pixels, if anything."""
+        return f"{evidence.doubts(self.checks)} {evidence.findings(self.tallies)}".strip()
+
+    def rounding(self, dtype: np.dtype | str, remedy: str) -> str:
+        """Return what to tell the user if the result is kept as `dtype`, and that is too coarse."""
+        cause = "The values are so large beside their noise that float32 rounds them coarsely."
+        return f"{cause} {remedy}" if self.too_fine and dtype == "float32" else ""
 
     @property
     def shortfall(self) -> str:
@@ -49,12 +88,27 @@ class Outcome(NamedTuple):
         )
 
 
+class _Facts(NamedTuple):
+    """What was found in one part."""
+
+    tally: Tally | None
+    too_fine: bool
+
+
 class _PartRun:
     """The solver of one part, and its stopping rule."""
 
-    def __init__(self, plan: Plan, part: Part, earlier: Solver | None = None) -> None:
+    def __init__(
+        self, plan: Plan, part: Part, staging: Staging | None, before: "_PartRun | None" = None
+    ) -> None:
         settings, kernels = plan.job.settings, plan.device.kernels
-        loaded = prepare.LoadedPart(plan.job, part)
+        y = prepare.read(plan.job.image, plan.job.layout, part)
+        earlier = before.solver if before else None
+        self.stage: PartStage | None = None
+        if staging is not None:
+            self.stage = staging(plan.job, part, y, before.stage if before else None)
+        loaded = prepare.LoadedPart(plan.job, part, self.stage.y if self.stage else y)
+        self.facts = _Facts(self.stage.tally if self.stage else None, loaded.too_fine)
         if loaded.dtype != checks.result_dtype(plan.job.image.dtype):
             size = planning.working_bytes(plan, loaded.dtype)
             if not planning.fits(size, plan.device):
@@ -87,7 +141,7 @@ def _limits(problem: Problem) -> tuple[Any, ...]:
 
 
 def solve(
-    plan: Plan, finish: Finish | None = None, progress: Callable[[float], Any] | None = None
+    plan: Plan, staging: Staging | None = None, progress: Callable[[float], Any] | None = None
 ) -> tuple[Array, Outcome]:
     """Solve one part after another, so that only one solver's arrays are held at a time.
 
@@ -95,10 +149,10 @@ def solve(
     """
     plan = planning.within_memory(plan, together=False)
     parts = list(plan.job.layout.parts())
-    out, sweeps, converged = None, 0, True
+    out, sweeps, converged, facts = None, 0, True, []
     with plan.device.active():
         for n, part in enumerate(parts):
-            run = _PartRun(plan, part)
+            run = _PartRun(plan, part, staging)
             while not run.finished:
                 run.advance(run.stopping.most if progress is None else 8)
                 if progress is not None:
@@ -106,12 +160,13 @@ def solve(
                     progress((n + share) / len(parts))
             sweeps = max(sweeps, run.solver.sweeps)
             converged &= run.stopping.converged
-            problem, result = run.solver.problem, run.solver.image()
+            facts.append(run.facts)
+            problem, result, stage = run.solver.problem, run.solver.image(), run.stage
             del run
-            if finish is not None:
-                result = finish(plan.job, part, problem, result, plan.device.kernels)
+            if stage is not None:
+                result = stage.finish(problem, result, plan.device.kernels)
             out = _deliver(plan, part, result, out)
-    return out, Outcome.of(plan, sweeps, converged)
+    return out, Outcome.of(plan, sweeps, converged, facts)
 
 
 def _deliver(plan: Plan, part: Part, x: Array, out: Array | None) -> Array:
@@ -137,14 +192,14 @@ class Run:
     """
 
     def __init__(
-        self, plan: Plan, finish: Finish | None = None, earlier: "Run | None" = None
+        self, plan: Plan, staging: Staging | None = None, earlier: "Run | None" = None
     ) -> None:
         held = planning.needed(earlier.plan, together=True) if earlier else 0
         plan = planning.within_memory(plan, together=True, reusable=held)
         self.plan: Plan = plan
         self.iteration = 0
         self._out: Array = None
-        self._finish = finish
+        self._staged = staging is not None
         self._results: list[Array] = []
         """Each part after the later stage, once that has run."""
         self._parts: list[_PartRun] = []
@@ -155,7 +210,7 @@ class Run:
                 handed = []
         with plan.device.active():
             for part in plan.job.layout.parts():
-                self._parts.append(_PartRun(plan, part, handed.pop(0).solver if handed else None))
+                self._parts.append(_PartRun(plan, part, staging, handed.pop(0) if handed else None))
 
     def step(self) -> None:
         with self.plan.device.active():
@@ -166,14 +221,13 @@ class Run:
 
     def complete(self) -> None:
         """Run the later stage, if there is one. What is shown from then on is its result."""
-        job, kernels = self.plan.job, self.plan.device.kernels
-        if self._finish is not None and not self._results:
+        kernels = self.plan.device.kernels
+        if not self._results:
             with self.plan.device.active():
                 self._results = [
-                    self._finish(
-                        job, run.part, run.solver.problem, run.solver.image().copy(), kernels
-                    )
+                    run.stage.finish(run.solver.problem, run.solver.image().copy(), kernels)
                     for run in self._parts
+                    if run.stage
                 ]
 
     def _shown(self) -> Iterator[tuple[Part, Array]]:
@@ -201,8 +255,9 @@ class Run:
 
     @property
     def outcome(self) -> Outcome:
-        outcome = Outcome.of(self.plan, self.iteration, self.converged)
-        if self._finish is None or self._results:
+        facts = [run.facts for run in self._parts]
+        outcome = Outcome.of(self.plan, self.iteration, self.converged, facts)
+        if not self._staged or self._results:
             return outcome
         return outcome._replace(settings=outcome.settings.but(refine=False, refinement=None))
 
@@ -227,8 +282,7 @@ class Run:
         """Copy only `region` of the iterate to a `canvas` on the host, which shows `covered`."""
         with self.plan.device.active():
             for part, x in self._shown():
-                cuts = zip(part.region, region, strict=True)
-                box = tuple(slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in cuts)
+                box = overlap(part.region, region)
                 if all(cut.start < cut.stop for cut in box):
                     source = self.plan.job.layout.uncut(x, part)[within(box, part.region)]
                     target = canvas[within(box, covered)]

@@ -17,10 +17,11 @@ from napari_gcd.engine.run import Outcome
 from napari_gcd.files import formats, recipes
 from napari_gcd.files.picture import Picture, converted
 from napari_gcd.files.resumable import BLOCK_BYTES, Resumable, unfinished
-from napari_gcd.files.stored import Colours
+from napari_gcd.files.stored import Calibrated, Colours
 from napari_gcd.kernels import devices
-from napari_gcd.model import checks
+from napari_gcd.model import checks, evidence
 from napari_gcd.model.checks import Array
+from napari_gcd.model.evidence import NoiseCheck
 from napari_gcd.model.regions import Region, whole
 from napari_gcd.model.settings import Settings
 from napari_gcd.pipeline import Pipeline
@@ -41,6 +42,8 @@ class FileJob:
     """How many more bytes of the host it may take."""
     client: Any = None
     progress: Callable[[float], Any] = lambda share: None
+    checks: tuple[NoiseCheck, ...] = ()
+    """Of the noise, if the strength has already been chosen from the picture."""
 
     @property
     def opacity(self) -> tuple[Array, int] | None:
@@ -55,7 +58,10 @@ class FileJob:
     @property
     def image(self) -> Array:
         """What is denoised."""
-        return Colours(*self.opacity) if self.opacity else self.picture.data
+        image = Colours(*self.opacity) if self.opacity else self.picture.data
+        if self.keep_type and image.dtype.kind in "iu" and not np.can_cast(image.dtype, np.float32):
+            return Calibrated(image, [0, 1], np.float64)  # or its result would be float32
+        return image
 
 
 def run(job: FileJob) -> Outcome:
@@ -66,11 +72,15 @@ def run(job: FileJob) -> Outcome:
         )
     encode = _Encoder.of(job)
     pipeline = Pipeline(image, job.settings)
+    pipeline.checks = job.checks
     formats.check_writable(job.output, job.picture, encode.dtype)
     plan = (pipeline := pipeline.choose(remote=bool(job.client))).plan(
         "cpu" if job.client else None
     )
-    job, device = dataclasses.replace(job, settings=plan.job.settings), plan.device
+    job, device = (
+        dataclasses.replace(job, settings=plan.job.settings, checks=plan.checks),
+        plan.device,
+    )
 
     pixels = math.prod(job.picture.data.shape)
     room = min(job.budget(), 0.8 * devices.select("cpu").kernels.free_bytes())
@@ -81,6 +91,7 @@ def run(job: FileJob) -> Outcome:
     if fits and job.client is None and not unfinished(job.output).exists():
         index = whole(image.shape)
         result, outcome = Pipeline(checks.on_host(image[index]), job.settings).run(job.progress)
+        outcome = outcome._replace(checks=job.checks)
         if job.opacity:
             out = np.empty(job.picture.data.shape, encode.dtype)
             _store(out.__setitem__, encode, job.opacity, index, result)
@@ -102,7 +113,7 @@ def run(job: FileJob) -> Outcome:
             f"{cause} must be written in blocks, which needs Zarr. "
             "End the output's name in .ome.zarr."
         )
-    return outcome._replace(notice=f"{pipeline.notice} {outcome.notice}".strip())
+    return outcome
 
 
 def export(
@@ -191,4 +202,7 @@ def _in_blocks(
     notice = " ".join([notice, *dict.fromkeys(report.notice for report in done if report.notice)])
     solver = next((report for report in done if report.notice), done[0]).solver
     iterations, converged = max(r.iterations for r in done), all(r.converged for r in done)
-    return Outcome(job.settings.but(solver=solver), iterations, converged, done[0].device, notice)
+    tallies = evidence.totals(tally for report in done for tally in report.tallies)
+    facts = job.checks, tallies, any(report.too_fine for report in done)
+    settings = job.settings.but(solver=solver)
+    return Outcome(settings, iterations, converged, done[0].device, notice, *facts)

@@ -1,9 +1,12 @@
 """MRC and CCP4 maps, through mrcfile. Their unit is the angstrom."""
 
+import base64
+import contextlib
 import itertools
 import json
 import math
 import warnings
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +23,7 @@ _KEPT = ("nxstart", "nystart", "nzstart", "mx", "my", "mz", "cella", "cellb",
          "mapc", "mapr", "maps", "ispg", "origin")  # fmt: skip
 _IMOD_OFFSET, _IMOD_STAMP = 152, 1146047817
 _OURS, _DESCRIBED = '{"format":"napari-gcd"', "the MRC labels"
+_PACKED = f'{_OURS},"deflated":"'
 _TYPES = ("int8", "uint8", "int16", "uint16", "float16", "float32")
 
 
@@ -54,11 +58,7 @@ def read(path: Path, series: int | None) -> Picture:
     if len(shape) == 3 and header.ispg == 0:
         # The format calls this a stack of images, but much software leaves it so for volumes.
         axes[1] = axes[1]._replace(name="?")
-    text = b"".join(header.label[: max(0, header.nlabl)]).decode("ascii", "replace")
-    try:
-        record = json.loads(text[text.index(_OURS) :])
-    except ValueError:
-        record = None
+    record = _record(b"".join(header.label[: max(0, header.nlabl)]).decode("ascii", "replace"))
     if record and len(shape) == 3 and header.ispg == 0:
         axes[1] = Axis(record.get("geometry", {}).get("stack", "T"))
     if record and len(shape) == 4:
@@ -134,11 +134,21 @@ def _has_unsigned_bytes(header: Any) -> bool:
     return bool(not flags & 1 if stamp == _IMOD_STAMP else 0 <= header.dmin < header.dmax > 127)
 
 
-def _labels(record: dict[str, Any]) -> list[str]:
-    """The record in 800 characters: without defaults, and if need be without a kernel.
+def _record(labels: str) -> dict[str, Any] | None:
+    """Return the record in a file's labels, if they hold one."""
+    with contextlib.suppress(ValueError, zlib.error):
+        if _PACKED in labels:
+            packed = labels[labels.index(_PACKED) + len(_PACKED) :].split('"')[0]
+            return json.loads(zlib.decompress(base64.b85decode(packed)))
+        return json.loads(labels[labels.index(_OURS) :])
+    return None
 
-    A refinement that does not fit is left out too. The same image gives it again. So are a
-    scan's angles.
+
+def _labels(record: dict[str, Any]) -> list[str]:
+    """Return the record in 800 characters: without defaults, and if need be compressed.
+
+    What still does not fit is left out: a kernel, the refinement, which the same image gives again,
+    and the figures of the noise. So are a scan's angles.
     """
     if parts := record.get("reconstruction"):
         short = {
@@ -146,13 +156,20 @@ def _labels(record: dict[str, Any]) -> list[str]:
         }
         record = record | {"reconstruction": short}
     settings = {k: v for k, v in record.get("settings", {}).items() if v != DEFAULTS[k]}
-    lacking = record.get("not_stored", {}) | {"psf": "kernel"}
-    for attempt in (
-        record | {"settings": settings},
-        record | {"settings": {k: v for k, v in settings.items() if k != "refinement"}},
-        record | {"settings": settings | {"psf": None}, "not_stored": lacking},
-    ):
+    lacking, run = record.get("not_stored", {}), record.get("run", {})
+    unrefined = record | {"settings": {k: v for k, v in settings.items() if k != "refinement"}}
+    if "refinement" in settings and any("given" in each["model"] for each in run.get("noise", ())):
+        unrefined["not_stored"] = lacking | {"noise": "sample"}
+    attempts = [record | {"settings": settings}, unrefined]
+    if isinstance(settings.get("psf"), dict):
+        without = {"settings": settings | {"psf": None}, "not_stored": lacking | {"psf": "kernel"}}
+        attempts.append(record | without)
+    figures = "noise", "repaired", "saturated"
+    attempts.append(attempts[-1] | {"run": {k: v for k, v in run.items() if k not in figures}})
+    for attempt in attempts:
         text = json.dumps(attempt, separators=(",", ":")).replace(" ", "\\u0020")
+        if len(text) > _LABELS * _LABEL:
+            text = f'{_PACKED}{base64.b85encode(zlib.compress(text.encode(), 9)).decode()}"}}'
         if len(text) <= _LABELS * _LABEL:
             return [text[at : at + _LABEL] for at in range(0, len(text), _LABEL)]
     raise ValueError("The settings are too long for an MRC header. Choose another format.")

@@ -14,10 +14,10 @@ from napari_gcd.files.picture import FORMAT
 from napari_gcd.model import checks
 from napari_gcd.model.geometry import Scanner
 from napari_gcd.model.refinement import Refinement
-from napari_gcd.model.settings import DEFAULTS, PER_PIXEL, Settings
+from napari_gcd.model.settings import ARRAYS, DEFAULTS, Settings
 from napari_gcd.reconstruction.api import OPTIONS
 
-VERSION = 2
+VERSION = 3
 ADU = "adu"
 """The solver that a reconstruction records."""
 _KEYS = ("format", "version", "settings", "not_stored", "run", "geometry")
@@ -30,7 +30,7 @@ def save_settings(path: str | os.PathLike[str], /, **options: Any) -> None:
     """Write options of `denoise`, `beta` among them, to a JSON file.
 
     The widget, ``napari-gcd denoise --settings`` and `load_settings` read it. Arrays that belong
-    to one image (`weights`, `kappa`, `initial`, a sparse `psf`) are named but not stored.
+    to one image (`weights`, `kappa`, `initial`, `noise`, a sparse `psf`) are named but not stored.
     """
     with atomic.replacing(Path(path)) as partial:
         partial.write_text(_laid_out(document(Settings.of(options))) + "\n", "utf-8")
@@ -41,20 +41,23 @@ def document(settings: Settings) -> Document:
     arrays = {}
     for name in DEFAULTS:
         value = getattr(settings, name)
-        if (name in PER_PIXEL and value is not None) or hasattr(value, "tocsr"):
+        if (name in ARRAYS and value is not None) or hasattr(value, "tocsr"):
             arrays[name] = f"{value.dtype} array of shape {tuple(value.shape)}"
         elif isinstance(value, np.ndarray):
             stored[name] = {"kernel": value.tolist()}
-        elif name not in PER_PIXEL:
+        elif name not in ARRAYS:
             stored[name] = _as_json(value)
     found = {"format": FORMAT, "version": VERSION, "settings": stored}
     return found | {"not_stored": arrays} if arrays else found
 
 
 def identifying(settings: Settings) -> Document:
-    """What tells one job from another. Unrefined, it is as it was in version 1, so that the work
-    of an earlier release is still known."""
+    """What tells one job from another. It is as it was in the first version that could hold it,
+    so that the work of an earlier release is still known."""
     found = document(settings)
+    if settings.repair or not settings.refines:
+        del found["settings"]["repair"]
+        found["version"] = 2
     if not settings.refines:
         del found["settings"]["refine"], found["settings"]["refinement"]
         found["version"] = 1
@@ -62,13 +65,18 @@ def identifying(settings: Settings) -> Document:
 
 
 def provenance(outcome: Outcome) -> Document:
-    run = {
+    run: dict[str, Any] = {
         "software": f"napari-gcd {importlib.metadata.version('napari-gcd')}",
         "solver": outcome.settings.solver,
         "device": outcome.device,
         "iterations": int(outcome.iterations),
         "converged": bool(outcome.converged),
     }
+    if outcome.checks:
+        run["noise"] = _as_json(outcome.checks)
+    if outcome.tallies:
+        run["repaired"] = [tally.repaired for tally in outcome.tallies]
+        run["saturated"] = [tally.saturated for tally in outcome.tallies]
     return document(outcome.settings) | {"run": run}
 
 
@@ -150,8 +158,12 @@ def as_python(settings: Settings, image: str = "image", **arrays: str) -> str:
 
 
 def _as_json(value: Any) -> Any:
-    if isinstance(value, Refinement):
-        return {name: _as_json(item) for name, item in value._asdict().items()}
+    if hasattr(value, "_asdict"):
+        found = {name: _as_json(item) for name, item in value._asdict().items()}
+        if isinstance(value, Refinement):  # what version 2 lacked is left out where it is not used
+            unused = Refinement._field_defaults.items()
+            return {k: v for k, v in found.items() if (k, getattr(value, k)) not in unused}
+        return found
     return list(map(_as_json, value)) if isinstance(value, tuple) else value
 
 

@@ -10,7 +10,7 @@ from napari_gcd.model.checks import Array
 from napari_gcd.model.geometry import Rays
 from napari_gcd.model.potentials import Curve
 from napari_gcd.model.problem import Problem
-from napari_gcd.model.wiener import Significance, WienerPass
+from napari_gcd.model.wiener import Significance, Triple, WienerPass
 
 
 class Duals(Protocol):
@@ -129,7 +129,14 @@ class Kernels(Protocol):
     ) -> None:
         """Overwrite `fine` with what to add to `x`, of whose residual it and `coarse` are blurs."""
 
+    def peaks(self, x: Array, radii: Triple, scale: Array | None, test: Significance) -> Array:
+        """How clearly each pixel is above, or below, all those a radius from it along the axes,
+        from 0 to 1. An axis is left out if its radius is 0, and must else be two radii long."""
+
     # Blur
+
+    def separable(self, x: Array, taps: list[np.ndarray], reflect: bool) -> Array:
+        """A new array: x correlated with the centred `taps` of each axis, which are on the host."""
 
     def correlate(
         self, x: Array, taps: Array, start: tuple[int, ...], shape: tuple[int, ...], reflect: bool

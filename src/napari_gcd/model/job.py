@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from napari_gcd.model.checks import Array
 from napari_gcd.model.layout import Layout
+from napari_gcd.model.regions import Region
 from napari_gcd.model.settings import Settings
 
 
@@ -13,10 +14,18 @@ class Job(NamedTuple):
     layout: Layout
     corner: tuple[int, ...] = ()
     """Where the image starts within a larger one, if it is a block or a preview."""
+    core: Region | None = None
+    """The region of a block that is kept. None is all of it."""
 
     @classmethod
-    def of(cls, image: Array, settings: Settings, corner: tuple[int, ...] = ()) -> "Job":
-        return cls(image, settings, Layout(image.shape, settings), corner)
+    def of(
+        cls,
+        image: Array,
+        settings: Settings,
+        corner: tuple[int, ...] = (),
+        core: Region | None = None,
+    ) -> "Job":
+        return cls(image, settings, Layout(image.shape, settings), corner, core)
 
     def but(self, **options: Any) -> "Job":
         """The job with other values for `options`, none of which may bear on the layout."""

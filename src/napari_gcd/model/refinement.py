@@ -11,8 +11,34 @@ PASSES = 3
 _REMEDY = "Set refinement to None, or pass --refinement auto, to choose it anew."
 
 
+class Stripes(NamedTuple):
+    """Noise that is constant along some axes, and white along the others."""
+
+    along: tuple[int, ...]
+    variance: float
+    """Relative to that of the other noise."""
+
+
+class Repair(NamedTuple):
+    """Which pixels stand out alone, and so are a detector's faults."""
+
+    axes: tuple[int, ...]
+    """The two along which the detector lies."""
+    threshold: float
+    """How far from its surroundings such a pixel is at least, in sigmas."""
+    leniency: float = 0.0
+    """By how many of their own sigmas its neighbours may stand out with it."""
+    stuck: tuple[float, ...] = ()
+    """Values at which the detector's pixels stick. These are faults even side by side."""
+    spared: tuple[float, float] | None = None
+    """The range of values in which lone pixels are photons or the subject, and no faults."""
+
+
 class Refinement(NamedTuple):
-    """Axes are the smoothed ones, in the image's order."""
+    """Axes are the smoothed ones, in the image's order.
+
+    The fields with a default are not in format version 2, whose results those defaults repeat.
+    """
 
     brightness: tuple[float, ...]
     deviation: tuple[float, ...]
@@ -35,6 +61,19 @@ class Refinement(NamedTuple):
     """The strength at which the passes take the noise to be as large as it was measured."""
     weighting: float
     """The w / kappa^2 at which they do."""
+    stripes: tuple[Stripes, ...] = ()
+    repair: Repair | None = None
+    saturation: tuple[float, float] | None = None
+    """A value, and a margin. Pixels keep that value if their result is within the margin of it."""
+    sums: bool = False
+    """Whether spots get back the light that the passes spread around them."""
+    mean_weight: float | None = None
+    """Of the whole image. None takes that of each part."""
+
+    @property
+    def noise_table(self) -> tuple[np.ndarray, np.ndarray]:
+        """The brightnesses, and the noise's variance at each."""
+        return np.array(self.brightness), np.square(self.deviation)
 
 
 def checked(name: str, value: Any) -> tuple[Refinement, ...]:
@@ -57,12 +96,43 @@ def nested(array: np.ndarray) -> tuple[Any, ...]:
     return tuple(map(nested, array)) if array.ndim > 1 else tuple(array.tolist())
 
 
+def _axes(given: Any, ndim: int) -> tuple[int, ...]:
+    axes = tuple(checks.integer("An axis", axis, 0) for axis in given)
+    if not axes or list(axes) != sorted(set(axes)) or axes[-1] >= ndim:
+        raise ValueError(f"axes must ascend, and be below {ndim}")
+    return axes
+
+
+def _pair(name: str, given: Any) -> tuple[float, float]:
+    first, second = (checks.number(name, value) for value in given)
+    return first, second
+
+
+def _stripes(item: Any, ndim: int) -> Stripes:
+    given = item if isinstance(item, Stripes) else Stripes(**item)
+    return Stripes(_axes(given.along, ndim), checks.number("variance", given.variance, 0))
+
+
+def _repair(item: Any, ndim: int) -> Repair:
+    given = item if isinstance(item, Repair) else Repair(**item)
+    if len(given.axes) != 2:
+        raise ValueError("repair must have two axes")
+    return Repair(
+        _axes(given.axes, ndim),
+        checks.number("threshold", given.threshold, 0, above=True),
+        checks.number("leniency", given.leniency),
+        tuple(checks.number("stuck", value) for value in given.stuck),
+        given.spared and _pair("spared", given.spared),
+    )
+
+
 def _one(item: Any) -> Refinement:
     given = item if isinstance(item, Refinement) else Refinement(**item)
 
     def numbers(name: str, least: float = -np.inf) -> tuple[float, ...]:
         return tuple(checks.number(name, number, least) for number in getattr(given, name))
 
+    ndim = len(given.blur)
     found = Refinement(
         numbers("brightness"),
         numbers("deviation", 0),
@@ -74,6 +144,11 @@ def _one(item: Any) -> Refinement:
         numbers("shares", 0),
         checks.number("penalty", given.penalty, 0),
         checks.number("weighting", given.weighting, 0, above=True),
+        tuple(_stripes(each, ndim) for each in given.stripes),
+        given.repair and _repair(given.repair, ndim),
+        given.saturation and _pair("saturation", given.saturation),
+        checks.flag("sums", given.sums),
+        given.mean_weight and checks.number("mean_weight", given.mean_weight, 0),
     )
     blocks = np.array(found.blocks)
     if len(found.brightness) != len(found.deviation) or (np.diff(found.brightness) <= 0).any():

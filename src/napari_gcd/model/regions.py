@@ -24,6 +24,14 @@ def within(region: Region, outer: Region) -> Region:
     return tuple(slice(cut.start - out.start, cut.stop - out.start) for cut, out in pairs)
 
 
+def overlap(region: Region, other: Region) -> Region:
+    """Return what two regions share. It is empty along an axis where they do not meet."""
+    ends = (
+        (max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(region, other, strict=True)
+    )
+    return tuple(slice(start, max(start, stop)) for start, stop in ends)
+
+
 def grown(region: Region, margins: dict[int, int], shape: tuple[int, ...]) -> Region:
     """`region` with `margins` around it, by axis, as far as an image of `shape` allows."""
     return tuple(

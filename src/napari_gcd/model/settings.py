@@ -17,6 +17,8 @@ PerChannel = float | Sequence[float] | None
 DEFAULT_TOL = 0.01
 PER_CHANNEL = ("beta", "delta", "data_delta")
 PER_PIXEL = ("weights", "kappa", "initial")
+ARRAYS = (*PER_PIXEL, "noise")
+"""The options that belong to one image, and are not stored with settings."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -70,6 +72,12 @@ class Settings:
     refinement : list or None
         The noise model and the choices of that stage, as an export records them for each channel.
         By default they are chosen from the image.
+    repair : bool
+        Whether a refined result has its dead, hot and noisy pixels replaced: those that stand out
+        alone. A warning says how many there were.
+    noise : array or None
+        Noise alone, such as a crop of empty background or dark frames, for the automatic choices
+        to go by. It has the image's axes, or only the smoothed ones. Any before them are repeats.
     solver : str
         One of {solvers}.
     inner_iterations : int
@@ -106,6 +114,8 @@ class Settings:
     psf: Any = None
     refine: bool | None = None
     refinement: Any = None
+    repair: bool = True
+    noise: Array | None = None
     solver: str = "auto"
     inner_iterations: int = 1
     momentum: bool = True
@@ -237,6 +247,16 @@ def _psf(name: str, value: Any) -> Any:
     return array
 
 
+def _noise(name: str, value: Any) -> Array:
+    if (array := checks.real_array(name, value)).ndim == 0:
+        raise TypeError(
+            "noise must be an array that holds noise alone, such as a crop of empty background, "
+            f"not the number {value}. For white noise of that sigma, pass "
+            f"np.random.default_rng(0).normal(0, {value}, (128, 128))."
+        )
+    return array
+
+
 _CHECKS = {
     **dict.fromkeys(PER_CHANNEL, _per_channel),
     **dict.fromkeys(PER_PIXEL, checks.real_array),
@@ -255,6 +275,8 @@ _CHECKS = {
     "psf": _psf,
     "refine": checks.flag,
     "refinement": refinement.checked,
+    "repair": checks.flag,
+    "noise": _noise,
     "solver": lambda name, v: checks.choice(name, v, SOLVERS),
     "inner_iterations": lambda name, v: checks.integer(name, v, 1),
     "momentum": checks.flag,

@@ -1,6 +1,8 @@
 """The steps of the second stage, as the kernels take them. `refine` has their equations."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from napari_gcd.model.checks import Array
 
@@ -24,6 +26,16 @@ class Variance(NamedTuple):
     least: float
     ramps: Array
     """Pairs (knot, slope). The variance is least + sum slope max(brightness - knot, 0)."""
+
+    @classmethod
+    def of(cls, brightness: Any, sigma: Any, factor: float = 1.0) -> "Variance":
+        """Return `factor` times the variance in a table, scaled so that float32 serves."""
+        offset, unit = float(np.median(brightness)), float(np.max(sigma))
+        knots = (np.array(brightness) - offset) / unit
+        values = factor * (np.array(sigma) / unit) ** 2
+        slopes = np.diff(np.diff(values) / np.diff(knots), prepend=0)
+        ramps = np.stack([knots[:-1], slopes], axis=1).astype(np.float32).ravel()
+        return cls(offset, unit, float(values[0]), ramps)
 
 
 class WienerPass(NamedTuple):

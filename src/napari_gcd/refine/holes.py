@@ -6,22 +6,10 @@ from napari_gcd.kernels.interface import Kernels
 from napari_gcd.model.checks import Array
 from napari_gcd.model.psf import gaussian
 from napari_gcd.model.wiener import Triple
+from napari_gcd.noise.blanks import AREA
 
-AREA = {1: 25, 2: 7}
-"""The side of a line or a square of one value that noise does not make by chance."""
 _WIDTHS = (0.7, 2.0, 6.0)  # of the Gaussians that fill a hole, from its rim inwards
 _ENOUGH = 0.02  # the weight of known pixels under one Gaussian, below which the next takes over
-
-
-def blurred(x: Array, taps: list[np.ndarray], kernels: Kernels, *, reflect: bool = True) -> Array:
-    """`x` filtered by the symmetric `taps` of each axis. It goes on reflected, or as 0."""
-    for axis, row in enumerate(taps):
-        if len(row) > 1 or axis == 2:  # so that the result is always a new array
-            kernel = kernels.put(row.reshape([-1 if n == axis else 1 for n in range(3)]), x.dtype)
-            x = kernels.correlate(
-                x, kernel, tuple(-(n // 2) for n in kernel.shape), x.shape, reflect
-            )
-    return x
 
 
 def padded(y: Array, value: float, sides: Triple, kernels: Kernels) -> Array:
@@ -29,8 +17,8 @@ def padded(y: Array, value: float, sides: Triple, kernels: Kernels) -> Array:
     axes = [axis for axis, side in enumerate(sides) if side > 1][-2:]
     side = AREA[max(1, len(axes))]
     box = [np.ones(side if axis in axes else 1) for axis in range(3)]
-    centres = blurred((y != value).astype(np.float32), box, kernels) == 0
-    return blurred(centres.astype(np.float32), box, kernels) > 0
+    centres = kernels.separable((y != value).astype(np.float32), box, True) == 0
+    return kernels.separable(centres.astype(np.float32), box, True) > 0
 
 
 def filled(x: Array, known: Array, sides: Triple, level: float, kernels: Kernels) -> Array:
@@ -40,9 +28,9 @@ def filled(x: Array, known: Array, sides: Triple, level: float, kernels: Kernels
     fill = xp.zeros_like(x)
     for width in reversed(_WIDTHS):
         taps = [gaussian(width if side > 1 else 0) for side in sides]
-        weight = blurred(weights, taps, kernels)
+        weight = kernels.separable(weights, taps, True)
         fill *= xp.maximum(_ENOUGH - weight, 0)
-        fill += blurred(values, taps, kernels)
+        fill += kernels.separable(values, taps, True)
         fill /= xp.maximum(weight, _ENOUGH)
     fill += level
     xp.copyto(fill, x, where=known)

@@ -14,10 +14,12 @@ from napari_gcd.model.job import Job
 from napari_gcd.model.layout import Layout, Part
 from napari_gcd.model.problem import Problem
 from napari_gcd.model.psf import gaussian
-from napari_gcd.model.refinement import Refinement
+from napari_gcd.model.refinement import Refinement, Stripes
 from napari_gcd.model.settings import Settings
-from napari_gcd.model.wiener import Triple
-from napari_gcd.refine import holes, rare, spectrum, wiener
+from napari_gcd.model.wiener import Triple, Variance
+from napari_gcd.noise.power import Correlation
+from napari_gcd.refine import holes, wiener
+from napari_gcd.refine.spots import Spots
 
 _RESPONSE = 0.6
 """The variance is taken to grow with this power of beta, so that the result follows it about as
@@ -76,7 +78,8 @@ class Stage:
             x,
             not job.settings.plain,
         )
-        self._chosen, self._variance = chosen, spectrum.variance_of(chosen, strength)
+        self._chosen = chosen
+        self._variance = Variance.of(chosen.brightness, chosen.deviation, strength)
         layout = job.layout
         own = [layout.axes.index(axis) if axis in layout.axes else None for axis in layout.slots]
         self._own, self._strength = own, strength
@@ -85,7 +88,13 @@ class Stage:
         self._corner = _triple(
             [job.corner[axis] if job.corner else 0 for axis in layout.axes], own, 0
         )
-        self._spectrum = _on_slots(np.array(chosen.spectrum), own)
+        self._correlation = Correlation(
+            _on_slots(np.array(chosen.spectrum), own),
+            tuple(
+                Stripes(tuple(slot for slot, n in enumerate(own) if n in along), variance)
+                for along, variance in chosen.stripes
+            ),
+        )
         self._known = self._known_pixels()
         self._scale = self._local_scale()
         self.pilot = x
@@ -97,7 +106,7 @@ class Stage:
         """The result of each pass. The first has `pilot` for its pilot, and the others the last."""
         pilot = self.pilot
         for spec in wiener.passes(
-            pilot.shape, self._corner, self._blocks, self._spectrum, self._variance
+            pilot.shape, self._corner, self._blocks, self._correlation, self._variance
         ):
             yield (pilot := self._kernels.wiener(self._y, pilot, self._scale, spec))
 
@@ -105,29 +114,24 @@ class Stage:
         """The noisy image under a Gaussian, which widens with the strength and fades with kappa."""
         factor = min(math.sqrt(self._strength), WIDEST)
         taps = [gaussian(0 if n is None else factor * widths[n]) for n in self._own]
-        blurred = holes.blurred(self._y, taps, self._kernels)
+        blurred = self._kernels.separable(self._y, taps, True)
         if self._scale is None:
             return blurred
         return self._y + self._kernels.xp.minimum(self._scale, 1) * (blurred - self._y)
 
+    def filled(self, x: Array) -> Array:
+        """Return `x` with the pilot's values at the pixels that take no part."""
+        return x if self._known is None else self._kernels.xp.where(self._known, x, self.pilot)
+
     def finish(self, result: Array) -> Array:
         problem, xp = self._problem, self._kernels.xp
         if not self._robust:
-            rare.restore(
-                result,
-                self._y,
-                self._scale,
-                self._sides,
-                self._spectrum,
-                self._variance,
-                self._kernels,
-            )
+            spots = Spots(self._sides, self._correlation, self._variance, self._kernels)
+            spots.restore(result, self._y, self._scale, sums=self._chosen.sums)
         if self._known is not None:
             xp.copyto(result, self._x, where=~self._known)
         if self._blank is not None:
             xp.copyto(result, problem.y, where=self._blank)
-        if any(map(math.isfinite, problem.bounds)):
-            xp.clip(result, *problem.bounds, out=result)
         return result
 
     def _known_pixels(self) -> Array | None:
@@ -155,7 +159,7 @@ class Stage:
             xp.ones_like(problem.y) if self._known is None else self._known.astype(problem.y.dtype)
         )
         above, below = (
-            holes.blurred(known if array is None else known * array**power, taps, kernels)
+            kernels.separable(known if array is None else known * array**power, taps, True)
             for array, power in ((problem.kappa, 2), (problem.weights, 1))
         )
         return (
@@ -168,7 +172,7 @@ class Stage:
         if self._known is not None:
             y = xp.where(self._known, y, self.pilot)
         if problem.weights is not None:
-            weak = _WEAK * problem.mean_weight
+            weak = _WEAK * (self._chosen.mean_weight or problem.mean_weight)
             y = xp.where(
                 problem.weights < weak, self.pilot + (y - self.pilot) * (problem.weights / weak), y
             )

@@ -19,7 +19,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from napari_gcd.model.wiener import LONGEST_SIDE, Triple, Variance, WienerPass
-from napari_gcd.refine.spectrum import filtered_power
+from napari_gcd.noise.power import Correlation
 
 _TWIDDLES = np.exp(-2j * np.pi * np.arange(LONGEST_SIDE) / LONGEST_SIDE).astype("c8").view("f4")
 _OVERLAPS = {1: 4, 2: 4, 3: 2}
@@ -31,7 +31,11 @@ the least mean log error, to pictures and volumes of many kinds at three levels 
 
 
 def passes(
-    shape: Triple, corner: Triple, blocks: list[Triple], spectrum: np.ndarray, variance: Variance
+    shape: Triple,
+    corner: Triple,
+    blocks: list[Triple],
+    correlation: Correlation,
+    variance: Variance,
 ) -> Iterator[WienerPass]:
     """The passes over an image, one for the sides of each of `blocks`.
 
@@ -45,8 +49,8 @@ def passes(
         windows = [_window(side) for side in sides]
         mean = functools.reduce(np.multiply.outer, [np.fft.fft(w) / w.sum() for w in windows])
         power = np.ones(sides)
-        if spectrum.size > 1:
-            power = filtered_power(spectrum, [np.fft.fft(np.diag(w), axis=0) for w in windows])
+        if not correlation.white:
+            power = correlation.filtered_power([np.fft.fft(np.diag(w), axis=0) for w in windows])
         yield WienerPass(
             sides,
             (z, y, x),

@@ -1,28 +1,38 @@
 """Choosing the second stage for one channel: its blocks, and the share of each of its passes."""
 
 import math
+from functools import reduce
 
 import numpy as np
 
 from napari_gcd.engine.prepare import LoadedPart
 from napari_gcd.kernels import devices
-from napari_gcd.model.checks import on_host
+from napari_gcd.model.checks import Array, on_host
 from napari_gcd.model.job import Job
 from napari_gcd.model.refinement import PASSES, Refinement, nested
 from napari_gcd.model.settings import Settings
 from napari_gcd.model.wiener import LARGEST_BLOCK, LONGEST_SIDE
+from napari_gcd.noise.residual import Trial
 from napari_gcd.refine.stage import Stage, charge_of
+from napari_gcd.tuning import sampling
 from napari_gcd.tuning.channel import Channel
+from napari_gcd.tuning.risk import Results
 
 _SIDES = {1: (64, 32, 16), 2: (64, 16, 8), 3: (16, 8, 4)}
 """Of each pass's blocks, by the number of axes. Long ones suit smooth detail, short ones edges."""
-_WIDTHS = 0.7, 1.1, 1.7, 2.6  # of the Gaussian, which suits even texture that the noise half hides
+_NARROWEST, _WIDER = 0.7, 1.55
+"""The first Gaussian's width, below which it hardly blurs, and the factor to the next: one between
+two is at most 0.1 dB better. Gaussians suit even texture that the noise half hides."""
+_LEAST_WIDTHS, _MOST_WIDTHS = 4, 7  # the last three are tried only for as long as each does better
 _LEAST_SHARE = 0.03  # a smaller one changes nothing that can be seen, and may cost a pass
 
 
-def choose(channel: Channel, model: Settings) -> Refinement:
-    """The refinement that suits the minimiser of `model`, a model for the channel's sample."""
-    noise, unit = channel.noise, channel.unit
+def choose(channel: Channel, model: Settings) -> tuple[Refinement, Trial]:
+    """Choose the refinement that suits the minimiser of `model`, a model for the channel's sample.
+
+    Also returns a sample and its refined result, for the check of what is removed.
+    """
+    noise, unit, blanks = channel.noise, channel.unit, channel.survey.blanks
     chosen = Refinement(
         tuple(noise.brightness.tolist()),
         _rounded(np.sqrt(noise.variance)),
@@ -34,21 +44,48 @@ def choose(channel: Channel, model: Settings) -> Refinement:
         (1.0, 0.0, *[0.0] * PASSES),
         0.0,
         float(f"{channel.weighting:.3g}"),
+        noise.stripes,
+        sums=True,
+        mean_weight=float(f"{channel.mean_of(channel.weights):.3g}"),
     )
-    job = channel.trial(model)
+    job, trial = channel.trial(model), Trial(channel.y, channel.y)
     charge = charge_of(model, job.layout, 0, chosen)
-    if noise.deviation.any():
-        chosen = _blended(channel, job, chosen)
-    digits = 2 - math.floor(math.log10(max(chosen.deviation) * unit / 10))
+    if noise.sigmas.any():
+        chosen, trial = _blended(channel, job, chosen)
+    # Enough digits to tell the closest two brightnesses apart.
+    finest = min(max(chosen.deviation) / 10, np.diff(chosen.brightness).min(initial=np.inf))
+    digits = 1 - math.floor(math.log10(finest * unit))
     return chosen._replace(
         brightness=tuple(
             round(value * unit + channel.offset, digits) for value in chosen.brightness
         ),
         deviation=_rounded(np.array(chosen.deviation) * unit),
-        padding=tuple(channel.blanks.padding),
-        no_data=tuple(channel.blanks.no_data),
+        padding=tuple(blanks.padding),
+        no_data=tuple(blanks.no_data),
         penalty=float(f"{charge:.3g}"),
+        repair=channel.survey.repair,
+        saturation=_saturation(channel, trial.x) if channel.measured else None,
+    ), trial
+
+
+def _saturation(channel: Channel, result: np.ndarray) -> tuple[float, float] | None:
+    """Return the value at which the channel saturates, and the margin within which pixels keep it.
+
+    Mostly the subject itself is too bright, and all keep it. But if most such pixels are far above
+    their `result`, noise has thrown them there, and keeping them would leave specks.
+    """
+    kept, survey = np.isfinite(channel.y) & ~channel.survey.changed, channel.survey
+    top = sampling.saturation_of(
+        channel.job, channel.index, channel.raw[kept], survey.blanks.no_data
     )
+    if top is None:
+        return None
+    scaled, noise = (top - channel.offset) / channel.unit, channel.noise
+    # Clipping lowers the variance near the top.
+    sigma = math.sqrt(noise.variance[noise.brightness <= max(scaled, noise.brightness[0])].max())
+    gaps = scaled - result[kept & (channel.raw == top)]
+    thrown = gaps.size and np.median(gaps) > sigma / 2
+    return top, float(f"{(sigma / 2 if thrown else max(scaled, 1)) * channel.unit:.3g}")
 
 
 def _sides(channel: Channel, side: int) -> tuple[int, ...]:
@@ -62,37 +99,65 @@ def _sides(channel: Channel, side: int) -> tuple[int, ...]:
     return tuple(sides.tolist())
 
 
-def _blended(channel: Channel, job: Job, chosen: Refinement) -> Refinement:
-    """`chosen` with the Gaussian and the shares that give the least expected error."""
+def _blended(channel: Channel, job: Job, chosen: Refinement) -> tuple[Refinement, Trial]:
+    """Return `chosen` with the Gaussian and the shares that give the least expected error."""
     risk, layout = channel.risk, channel.job.layout
     scales = channel.noise.stretch / np.array([layout.steps[axis] for axis in layout.axes])
-    blurs = [_rounded(width * scales) for width in _WIDTHS]
-    pairs = zip(risk.inputs, risk.solved(job), strict=True)
-    up, down = (_candidates(channel, job._replace(image=y), x, chosen, blurs) for y, x in pairs)
-    both = list(zip(up, down, strict=True))
-    (own, *passes, blur), which = risk.blend(both[: 1 + PASSES], both[1 + PASSES :])
-    shares = np.array([own, blur, *passes])
-    shares[shares < _LEAST_SHARE] = 0
-    hundredths = np.diff(np.round(100 * np.cumsum(shares) / shares.sum()), prepend=0)
-    return chosen._replace(blur=blurs[which], shares=tuple((hundredths / 100).tolist()))
+    with devices.select(job.settings.device).active():
+        up, down = (
+            _Passes(channel, job._replace(image=y), x, chosen)
+            for y, x in zip(risk.inputs, risk.solved(job), strict=True)
+        )
+        fixed = list(zip(up.fixed, down.fixed, strict=True))
+        blurs: list[tuple[float, ...]] = []
+        options: list[Results] = []
+        for n in range(_MOST_WIDTHS):
+            widths = _NARROWEST * _WIDER**n * scales
+            if n >= _LEAST_WIDTHS and (
+                risk.of(options[-1]) >= risk.of(options[-2]) or widths.max() > LONGEST_SIDE / 4
+            ):
+                break
+            blurs.append(_rounded(widths))
+            options.append((up.blurred(blurs[-1]), down.blurred(blurs[-1])))
+        found, which = risk.blend(fixed, options)
+        found[found < _LEAST_SHARE] = 0
+        hundredths = np.diff(np.round(100 * np.cumsum(found) / found.sum()), prepend=0)
+        own, *passes, blur = shares = (hundredths / 100).tolist()
+        used = [(s, pair) for s, pair in zip(shares, [*fixed, options[which]], strict=True) if s]
+        high, low = (reduce(np.add, (share * pair[n] for share, pair in used)) for n in (0, 1))
+        trial = Trial(down.y, down.finished(low), risk.nudge((high, low)))
+    return chosen._replace(blur=blurs[which], shares=(own, blur, *passes)), trial
 
 
-def _candidates(
-    channel: Channel, job: Job, x: np.ndarray, chosen: Refinement, blurs: list[tuple[float, ...]]
-) -> list[np.ndarray]:
-    """The minimiser `x`, each pass and each Gaussian. These see the tiles with no gaps between."""
-    kept, device = ~channel.gaps, devices.select(job.settings.device)
-    y = np.where(channel.noise.deviation > 0, job.image, np.nan)[kept]
-    closed = Job.of(y, job.settings.but(weights=None, kappa=None, data_fit="l2"))
-    loaded = LoadedPart(closed, part := next(closed.layout.parts()))
-    found, kernels = [x], device.kernels
-    with device.active():
-        pilot = loaded.put(loaded.read(x[kept]), kernels)
-        stage = Stage(closed, part, loaded.problem(kernels), pilot, chosen, 1.0, kernels)
-        for filtered in (*stage.passes(), *map(stage.blurred, blurs)):
-            found.append(x.copy())
-            found[-1][kept] = closed.layout.uncut(on_host(filtered), part)
-    return found
+class _Passes:
+    """The second stage on a sample `y`. It sees the sample's tiles with no gaps between them."""
+
+    def __init__(self, channel: Channel, job: Job, x: np.ndarray, chosen: Refinement) -> None:
+        self.y = np.where(channel.noise.sigmas > 0, job.image, np.nan)
+        self._x, self._kept = x, ~channel.gaps
+        self._kernels = kernels = devices.select(job.settings.device).kernels
+        bare = job.settings.but(weights=None, kappa=None, data_fit="l2")
+        self._job = Job.of(self.y[self._kept], bare)
+        self._part = next(self._job.layout.parts())
+        self._loaded = LoadedPart(self._job, self._part)
+        problem = self._loaded.problem(kernels)
+        self._stage = Stage(self._job, self._part, problem, self._put(x), chosen, 1.0, kernels)
+        self.fixed = [x, *map(self._get, self._stage.passes())]
+        """The minimiser, and the result of each Wiener pass."""
+
+    def blurred(self, widths: tuple[float, ...]) -> np.ndarray:
+        return self._get(self._stage.blurred(widths))
+
+    def finished(self, blend: np.ndarray) -> np.ndarray:
+        return self._get(self._stage.finish(self._stage.filled(self._put(blend))))
+
+    def _put(self, sample: np.ndarray) -> Array:
+        return self._loaded.put(self._loaded.read(sample[self._kept]), self._kernels)
+
+    def _get(self, filtered: Array) -> np.ndarray:
+        sample = self._x.copy()
+        sample[self._kept] = self._job.layout.uncut(on_host(filtered), self._part)
+        return sample
 
 
 def _rounded(values: np.ndarray) -> tuple[float, ...]:

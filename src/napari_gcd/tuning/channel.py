@@ -1,5 +1,6 @@
-"""One channel's sample, with all that is measured in it."""
+"""One channel's sample, with its noise and what the settings make of it."""
 
+import copy
 import functools
 
 import numpy as np
@@ -7,64 +8,69 @@ import numpy as np
 from napari_gcd.engine.measures import bare_model
 from napari_gcd.model.job import Job
 from napari_gcd.model.layout import Layout
-from napari_gcd.model.scale import estimate_scale, refuse_marks
 from napari_gcd.model.settings import Settings
-from napari_gcd.tuning import blanks, noise
-from napari_gcd.tuning.outliers import Impulses, impulses
+from napari_gcd.noise.model import Noise
+from napari_gcd.noise.survey import Survey
+from napari_gcd.tuning import sampling
 from napari_gcd.tuning.risk import Risk
-from napari_gcd.tuning.sampling import sample
 
-_NO_NOISE = 1e-3  # of the range: under one grey level, and still a scale for delta
+_LARGE, _BANDS = 2**17, 8
+"""Half of a sample of this many pixels chooses beta as well as all of it, to 0.02 dB. It is cut
+into this many bands, so that both halves see all parts of the image."""
 
 
 class Channel:
-    """The sample `y` is (value - offset) / unit, so that float32 always serves."""
+    """The sample `y` is (value - offset) / unit. `noise` is the model in use for it."""
 
     def __init__(self, job: Job, index: int) -> None:
         self.job, self.index = job, index
-        y, self.weights, self.kappa, self.gaps = sample(job, index)
-        self.blanks = blanks.find(y)
-        if self.blanks.no_data:
-            y[np.isin(y, self.blanks.no_data)] = np.nan
-        values = y[np.isfinite(y)]
-        self.offset = float(values.min()) if values.size else 0.0
-        self.unit = (float(np.ptp(values)) if values.size else 0) or 1.0
-        refuse_marks(y.reshape(-1, 1, y.shape[-1]), self.offset, float(values.max(initial=0)))
-        self._step = float((values == np.rint(values)).all()) / self.unit
-        y = ((y - self.offset) / self.unit).astype(np.float32)
-        self.impulses = Impulses(y, 0.0, 0.0) if job.settings.data_fit == "l2" else impulses(y)
-        self.y = self.impulses.cleaned
+        self.raw, self.weights, self.kappa, self.gaps = sampling.sample(job, index)
+        self.survey = Survey(
+            self.raw,
+            robust=job.settings.data_fit != "l2",
+            noise_alone=None if job.settings.noise is None else sampling.noise_alone(job, index),
+        )
+        self.y, self.offset, self.unit = self.survey.y, self.survey.offset, self.survey.unit
+        self.measured = self.survey.measured is not None
+        """Whether the noise is more than a guess."""
+        self.use(self.survey.noise)
 
-    @functools.cached_property
-    def measured(self) -> noise.Noise | None:
-        return noise.estimate(self.y, self.blanks, self._step)
-
-    @functools.cached_property
-    def noise(self) -> noise.Noise:
-        return self.measured or noise.white(self.y, self.quick_sigma)
-
-    @functools.cached_property
-    def quick_sigma(self) -> float:
-        if self.blanks.drawn:
-            return _NO_NOISE
-        return estimate_scale(self.y.reshape(-1, 1, self.y.shape[-1]), 1.0).noise
-
-    @functools.cached_property
-    def sigma(self) -> float:
-        return self.measured.sigma if self.measured else self.quick_sigma
+    def use(self, noise: Noise) -> None:
+        self.noise = noise
+        for name in ("risk", "halved"):
+            vars(self).pop(name, None)
+        self.sigma = noise.sigma
 
     @functools.cached_property
     def risk(self) -> Risk:
         return Risk(self.y, self.noise)
 
     @functools.cached_property
+    def halved(self) -> "Channel":
+        """The channel with every other band of a large sample: the half that varies more."""
+        if self.y.size < _LARGE or len(self.y) < _BANDS**2:
+            return self
+        band = np.arange(len(self.y)) * _BANDS // len(self.y)
+        kept = max((band % 2 == 0, band % 2 == 1), key=lambda half: _spread(self.y[half]))
+        half = copy.copy(self)
+        half.y = self.y[kept]
+        half.weights, half.kappa = (a if a is None else a[kept] for a in (self.weights, self.kappa))
+        sigmas, joins = self.noise.sigmas[kept], 1 + np.flatnonzero(np.diff(band[kept]))
+        half.y[joins], sigmas[joins] = np.nan, 0
+        if not sigmas.any():
+            return self
+        half.use(self.noise._replace(sigmas=sigmas))
+        return half
+
+    @functools.cached_property
     def weighting(self) -> float:
         """By how much the weights and kappa call for a larger beta."""
-        factor, present = 1.0, np.isfinite(self.y)
-        for array, power in ((self.weights, 1), (self.kappa, -2)):
-            if array is not None and (used := array[present & (array > 0)]).size:
-                factor *= float(np.mean(used)) ** power
-        return factor
+        return self.mean_of(self.weights) / self.mean_of(self.kappa) ** 2
+
+    def mean_of(self, array: np.ndarray | None) -> float:
+        """Return the mean of the positive weights or kappas, or 1 if there are none."""
+        used = np.empty(0) if array is None else array[np.isfinite(self.y) & (array > 0)]
+        return float(used.mean()) if used.size else 1.0
 
     def trial(self, model: Settings) -> Job:
         return Job.of(self.y, model.but(weights=self.weights, kappa=self.kappa))
@@ -85,3 +91,8 @@ class Channel:
 def _powers(settings: Settings) -> list[tuple[str, float]]:
     """Scaling the image by s gives the same picture if each value is scaled by s to its power."""
     return [("beta", settings.fit_power - settings.penalty_power), ("delta", 1), ("data_delta", 1)]
+
+
+def _spread(y: np.ndarray) -> float:
+    values = y[np.isfinite(y)]
+    return float(values.var()) if values.size else 0.0

@@ -1,54 +1,120 @@
-"""Choosing all that the settings leave open, channel by channel."""
+"""Choosing all that the settings leave open, channel by channel, and checking the choice."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from napari_gcd.model.evidence import NoiseCheck, Residual, Tally
 from napari_gcd.model.job import Job
 from napari_gcd.model.layout import Layout
+from napari_gcd.model.refinement import Refinement
 from napari_gcd.model.settings import Settings
+from napari_gcd.noise import residual
 from napari_gcd.tuning import blend, deblurring
 from napari_gcd.tuning.channel import Channel
 from napari_gcd.tuning.strength import Strength
 
-_DOUBT = (
-    "Noise could not be told from fine detail{where}, so little is removed. "
-    "If more of it is noise, raise the strength, beta."
-)
+_FALLBACKS = 2  # more cautious models that are tried: a quarter of the sigma removes little
 
 
-def choose(job: Job, like: Settings | None = None) -> tuple[Job, str]:
-    """`job` with every open value chosen, and a notice for the user, if any.
+class Choice(NamedTuple):
+    job: Job
+    """With every value chosen."""
+    checks: tuple[NoiseCheck, ...] = ()
+    """Of each channel, if the strength is automatic."""
+    expected: tuple[Tally, ...] = ()
+    """What the second stage will count, going by the samples."""
 
-    Given `like`, beta smooths about as much as that does.
-    """
+
+class _Automatic(NamedTuple):
+    """The choice for a channel whose strength is left open, in the unit of its sample."""
+
+    model: Settings
+    refinement: Refinement | None
+    check: NoiseCheck
+
+
+def choose(job: Job, like: Settings | None = None) -> Choice:
+    """Choose every open value of `job`. Given `like`, beta smooths about as much as that does."""
     settings, count = job.settings, job.layout.channels
-    job = job.but(
-        refine=settings.refines, refinement=settings.refinement if settings.refines else None
-    )
+    anew = not settings.refines or settings.noise is not None
+    job = job.but(refine=settings.refines, refinement=None if anew else settings.refinement)
     if not (names := job.settings.unchosen):
-        return job, ""
-    found, doubtful = [], []
+        return Choice(job.but(noise=None))
+    found, checks, expected = [], [], []
     for index in range(count):
-        channel = Channel(job, index)
-        found.append(_values(channel, like))
-        if settings.beta is None and like is None and channel.noise.doubtful:
-            doubtful.append(str(index))
+        values, check = _values(channel := Channel(job, index), like)
+        found.append(values)
+        checks += [check] if check else []
+        expected += [_expected(channel, values["refinement"])] if "refinement" in values else []
     values = {name: tuple(each[name] for each in found) for name in names}
     single = {name: v[0] for name, v in values.items() if count == 1 and name != "refinement"}
     open_bounds = settings.psf is not None and settings.beta is None and settings.bounds is None
     if open_bounds and not like and (lo := deblurring.lower_bound(job)) is not None:
         single["bounds"] = lo, None
-    notice = _DOUBT.format(where=f" in channel {', '.join(doubtful)}" * (count > 1))
-    return job.but(**values | single), notice if doubtful else ""
+    # The chosen values now hold all that the sample of noise had to say.
+    return Choice(job.but(**values | single, noise=None), tuple(checks), tuple(expected))
 
 
-def _values(channel: Channel, like: Settings | None) -> dict[str, Any]:
-    job, strength = channel.job, Strength(channel)
+def _values(channel: Channel, like: Settings | None) -> tuple[dict[str, Any], NoiseCheck | None]:
+    """Return the channel's chosen values, and its check if the strength is automatic."""
+    job = channel.job
     wanted = channel.scaled(job.settings, job.layout)
-    model = strength.choose(wanted, like and channel.scaled(like, Layout(job.image.shape, like)))
-    values: dict[str, Any] = {**channel.unscaled(model)}
+    automatic = wanted.beta is None and like is None
+    values: dict[str, Any] = {}
+    found = None
     if "refinement" in job.settings.unchosen:
         # It belongs to the automatic strength, so that a given one says how much more is wanted.
-        if like or wanted.beta is not None or wanted.delta or wanted.data_delta:
-            model = strength.choose(wanted.but(beta=None, delta=None, data_delta=None))
-        values["refinement"] = blend.choose(channel, model)
-    return values
+        found = _checked(channel, wanted.but(beta=None, delta=None, data_delta=None), refining=True)
+        values["refinement"] = found.refinement
+    elif automatic:
+        found = _checked(channel, wanted, refining=False)
+    if found and automatic and not (found.refinement and (wanted.delta or wanted.data_delta)):
+        model = found.model
+    else:
+        like = like and channel.scaled(like, Layout(job.image.shape, like))
+        model = Strength(channel).choose(wanted, like)
+    return values | channel.unscaled(model), found.check if found and automatic else None
+
+
+def _checked(channel: Channel, wanted: Settings, *, refining: bool) -> _Automatic:
+    """Choose the strength, with a more cautious noise model for as long as the check fails."""
+    given = channel.job.settings.noise is not None
+    for attempt in range(1 + _FALLBACKS):
+        if attempt:
+            channel.use(channel.survey.cautious(channel.noise))
+        model, refinement = Strength(channel).choose(wanted), None
+        if refining:
+            refinement, trial = blend.choose(channel, model)
+        elif (psf := channel.job.settings.psf) is not None:
+            trial = residual.Trial(*deblurring.fitted(channel, model.but(psf=psf)))
+        else:
+            up, down = channel.risk.solved(channel.trial(model))
+            y = np.where(channel.noise.sigmas > 0, channel.risk.inputs[1], np.nan)
+            trial = residual.Trial(y, down, channel.risk.nudge((up, down)))
+        figures = residual.measure(trial)
+        if figures.passed or given or channel.noise.doubtful:
+            break
+    scaled = figures._replace(removed=figures.removed * channel.unit)
+    check = NoiseCheck(
+        channel.noise.kind + ", given" * given,
+        _rounded(channel.sigma * channel.unit),
+        Residual._make([*map(_rounded, scaled[:-1]), scaled.passed]),
+        channel.noise.doubtful,
+        fell_back=attempt > 0,
+    )
+    return _Automatic(model, refinement, check)
+
+
+def _expected(channel: Channel, refinement: Refinement) -> Tally:
+    layout = channel.job.layout
+    pixels = int(np.prod(layout.shape)) // layout.channels
+    times = pixels / max(int(np.isfinite(channel.raw).sum()), 1)
+    repaired = np.count_nonzero(channel.survey.changed) * channel.job.settings.repair
+    top = refinement.saturation[0] if refinement.saturation else np.nan
+    saturated = np.count_nonzero(channel.raw[~channel.survey.changed] == top)
+    return Tally(channel.index, pixels, round(times * repaired), round(times * saturated))
+
+
+def _rounded(value: float) -> float:
+    return float(f"{value:.3g}")

@@ -6,6 +6,7 @@ for the truth, is blurred and made noisy again, and beta rises for as long as th
 
 import itertools
 import math
+from typing import Any
 
 import numpy as np
 import scipy
@@ -45,13 +46,11 @@ def detail(channel: Channel) -> float:
 
 def beta(channel: Channel, model: Settings, scale: float) -> float:
     """The strength of `model` under least squares, for differences of the size `scale`."""
-    psf, layout = channel.job.settings.psf, channel.job.layout
+    psf = channel.job.settings.psf
     charge = _PRIOR * sharpness(psf, channel.y.ndim) * channel.sigma**2
     found = charge / penalty_on_noise(model, scale)
     if channel.measured and not hasattr(psf, "tocsr"):  # a matrix fits no piece of the image
-        if isinstance(psf, tuple) and len(psf) > 1:
-            psf = tuple(psf[layout.given_axes.index(axis)] for axis in layout.axes)
-        squares, first = model.but(data_fit="l2", psf=psf), found
+        squares, first = model.but(data_fit="l2", psf=_on_sample(channel)), found
         found = _rehearsed(channel, squares, first)
         if found > _CAUTIOUS * first:  # then what stood for the truth was itself too noisy
             found = _rehearsed(channel, squares, 2 * found)
@@ -78,17 +77,38 @@ def lower_bound(job: Job) -> float | None:
     return bound if math.isfinite(bound) else None
 
 
+def fitted(channel: Channel, model: Settings) -> tuple[np.ndarray, np.ndarray]:
+    """Return the busiest piece of the sample, and the blur of its result under `model`.
+
+    A sparse psf fits no piece, so then the piece stands for both.
+    """
+    y = channel.y[_busiest(channel.y)] if np.isfinite(channel.y).any() else channel.y
+    if hasattr(model.psf, "tocsr"):
+        return y, y
+    job = Job.of(y, model.but(psf=_on_sample(channel)))
+    return y, _blurred(job, trial_solve(job))
+
+
+def _on_sample(channel: Channel) -> Any:
+    """Return the psf for the sample's axes, which are in the image's order."""
+    psf, layout = channel.job.settings.psf, channel.job.layout
+    if isinstance(psf, tuple) and len(psf) > 1:
+        return tuple(psf[layout.given_axes.index(axis)] for axis in layout.axes)
+    return psf
+
+
+def _blurred(job: Job, x: np.ndarray) -> np.ndarray:
+    loaded = LoadedPart(job, part := next(job.layout.parts()))
+    blur = loaded.problem(kernels := devices.select("cpu").kernels).blur
+    assert blur
+    return job.layout.uncut(blur.forward(loaded.put(loaded.read(x), kernels)), part)
+
+
 def _rehearsed(channel: Channel, model: Settings, beta: float) -> float:
     piece = _busiest(channel.y)
     job = Job.of(channel.y[piece], model)
     truth = trial_solve(job.but(beta=_CAUTIOUS * beta))
-    loaded, kernels = (
-        LoadedPart(job.but(beta=beta), part := next(job.layout.parts())),
-        devices.select("cpu").kernels,
-    )
-    blur = loaded.problem(kernels).blur
-    assert blur
-    blurred = job.layout.uncut(blur.forward(loaded.put(loaded.read(truth), kernels)), part)
+    blurred = _blurred(job.but(beta=beta), truth)
     noisy = np.where(
         np.isfinite(truth), blurred + channel.noise.probe(channel.y, 1.0)[piece], np.nan
     )

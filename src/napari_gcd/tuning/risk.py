@@ -5,22 +5,24 @@ For noise with covariance S, the squared error of a denoiser f is estimated with
 b . J b estimates the last trace, and two solves give J b.
 """
 
-import itertools
 import math
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 
 from napari_gcd.engine.planning import Plan, method_for
 from napari_gcd.engine.run import solve
 from napari_gcd.kernels import devices
 from napari_gcd.model.job import Job
-from napari_gcd.tuning.noise import Noise
+from napari_gcd.noise.model import Noise
+from napari_gcd.noise.residual import Nudge
 
 _NUDGE = 0.3  # of the noise: small enough to be linear, and well above a trial's own error
 _TRIAL = {"max_iterations": 60, "tol": 0.05}  # good enough to judge a strength by
 _FINE_TRIAL = {"max_iterations": 120, "tol": 0.01}  # for a result with little error of its own
 _MOST_STEPS = 6
+_LIFT = 1e4  # in variances: far above any linear term, so that it leaves no negative eigenvalue
 _RIDGE = 3e-4  # in variances: draws the shares together where SURE cannot tell them apart
 
 Results = tuple[np.ndarray, np.ndarray]
@@ -37,13 +39,15 @@ class Risk:
 
     def __init__(self, y: np.ndarray, noise: Noise) -> None:
         self._y, self._probe = y.astype(np.float32), noise.probe(y, _NUDGE)
-        self._live = noise.deviation > 0
+        self._blank = np.flatnonzero(noise.sigmas == 0)
         # Photons can only be taken away. Other noise is probed to both sides, which is more exact.
         self._back = 0.0 if noise.photon else 0.5
         self.inputs = [self._y + (side - self._back) * self._probe for side in (1, 0)]
         self.finely = False
-        self.total = float(np.sum(noise.deviation**2, dtype=np.float64))
+        self.total = noise.sigma**2 * (y.size - self._blank.size)
         """The noise's own squared error, which is the constant."""
+        # By chance a probe is larger or smaller than it should be, above all one of few photons.
+        self._size = math.sqrt(np.sum(self._probe**2, dtype=np.float64) / (self.total or 1)) or 1
         self._starts: list[np.ndarray | None] = [None, None]
 
     @property
@@ -62,8 +66,15 @@ class Risk:
         return found
 
     def __call__(self, job: Job) -> float:
-        residual, trace = self._terms(*self.solved(job))
-        return float(np.sum(np.square(residual), dtype=np.float64)) + 2 * trace
+        up, down = self.solved(job)
+        return self.of((up, down))
+
+    def of(self, results: Results) -> float:
+        residual, trace = self._terms(*results)
+        return _dot(residual, residual) + 2 * trace
+
+    def nudge(self, results: Results) -> Nudge:
+        return Nudge(self._probe / self._size, (results[0] - results[1]) / self._size)
 
     def blend(self, fixed: list[Results], options: list[Results]) -> tuple[np.ndarray, int]:
         """The best blend of the `fixed` denoisers and one of the `options`, and which that is.
@@ -71,14 +82,11 @@ class Risk:
         The shares are not negative and have a sum of 1. The option's comes last.
         """
         residuals, traces = zip(*(self._terms(*both) for both in fixed + options), strict=True)
-        stacked, linear = np.array(residuals, np.float64), np.array(traces) / self.total
+        linear, products = np.array(traces) / self.total, np.empty((len(traces),) * 2)
+        for a, b in zip(*np.triu_indices(len(traces)), strict=True):
+            products[a, b] = products[b, a] = _dot(residuals[a], residuals[b])
         # With a sum of 1, the linear term can be written as a quadratic one.
-        matrix = (
-            stacked @ stacked.T / self.total
-            + linear
-            + linear[:, None]
-            + _RIDGE * np.eye(len(linear))
-        )
+        matrix = products / self.total + linear + linear[:, None] + _RIDGE * np.eye(len(linear))
         sets = ([*range(len(fixed)), len(fixed) + n] for n in range(len(options)))
         found = [_least_on_simplex(matrix[np.ix_(chosen, chosen)]) for chosen in sets]
         best = int(np.argmin([value for value, _ in found]))
@@ -86,20 +94,29 @@ class Risk:
 
     def _terms(self, up: np.ndarray, down: np.ndarray) -> tuple[np.ndarray, float]:
         """f(y) - y, and trace(S J)."""
-        change = (up - down)[self._live]
-        trace = np.sum(self._probe[self._live] * change, dtype=np.float64) / _NUDGE**2
-        return (down - self._y)[self._live] + self._back * change, float(trace)
+        change, residual = (up - down).ravel(), (down - self._y).ravel()
+        change[self._blank] = residual[self._blank] = 0
+        trace = _dot(self._probe.ravel(), change) / self._size**2
+        change *= self._back
+        residual += change
+        return residual, trace
+
+
+def _dot(a: np.ndarray, b: np.ndarray) -> float:
+    return devices.select("cpu").kernels.dot(a, b)
 
 
 def _least_on_simplex(matrix: np.ndarray) -> tuple[float, np.ndarray]:
-    """The least w'Mw for w >= 0 with a sum of 1, and that w. Each face of the simplex is tried."""
-    best = math.inf, np.eye(len(matrix))[0]
-    for face in itertools.product((False, True), repeat=len(matrix)):
-        w, used = np.zeros(len(matrix)), np.flatnonzero(face)
-        w[used] = np.linalg.solve(matrix[np.ix_(used, used)], np.ones(len(used)))
-        if w.sum() and (w := w / w.sum()).min() >= 0 and w @ matrix @ w < best[0]:
-            best = float(w @ matrix @ w), w
-    return best
+    """Return the least w'Mw for w >= 0 with a sum of 1, and that w.
+
+    A constant that is added to all of M is only added to w'Mw, and makes M = R'R. The u >= 0 that
+    minimises |Ru|^2 + (sum u - 1)^2 is then a multiple of w.
+    """
+    values, vectors = np.linalg.eigh(matrix + _LIFT)
+    root = np.r_[np.sqrt(values.clip(0))[:, None] * vectors.T, np.ones((1, len(matrix)))]
+    w = scipy.optimize.nnls(root, np.eye(len(root))[-1])[0]
+    w /= w.sum()
+    return float(w @ matrix @ w), w
 
 
 def minimise(function: Callable[[float], float], start: float, step: float) -> tuple[float, float]:

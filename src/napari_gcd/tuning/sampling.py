@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_gcd.kernels.interruption import checkpoint
+from napari_gcd.kernels.interruption import checkpoint, slabs
 from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
 from napari_gcd.model.job import Job
 from napari_gcd.model.layout import Layout
 from napari_gcd.model.regions import Region, crop, shape_of
+from napari_gcd.model.settings import Settings
+from napari_gcd.noise import saturation
 
 _TILES = {1: 8, 2: 8, 3: 6}
 _PIXELS = {1: 2**16, 2: 2**18, 3: 9 * 2**15}
@@ -41,7 +43,7 @@ class Sample(NamedTuple):
 
 
 def sample(job: Job, channel: int) -> Sample:
-    image, settings, layout, _ = job
+    image, settings, layout = job.image, job.settings, job.layout
     places = sampled_places(job, channel)
     tiles = _read(image, places, layout)
     y = _joined(tiles, math.nan)
@@ -56,6 +58,51 @@ def sample(job: Job, channel: int) -> Sample:
     if weights is not None:
         y[weights == 0] = math.nan
     return Sample(y, weights, kappa, np.arange(1, len(y) + 1) % (len(tiles[0]) + 1) == 0)
+
+
+def noise_alone(job: Job, channel: int) -> np.ndarray:
+    """Return a sample of the option `noise` for one channel, on the smoothed axes.
+
+    Its other axes count as repeats. A single plane stands for the last two axes of a volume.
+    """
+    noise, layout = checks.real_array("noise", job.settings.noise), job.layout
+    extra, axes, channel_axis = noise.ndim - len(layout.shape), None, None
+    if extra >= 0:
+        axes, channel_axis = [extra + axis for axis in layout.axes], layout.channel_axis
+        if channel_axis is not None:
+            fits = noise.shape[extra + channel_axis] == layout.channels
+            channel_axis = extra + channel_axis if fits else None
+    else:
+        noise = noise[(None,) * max(0, len(layout.axes) - noise.ndim)]
+        axes = list(range(noise.ndim)[-len(layout.axes) :])
+    own = Job.of(noise, Settings(axes=axes, channel_axis=channel_axis))
+    return sample(own, 0 if channel_axis is None else channel).y
+
+
+def saturation_of(job: Job, channel: int, known: np.ndarray, no_data: list[float]) -> float | None:
+    """Return the value at which a channel saturates, given the `known` values of its sample.
+
+    The rest of the channel is searched for larger values, unless it is too large to survey.
+    """
+    layout, dtype = job.layout, job.image.dtype
+    values, counts = np.unique(known, return_counts=True)
+    found, pixels = saturation.find(values, counts), math.prod(layout.shape)
+    if found is not None or pixels <= _PIXELS[len(layout.axes)] * layout.channels:
+        return found
+    if pixels > _SURVEYED:
+        return float(np.iinfo(dtype).max) if dtype.kind in "iu" else None
+    least, largest = values[-1 - saturation.NEIGHBOURS :][0], [np.empty(0)]
+    # Dask cuts its own pieces.
+    for slab in [()] if checks.is_dask(job.image) else slabs(layout.shape):
+        index = [*slab, *[slice(None)] * (len(layout.shape) - len(slab))]
+        if (axis := layout.channel_axis) is not None:
+            if channel not in range(layout.channels)[index[axis]]:
+                continue
+            index[axis] = slice(channel, channel + 1)
+        piece = job.image[tuple(index)]
+        above = checks.on_host(piece[piece >= least])
+        largest.append(above[np.isfinite(above) & ~np.isin(above, no_data)])
+    return saturation.find(*np.unique(np.concatenate(largest), return_counts=True))
 
 
 def sampled_places(job: Job, channel: int) -> list[Region]:

@@ -29,7 +29,7 @@ class Strength:
 
     def __init__(self, channel: Channel) -> None:
         self.channel, self.psf = channel, channel.job.settings.psf
-        self.y, self.impulses = channel.y, channel.impulses
+        self.y, self.impulses = channel.y, channel.survey.impulses
 
     @functools.cached_property
     def scale(self) -> float:
@@ -61,7 +61,7 @@ class Strength:
         )
 
     def _tuned(self, guess: Settings, open_delta: bool) -> Settings:
-        risk, job = self.channel.risk, self.channel.trial(guess)
+        risk, job = self.channel.halved.risk, self.channel.halved.trial(guess)
 
         @functools.cache
         def error(beta: float, delta: float) -> float:

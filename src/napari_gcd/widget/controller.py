@@ -10,6 +10,7 @@ from qtpy.QtCore import QObject, QTimer, Signal
 
 from napari_gcd.engine.planning import TooLarge
 from napari_gcd.kernels import compiling, devices
+from napari_gcd.model import evidence
 from napari_gcd.widget.layers.display import Display
 from napari_gcd.widget.layers.result import OUT_OF_DATE, Shown
 from napari_gcd.widget.layers.source import Source
@@ -311,9 +312,10 @@ class Controller(QObject):
 
     def _handle(self, event: Any) -> None:
         match event:
-            case Chosen(request, differences, penalties, notice):
-                self.remark = f"{self.remark} {notice}".strip()
-                self.form.take(request.settings)
+            case Chosen(request, differences, penalties):
+                if not request.solve:
+                    self.remark = f"{self.remark} {evidence.doubts(request.checks)}".strip()
+                self.form.take(request.settings, request.checks)
                 self.form.controls.sketch.line.setData(differences, penalties)
             case Began(request, solver, device):
                 self._began, self._refining = event, False

@@ -21,6 +21,7 @@ from napari_gcd.widget.panels.loading import load
 from napari_gcd.widget.worker.requests import Frame, Request
 from napari_gcd.widget.worker.tasks import Task
 
+_KEEP = "Save in the source's type."
 _JSON = "Settings (*.json)"
 _ANY = [_JSON, "All files (*)"]
 
@@ -96,12 +97,13 @@ class Exports:
             wanted = controller.form.request()
             picture = picture_of(frame.request.but(spacing_unit=wanted.spacing_unit))
             what = "result" if frame.finished else "unfinished result"
+            rounding = frame.outcome.rounding("source" if keep_type else "float32", _KEEP)
             controller.start(
                 f"Saving {path.name}",
                 lambda _: jobs.export(
                     picture, frame.canvas, frame.outcome, path, keep_type=keep_type
                 ),
-                lambda _: controller.status.say(f"Saved the {what} to {path}."),
+                lambda _: controller.status.say(f"Saved the {what} to {path}. {rounding}".strip()),
             )
 
         controller.with_result(write)
@@ -132,6 +134,7 @@ class Exports:
                 identity,
                 overwrite=True,
                 progress=task.report,
+                checks=request.checks,
             )
             return jobs.run(job), lazily(path, picture)
 
@@ -139,8 +142,10 @@ class Exports:
             outcome, data = done
             if layer in controller.viewer.layers:
                 self._add(request, data, outcome)
+            rounding = outcome.rounding("source" if keep_type else "float32", _KEEP)
+            remarks = outcome.notice, outcome.findings, rounding, outcome.shortfall
             controller.status.say(
-                f"Saved the result to {path}. {outcome.notice} {outcome.shortfall}".strip()
+                " ".join(filter(None, [f"Saved the result to {path}.", *remarks]))
             )
 
         controller.start(f"Denoising into {path.name}", work, show)

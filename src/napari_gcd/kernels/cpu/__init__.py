@@ -2,13 +2,13 @@
 
 import numpy as xp
 
-from napari_gcd.kernels.cpu.blur import correlate, multiplier
+from napari_gcd.kernels.cpu.blur import correlate, multiplier, separable
 from napari_gcd.kernels.cpu.dual import Duals
 from napari_gcd.kernels.cpu.fad import fad_pixels, fad_stars
 from napari_gcd.kernels.cpu.gcd import gcd_sweeps
 from napari_gcd.kernels.cpu.measures import cost, gradient_gap
 from napari_gcd.kernels.cpu.memory import free_bytes, put, release, using
 from napari_gcd.kernels.cpu.projector import Projector
-from napari_gcd.kernels.cpu.restore import restore
+from napari_gcd.kernels.cpu.restore import peaks, restore
 from napari_gcd.kernels.cpu.vectors import combine, curvature, dot, extrapolate, normal_product
 from napari_gcd.kernels.cpu.wiener import wiener

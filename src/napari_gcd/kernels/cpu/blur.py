@@ -1,4 +1,4 @@
-"""Blur: correlation with a small kernel, and the product with a sparse matrix."""
+"""Blur: correlation with a small or a separable kernel, and the product with a sparse matrix."""
 
 from collections.abc import Callable
 from typing import Any
@@ -25,6 +25,11 @@ from napari_gcd.kernels.cpu.jit import (
 )
 from napari_gcd.kernels.cpu.strips import mirrored, outside
 
+_SPAN = 4 * LANES  # pixels that are summed at once, so that no sum waits for the last
+_PACKS = range(0, _SPAN, LANES)
+
+Taps = tuple[Buffer, Buffer, Index]
+"""For each place along an axis, the places that it sums and their weights; and how many."""
 Shaped = tuple[Buffer, tuple[Index, ...]]
 
 
@@ -39,6 +44,24 @@ def correlate(
         _correlate(first, last, *arrays, start, int(reflect), line, sums)
 
     threads.split(run, shape[0] * shape[1], out.size * (1 + taps.size // 4))
+    return out
+
+
+def separable(x: np.ndarray, taps: list[np.ndarray], reflect: bool) -> np.ndarray:
+    out, (depth, height, width) = np.empty(x.shape, x.dtype), x.shape
+    tables = []
+    for row, size in zip(taps[:2], x.shape[:2], strict=True):
+        places = np.arange(size)[:, None] + np.arange(len(row)) - len(row) // 2
+        sources = np.minimum(places % (2 * size), (-1 - places) % (2 * size))
+        weights = np.where(reflect | (sources == places), row, 0).astype(x.dtype)
+        tables.append((sources.ravel(), weights.ravel(), len(row)))
+    arrays = np.ascontiguousarray(x), out, x.shape, *tables, taps[2].astype(x.dtype), int(reflect)
+
+    def run(first: int, last: int) -> None:
+        plane = np.zeros(height * width + _SPAN, x.dtype)
+        _separable(first, last, *arrays, plane, np.zeros(width + len(taps[2]) + _SPAN, x.dtype))
+
+    threads.split(run, depth, x.size * (1 + sum(map(len, taps)) // 4))
     return out
 
 
@@ -82,3 +105,52 @@ def _correlate(
                     store(sums, n, running.value)
         for n in loop(0, width, LANES):
             write(out, row * width + n, (row + 1) * width, load(sums, n))
+
+
+@kernel
+def _separable(
+    first: Index,
+    last: Index,
+    x: Buffer,
+    out: Buffer,
+    shape: tuple[Index, ...],
+    along_z: Taps,
+    along_y: Taps,
+    taps: Buffer,
+    reflect: Index,
+    plane: Buffer,
+    line: Buffer,
+) -> None:
+    """One plane at a time, so that only the first of the three filters reads from memory."""
+    width, area, reach = shape[2], shape[1] * shape[2], taps.size // 2
+    for z in loop(first, last):
+        _add_rows(x, along_z, z, area, plane)
+        for y in loop(shape[1]):
+            _add_rows(plane, along_y, y, width, line.after(reach))
+            for n in outside(reach, reach + width, width + 2 * reach):
+                line[n] = where(reflect > 0, line[reach + mirrored(n - reach, width)], 0)
+            start = z * area + y * width
+            for n in loop(0, width, _SPAN):
+                sums = [Variable(filled(line, 0)) for _ in _PACKS]
+                for tap in loop(taps.size):
+                    for running, at in zip(sums, _PACKS, strict=True):
+                        running.value += taps[tap] * load(line, n + at + tap)
+                for running, at in zip(sums, _PACKS, strict=True):
+                    write(out, start + n + at, start + width, running.value)
+
+
+def _add_rows(rows: Buffer, table: Taps, place: Index, length: Index, out: Buffer) -> None:
+    """Store in `out`, which has room for a whole last span, the weighted sum for one `place`."""
+    sources, weights, count = table
+    for n in loop(0, length, _SPAN):
+        sums = [Variable(filled(out, 0)) for _ in _PACKS]
+        for tap in loop(place * count, (place + 1) * count):
+            weight, first = weights[tap], sources[tap] * length + n
+            with when(first + _SPAN <= rows.size):
+                for running, at in zip(sums, _PACKS, strict=True):
+                    running.value += weight * load(rows, first + at)
+            with when(first + _SPAN > rows.size):
+                for running, at in zip(sums, _PACKS, strict=True):
+                    running.value += weight * read(rows, first + at, rows.size)
+        for running, at in zip(sums, _PACKS, strict=True):
+            store(out, n + at, running.value)

@@ -16,7 +16,8 @@ from napari_gcd.kernels.cuda.launchers import (
     gradient_gap,
     multiplier,
     normal_product,
+    separable,
 )
 from napari_gcd.kernels.cuda.memory import count, current, free_bytes, prove, put, release, using
 from napari_gcd.kernels.cuda.projector import Projector
-from napari_gcd.kernels.cuda.refine import restore, wiener
+from napari_gcd.kernels.cuda.refine import peaks, restore, wiener

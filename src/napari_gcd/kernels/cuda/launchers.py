@@ -57,6 +57,15 @@ def correlate(
     return out
 
 
+def separable(x: Array, taps: list[np.ndarray], reflect: bool) -> Array:
+    for axis, row in enumerate(taps):
+        if len(row) > 1 or axis == 2:  # so that the result is always a new array
+            shape = [len(row) if n == axis else 1 for n in range(3)]
+            kernel = cupy.asarray(row.reshape(shape).astype(x.dtype))
+            x = correlate(x, kernel, tuple(-(n // 2) for n in shape), x.shape, reflect)
+    return x
+
+
 def multiplier(matrix: Any, dtype: np.dtype) -> Callable[[Array], Array]:
     parts = (
         matrix.indptr.astype(np.int64),

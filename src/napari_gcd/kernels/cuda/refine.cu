@@ -207,3 +207,27 @@ KERNEL restore(const real *image, real *fine, const real *coarse, const real *sc
         fine[j] = near * (narrow + sharpening * (narrow - wide)) + (1 - near) * far * wide;
     }
 }
+
+// Write how clearly each pixel is above, or below, all those a radius from it: from 0 to 1.
+KERNEL peaks(const real *image, real *out, integer depth, integer height, integer width,
+             integer z_radius, integer y_radius, integer x_radius, const real *scale, integer scaled,
+             VARIANCE_PARAMETERS, real factor, real start) {
+    const Variance model = VARIANCE;
+    ALONG(z, z, depth) ALONG(y, y, height) ALONG(x, x, width) {
+        const integer j = (z * height + y) * width + x;
+        const real here = image[j];
+        real rise = 1e38f, drop = 1e38f;
+#define COMPARE(at, size, radius, stride)                                        \
+    for (int side = -1; side <= 1 && radius; side += 2) {                        \
+        const integer there = at + side * radius;                                \
+        const integer step = there >= 0 && there < size ? side : -side;          \
+        const real above = here - image[j + step * radius * (stride)];           \
+        rise = above < rise ? above : rise, drop = -above < drop ? -above : drop; \
+    }
+        COMPARE(z, depth, z_radius, height * width)
+        COMPARE(y, height, y_radius, width)
+        COMPARE(x, width, x_radius, 1)
+        const real sigma = unit * sqrtf(model.at((here - offset) / unit, scaled ? scale[j] : 1));
+        out[j] = clip(larger(rise, drop) / sigma * factor - start, 0, 1);
+    }
+}

@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_gcd.kernels.cuda.launch import Variant, launch, launch_blocks, optional
 from napari_gcd.model.checks import Array
-from napari_gcd.model.wiener import LARGEST_BLOCK, Significance, Variance, WienerPass
+from napari_gcd.model.wiener import LARGEST_BLOCK, Significance, Triple, Variance, WienerPass
 
 
 def wiener(y: Array, pilot: Array, scale: Array | None, spec: WienerPass) -> Array:
@@ -47,6 +47,13 @@ def wiener(y: Array, pilot: Array, scale: Array | None, spec: WienerPass) -> Arr
 def restore(x: Array, fine: Array, coarse: Array, scale: Array | None, test: Significance) -> None:
     arguments = x, fine, coarse, *optional(scale, x), *_variance(test.variance), *test[1:], x.size
     launch(Variant("refine", x.dtype), "restore", (1, 1, x.size), *arguments)
+
+
+def peaks(x: Array, radii: Triple, scale: Array | None, test: Significance) -> Array:
+    out = cupy.empty_like(x)
+    arguments = x, out, *x.shape, *radii, *optional(scale, x), *_variance(test.variance)
+    launch(Variant("refine", x.dtype), "peaks", x.shape, *arguments, test.fine, test.start)
+    return out
 
 
 def _variance(variance: Variance) -> tuple[Any, ...]:

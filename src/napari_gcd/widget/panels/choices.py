@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 from napari_gcd.files.picture import Axis
+from napari_gcd.model.evidence import NoiseCheck
 from napari_gcd.model.settings import Settings
 
 
@@ -18,6 +19,8 @@ class Choices:
     """The settings whose strength the next is to match."""
     refinement: Any = None
     """It stays while only the strength changes."""
+    checks: tuple[NoiseCheck, ...] = ()
+    """Of the noise, from when the strength was last chosen."""
     automatic: bool = True
     """Whether the strength is still the one that was chosen from the pixels."""
     automatic_lo: str | None = None

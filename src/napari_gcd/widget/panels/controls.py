@@ -28,6 +28,7 @@ _FIRST_VIEW = (
 )  # fmt: skip
 _FOLDS = {
     "Model": (
+        "repair",
         "q",
         "diagonals",
         "distance_weighting",
@@ -62,6 +63,7 @@ class Controls(QWidget):
         self.data_delta = LogSlider("Outlier size")
         self.auto, self.live = PushButton(text="Auto"), CheckBox(text="Live", value=True)
         self.refine = CheckBox(text="Refine", value=True)
+        self.repair = CheckBox(text="repair them", value=True)
         self.potential = ComboBox(choices=[(p.label, name) for name, p in POTENTIALS.items()])
         self.data_fit = ComboBox(choices=[(p.label, name) for name, p in DATA_FITS.items()])
         self.q, self.p = (LineEdit(value=str(DEFAULTS[name])) for name in "qp")
@@ -96,7 +98,7 @@ class Controls(QWidget):
             content.setLayout(self._form(_FOLDS[title]))
             fold.addWidget(content)
             column.addWidget(fold)
-        self._forms["q"].insertRow(0, self.sketch)
+        self._forms["q"].insertRow(1, self.sketch)
 
     def native(self, name: str) -> QWidget:
         control = getattr(self, name)

@@ -9,6 +9,7 @@ from napari.layers import Image, Labels
 
 from napari_gcd.files.units import SYMBOLS
 from napari_gcd.model import checks
+from napari_gcd.model.evidence import NoiseCheck
 from napari_gcd.model.neighbourhoods import NEIGHBOR_COUNTS
 from napari_gcd.model.potentials import DATA_FITS, POTENTIALS
 from napari_gcd.model.settings import PER_CHANNEL, Settings
@@ -21,7 +22,7 @@ from napari_gcd.widget.worker.requests import Request
 
 DIRECT = (
     "potential", "distance_weighting", "data_fit", "solver", "inner_iterations", "momentum",
-    "max_iterations", "device",
+    "max_iterations", "device", "repair",
 )  # fmt: skip
 """The options that are simply the value of the control with their name."""
 GAUSSIAN, STORED = "Gaussian", "From the settings file"
@@ -151,7 +152,7 @@ class Form:
             if name in ("auto", "problem", "data_fit", "p", "axes"):
                 self.unchoose()
             elif name in _RESHAPING:
-                choices.refinement = None
+                choices.refinement, choices.checks = None, ()
                 if choices.resolved is not None:
                     choices.like = choices.resolved
                     c.beta.set(None)
@@ -183,10 +184,10 @@ class Form:
         self.choices.spacing = {n: float(f"{axis.step:.7g}") for n, axis in sized.items()}
         self.choices.spacing_unit = next(axis.unit or "" for axis in sized.values())
 
-    def take(self, settings: Settings) -> None:
+    def take(self, settings: Settings, noise: tuple[NoiseCheck, ...]) -> None:
         """Show the values that were chosen."""
         choices, c = self.choices, self.controls
-        choices.resolved, choices.like = settings, None
+        choices.resolved, choices.like, choices.checks = settings, None, noise
         choices.refinement = settings.refinement or choices.refinement
         if (
             (lo := (settings.bounds or [None])[0]) is not None
@@ -250,6 +251,7 @@ class Form:
             spacing_unit=self.choices.spacing_unit
             if set(axes) <= set(self.choices.spacing)
             else None,
+            checks=self.choices.checks if self.choices.automatic and c.beta.value else (),
         )
 
     def inputs(self) -> dict[str, Any]:
@@ -285,6 +287,10 @@ class Form:
             "inner_iterations": (by_gcd, "only GCD has them. Choose it as the solver."),
             "momentum": (c.solver.value != "fad" or blurred, "FAD has none."),
             "refine": (not blurred, "it would bring the blur back."),
+            "repair": (
+                c.refine.value and not blurred and c.data_fit.value == "l2",
+                "it is part of Refine, under a least-squares fit.",
+            ),
             "blur": (c.psf.value == GAUSSIAN, "the PSF is not a Gaussian."),
             "axes": (len(c.axes.choices) > 1, "there is no other choice for this layer."),
             "auto": (self.source is not None, "there is no image."),

@@ -1,5 +1,6 @@
 """What the status line and the plot's legend say of a run."""
 
+from napari_gcd.model.checks import result_dtype
 from napari_gcd.widget.panels.comparison import numbers
 from napari_gcd.widget.panels.status import duration
 from napari_gcd.widget.worker.requests import Began, Ended, Point, Request
@@ -31,7 +32,10 @@ def ending(began: Began, ended: Ended, last: Point | None) -> str:
         text += " Refined." if outcome.settings.refines else " Not refined."
     if last and last.psnr is not None:
         text += f" PSNR {last.psnr:.2f} dB."
-    return f"{text} {began.notice}".strip()
+    # A preview's counts are not the layer's.
+    found = outcome._replace(tallies=()).findings if request.window else outcome.findings
+    rounding = outcome.rounding(result_dtype(request.data.dtype), "Convert it to float64 first.")
+    return " ".join(filter(None, [text, began.notice, found, rounding]))
 
 
 def legend(request: Request, solver: str) -> str:

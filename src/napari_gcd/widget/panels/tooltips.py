@@ -36,6 +36,11 @@ TOOLTIPS = {
         "After the sweeps, let their result guide a Wiener filter. That keeps more detail, and "
         "is no longer the minimiser of the cost.",
     ),
+    "repair": (
+        "Lone pixels",
+        "Replace the pixels that stand out alone, as hot and dead ones do. Turn this off if your "
+        "real spots are a single pixel wide.",
+    ),
     "q": ("Power q", "Nearer 1 keeps edges sharper; 2 blurs them."),
     "diagonals": (
         "Neighbours",

@@ -9,6 +9,7 @@ from napari_gcd.engine.run import Outcome
 from napari_gcd.kernels.devices import Device
 from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
+from napari_gcd.model.evidence import NoiseCheck
 from napari_gcd.model.layout import cropped
 from napari_gcd.model.regions import Region, whole
 from napari_gcd.model.settings import DEFAULTS, PER_PIXEL, Settings
@@ -39,6 +40,8 @@ class Request:
     spacing_unit: str | None = None
     """The unit of a spacing that the user gave. Empty if it has none, None if it is the layer's."""
     serial: int = 0
+    checks: tuple[NoiseCheck, ...] = ()
+    """Of the noise, for as long as the strength is the one that was chosen with them."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -90,7 +93,6 @@ class Chosen(NamedTuple):
     request: Request
     differences: np.ndarray
     penalties: np.ndarray
-    notice: str
 
 
 class Began(NamedTuple):

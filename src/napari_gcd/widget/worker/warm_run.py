@@ -54,17 +54,17 @@ class WarmRun:
         self.asked, self.progress = request, None
         settings = request.settings
         Pipeline(request.image(), settings)  # refuses what no solver takes
-        notice = ""
         if settings.unchosen:
             chosen = Pipeline(request.image(), request.settings_for()).choose(request.like)
             arrays = {name: getattr(settings, name) for name in request.masks}
-            settings, notice = chosen.job.settings.but(**arrays), chosen.notice
+            settings = chosen.job.settings.but(**arrays)
+            request = request.but(checks=chosen.checks or request.checks)
         self.asked = request = request.but(settings=settings)
         psi = settings.curves(0)[0]
         differences = np.linspace(-1, 1, 81) * _PLOTTED_DELTAS * psi.delta
         penalties = np.empty_like(differences)
         tabulate(psi, differences, penalties)
-        return Chosen(request, differences, penalties, notice)
+        return Chosen(request, differences, penalties)
 
     def begin(self, request: Request) -> Began:
         if not _same_pixels(self._request, request):
@@ -75,6 +75,7 @@ class WarmRun:
         pipeline = Pipeline(
             self._image, request.settings_for(request.solved), regions.corner_of(request.solved)
         )
+        pipeline.checks = request.checks
         self._device = pipeline.plan().device
         if not request.settings.plain:  # with no gap to stop by, the result depends on the start
             self._run = None
@@ -149,6 +150,7 @@ def _same_pixels(a: Request | None, b: Request) -> bool:
         a is not None
         and a.data is b.data
         and (a.window, a.alpha, a.source) == (b.window, b.alpha, b.source)
+        and a.inputs[-1:] == b.inputs[-1:]  # the source's version
     )
 
 

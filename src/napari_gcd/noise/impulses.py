@@ -1,9 +1,12 @@
-"""Finding impulses, so that the noise beneath them can be measured."""
+"""Finding the impulses that a robust fit removes, so that the noise beneath can be measured."""
 
 from typing import NamedTuple
 
 import numpy as np
 import scipy
+
+_WILD = 8.0  # times the usual distance from the median: about five sigmas of white noise
+_LEAST_USUAL = 0.005  # of the range: about one grey level, for an image with no noise
 
 
 class Impulses(NamedTuple):
@@ -21,7 +24,7 @@ def impulses(y: np.ndarray) -> Impulses:
     filled = np.where(known, y, np.median(y[known])).astype(np.float32)
     median = scipy.ndimage.median_filter(filled, [1] * (y.ndim - 2) + [3] * min(y.ndim, 2))
     departure = np.abs(filled - median)
-    usual = max(float(np.median(departure[known])), 0.005 * float(np.ptp(median)))
-    wild = known & (departure > 8 * usual)
+    usual = max(float(np.median(departure[known])), _LEAST_USUAL * float(np.ptp(median)))
+    wild = known & (departure > _WILD * usual)
     height = float(np.median(departure[wild])) if wild.any() else 0.0
     return Impulses(np.where(wild, median, y), float(wild.sum() / known.sum()), height)

@@ -1,0 +1,101 @@
+"""What is found out about an image along the way. Outcomes hold it, and exports record it."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+_DOUBT = (
+    "Noise could not be told from fine detail{where}, so little is removed. If more of it is "
+    "noise, pass a sample of that as noise, or raise the strength, beta."
+)
+_FELL_BACK = (
+    "What was removed at first did not look like noise{where}, so a more cautious noise model is "
+    "used, and less is removed. To overrule that, pass a sample of the noise as noise."
+)
+_FAILED = (
+    "What was removed does not look like noise{where}: some of it is the subject. "
+    "Compare the result with the image before you measure on it."
+)
+
+
+class Residual(NamedTuple):
+    """Figures of the image minus the result, on the sample that chose the strength."""
+
+    removed: float
+    """Its root mean square."""
+    bright_change: float = 0.0
+    """The fraction by which bright objects changed, above the background."""
+    bias: float = 0.0
+    """The root mean square of its mean at each brightness, over `removed`. Noise gives 0."""
+    edge_ratio: float = 1.0
+    """Its power at edges over that in flat places of the same brightness. Noise gives 1."""
+    laplacian: float = 0.0
+    """Its correlation with the result's Laplacian. Noise gives 0, and blur up to 1."""
+    passed: bool = True
+
+
+class NoiseCheck(NamedTuple):
+    """One channel's noise, as an automatic job took it to be, and the check of what it removed."""
+
+    model: str
+    """White, correlated or counted, and whether striped or given by the user."""
+    sigma: float
+    residual: Residual
+    doubtful: bool = False
+    """Whether detail could not be told from noise."""
+    fell_back: bool = False
+    """Whether the first model failed the check, and this is a more cautious one."""
+
+
+class Tally(NamedTuple):
+    """Counts of one channel's pixels."""
+
+    channel: int
+    pixels: int
+    repaired: int
+    saturated: int
+
+
+def totals(tallies: Iterable[Iterable[int]]) -> tuple[Tally, ...]:
+    """Add up the tallies of parts or blocks, channel by channel."""
+    found: dict[int, list[int]] = {}
+    for channel, *counts in tallies:
+        found[channel] = [a + b for a, b in zip(found.get(channel, [0, 0, 0]), counts, strict=True)]
+    return tuple(Tally(channel, *counts) for channel, counts in sorted(found.items()))
+
+
+def doubts(checks: tuple[NoiseCheck, ...]) -> str:
+    """Return what the user must know about the `checks` of all channels, if anything."""
+    by_text: dict[str, list[str]] = {}
+    for channel, check in enumerate(checks):
+        text = _FELL_BACK if check.fell_back else _DOUBT if check.doubtful else ""
+        if text := text if check.residual.passed or check.doubtful else _FAILED:
+            by_text.setdefault(text, []).append(str(channel))
+    return " ".join(
+        text.format(where=f" in channel {', '.join(channels)}" * (len(checks) > 1))
+        for text, channels in by_text.items()
+    )
+
+
+def findings(tallies: tuple[Tally, ...], *, estimated: bool = False) -> str:
+    """Return a sentence on the repaired pixels and one on the saturated, if there are any."""
+    sentences, about = [], "about " * estimated
+    if repaired := sum(tally.repaired for tally in tallies):
+        percent = _percent(repaired, sum(tally.pixels for tally in tallies))
+        sentences.append(
+            f"Repaired {about}{repaired:,} pixel{'s' * (repaired > 1)} ({percent}) that stood out "
+            "alone, as hot and dead pixels do. Turn repair off to keep them."
+        )
+    if saturated := [tally for tally in tallies if tally.saturated]:
+        shares = ", ".join(
+            _percent(tally.saturated, tally.pixels)
+            + f" in channel {tally.channel}" * (len(tallies) > 1)
+            for tally in saturated
+        )
+        sentences.append(
+            f"Of the pixels, {about}{shares} are saturated: their true intensity is unknown."
+        )
+    return " ".join(sentences)
+
+
+def _percent(count: int, total: int) -> str:
+    return f"{float(f'{100 * count / total:.2g}'):.10f}".rstrip("0").rstrip(".") + "%"

@@ -1,0 +1,81 @@
+"""The noise model from an array that holds noise alone, which the user gives.
+
+The array has the last word on the spectrum, the stripes and the variance at its own brightness.
+It cannot show shot noise, so the variance's growth with brightness still comes from the image.
+"""
+
+import math
+
+import numpy as np
+
+from napari_gcd.noise import blanks, estimation, levels, spectrum, stripes
+from napari_gcd.noise.model import Noise
+from napari_gcd.noise.patches import LEVEL, SIGNIFICANT, Patches
+
+_INDEPENDENT = 20  # patches, which give the power at a frequency to a third
+_NO_NOISE = (
+    "noise holds no noise that can be measured: it is constant, missing or too small. "
+    "Pass a larger crop of empty background, or dark frames."
+)
+
+
+def estimate(y: np.ndarray, found: blanks.Blanks, sample: np.ndarray) -> Noise:
+    """Return the noise in `y`, given the `sample` of it, which has as many axes."""
+    known = np.isfinite(sample)
+    if np.count_nonzero(known) < 2 * _INDEPENDENT or not np.ptp(sample[known]):
+        raise ValueError(_NO_NOISE)
+    ground = float(sample[known].mean())
+    filled = np.where(known, sample, ground).astype(np.float32)
+    shape, level = _spectrum(filled, known, np.minimum(sample.shape, y.shape))
+    brightness, variance = np.array([ground]), np.array([level])
+
+    live = np.isfinite(y) & ~found.mask
+    image = np.where(live, y, y[live].mean() if live.any() else 0).astype(np.float32)
+    sides = shape.shape if shape.size else estimation.SIDES[y.ndim]
+    patches = Patches.of(image, live, np.array(sides), np.ones(y.ndim, int))
+    stretch = np.ones(y.ndim, int)
+    if patches and patches.radius.size >= estimation.LEAST_PIXELS:
+        power = shape.ravel() if shape.shape == patches.shape else np.ones(patches.radius.size)
+        stretch += spectrum.oversampled(patches, power)
+        measured = levels.measure(patches, power)
+        line = levels.line_under(measured, patches.radius.size)
+        brightness, own = estimation.table(measured, line, patches, float(image.max()))
+        variance = _anchored(brightness, own, line, ground, level)
+    noise = estimation.mapped(image, live, brightness, variance, shape, stretch)
+    return noise.with_stripes(stripes.estimate(sample))
+
+
+def _spectrum(sample: np.ndarray, known: np.ndarray, room: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the relative power in a patch, which is empty if white, and the variance."""
+    white = np.empty(0), float(sample[known].var())
+    sides = np.minimum(2 * np.array(estimation.SIDES[sample.ndim]), room)
+    while math.prod(sides) * _INDEPENDENT > np.count_nonzero(known):
+        sides[np.argmax(sides)] //= 2
+    patches = Patches.of(sample, known, sides, np.ones(sample.ndim, int))
+    if patches is None or patches.radius.size < estimation.LEAST_PIXELS:
+        return white
+    power = patches.energies.mean(axis=0, dtype=np.float64)
+    power = spectrum.without_slopes(patches, power).clip(1e-9 * power[1:].max())
+    power[0] = power[patches.band(0, 0)].mean()
+    if not power.all():
+        raise ValueError(_NO_NOISE)
+    # The logarithm of a mean of n squares has a variance of 2 / n.
+    chance = math.sqrt(2 * patches.radius.size / np.count_nonzero(known))
+    oblique = power[patches.oblique]
+    if np.std(np.log(oblique)) < math.hypot(LEVEL * chance, math.log(LEVEL) / 2):
+        return white[0], float(oblique.mean())
+    return (power / power.mean()).reshape(patches.shape), float(power.mean())
+
+
+def _anchored(
+    brightness: np.ndarray, own: np.ndarray, line: levels.Line, ground: float, level: float
+) -> np.ndarray:
+    """Return variances that are `level` at the brightness `ground`, and grow as the image's do.
+
+    They stay between `level` and the image's `own`, as the sample may have another offset.
+    """
+    rise = brightness - ground
+    joining = (own.mean() - level) / rise.mean() if rise.mean() > 0 else line.slope
+    margin = SIGNIFICANT * line.slope_error
+    slope = max(np.clip(joining, line.slope - margin, line.slope + margin), 0)
+    return np.clip(level + slope * rise, np.minimum(level, own), np.maximum(level, own))

@@ -1,0 +1,24 @@
+"""The value at which a detector saturates, going by the largest values of an image."""
+
+import math
+
+import numpy as np
+
+from napari_gcd.noise.blanks import piles_up
+
+_LEAST_BITS = 8  # no detector has fewer
+NEIGHBOURS = 8  # the distinct values below the largest that show how common it should be
+
+
+def find(values: np.ndarray, counts: np.ndarray) -> float | None:
+    """Return the largest of the distinct, ascending `values` if pixels pile up on it.
+
+    Two are enough at the full scale of a converter.
+    """
+    if len(values) <= 2 or counts[-1] < 2:
+        return None
+    top = float(values[-1])
+    bits = math.log2(top + 1) if top > 0 else 0.0
+    tied = counts[-1] > 2 * counts[-1 - NEIGHBOURS : -1].max()
+    full_scale = bits.is_integer() and bits >= _LEAST_BITS
+    return top if full_scale or tied or piles_up(counts[::-1]) else None

@@ -1,0 +1,242 @@
+"""Telling the noise's spectrum from that of the detail.
+
+Noise has one spectrum at every brightness, and detail is weak in some range of brightness. So the
+noise's spectrum is at most the whitest that the flattest patches of any range show. If even that
+is not white, its colour is believed only where it behaves as noise does. It must be as strong in
+flat patches as in the flattest, since detail comes and goes. And it must have one of three causes:
+
+- A slow amplifier or a resampling along one axis, which no optics can imitate.
+- A mild filter along every axis, which leaves a product of one profile for each.
+- A strong filter, as in demosaicking, enlarging and CT, which leaves the highest frequencies
+  nearly empty. Optics do that to a texture too, but a detector then adds a floor of white noise.
+
+For the last two there must also be a subject: an image that is one even texture is that texture.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from napari_gcd.noise.floor import has_floor
+from napari_gcd.noise.patches import ALIKE, LEVEL, LOW, SIGNIFICANT, Patches
+
+_FLATTEST, _FLAT = (0.0, 0.1), (0.1, 0.35)  # fractions of the patches, flattest first
+_LOWEST, _HIGH = 0.26, 0.75
+"""Fractions of Nyquist's frequency. A smooth subject reaches the first even in flat patches, and
+little detail passes the second."""
+_HIGHEST = 0.15  # the fraction of the coefficients that stands for the highest frequencies
+_QUORUM, _LEAST_VOTES = 0.08, 20
+"""The whitest ranges must hold this fraction of the flat patches, which is nearly one range's, and
+this many independent ones, which give the power at a frequency to a third."""
+_UNEVEN = 1.7
+"""The most that flat patches may exceed the flattest. A camera's noise, which changes with the hue,
+reaches 1.5, and natural textures start near 2."""
+_DEEP = 8.0
+"""The least fall from the middle to the highest frequencies that a strong filter gives. Sharp
+natural detail, whose power goes as 1 / f^2, falls by 7."""
+_STEEP = 3.0  # powers this far apart, an octave from each other, are not one plateau
+_LARGEST_PATCH = 4096  # pixels: the Wiener filter could not use a finer spectrum
+
+
+class Spectrum(NamedTuple):
+    patches: Patches
+    """Long enough to hold the noise's correlation."""
+    power: np.ndarray
+    """Of each of their coefficients, with a mean of 1."""
+    texture: bool = False
+    """Whether an even texture was taken for the subject, although it might be noise."""
+
+    @classmethod
+    def white(cls, patches: Patches) -> "Spectrum":
+        return cls(patches, np.ones(patches.radius.size))
+
+
+def estimate(y: np.ndarray, live: np.ndarray, patches: Patches, step: float) -> Spectrum:
+    """Return the spectrum of the noise in `y`, which is rounded to multiples of `step`."""
+    white = Spectrum.white(patches)
+    if sum(side > 1 for side in patches.shape) < 2:  # no other axis can keep the detail out
+        return white
+    if (seen := _Whitest.of(patches, step)) is None:
+        return white
+    if (axis := seen.lone_axis) is not None:
+        longer = seen.lengthened(y, live, step, np.arange(y.ndim) == axis)
+        return longer.spectrum(longer.profiles[axis][longer.patches.indices[axis]])
+    if not seen.deep:
+        mild = np.ptp(seen.product) and seen.is_product and seen.unevenness < LEVEL
+        return seen.spectrum(seen.product) if mild and seen.has_subject else white
+    longer = seen.lengthened(y, live, step, np.ones(y.ndim, bool))
+    if not (longer.has_subject and (seen.is_product or seen.levels_off or longer.levels_off)):
+        return white
+    if not longer.rises and has_floor(y, live, step):
+        return white._replace(texture=True)
+    return longer.spectrum(longer.product if seen.is_exact_product else None)
+
+
+def without_slopes(patches: Patches, power: np.ndarray) -> np.ndarray:
+    """Return `power` with no more on the axes than beside them: slopes and stripes add there."""
+    beside = np.maximum(patches.indices, np.minimum(1, np.c_[list(patches.shape)] - 1))
+    nearest = power[np.ravel_multi_index(tuple(beside), patches.shape)]
+    return np.where(patches.oblique, power, np.minimum(power, ALIKE * nearest))
+
+
+def oversampled(patches: Patches, power: np.ndarray) -> np.ndarray:
+    """Return the mask of the axes along whose lower frequencies `power` falls steeply."""
+    found = []
+    for along in patches.frequencies:
+        low, middle = (
+            power[patches.oblique & (along > lo) & (along <= lo + _LOWEST)]
+            for lo in (0, _HIGH - _LOWEST - 0.04)
+        )
+        found.append(bool(low.size and middle.size and low.mean() > _STEEP * middle.mean()))
+    return np.array(found)
+
+
+class _Whitest:
+    """The spectrum of the flattest patches, in the ranges of brightness where it is whitest."""
+
+    def __init__(self, patches: Patches, voters: np.ndarray) -> None:
+        self.patches, self._middle = patches, patches.band(_LOWEST, LOW)
+        flattest, flat = (patches.power(*each).energy[voters] for each in (_FLATTEST, _FLAT))
+        levels = flat[:, patches.band(_LOWEST, np.inf)].mean(axis=1, keepdims=True)
+        counts = patches.power(*_FLAT).weight[voters]
+        flattest, flat = (
+            np.average(each / levels, 0, counts) * np.average(levels[:, 0], 0, counts)
+            for each in (flattest, flat)
+        )
+        self.unevenness = flat[self._middle].mean() / flattest[self._middle].mean()
+        # The flat patches are twice as many. They steady the estimate, less what detail they add.
+        power = (flattest + 2 * flat / np.where(patches.radius < LOW, self.unevenness, 1)) / 3
+        self.power = np.where(patches.radius < _LOWEST, flattest, power).clip(1e-9 * levels.min())
+
+    @classmethod
+    def of(cls, patches: Patches, step: float) -> "_Whitest | None":
+        """Return None if the whitest ranges are uneven, which means that they hold detail."""
+        (flattest, _, _), (flat, _, count) = (patches.power(*each) for each in (_FLATTEST, _FLAT))
+        middle, high = patches.band(_LOWEST, LOW), patches.band(_HIGH, np.inf)
+        noisy = flattest[:, patches.oblique].mean(axis=1) > 2 * step**2 / 12  # not just rounding
+        noisy &= (flattest[:, high].mean(axis=1) > 0) & (flattest[:, middle].mean(axis=1) > 0)
+        if not noisy.any():
+            return None
+        flattest, flat, both = flattest[noisy], flat[noisy], (flattest + flat)[noisy]
+        colour = both[:, middle].mean(axis=1) / both[:, high].mean(axis=1)
+        least = np.quantile(colour, _QUORUM, weights=count[noisy], method="inverted_cdf")
+        unevenness = flat[:, middle].mean(axis=1) / flattest[:, middle].mean(axis=1)
+        margin = 1 + SIGNIFICANT * np.sqrt(4 / (count[noisy] * middle.sum()))
+        voters = np.flatnonzero(noisy)[(colour <= ALIKE * least) & (unevenness < ALIKE * margin)]
+        if count[voters].sum() < max(_QUORUM * count.sum(), _LEAST_VOTES):
+            return None
+        found = cls(patches, voters)
+        return found if found.unevenness < _UNEVEN else None
+
+    def _mean(self, lo: float, hi: float) -> float:
+        return float(self.power[self.patches.band(lo, hi)].mean())
+
+    @functools.cached_property
+    def profiles(self) -> list[np.ndarray]:
+        """The power along each axis where the others' frequencies are high, or ones if level."""
+        power, found = self.power.reshape(self.patches.shape), []
+        high = [slice(int(_HIGH * end), end) for end in power.shape // self.patches.stretch]
+        for axis, side in enumerate(self.patches.shape):
+            face = power[(*high[:axis], slice(None), *high[axis + 1 :])]
+            profile = np.moveaxis(face, axis, 0).reshape(side, -1).mean(axis=1)
+            found.append(profile if _fall(profile) > LEVEL else np.ones(side))
+        return found
+
+    @functools.cached_property
+    def lone_axis(self) -> int | None:
+        """The axis along which the noise is correlated, if it is white along every other."""
+        patches, falls = self.patches, np.log([_fall(profile) for profile in self.profiles])
+        axis = int(np.argmax(falls))
+        if 2 * (falls.sum() - falls[axis]) >= falls[axis]:
+            return None
+        # Where that axis has its power, detail would make the others fall.
+        others = np.delete(patches.frequencies, axis, 0)
+        others = others[others.any(axis=1)].min(axis=0)
+        strong = patches.oblique & (patches.frequencies[axis] <= 1 / 2)
+        lower, upper = (
+            self.power[strong & (others > lo) & (others <= hi)]
+            for lo, hi in ((_LOWEST, LOW + 0.05), (LOW + 0.05, 1))
+        )
+        return axis if lower.size and upper.size and lower.mean() < ALIKE * upper.mean() else None
+
+    @functools.cached_property
+    def product(self) -> np.ndarray:
+        """The product of the axes' profiles, at the level of the power where they were read."""
+        patches, model = self.patches, functools.reduce(np.multiply.outer, self.profiles).ravel()
+        high = patches.frequencies >= _HIGH - 1 / np.c_[list(patches.shape)]
+        faces = (high & (patches.frequencies < 1)).sum(axis=0) >= len(high) - 1
+        return model * np.mean((self.power / model)[faces])
+
+    @property
+    def is_product(self) -> bool:
+        """Whether the product explains the power at the middle frequencies."""
+        return bool(np.mean((self.power / self.product)[self._middle]) < ALIKE)
+
+    @property
+    def is_exact_product(self) -> bool:
+        """Whether the product matches the power at each frequency beyond the lowest."""
+        misfit = np.log(self.power / self.product)[self.patches.band(2 * _LOWEST, np.inf)]
+        return bool(np.exp(np.sqrt(np.mean(misfit**2))) < math.sqrt(LEVEL * ALIKE))
+
+    @property
+    def deep(self) -> bool:
+        highest = np.quantile(self.patches.radius, 1 - _HIGHEST)
+        return self._mean(_LOWEST, LOW) > _DEEP * self._mean(highest, np.inf)
+
+    @property
+    def rises(self) -> bool:
+        """Whether the lowest frequencies are not the strongest, as under CT's ramp filter."""
+        return LEVEL * self._mean(0, _LOWEST) < self._mean(_LOWEST, LOW)
+
+    @property
+    def levels_off(self) -> bool:
+        """Whether the low frequencies fall more slowly than 1 / f^2, as natural detail does not."""
+        inner, outer = self.patches.band(0, _LOWEST), self.patches.band(_LOWEST, 2 * _LOWEST)
+        fall, radius = self.power[inner].mean() / self.power[outer].mean(), self.patches.radius
+        return bool(fall < (radius[outer].mean() / radius[inner].mean()) ** 2)
+
+    @property
+    def has_subject(self) -> bool:
+        """Whether the patches differ in brightness by more than this spectrum explains."""
+        between = np.var(self.patches.means) * self.patches.radius.size
+        return bool(between > _STEEP * self._mean(0, _LOWEST))
+
+    def lengthened(
+        self, y: np.ndarray, live: np.ndarray, step: float, axes: np.ndarray
+    ) -> "_Whitest":
+        """Return the same for patches that hold the correlation along the `axes`, a mask."""
+        steep, sides = axes & oversampled(self.patches, self.power), self.patches.shape
+        stretch = self.patches.stretch * (1 + steep)
+        if not steep.any() or math.prod(longer := sides * (1 + steep)) > _LARGEST_PATCH:
+            return self
+        patches = Patches.of(y, live, sides // self.patches.stretch, stretch)
+        if patches is None or (patches.shape != longer).any():
+            return self
+        if (again := _Whitest.of(patches, step)) is None:
+            return self
+        # Only an enlargement, which is a product, is correlated over more than a few pixels.
+        return again.lengthened(y, live, step, axes) if again.is_product else again
+
+    def spectrum(self, model: np.ndarray | None) -> Spectrum:
+        """Return the spectrum of the `model`, unless it claims more power than is seen.
+
+        What is seen at the lowest frequencies is partly the subject, so it is bounded by a
+        continuation of the frequencies above them.
+        """
+        power, lowest = without_slopes(self.patches, self.power), self.patches.radius <= _LOWEST
+        ring, beyond = self._mean(_LOWEST, _HIGH - _LOWEST), self._mean(_HIGH - _LOWEST, _HIGH)
+        power[lowest] = np.minimum(power[lowest], ring * np.clip(ring / beyond, 1, _STEEP))
+        power[0] = power[lowest][1:].mean() if lowest[1:].any() else ring
+        if model is not None:
+            shares = (power / model)[self.patches.oblique]
+            if ALIKE * np.mean((power / model)[self._middle]) > np.median(shares):
+                power = model
+        return Spectrum(self.patches, power / power.mean())
+
+
+def _fall(profile: np.ndarray) -> float:
+    """Return the power in the lower half over that in the top quarter. Stripes are left out."""
+    side = len(profile)
+    return profile[min(1, side // 4) : (side + 1) // 2].mean() / profile[int(_HIGH * side) :].mean()

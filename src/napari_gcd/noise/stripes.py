@@ -1,0 +1,75 @@
+"""Stripes: an offset for each row or each column, as a camera's amplifiers add.
+
+Such an offset is the same in both halves of its line, and independent of the next line's. So the
+two halves have white noise in common. A subject's edges are shared by few lines, and its gratings
+by few frequencies, and medians over both leave them out.
+"""
+
+import math
+
+import numpy as np
+import scipy
+
+_LEAST_SIDE = 16  # a shorter line cannot tell a stripe from noise that is smeared along it
+_SIGNIFICANT = 4.0  # standard errors, which chance exceeds once in 30,000
+_MEDIAN_SQUARE = 0.455  # of a standard normal variable
+_BANDS = (0.25, 0.6), (0.6, 1.0)  # fractions of Nyquist's frequency, above a smooth subject's
+
+
+def estimate(y: np.ndarray) -> dict[tuple[int, ...], float]:
+    """Return the variance of each kind of stripe in `y`, by the axes along which it is constant."""
+    gaps = np.flatnonzero(np.isnan(y).reshape(len(y), -1).all(axis=1))
+    tiles = [tile[1:] if n else tile for n, tile in enumerate(np.split(y, gaps))]
+    tiles = [tile for tile in tiles if tile.ndim > 1 and min(tile.shape[-2:]) >= _LEAST_SIDE]
+    found: dict[tuple[int, ...], float] = {}
+    for along in (-1, -2) if tiles else ():
+        halves = [_halves(np.moveaxis(tile, along, -1)) for tile in tiles if len(tile)]
+        if variance := _shared_variance(halves):
+            axes: tuple[int, ...] = (y.ndim + along,)
+            if y.ndim == 3:  # a fixed pattern is shared with the next slice too
+                fixed = _shared_variance([(a[1:], b[:-1]) for a, b in halves])
+                axes = (0, *axes) if fixed > variance / 2 else axes
+            found[axes] = variance
+    return found
+
+
+def _halves(tile: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the typical second difference across the lines, in each half of each line."""
+    differences = np.sort(
+        np.stack(np.split(np.diff(tile, 2, -2)[..., tile.shape[-1] % 2 :], 2, -1))
+    )
+    known = np.count_nonzero(np.isfinite(differences), axis=-1, keepdims=True)
+    # The mean of the middle half is as robust as a median needs to be here, and is not rounded.
+    rank = np.arange(differences.shape[-1])
+    middle = (rank >= known // 4) & (rank < known - known // 4)
+    means = np.where(middle, differences, 0).sum(axis=-1) / np.maximum(middle.sum(axis=-1), 1)
+    first, second = means.reshape(2, -1, means.shape[-1])
+    return first, second
+
+
+def _shared_variance(halves: list[tuple[np.ndarray, np.ndarray]]) -> float:
+    """Return the variance of the white noise that each pair has in common, or 0 if none shows."""
+    powers = []  # of the sum and the difference: over lines, and in each band of frequencies
+    for sign in (1, -1):
+        lines = [a + sign * b for a, b in halves if a.size]
+        if not lines:
+            return 0.0
+        spectra = [np.concatenate([_energies(a, *band) for a in lines]) for band in _BANDS]
+        squares = np.concatenate([np.square(a).ravel() for a in lines]) / 6
+        powers.append([np.median(a) / _MEDIAN_SQUARE for a in (squares, *spectra)])
+    sums, differences = np.array(powers)
+    # The logarithm of a median of n tapered squares has a variance of about 11 / n.
+    if sums[-1] <= differences[-1] * math.exp(_SIGNIFICANT * math.sqrt(22 / spectra[-1].size)):
+        return 0.0
+    return max(float((sums - differences).min()) / 4, 0.0)
+
+
+def _energies(lines: np.ndarray, lo: float, hi: float) -> np.ndarray:
+    """Return the energies in a band, of the offsets whose second differences are `lines`."""
+    count = lines.shape[-1]
+    window, frequencies = np.hanning(count + 2)[1:-1], np.arange(count) / count
+    coefficients = scipy.fft.dct(lines * window / np.sqrt(np.mean(window**2)), norm="ortho")
+    band = (frequencies >= lo) & (frequencies < hi)
+    return np.square(
+        coefficients[:, band] / (4 * np.sin(np.pi / 2 * frequencies[band]) ** 2)
+    ).ravel()
