@@ -1,6 +1,6 @@
 """The result with no options, beside peers that know the clean image or the true noise.
 
-Give a folder of NAME_noisy.tif and NAME_clean.tif pairs, and clean pictures or volumes, to which
+Give a folder of NAME_noisy and NAME_clean pairs, and clean pictures or volumes, to which
 Gaussian and Poisson noise is added. With neither, scikit-image's camera and sharp phantoms are
 used. Scores are in dB over the best Gaussian filter. BM3D and BM4D run if their packages, bm3d and
 bm4d, are installed. Those are for non-commercial use, and no dependency.
@@ -9,6 +9,7 @@ bm4d, are installed. Those are for non-commercial use, and no dependency.
 import importlib
 import importlib.util
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -24,6 +25,7 @@ from napari_gcd import denoise
 from napari_gcd.samples import phantom
 
 SIGMA = 20.0
+SCALED_APART = "w2s", "hagen", "fmd_widefield"
 PHOTON = 4.0  # grey levels for each count
 
 
@@ -38,7 +40,13 @@ class Case(NamedTuple):
     simulated: bool = True
     """If not, there is no true noise to tell BM3D."""
 
+    @property
+    def colour(self) -> bool:
+        return self.y.shape[2:] == (3,)
+
     def score(self, x: np.ndarray) -> float:
+        if self.colour:  # as such results are published
+            return float(20 * np.log10(255 / rmsd(x, self.clean)))
         return psnr(fitted(x, self.clean) if self.stretched else x, self.clean)
 
 
@@ -47,10 +55,23 @@ def fitted(x: np.ndarray, target: np.ndarray) -> np.ndarray:
 
 
 def pairs(folder: Path) -> Iterator[Case]:
-    for path in sorted(folder.glob("*_noisy.tif")):
+    """Yield each pair. A TIFF's channels are cases of their own, and a photograph is one."""
+    for path in sorted(folder.glob("*_noisy.*")):
         name, y = path.stem.removesuffix("_noisy"), read(path)
-        clean, stretched = read(path.with_name(f"{name}_clean.tif")), name.startswith("w2s")
-        yield Case(name, y, fitted(clean, y) if stretched else clean, 0.0, stretched, False)
+        clean = read(path.with_name(path.name.replace("_noisy", "_clean")))
+        if path.suffix == ".png":
+            yield Case(name, y, clean, simulated=False)
+            continue
+        if y.ndim == 3 and y.shape[-1] < y.shape[0]:
+            y, clean = np.moveaxis(y, -1, 0), np.moveaxis(clean, -1, 0)
+        stretched, planes = name.startswith(SCALED_APART), (-1, *y.shape[-2:])
+        for n, (own, truth) in enumerate(
+            zip(y.reshape(planes), clean.reshape(planes), strict=True)
+        ):
+            label = f"{name}, channel {n}" if y.ndim == 3 else name
+            yield Case(
+                label, own, fitted(truth, own) if stretched else truth, 0.0, stretched, False
+            )
 
 
 def with_noise(name: str, clean: np.ndarray) -> Iterator[Case]:
@@ -98,9 +119,10 @@ def timed(case: Case, method: Callable[[], np.ndarray]) -> tuple[float, float]:
 
 def row(case: Case, device: str, peers: bool) -> list[Any]:
     y, sigma = case.y, rmsd(case.y, case.clean)
-    gaussian = tuned(case, lambda width: scipy.ndimage.gaussian_filter(y, width), 0.3, 6)
-    seconds, ours = timed(case, lambda: denoise(y, device=device))
-    scores = [ours, case.score(denoise(y, refine=False, device=device)), None, None]
+    axes, options = range(y.ndim - case.colour), {"channel_axis": -1 if case.colour else None}
+    gaussian = tuned(case, lambda width: scipy.ndimage.gaussian_filter(y, width, axes=axes), 0.3, 6)
+    seconds, ours = timed(case, lambda: denoise(y, device=device, **options))
+    scores = [ours, case.score(denoise(y, refine=False, device=device, **options)), None, None]
     if peers and y.ndim == 2:
         scores[2] = tuned(
             case, lambda h: denoise_nl_means(y, 5, 6, h, sigma=sigma), 0.1 * sigma, 3 * sigma
@@ -119,6 +141,7 @@ if __name__ == "__main__":
     flags.add_argument("--no-peers", dest="peers", action="store_false")
     flags.add_argument("images", nargs="*", type=Path)
     given = flags.parse_args()
+    warnings.simplefilter("ignore", UserWarning)
     cases = [*pairs(given.pairs)] if given.pairs else []
     cases += [case for path in given.images for case in with_noise(path.stem, read(path))]
     cases = cases or [*with_noise("camera", camera((512, 512))), *sharp()]

@@ -11,7 +11,8 @@ _SAMPLES = 4096
 _RUN = 32
 _FAINTEST = 1e-5  # of the spread: less noise than this is rounding
 _DROWNING = 1e11  # times the other values: float64 can then no longer resolve their noise
-MEDIAN_TO_SIGMA = 1 / (0.6745 * math.sqrt(6))  # for second differences of white noise
+MEDIAN_SIZE = 0.6745  # of a standard normal variable
+MEDIAN_TO_SIGMA = 1 / (MEDIAN_SIZE * math.sqrt(6))  # for second differences of white noise
 _TEXTURE_POWER, _MOST_TEXTURE = 6, 8
 """Unlike white noise, detail is larger in first differences than in second. This power of their
 ratio was fitted to photographs of grass, gravel and brick with little noise."""

@@ -5,14 +5,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from napari_gcd.noise.tolerances import SLIGHT, UNLIKELY
+
 AREA = {1: 25, 2: 7}
 """The side of a line or a square of one value that noise does not make by chance."""
 _MOST_VALUES = 3  # of padding: each costs the second stage a search. More make a drawing
 _FAR = 8.0  # a repeated extreme this many times the others' range away from them marks no data
 _DRAWN = 0.3  # of the pixels in blank areas, and of the others with those values, in a drawing
-_INKS = 2  # strokes of no more values than this on a blank ground are ink and paper
-_SIGNIFICANT = 3.0  # standard errors, which chance exceeds once in 700
-_ON_GRID = 0.05  # of a step: how far float32 may have moved a rounded value
 
 
 class Blanks(NamedTuple):
@@ -39,7 +38,7 @@ def find(y: np.ndarray) -> Blanks:
         y, kept = np.where(marked, np.nan, y), ~np.isin(values, marks)
         values, counts = values[kept], counts[kept]
     mask, step, clipped = _constant(y), _step(values, counts), np.zeros(y.shape, bool)
-    if dark := len(values) > _INKS and counts[0] > 1 and _is_ground(y, values[0], step):
+    if dark := len(values) > 2 and counts[0] > 1 and _is_ground(y, values[0], step):
         mask &= y != values[0]
     for end in (slice(None), slice(None, None, -1)):
         if piles_up(counts[end]):
@@ -47,7 +46,8 @@ def find(y: np.ndarray) -> Blanks:
     blank, sizes = np.unique(y[mask], return_counts=True)
     others = y[np.isfinite(y) & ~mask]
     drawn = mask.sum() > _DRAWN * y.size and (
-        np.isin(others, blank).sum() > _DRAWN * others.size or len(np.unique(others)) <= _INKS
+        np.isin(others, blank).sum() > _DRAWN * others.size
+        or len(np.unique(others)) <= 2  # ink and paper
     )
     padding = blank[np.argsort(-sizes)[:_MOST_VALUES]].tolist()
     return Blanks(mask | marked, padding, marks, clipped, step, dark, bool(drawn) and not dark)
@@ -57,7 +57,7 @@ def piles_up(counts: np.ndarray) -> bool:
     """Say whether the first of the values with these `counts` is commoner than the next."""
     if len(counts) < 2:
         return False
-    return bool(counts[0] - counts[1] > _SIGNIFICANT * np.sqrt(counts[0] + counts[1]))
+    return bool(counts[0] - counts[1] > UNLIKELY * np.sqrt(counts[0] + counts[1]))
 
 
 def _marks(values: np.ndarray, counts: np.ndarray) -> list[float]:
@@ -75,10 +75,10 @@ def _step(values: np.ndarray, counts: np.ndarray) -> float:
     The distinct, ascending `values` occur `counts` times.
     """
     repeated = counts > 1
-    if np.count_nonzero(repeated) > 1 and counts[~repeated].sum() < _ON_GRID * counts.sum():
+    if np.count_nonzero(repeated) > 1 and counts[~repeated].sum() < SLIGHT * counts.sum():
         gaps = np.diff(values[repeated])
         steps = gaps / gaps.min()
-        if np.mean(np.abs(steps - np.rint(steps)) < _ON_GRID) > 1 - _ON_GRID:
+        if np.mean(np.abs(steps - np.rint(steps)) < SLIGHT) > 1 - SLIGHT:
             return float(gaps.min())
     return float(values.size and (values == np.rint(values)).all())
 

@@ -5,16 +5,16 @@ import math
 import numpy as np
 
 from napari_gcd.noise import blanks, levels, photons, spectrum, stripes
+from napari_gcd.noise.lone_pixels import LEAST_SIDE
 from napari_gcd.noise.model import Noise
 from napari_gcd.noise.patches import Patches, corners_of
 from napari_gcd.noise.smoothing import box_mean
 from napari_gcd.noise.spectrum import Spectrum
+from napari_gcd.noise.tolerances import HARMLESS, SLIGHT, TINY
 
-SIDES = {1: (32,), 2: (8, 8), 3: (4, 6, 6)}
+_SIDES = {1: (32,), 2: (8, 8), 3: (4, 6, 6)}
 """Of a patch, by the number of axes: small enough to fit between edges."""
 LEAST_PIXELS = 8  # a smaller patch has no frequency that is free of a slope
-_FAINTEST = 1e-6  # of the measured power: stands in for a variance of 0, which filters divide by
-_APART = 0.1  # in sigmas: two brightnesses that are closer are one
 
 
 def estimate(
@@ -32,7 +32,7 @@ def estimate(
     if found.dark and found.step and photons.are_counted(filled, live, found.step):
         return photons.noise_of(filled, live, found.step)
     unstretched = np.ones(y.ndim, int)
-    patches = Patches.of(filled, live, np.array(SIDES[y.ndim]), unstretched)
+    patches = Patches.of(filled, live, sides_for(y.shape), unstretched)
     if patches is None or patches.radius.size < LEAST_PIXELS:
         return None
     patches, power, texture = (
@@ -48,11 +48,21 @@ def estimate(
     brightness, variance = table(measured, line, patches, float(filled.max()))
     shape = power.reshape(patches.shape) if np.ptp(power) else np.empty(0)
     noise = mapped(filled, live, brightness, variance, shape, patches.stretch)
-    hidden = measured.bound > levels.HARMLESS * levels.variances(measured, line)
+    hidden = measured.bound > HARMLESS * levels.variances(measured, line)
     mostly = 2 * np.count_nonzero(hidden) > np.count_nonzero(measured.bound)
     if texture or (mostly and not measured.flat[measured.bound > 0].any()):
         return noise._replace(doubtful=True)
     return noise if white else noise.with_stripes(stripes.estimate(np.where(live, y, np.nan)))
+
+
+def sides_for(shape: tuple[int, ...]) -> np.ndarray:
+    """Return the sides of a patch. It does not cross an axis as short as those of colours."""
+    crossed = np.array(shape) >= LEAST_SIDE
+    if crossed.sum() < 2:
+        return np.array(_SIDES[len(shape)])
+    sides = np.ones(len(shape), int)
+    sides[crossed] = _SIDES[int(crossed.sum())]
+    return sides
 
 
 def table(
@@ -64,8 +74,8 @@ def table(
     first, last = variance[[0, -1]] + line.slope * (ends - brightness[[0, -1]])
     brightness = np.r_[ends[0], brightness, ends[1]]
     variance = np.r_[max(first, variance[0] / 2), variance, last]
-    variance = variance.clip(_FAINTEST * measured.bound.max() or _FAINTEST**2)
-    least = np.maximum(_APART * np.sqrt(variance), _FAINTEST * np.ptp(brightness))
+    variance = variance.clip(TINY * measured.bound.max() or TINY**2)
+    least = np.maximum(SLIGHT * np.sqrt(variance), TINY * np.ptp(brightness))
     groups = np.cumsum(np.diff(brightness, prepend=brightness[0]) > least)
     sizes = np.bincount(groups)
     return np.bincount(groups, brightness) / sizes, np.bincount(groups, variance) / sizes

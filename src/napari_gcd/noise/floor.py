@@ -7,17 +7,14 @@ is a detector's noise that no filter has touched, and all that stands above it i
 import numpy as np
 import scipy
 
-from napari_gcd.noise.patches import LEVEL, cut
+from napari_gcd.noise.patches import cut
+from napari_gcd.noise.tolerances import ALIKE, LEVEL
 
 _SEARCHES = (16, 0.3, 2 / 12), (32, 0.05, 4.0)
 """The side of a patch, the fraction of its frequencies to look at, and the least variance of a
 floor there, in squared steps between grey levels. A wide floor shows between edges, and must exceed
 rounding. A narrow one needs long patches, and must exceed the two steps that compression leaves."""
 _EIGHT_BITS = 3 / (12 * 255**2)  # of the squared range: a picture once rounded keeps such a floor
-_SLOPING = 1.7
-"""The most that a floor falls within those frequencies, with the tail of the subject on it.
-Noise that a Gaussian has blurred, or a camera has demosaicked, falls by 2 or more."""
-_PARTS = 3  # of the frequencies and of the brightness: the fewest that show a trend
 
 
 def has_floor(y: np.ndarray, live: np.ndarray, step: float) -> bool:
@@ -37,11 +34,11 @@ def has_floor(y: np.ndarray, live: np.ndarray, step: float) -> bool:
         quantiles = 0.1, 0.5 if shot else 0.9
         low, high = np.quantile(relative, quantiles)
         quiet = (relative <= high) & (total > 0)
-        rings = np.array_split((energy[quiet] / total[quiet, None]).mean(axis=0), _PARTS)
+        rings = np.array_split((energy[quiet] / total[quiet, None]).mean(axis=0), 3)
         outer, middle, inner = (ring.mean() for ring in rings)
         if outer > LEVEL * middle or middle > LEVEL * inner:  # a side lobe, which no subject has
             return False
-        if inner < _SLOPING * outer and (shot or np.median(total) > _EIGHT_BITS * np.ptp(y) ** 2):
+        if inner < ALIKE * outer and (shot or np.median(total) > _EIGHT_BITS * np.ptp(y) ** 2):
             white = np.random.default_rng(0).standard_normal(values.shape, np.float32)
             white_low, white_high = np.quantile(
                 _highest(white, fraction)[1].mean(axis=1), quantiles
@@ -62,14 +59,14 @@ def _highest(values: np.ndarray, fraction: float) -> tuple[np.ndarray, np.ndarra
     brightness = np.einsum("pij,ij->p", values, window**2)
     spectra = scipy.fft.rfft2((values - brightness[:, None, None]) * window)
     radius = np.hypot(np.fft.fftfreq(shape[0])[:, None], np.fft.rfftfreq(shape[1])).ravel()
-    highest = np.argsort(-radius, kind="stable")[: max(_PARTS, int(fraction * radius.size))]
+    highest = np.argsort(-radius, kind="stable")[: max(3, int(fraction * radius.size))]
     return brightness, np.abs(spectra.reshape(len(values), -1)[:, highest]) ** 2
 
 
 def _relative_to_line(brightness: np.ndarray, power: np.ndarray) -> tuple[np.ndarray, bool]:
     """Return `power` over its line in brightness, and whether that rises as shot noise does."""
-    parts = np.array_split(np.argsort(brightness), _PARTS)
-    places, medians = (np.array([np.median(a[p]) for p in parts]) for a in (brightness, power))
+    thirds = np.array_split(np.argsort(brightness), 3)
+    places, medians = (np.array([np.median(a[p]) for p in thirds]) for a in (brightness, power))
     slope = (medians[-1] - medians[0]) / (np.ptp(places) or 1)
     line = medians.mean() + slope * (brightness - places.mean())
     shot = (np.diff(medians) > 0).all() and medians[-1] > LEVEL * medians[0]

@@ -10,9 +10,9 @@ import numpy as np
 
 from napari_gcd.noise import blanks, estimation, levels, spectrum, stripes
 from napari_gcd.noise.model import Noise
-from napari_gcd.noise.patches import LEVEL, SIGNIFICANT, Patches
+from napari_gcd.noise.patches import Patches
+from napari_gcd.noise.tolerances import ENOUGH, LEVEL, SIGNIFICANT, TINY
 
-_INDEPENDENT = 20  # patches, which give the power at a frequency to a third
 _NO_NOISE = (
     "noise holds no noise that can be measured: it is constant, missing or too small. "
     "Pass a larger crop of empty background, or dark frames."
@@ -22,7 +22,7 @@ _NO_NOISE = (
 def estimate(y: np.ndarray, found: blanks.Blanks, sample: np.ndarray) -> Noise:
     """Return the noise in `y`, given the `sample` of it, which has as many axes."""
     known = np.isfinite(sample)
-    if np.count_nonzero(known) < 2 * _INDEPENDENT or not np.ptp(sample[known]):
+    if np.count_nonzero(known) < 2 * ENOUGH or not np.ptp(sample[known]):
         raise ValueError(_NO_NOISE)
     ground = float(sample[known].mean())
     filled = np.where(known, sample, ground).astype(np.float32)
@@ -31,7 +31,7 @@ def estimate(y: np.ndarray, found: blanks.Blanks, sample: np.ndarray) -> Noise:
 
     live = np.isfinite(y) & ~found.mask
     image = np.where(live, y, y[live].mean() if live.any() else 0).astype(np.float32)
-    sides = shape.shape if shape.size else estimation.SIDES[y.ndim]
+    sides = shape.shape if shape.size else estimation.sides_for(y.shape)
     patches = Patches.of(image, live, np.array(sides), np.ones(y.ndim, int))
     stretch = np.ones(y.ndim, int)
     if patches and patches.radius.size >= estimation.LEAST_PIXELS:
@@ -48,14 +48,14 @@ def estimate(y: np.ndarray, found: blanks.Blanks, sample: np.ndarray) -> Noise:
 def _spectrum(sample: np.ndarray, known: np.ndarray, room: np.ndarray) -> tuple[np.ndarray, float]:
     """Return the relative power in a patch, which is empty if white, and the variance."""
     white = np.empty(0), float(sample[known].var())
-    sides = np.minimum(2 * np.array(estimation.SIDES[sample.ndim]), room)
-    while math.prod(sides) * _INDEPENDENT > np.count_nonzero(known):
+    sides = np.minimum(2 * estimation.sides_for(sample.shape), room)
+    while math.prod(sides) * ENOUGH > np.count_nonzero(known):
         sides[np.argmax(sides)] //= 2
     patches = Patches.of(sample, known, sides, np.ones(sample.ndim, int))
     if patches is None or patches.radius.size < estimation.LEAST_PIXELS:
         return white
     power = patches.energies.mean(axis=0, dtype=np.float64)
-    power = spectrum.without_slopes(patches, power).clip(1e-9 * power[1:].max())
+    power = spectrum.without_slopes(patches, power).clip(TINY * power[1:].max())
     power[0] = power[patches.band(0, 0)].mean()
     if not power.all():
         raise ValueError(_NO_NOISE)

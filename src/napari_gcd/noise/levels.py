@@ -7,28 +7,27 @@ still holds detail, and the fall is followed to its end. A detector's variance i
 brightness, so a line is fitted under the ranges. A range leaves it only on good evidence.
 """
 
-import itertools
 from typing import NamedTuple
 
 import numpy as np
 import scipy
 
-from napari_gcd.noise.patches import ALIKE, LEVEL, SIGNIFICANT, Patches, Power
+from napari_gcd.noise.patches import Patches, Power
+from napari_gcd.noise.tolerances import (
+    ALIKE,
+    ENOUGH,
+    HARMLESS,
+    LEVEL,
+    SIGNIFICANT,
+    SLIGHT,
+    UNLIKELY,
+)
 
-_FLAT, _ROUGH, _BUSY = itertools.pairwise((0.0, 0.3, 0.7, 1.0))  # of the patches, flattest first
+_THIRDS = (0.0, 0.3), (0.3, 0.7), (0.7, 1.0)  # of the patches: the flat, the rough and the busy
 _RINGS = 0.45, 0.6, 0.75, 0.89
 """Where each ring of coefficients starts, as a fraction of all, in the order of falling detail.
 The last holds five of a patch of 8 x 8, which are the fewest that average well."""
-_FAINT = 0.03  # of the mean power: a frequency with less holds rounding and leakage, and no noise
-HARMLESS = 2.0
-"""A Wiener filter that is told up to this many times the true variance makes no signal worse."""
-_CAUTION = 1.0
-"""If the fall shows a fraction u of the bound to be detail, u + this * u^2 is taken to be: natural
-spectra fall ever more slowly. `benchmarks/constants.py` fits it."""
 _EXPONENTS = np.linspace(1.5, 4, 11)  # of the power laws that natural scenes follow
-_LAW_RINGS = 7  # of frequencies, which leave four degrees of freedom to test such a law
-_VAGUE = 3.0  # a range's detail counts this many times in its error, since it is only a guess
-_CROOKED = 0.05  # the fraction by which a real detector's variance may stray from its line
 _ROUNDS = 8  # of reweighting, after which the line has settled
 
 
@@ -60,11 +59,11 @@ def measure(patches: Patches, spectrum: np.ndarray) -> Levels:
     order = _by_detail(patches, spectrum)
     starts = np.unique(np.multiply(_RINGS, len(order)).astype(int))
     low, *rings = np.split(order, starts[starts > 0]) if len(order) > 2 else (order, order)
-    powers = (patches.power(*each) for each in (_FLAT, _ROUGH, _BUSY))
+    powers = (patches.power(*each) for each in _THIRDS)
     whitened = (map(Power, p.energy / spectrum, p.brightness, p.weight) for p in powers)
     white, darkest = not np.ptp(spectrum), float(patches.means.min())
     found = [
-        _measure_range(each, low, rings, darkest, white=white)
+        _measure_range(each, low, rings, darkest, white=white, filtered=spectrum.min() < SLIGHT)
         for each in zip(*whitened, strict=True)
     ]
     levels = Levels(*map(np.array, zip(*sorted(found), strict=True)))
@@ -80,10 +79,10 @@ def _scale_free(patches: Patches) -> float:
     Such detail, as in clouds, falls too slowly to show in one range. All together show it. The
     answer is 0 unless a power law on white noise fits closely.
     """
-    energy, _, count = patches.power(*_FLAT)
+    energy, _, count = patches.power(*_THIRDS[0])
     order = np.flatnonzero(patches.oblique)[np.argsort(patches.radius[patches.oblique])]
-    rings = np.array_split(order, _LAW_RINGS + 1)[1:]
-    if len(order) <= 2 * _LAW_RINGS:
+    rings = np.array_split(order, 2 * len(_RINGS))[1:]
+    if len(order) < ENOUGH:
         return 0.0
     power = np.array([(count @ energy)[ring].mean() for ring in rings])
     if not power.all():
@@ -95,7 +94,7 @@ def _scale_free(patches: Patches) -> float:
         (floor, _), misfit = scipy.optimize.nnls(terms, np.ones(len(law)))
         fits.append((misfit / np.sqrt(len(law)), 1 - floor))
     misfit, fraction = min(fits)
-    return max(fraction, 0.0) if misfit < _CROOKED / 2 else 0.0
+    return max(fraction, 0.0) if misfit < SLIGHT / 2 else 0.0
 
 
 def _by_detail(patches: Patches, spectrum: np.ndarray) -> np.ndarray:
@@ -104,9 +103,9 @@ def _by_detail(patches: Patches, spectrum: np.ndarray) -> np.ndarray:
     The busiest patches show where this subject has its detail. Among the coefficients where they
     show little, detail is taken to fall as the cube of the frequency, as in natural images.
     """
-    busy = patches.power(*_BUSY)
+    busy = patches.power(*_THIRDS[-1])
     usable = np.flatnonzero(
-        patches.oblique & (spectrum > _FAINT * spectrum[patches.oblique].mean())
+        patches.oblique & (spectrum > SLIGHT * spectrum[patches.oblique].mean())
     )
     seen = (busy.weight @ busy.energy / spectrum)[usable]
     sines = np.sin(np.pi / 2 * patches.indices[:, usable] / np.c_[list(patches.shape)])
@@ -121,6 +120,7 @@ def _measure_range(
     darkest: float,
     *,
     white: bool,
+    filtered: bool,
 ) -> tuple[float, float, float, float, bool]:
     """Return one entry of `Levels`, given the range's flat, rough and busy patches."""
     flat, rough, _ = powers
@@ -153,15 +153,16 @@ def _measure_range(
         # No two rings are level: Aitken's extrapolation of a geometric fall, of at least a half.
         falls = -np.diff([*(_mean(flat, ring)[0] for ring in outer), bound])
         detail = falls[-1] / max(falls[:-1].sum() / max(falls[1:].sum(), falls[-1]) - 1, 1)
-    # Rougher patches may have more power from being brighter. The rest is followed down to
-    # patches that would have no detail at low frequencies either.
+    # Rougher patches may have more power from being brighter, or from a camera's noise that changes
+    # with the hue. The rest is followed down to patches with no detail at low frequencies either.
     brighter = (rough.brightness - darkest) / max(flat.brightness - darkest, 1e-30)
-    shot = np.clip(brighter, 1, HARMLESS)
+    shot = np.clip(brighter, ALIKE if filtered else 1, HARMLESS)
     if _exceeds(rough, band, flat._replace(energy=shot * flat.energy), band):
         rougher = _mean(rough, band)[0]
         left, more = (max(_mean(each, low)[0] - bound, 0) for each in (flat, rough))
         detail = max(detail, (rougher - shot * bound) * left / max(more - left, rougher - bound))
-    detail = min(detail * (1 + _CAUTION * detail / (bound or 1)), bound)
+    # Natural spectra fall ever more slowly, so a large fraction is taken to be larger still.
+    detail = min(detail * (1 + detail / (bound or 1)), bound)
     return float(flat.brightness), bound, error, detail, is_flat
 
 
@@ -183,16 +184,17 @@ def line_under(levels: Levels, size: int, squares: Patches | None = None) -> Lin
     `squares` of four pixels fit between edges where no patch does. The twist of the flattest ones
     bounds white noise from above, and so can lower the line. A patch has `size` pixels.
     """
-    spread = np.square([levels.error, _VAGUE * levels.detail, _CROOKED * levels.bound]).sum(axis=0)
+    # Detail is only a guess, and a real detector strays slightly from its line.
+    spread = np.square([levels.error, UNLIKELY * levels.detail, SLIGHT * levels.bound]).sum(axis=0)
     points = np.array(
         [levels.brightness, levels.bound - levels.detail, spread, levels.bound / size]
     )
     line = _fitted(*points)
     if squares is None:
         return line
-    energy, brightness, count = squares.power(*_FLAT)
+    energy, brightness, count = squares.power(*_THIRDS[0])
     twist = energy[:, -1]
-    more = np.array([brightness, twist, twist**2 * (2 / count + _CROOKED**2), twist / 4])
+    more = np.array([brightness, twist, twist**2 * (2 / count + SLIGHT**2), twist / 4])
     return _fitted(*np.c_[points, more[:, twist < line.at(brightness)]])
 
 
@@ -223,5 +225,7 @@ def variances(levels: Levels, line: Line) -> np.ndarray:
     variance = np.clip(fitted, least, levels.bound + margin)
     if (flat := levels.flat).any():  # as on the hump of a camera's tone curve
         between = np.interp(brightness, brightness[flat], variance[flat], left=0, right=0)
-        variance = np.maximum(variance, np.minimum(between, likely))
-    return variance
+        return np.maximum(variance, np.minimum(between, likely))
+    # Where detail is everywhere, a range or two that seem to hold less are not believed.
+    usual = np.quantile(likely / np.where(levels.bound > 0, levels.bound, 1), 3 / 4)
+    return np.minimum(variance, HARMLESS * usual * levels.bound)

@@ -13,14 +13,13 @@ import numpy as np
 import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
+from napari_gcd.noise.tolerances import ENOUGH
+
 _VALUES = 2**19  # in all patches together: enough to measure a variance to 1%
 _MOST_RANGES = 10  # of brightness: enough to follow a camera's tone curve
-_LEAST_PATCHES = 24  # to average over: their mean power at one frequency is then good to 30%
-LOW = 0.6
-"""The frequency, as a fraction of Nyquist's, below which most of an image's detail lies."""
-SIGNIFICANT = 2.0  # standard errors, which chance exceeds once in 40
-ALIKE = 1.5  # two powers within this factor are the same, but for chance and a trace of detail
-LEVEL = 1.2  # the same, for powers that are averaged over most of the sample
+LOWEST, LOW, HIGH = 0.26, 0.6, 0.75
+"""Fractions of Nyquist's frequency. A smooth subject reaches the first even in flat patches, most
+detail lies below the second, and little passes the third."""
 
 
 class Power(NamedTuple):
@@ -51,9 +50,9 @@ def cut(y: np.ndarray, live: np.ndarray, sides: np.ndarray) -> np.ndarray | None
     fitted = tuple(np.clip(sides, 1, (max(1, thickness), *y.shape[1:])))
     whole = corners_of(live, fitted)
     corners = np.flatnonzero(whole)
-    if len(corners) < _LEAST_PATCHES:
+    if len(corners) < ENOUGH:
         return None
-    if len(corners) > (count := max(_VALUES // max(math.prod(fitted), 32), 4 * _LEAST_PATCHES)):
+    if len(corners) > (count := max(_VALUES // max(math.prod(fitted), ENOUGH), 4 * ENOUGH)):
         corners = np.sort(np.random.default_rng(0).choice(corners, count, replace=False))
     return sliding_window_view(y, fitted)[np.unravel_index(corners, whole.shape)]
 
@@ -77,7 +76,7 @@ class Patches:
         self.energies = np.square(coefficients, out=coefficients)
         self._odd = self.indices.sum(axis=0) % 2 == 1
         low = (self.radius > 0) & (self.radius < LOW)
-        self._ranges = by_brightness(self.means, _LEAST_PATCHES * (1 + self._coverage))
+        self._ranges = by_brightness(self.means, ENOUGH * (1 + self._coverage))
         self._rankings = []
         for half in (self._odd, ~self._odd):
             roughness = np.einsum("pk,k->p", self.energies, (low & half).astype(np.float32))
@@ -103,7 +102,7 @@ class Patches:
         for half, rankings in zip((self._odd, ~self._odd), self._rankings, strict=True):
             for n, ranking in enumerate(rankings):
                 first = int(lo * len(ranking))
-                chosen = ranking[first : max(first + _LEAST_PATCHES, int(hi * len(ranking)))]
+                chosen = ranking[first : max(first + ENOUGH, int(hi * len(ranking)))]
                 energy[n, ~half] = self.energies[chosen].mean(axis=0)[~half]
                 brightness[n] += self.means[chosen].mean() / 2
                 count[n] = len(chosen) / (1 + self._coverage * math.sqrt(hi - lo))

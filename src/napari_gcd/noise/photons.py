@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from napari_gcd.noise.model import Noise
+from napari_gcd.noise.tolerances import LEVEL
 
 _FEW = 0.25  # of the pixels hold no photon, as in an even image of up to 1.4 photons each
-_POISSON = 0.2  # the fraction by which detail and chance may move the variance from the mean
 
 
 def are_counted(y: np.ndarray, live: np.ndarray, step: float) -> bool:
@@ -19,7 +19,7 @@ def are_counted(y: np.ndarray, live: np.ndarray, step: float) -> bool:
         along, known = np.moveaxis(counts, axis, 0), np.moveaxis(live, axis, 0)
         factors = [_fano_factor(along, known, lag) for lag in (1, 2)]
         # Resampling also lowers the first, but less so the second.
-        if abs(factors[0] - 1) > _POISSON or factors[1] > 1 + 2 * _POISSON:
+        if not (1 / LEVEL < factors[0] < LEVEL and factors[1] < LEVEL**2):
             return False
     return True
 

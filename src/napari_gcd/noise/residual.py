@@ -10,17 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_gcd.model.evidence import Residual
-from napari_gcd.noise.levels import HARMLESS
 from napari_gcd.noise.patches import by_brightness
 from napari_gcd.noise.smoothing import box_mean
+from napari_gcd.noise.tolerances import CERTAIN, ENOUGH, EXTREME, HARMLESS
 
 _EXPLAINED = 0.65
 """The most of the residual, in root mean square, that the subject may explain. At 0.71 it would be
-half of the power. Every filter biases a little: `benchmarks/constants.py` shows how much."""
-_CLEAR = 4.0  # times the residual: an object that is less bright may be a bump of the noise
+half of the power. Every filter biases a little: `benchmarks/constants.py` fits it."""
 _DIMMED = 0.02  # the change in bright objects below which it is no fault, however plain it is
-_BRIGHTEST = 0.999  # the quantile that stands for the brightest objects, and ignores a few pixels
-_LEAST_PIXELS = 100  # to average over: the mean of white noise is then within a tenth of its sigma
 _MOST_PIXELS = 2**15  # that are looked at: enough to give each figure to 1%
 
 
@@ -46,7 +43,7 @@ class Trial(NamedTuple):
 def measure(trial: Trial) -> Residual:
     y, x, nudge = trial
     known = np.isfinite(y) & np.isfinite(x)
-    if (count := np.count_nonzero(known)) < 2 * _LEAST_PIXELS:
+    if (count := np.count_nonzero(known)) < ENOUGH**2:
         return Residual(float(np.sqrt(np.mean(np.square(y - x)[known]))) if count else 0.0)
     at = np.flatnonzero(known)[:: count // _MOST_PIXELS | 1]  # odd, so in no pattern
     residual = (y - x).ravel()[at].astype(np.float64)
@@ -54,7 +51,7 @@ def measure(trial: Trial) -> Residual:
         return Residual(0.0)
     brightness, slope, laplacian = _local_shape(x, known, at)
 
-    ranges = by_brightness(brightness, _LEAST_PIXELS)
+    ranges = by_brightness(brightness, ENOUGH**2)
     bias = (
         math.sqrt(sum(len(own) * residual[own].mean() ** 2 for own in ranges) / len(at)) / removed
     )
@@ -71,9 +68,10 @@ def measure(trial: Trial) -> Residual:
         product -= float(np.nan_to_num(nudge.noise - nudge.response).ravel()[at] @ left)
     blur = product / (np.linalg.norm(residual) * np.linalg.norm(laplacian) or 1)
 
-    ground, top = np.quantile(brightness, [1 / 2, _BRIGHTEST])
+    ground, top = np.quantile(brightness, [1 / 2, EXTREME])
     bright, change, dimming = brightness > (ground + top) / 2, 0.0, 0.0
-    if top - ground > _CLEAR * removed and (lost := residual[bright]).any():
+    # An object that is less bright than this may be a bump of the noise.
+    if top - ground > CERTAIN * removed and (lost := residual[bright]).any():
         change = -lost.mean() / np.mean(x.ravel()[at][bright] + lost - ground)
         dimming = abs(lost.mean()) / math.sqrt(np.mean(lost**2)) * (abs(change) > _DIMMED)
     passed = max(bias, abs(blur), dimming) <= _EXPLAINED and edge_ratio <= HARMLESS

@@ -19,25 +19,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from napari_gcd.model.wiener import LARGEST_BLOCK
 from napari_gcd.noise.floor import has_floor
-from napari_gcd.noise.patches import ALIKE, LEVEL, LOW, SIGNIFICANT, Patches
+from napari_gcd.noise.patches import HIGH, LOW, LOWEST, Patches
+from napari_gcd.noise.tolerances import ALIKE, ENOUGH, LEVEL, SIGNIFICANT, SLIGHT, TINY
 
-_FLATTEST, _FLAT = (0.0, 0.1), (0.1, 0.35)  # fractions of the patches, flattest first
-_LOWEST, _HIGH = 0.26, 0.75
-"""Fractions of Nyquist's frequency. A smooth subject reaches the first even in flat patches, and
-little detail passes the second."""
-_HIGHEST = 0.15  # the fraction of the coefficients that stands for the highest frequencies
-_QUORUM, _LEAST_VOTES = 0.08, 20
-"""The whitest ranges must hold this fraction of the flat patches, which is nearly one range's, and
-this many independent ones, which give the power at a frequency to a third."""
-_UNEVEN = 1.7
-"""The most that flat patches may exceed the flattest. A camera's noise, which changes with the hue,
-reaches 1.5, and natural textures start near 2."""
-_DEEP = 8.0
+_FLATTEST = (0.0, 0.1), (0.1, 0.35)  # fractions of the patches: the flattest, and the flat
+_DEEP = 10.0
 """The least fall from the middle to the highest frequencies that a strong filter gives. Sharp
-natural detail, whose power goes as 1 / f^2, falls by 7."""
+natural detail, whose power goes as 1 / f^2, falls by 7. `benchmarks/constants.py` fits it."""
 _STEEP = 3.0  # powers this far apart, an octave from each other, are not one plateau
-_LARGEST_PATCH = 4096  # pixels: the Wiener filter could not use a finer spectrum
 
 
 class Spectrum(NamedTuple):
@@ -86,8 +77,8 @@ def oversampled(patches: Patches, power: np.ndarray) -> np.ndarray:
     found = []
     for along in patches.frequencies:
         low, middle = (
-            power[patches.oblique & (along > lo) & (along <= lo + _LOWEST)]
-            for lo in (0, _HIGH - _LOWEST - 0.04)
+            power[patches.oblique & (along > lo) & (along <= lo + LOWEST)]
+            for lo in (0, 1 / 2 - SLIGHT)
         )
         found.append(bool(low.size and middle.size and low.mean() > _STEEP * middle.mean()))
     return np.array(found)
@@ -97,10 +88,10 @@ class _Whitest:
     """The spectrum of the flattest patches, in the ranges of brightness where it is whitest."""
 
     def __init__(self, patches: Patches, voters: np.ndarray) -> None:
-        self.patches, self._middle = patches, patches.band(_LOWEST, LOW)
-        flattest, flat = (patches.power(*each).energy[voters] for each in (_FLATTEST, _FLAT))
-        levels = flat[:, patches.band(_LOWEST, np.inf)].mean(axis=1, keepdims=True)
-        counts = patches.power(*_FLAT).weight[voters]
+        self.patches, self._middle = patches, patches.band(LOWEST, LOW)
+        flattest, flat = (patches.power(*each).energy[voters] for each in _FLATTEST)
+        levels = flat[:, patches.band(LOWEST, np.inf)].mean(axis=1, keepdims=True)
+        counts = patches.power(*_FLATTEST[1]).weight[voters]
         flattest, flat = (
             np.average(each / levels, 0, counts) * np.average(levels[:, 0], 0, counts)
             for each in (flattest, flat)
@@ -108,27 +99,28 @@ class _Whitest:
         self.unevenness = flat[self._middle].mean() / flattest[self._middle].mean()
         # The flat patches are twice as many. They steady the estimate, less what detail they add.
         power = (flattest + 2 * flat / np.where(patches.radius < LOW, self.unevenness, 1)) / 3
-        self.power = np.where(patches.radius < _LOWEST, flattest, power).clip(1e-9 * levels.min())
+        self.power = np.where(patches.radius < LOWEST, flattest, power).clip(TINY**2 * levels.min())
 
     @classmethod
     def of(cls, patches: Patches, step: float) -> "_Whitest | None":
         """Return None if the whitest ranges are uneven, which means that they hold detail."""
-        (flattest, _, _), (flat, _, count) = (patches.power(*each) for each in (_FLATTEST, _FLAT))
-        middle, high = patches.band(_LOWEST, LOW), patches.band(_HIGH, np.inf)
+        (flattest, _, _), (flat, _, count) = (patches.power(*each) for each in _FLATTEST)
+        middle, high = patches.band(LOWEST, LOW), patches.band(HIGH, np.inf)
         noisy = flattest[:, patches.oblique].mean(axis=1) > 2 * step**2 / 12  # not just rounding
         noisy &= (flattest[:, high].mean(axis=1) > 0) & (flattest[:, middle].mean(axis=1) > 0)
         if not noisy.any():
             return None
         flattest, flat, both = flattest[noisy], flat[noisy], (flattest + flat)[noisy]
         colour = both[:, middle].mean(axis=1) / both[:, high].mean(axis=1)
-        least = np.quantile(colour, _QUORUM, weights=count[noisy], method="inverted_cdf")
+        # The least colour that a fair part of the image shows, and not one small range by chance.
+        least = np.quantile(colour, ALIKE * SLIGHT, weights=count[noisy], method="inverted_cdf")
         unevenness = flat[:, middle].mean(axis=1) / flattest[:, middle].mean(axis=1)
         margin = 1 + SIGNIFICANT * np.sqrt(4 / (count[noisy] * middle.sum()))
         voters = np.flatnonzero(noisy)[(colour <= ALIKE * least) & (unevenness < ALIKE * margin)]
-        if count[voters].sum() < max(_QUORUM * count.sum(), _LEAST_VOTES):
+        if count[voters].sum() < max(ALIKE * SLIGHT * count.sum(), ENOUGH):
             return None
         found = cls(patches, voters)
-        return found if found.unevenness < _UNEVEN else None
+        return found if found.unevenness < ALIKE else None
 
     def _mean(self, lo: float, hi: float) -> float:
         return float(self.power[self.patches.band(lo, hi)].mean())
@@ -137,7 +129,7 @@ class _Whitest:
     def profiles(self) -> list[np.ndarray]:
         """The power along each axis where the others' frequencies are high, or ones if level."""
         power, found = self.power.reshape(self.patches.shape), []
-        high = [slice(int(_HIGH * end), end) for end in power.shape // self.patches.stretch]
+        high = [slice(int(HIGH * end), end) for end in power.shape // self.patches.stretch]
         for axis, side in enumerate(self.patches.shape):
             face = power[(*high[:axis], slice(None), *high[axis + 1 :])]
             profile = np.moveaxis(face, axis, 0).reshape(side, -1).mean(axis=1)
@@ -157,7 +149,7 @@ class _Whitest:
         strong = patches.oblique & (patches.frequencies[axis] <= 1 / 2)
         lower, upper = (
             self.power[strong & (others > lo) & (others <= hi)]
-            for lo, hi in ((_LOWEST, LOW + 0.05), (LOW + 0.05, 1))
+            for lo, hi in ((LOWEST, LOW + SLIGHT), (LOW + SLIGHT, 1))
         )
         return axis if lower.size and upper.size and lower.mean() < ALIKE * upper.mean() else None
 
@@ -165,7 +157,7 @@ class _Whitest:
     def product(self) -> np.ndarray:
         """The product of the axes' profiles, at the level of the power where they were read."""
         patches, model = self.patches, functools.reduce(np.multiply.outer, self.profiles).ravel()
-        high = patches.frequencies >= _HIGH - 1 / np.c_[list(patches.shape)]
+        high = patches.frequencies >= HIGH - 1 / np.c_[list(patches.shape)]
         faces = (high & (patches.frequencies < 1)).sum(axis=0) >= len(high) - 1
         return model * np.mean((self.power / model)[faces])
 
@@ -177,23 +169,23 @@ class _Whitest:
     @property
     def is_exact_product(self) -> bool:
         """Whether the product matches the power at each frequency beyond the lowest."""
-        misfit = np.log(self.power / self.product)[self.patches.band(2 * _LOWEST, np.inf)]
-        return bool(np.exp(np.sqrt(np.mean(misfit**2))) < math.sqrt(LEVEL * ALIKE))
+        misfit = np.log(self.power / self.product)[self.patches.band(2 * LOWEST, np.inf)]
+        return bool(np.exp(np.sqrt(np.mean(misfit**2))) < LEVEL)
 
     @property
     def deep(self) -> bool:
-        highest = np.quantile(self.patches.radius, 1 - _HIGHEST)
-        return self._mean(_LOWEST, LOW) > _DEEP * self._mean(highest, np.inf)
+        highest = np.quantile(self.patches.radius, 1 - SLIGHT)
+        return self._mean(LOWEST, LOW) > _DEEP * self._mean(highest, np.inf)
 
     @property
     def rises(self) -> bool:
         """Whether the lowest frequencies are not the strongest, as under CT's ramp filter."""
-        return LEVEL * self._mean(0, _LOWEST) < self._mean(_LOWEST, LOW)
+        return LEVEL * self._mean(0, LOWEST) < self._mean(LOWEST, LOW)
 
     @property
     def levels_off(self) -> bool:
         """Whether the low frequencies fall more slowly than 1 / f^2, as natural detail does not."""
-        inner, outer = self.patches.band(0, _LOWEST), self.patches.band(_LOWEST, 2 * _LOWEST)
+        inner, outer = self.patches.band(0, LOWEST), self.patches.band(LOWEST, 2 * LOWEST)
         fall, radius = self.power[inner].mean() / self.power[outer].mean(), self.patches.radius
         return bool(fall < (radius[outer].mean() / radius[inner].mean()) ** 2)
 
@@ -201,7 +193,7 @@ class _Whitest:
     def has_subject(self) -> bool:
         """Whether the patches differ in brightness by more than this spectrum explains."""
         between = np.var(self.patches.means) * self.patches.radius.size
-        return bool(between > _STEEP * self._mean(0, _LOWEST))
+        return bool(between > _STEEP * self._mean(0, LOWEST))
 
     def lengthened(
         self, y: np.ndarray, live: np.ndarray, step: float, axes: np.ndarray
@@ -209,7 +201,7 @@ class _Whitest:
         """Return the same for patches that hold the correlation along the `axes`, a mask."""
         steep, sides = axes & oversampled(self.patches, self.power), self.patches.shape
         stretch = self.patches.stretch * (1 + steep)
-        if not steep.any() or math.prod(longer := sides * (1 + steep)) > _LARGEST_PATCH:
+        if not steep.any() or math.prod(longer := sides * (1 + steep)) > LARGEST_BLOCK:
             return self
         patches = Patches.of(y, live, sides // self.patches.stretch, stretch)
         if patches is None or (patches.shape != longer).any():
@@ -217,7 +209,7 @@ class _Whitest:
         if (again := _Whitest.of(patches, step)) is None:
             return self
         # Only an enlargement, which is a product, is correlated over more than a few pixels.
-        return again.lengthened(y, live, step, axes) if again.is_product else again
+        return again.lengthened(y, live, step, axes) if again.is_exact_product else again
 
     def spectrum(self, model: np.ndarray | None) -> Spectrum:
         """Return the spectrum of the `model`, unless it claims more power than is seen.
@@ -225,8 +217,8 @@ class _Whitest:
         What is seen at the lowest frequencies is partly the subject, so it is bounded by a
         continuation of the frequencies above them.
         """
-        power, lowest = without_slopes(self.patches, self.power), self.patches.radius <= _LOWEST
-        ring, beyond = self._mean(_LOWEST, _HIGH - _LOWEST), self._mean(_HIGH - _LOWEST, _HIGH)
+        power, lowest = without_slopes(self.patches, self.power), self.patches.radius <= LOWEST
+        ring, beyond = self._mean(LOWEST, HIGH - LOWEST), self._mean(HIGH - LOWEST, HIGH)
         power[lowest] = np.minimum(power[lowest], ring * np.clip(ring / beyond, 1, _STEEP))
         power[0] = power[lowest][1:].mean() if lowest[1:].any() else ring
         if model is not None:
@@ -239,4 +231,4 @@ class _Whitest:
 def _fall(profile: np.ndarray) -> float:
     """Return the power in the lower half over that in the top quarter. Stripes are left out."""
     side = len(profile)
-    return profile[min(1, side // 4) : (side + 1) // 2].mean() / profile[int(_HIGH * side) :].mean()
+    return profile[min(1, side // 4) : (side + 1) // 2].mean() / profile[int(HIGH * side) :].mean()

@@ -10,10 +10,11 @@ import math
 import numpy as np
 import scipy
 
+from napari_gcd.model.scale import MEDIAN_SIZE
+from napari_gcd.noise.patches import LOW, LOWEST
+from napari_gcd.noise.tolerances import CERTAIN
+
 _LEAST_SIDE = 16  # a shorter line cannot tell a stripe from noise that is smeared along it
-_SIGNIFICANT = 4.0  # standard errors, which chance exceeds once in 30,000
-_MEDIAN_SQUARE = 0.455  # of a standard normal variable
-_BANDS = (0.25, 0.6), (0.6, 1.0)  # fractions of Nyquist's frequency, above a smooth subject's
 
 
 def estimate(y: np.ndarray) -> dict[tuple[int, ...], float]:
@@ -54,12 +55,15 @@ def _shared_variance(halves: list[tuple[np.ndarray, np.ndarray]]) -> float:
         lines = [a + sign * b for a, b in halves if a.size]
         if not lines:
             return 0.0
-        spectra = [np.concatenate([_energies(a, *band) for a in lines]) for band in _BANDS]
+        spectra = [
+            np.concatenate([_energies(a, *band) for a in lines])
+            for band in ((LOWEST, LOW), (LOW, 1))
+        ]
         squares = np.concatenate([np.square(a).ravel() for a in lines]) / 6
-        powers.append([np.median(a) / _MEDIAN_SQUARE for a in (squares, *spectra)])
+        powers.append([np.median(a) / MEDIAN_SIZE**2 for a in (squares, *spectra)])
     sums, differences = np.array(powers)
     # The logarithm of a median of n tapered squares has a variance of about 11 / n.
-    if sums[-1] <= differences[-1] * math.exp(_SIGNIFICANT * math.sqrt(22 / spectra[-1].size)):
+    if sums[-1] <= differences[-1] * math.exp(CERTAIN * math.sqrt(22 / spectra[-1].size)):
         return 0.0
     return max(float((sums - differences).min()) / 4, 0.0)
 

@@ -7,14 +7,13 @@ import numpy as np
 
 from napari_gcd.model.refinement import Repair
 from napari_gcd.model.scale import estimate_scale, refuse_marks
-from napari_gcd.noise import blanks, estimation, given, lone_pixels
+from napari_gcd.noise import blanks, estimation, given, lone_pixels, repair_rule
 from napari_gcd.noise.impulses import Impulses, impulses
 from napari_gcd.noise.lone_pixels import LEAST_SIDE
 from napari_gcd.noise.model import Noise
+from napari_gcd.noise.tolerances import SLIGHT
 
 _NO_NOISE = 1e-3  # of the range: under one grey level, and still a scale for delta
-_MATERIAL = 0.01  # of the noise's energy: repairs that change less leave its measurement as it is
-_BEYOND = 0.1  # of its range: how far the subject may go beyond what the sample shows
 _LARGEST_READING = 2**16 - 1  # of a detector. In an image of fractions it is a mark for no data
 
 
@@ -68,7 +67,7 @@ class Survey:
         spared = None
         if self._repair.spared:  # a little wider, as the sample has not seen the extremes
             lo, hi = (self.offset + self.unit * value for value in self._repair.spared)
-            spared = lo - (hi - lo) * _BEYOND, hi + (hi - lo) * _BEYOND
+            spared = lo - (hi - lo) * SLIGHT, hi + (hi - lo) * SLIGHT
             spared = _rounded(spared[0], hi - lo), _rounded(spared[1], hi - lo)
         return self._repair._replace(stuck=(*extremes, *readings), spared=spared)
 
@@ -97,21 +96,21 @@ class Survey:
             return noise
         y = np.where(self.blanks.mask, np.nan, self.y) if self.blanks.padding else self.y
         table = noise.brightness, noise.variance
-        self._repair = lone_pixels.choose(y, table, self._axes)
+        self._repair = repair_rule.choose(y, table, self._axes)
         repairs = lone_pixels.find(y, table, self._repair)
         y, self.changed[repairs.at] = lone_pixels.repaired(self.y, repairs), True
-        if np.nansum(np.square(y - rough)) > _MATERIAL * np.sum(np.square(noise.sigmas)):
+        if np.nansum(np.square(y - rough)) > SLIGHT / 2 * np.sum(np.square(noise.sigmas)):
             noise = self._estimate(y)
         self.blanks = self.blanks._replace(clipped=self.blanks.clipped & (y == self.y))
         self.y = y
-        return noise
+        return noise and repair_rule.with_tails(y, noise, self._repair)
 
     def _cleaned(self, y: np.ndarray) -> np.ndarray:
         """Return `y` without its gross faults, which can be found with no model of the noise."""
         if len(self._axes) < 2 or min(y.shape[axis] for axis in self._axes) < LEAST_SIDE:
             return y
         table = np.zeros(1), np.full(1, max(self._quick_sigma(y), self.blanks.step) ** 2)
-        return lone_pixels.repaired(y, lone_pixels.find(y, table, lone_pixels.gross(self._axes)))
+        return lone_pixels.repaired(y, lone_pixels.find(y, table, repair_rule.gross(self._axes)))
 
     def _quick_sigma(self, y: np.ndarray) -> float:
         if self.blanks.drawn:

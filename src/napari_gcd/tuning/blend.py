@@ -85,7 +85,7 @@ def _saturation(channel: Channel, result: np.ndarray) -> tuple[float, float] | N
     sigma = math.sqrt(noise.variance[noise.brightness <= max(scaled, noise.brightness[0])].max())
     gaps = scaled - result[kept & (channel.raw == top)]
     thrown = gaps.size and np.median(gaps) > sigma / 2
-    return top, float(f"{(sigma / 2 if thrown else max(scaled, 1)) * channel.unit:.3g}")
+    return top, float(f"{(sigma / 4 if thrown else max(scaled, 1)) * channel.unit:.3g}")
 
 
 def _sides(channel: Channel, side: int) -> tuple[int, ...]:

@@ -14,6 +14,7 @@ from napari_gcd.model.layout import Layout
 from napari_gcd.model.regions import Region, crop, shape_of
 from napari_gcd.model.settings import Settings
 from napari_gcd.noise import saturation
+from napari_gcd.noise.tolerances import ENOUGH
 
 _TILES = {1: 8, 2: 8, 3: 6}
 _PIXELS = {1: 2**16, 2: 2**18, 3: 9 * 2**15}
@@ -91,7 +92,7 @@ def saturation_of(job: Job, channel: int, known: np.ndarray, no_data: list[float
         return found
     if pixels > _SURVEYED:
         return float(np.iinfo(dtype).max) if dtype.kind in "iu" else None
-    least, largest = values[-1 - saturation.NEIGHBOURS :][0], [np.empty(0)]
+    least, largest = values[-1 - ENOUGH :][0], [np.empty(0)]
     # Dask cuts its own pieces.
     for slab in [()] if checks.is_dask(job.image) else slabs(layout.shape):
         index = [*slab, *[slice(None)] * (len(layout.shape) - len(slab))]

@@ -13,8 +13,9 @@ from napari_gcd.tuning.risk import minimise, trial_solve
 
 _DELTA = 0.3  # the first guess, in deviations of the noise
 _OTHER_DELTAS = (1 / 3, 3)
-_WORTHWHILE = 0.002  # the least gain, in variances, for which another delta is taken
-_HOPEFUL = 0.002  # the same, for the loss at its first try from which it may yet gain
+_WORTHWHILE = 0.002
+"""In variances: the least gain for which another delta is taken, and the most that it may lose at
+its first try for beta to be searched again."""
 _FLAT, _FINE_STEP = 0.15, 1.3  # the error, in variances, below which beta is tuned in these steps
 _STEPS = 0.3  # a subject is sharp if this share of its variation is in steps above the noise
 _LEAST_DELTA = 0.05  # in deviations; a smaller one gains little, and takes many more sweeps
@@ -76,7 +77,7 @@ class Strength:
             other = found.but(delta=found.value("delta", 0) * factor)
             if (
                 error(start := self._equal_beta(other, found), other.delta)
-                < best + _HOPEFUL * risk.total
+                < best + _WORTHWHILE * risk.total
             ):
                 other, value = search(other, start)
                 if value < best - _WORTHWHILE * risk.total:

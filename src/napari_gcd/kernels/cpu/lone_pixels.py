@@ -13,7 +13,6 @@ from napari_gcd.kernels.cpu.jit import (
     Pack,
     Variable,
     any_lane,
-    when,
     filled,
     kernel,
     load,
@@ -23,6 +22,7 @@ from napari_gcd.kernels.cpu.jit import (
     present,
     read,
     store,
+    when,
     where,
     write,
 )
