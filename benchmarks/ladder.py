@@ -62,7 +62,7 @@ def summary(name: str, found: Iterable[Gains]) -> list[str]:
 
 
 def spot_sums(ndim: int, width: float, sigmas: float) -> tuple[float, float]:
-    """Return the fractions of their sum and height that spots keep, on a background of 10 photons."""
+    """Return the fractions of their sum and height that spots keep, on a ground of 10 photons."""
     rng, grid = np.random.default_rng(0), (2, 8, 8) if ndim == 3 else (20, 20)
     places = np.argwhere(rng.random(grid) < 0.5) * 16 + 8
     at, spots = (

@@ -69,7 +69,7 @@ def assert_same_sweeps(y, sweeps=4, **options):
         assert (theirs.gap or 0) == pytest.approx(ours.gap or 0, rel=close, abs=close * y.size)
 
 
-def assert_same_refinement(y, blocks=None, shares=(0.1, 0.1, 0.3, 0.2, 0.3), **options):
+def assert_same_refinement(y, blocks=None, shares=(0.1, 0.1, 0.3, 0.2, 0.3), more=(), **options):
     """Every step has a share, and the noise depends on brightness and on frequency."""
     chosen = {
         "brightness": [40, 90, 170],
@@ -82,11 +82,12 @@ def assert_same_refinement(y, blocks=None, shares=(0.1, 0.1, 0.3, 0.2, 0.3), **o
         "shares": shares,
         "penalty": 0.5,
         "weighting": 1.2,
-    }
+    } | dict(more)
     options |= {"beta": 2, "delta": 3, "tol": 0, "max_iterations": 2, "refinement": [chosen]}
     ours, theirs = (denoise(y, refine=True, device=device, **options) for device in ("cpu", "cuda"))
     np.testing.assert_allclose(theirs, ours, rtol=0, atol=2e-3)
     assert rmsd(ours, denoise(y, device="cpu", **options)) > 0.1
+    return ours
 
 
 @pytest.mark.parametrize("variation", ["plain", "all"])
@@ -141,6 +142,31 @@ def test_the_second_stage_matches_the_cpu(cupy, shape, dtype, variation):
     y, options = case(shape, variation, "huber")
     y[..., 3:6] += 40 * (np.arange(3) % 2)
     assert_same_refinement(y.astype(dtype), **options)
+
+
+@pytest.mark.filterwarnings("ignore:.*(Repaired|saturated)")
+@pytest.mark.parametrize("shape", [(14, 22), (9, 10, 12)], ids=str)
+def test_sums_stripes_repair_and_saturation_match_the_cpu(cupy, shape, rng):
+    spot = np.exp(-sum((g - 4.0) ** 2 for g in np.indices(shape)) / 4)
+    y = np.minimum(60 + 200 * spot + rng.normal(0, 6, shape), 240).astype("f4")
+    y[..., 7, 10] = 200
+    axes = [y.ndim - 2, y.ndim - 1]
+    more = {
+        "stripes": [{"along": axes[1:], "variance": 0.3}],
+        "repair": {"axes": axes, "threshold": 5, "leniency": 2},
+        "saturation": [240, 100],
+    }
+    result = assert_same_refinement(y, more=more | {"sums": True})
+    assert result[..., 7, 10].max() < 100 and result.max() == 240
+    assert np.abs(result - assert_same_refinement(y, more=more)).max() > 0.1
+
+
+def test_a_cupy_array_is_repaired_and_left_unchanged(cupy, rng):
+    y = rng.normal(100, 5, (16, 24)).astype("f4")
+    y[5, 9] = 900
+    with pytest.warns(UserWarning, match="Repaired 1 pixel"):
+        result = denoise(given := cupy.asarray(y))
+    assert result.get().max() < 115 and np.array_equal(given.get(), y)
 
 
 def test_the_second_stage_on_a_grid_smaller_than_the_image(cupy, monkeypatch):

@@ -1,17 +1,13 @@
 """The methods of the thesis that live in benchmarks/, against dense linear algebra."""
 
 import itertools
-import sys
-from pathlib import Path
 
+import majorizers
 import numpy as np
+import preconditioners
 import pytest
 import scipy.linalg
 from reference import Model, rmsd, scene
-
-sys.path.append(str(Path(__file__).parents[2] / "benchmarks"))
-import majorizers
-import preconditioners
 
 
 def test_every_majorizer_majorizes_and_the_circulant_ones_precondition():

@@ -80,3 +80,18 @@ def test_the_power_after_a_filter_is_that_of_drawn_noise(rng):
     )
     drawn = [np.var(np.convolve(noise, row)) for row in taps]
     assert Correlation(spectrum).filtered_power([taps]) == pytest.approx(drawn, rel=0.02)
+
+
+@pytest.mark.parametrize("reflect", [False, True])
+@pytest.mark.parametrize("shape", [(1, 1, 40), (1, 23, 35), (7, 3, 19)])
+def test_the_separable_filter_is_scipys(shape, reflect, rng):
+    x, taps = (
+        rng.normal(size=shape),
+        [rng.random(n if size > 1 else 1) for n, size in zip((5, 9, 3), shape, strict=True)],
+    )
+    expected = x
+    for axis, each in enumerate(taps):
+        expected = scipy.ndimage.correlate1d(
+            expected, each, axis, mode="reflect" if reflect else "constant"
+        )
+    np.testing.assert_allclose(cpu.separable(x, taps, reflect), expected, atol=1e-12)

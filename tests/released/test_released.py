@@ -1,6 +1,6 @@
 """What has been released, and must go on working. Entries are added here, and never changed.
 
-The files in `version1` were written by the first release, and are never written again.
+The files in `version1` and `version2` were written by those releases, and are never written again.
 """
 
 import inspect
@@ -19,6 +19,8 @@ from napari_gcd.files import formats
 VERSION_1 = Path(__file__).with_name("version1")
 PIXELS = dict(np.load(VERSION_1 / "pixels.npz"))
 Y = PIXELS.pop("input")
+VERSION_2 = Path(__file__).with_name("version2")
+REFINED = dict(np.load(VERSION_2 / "pixels.npz"))
 
 NAMES = "ConvergenceWarning Record cost denoise iterate load_settings save_settings"
 POSITIONAL = {
@@ -121,3 +123,31 @@ def test_exports_of_version_1_are_repeated_by_their_provenance(suffix):
     picture = formats.read(path := VERSION_1 / f"export.{suffix}")
     pixels = picture.but(data=picture.data[:]).arranged("ZYX", "").data
     assert rmsd(denoise(Y, **load_settings(path)), pixels) < 0.02 * SIGMA
+
+
+@pytest.mark.filterwarnings("ignore:These settings|.*which they do not hold")
+@pytest.mark.parametrize("name", ["plane", "volume", "shifted", "weighted"])
+def test_refinements_of_version_2_give_their_pixels(name):
+    """They hold a hot pixel, padding, spots and saturation, which version 3 treats otherwise."""
+    options = load_settings(VERSION_2 / f"{name}.json")
+    y, weights = (
+        (REFINED["plane"], REFINED["weights"]) if name == "weighted" else (REFINED[name], None)
+    )
+    result = denoise(y, **options, weights=weights)
+    assert np.abs(result - REFINED[f"{name} result"]).max() < 0.002 * SIGMA
+
+
+@pytest.mark.parametrize("suffix", ["ome.tif", "ome.zarr", "nii.gz", "mrc"])
+def test_exports_of_version_2_are_repeated_by_their_provenance(suffix):
+    picture = formats.read(path := VERSION_2 / f"export.{suffix}")
+    pixels = picture.but(data=picture.data[:]).arranged("YX", "").data
+    assert np.abs(denoise(REFINED["plane"], **load_settings(path)) - pixels).max() < 0.002 * SIGMA
+
+
+def test_the_second_stages_options_and_flags(capsys):
+    parameters = inspect.signature(denoise).parameters
+    assert parameters["refine"].default is parameters["refinement"].default is None
+    exit_code("denoise", "--help")
+    assert {"--refine", "--no-refine", "--refinement"} <= set(
+        re.findall(r"--[\w-]+", capsys.readouterr().out)
+    )

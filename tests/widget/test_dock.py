@@ -57,7 +57,7 @@ def test_the_iterates_come_first_and_then_the_refined_picture(dock, monkeypatch)
     dock.settle()
     assert "Refined" in dock.message and len(dock.points) > 1
     assert np.array_equal(dock.export().data, denoise(y))
-    dock.controls.beta.slider.setValue(50)
+    dock.controls.beta.slider.setValue(60)
     dock.settle()
     assert rmsd(dock.result.data, denoise(y)) > 0.3
     assert rmsd(dock.result.data, denoise(y, **chosen(dock))) < 0.03
@@ -65,6 +65,18 @@ def test_the_iterates_come_first_and_then_the_refined_picture(dock, monkeypatch)
     dock.settle()
     assert dock.export().metadata["napari-gcd"]["settings"]["refine"] is False
     assert rmsd(dock.result.data, denoise(y, **chosen(dock))) < 0.06
+
+
+def test_lone_pixels_are_repaired_and_counted_until_the_user_says_no(dock):
+    y = Y.copy()
+    y[9, 9] = y[30, 20] = 3000
+    dock.viewer.add_image(y)
+    assert dock.run().data.max() < Y.max() and "Repaired 2 pixels" in dock.message
+    recorded = dock.export().metadata["napari-gcd"]["run"]
+    assert recorded["repaired"] == [2] and recorded["noise"][0]["residual"]["passed"]
+    dock.controls.repair.value = False
+    dock.settle()
+    assert dock.result.data[9, 9] == 3000 and "Repaired" not in dock.message
 
 
 def test_the_result_lies_over_the_source_and_follows_it(dock):

@@ -105,4 +105,5 @@ def _is_ground(y: np.ndarray, least: float, step: float) -> bool:
     first = (y > least) & (np.roll(low, 1, -1) | np.roll(low, -1, -1))
     second = (y > least) & ~first & (np.roll(first, 1, -1) | np.roll(first, -1, -1))
     near, far = (np.median(y[rim]) - least if rim.any() else 0 for rim in (first, second))
-    return bool(0 < near < max(1.5 * step, far / 2))
+    by_steps = first.any() and np.quantile(y[first], 1 / 4) - least < 1.5 * step
+    return bool(by_steps or 0 < near < far / 2)

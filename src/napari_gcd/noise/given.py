@@ -20,10 +20,12 @@ _NO_NOISE = (
 
 
 def estimate(y: np.ndarray, found: blanks.Blanks, sample: np.ndarray) -> Noise:
-    """Return the noise in `y`, given the `sample` of it, which has as many axes."""
+    """Return the noise in `y`, which spans 0 to 1, given a `sample` of it with as many axes."""
     known = np.isfinite(sample)
     if np.count_nonzero(known) < 2 * ENOUGH or not np.ptp(sample[known]):
         raise ValueError(_NO_NOISE)
+    if not TINY < np.ptp(sample[known]) < 1 / TINY:
+        raise ValueError("noise is on quite another scale than the image. Give it the same unit.")
     ground = float(sample[known].mean())
     filled = np.where(known, sample, ground).astype(np.float32)
     shape, level = _spectrum(filled, known, np.minimum(sample.shape, y.shape))
@@ -76,6 +78,9 @@ def _anchored(
     """
     rise = brightness - ground
     joining = (own.mean() - level) / rise.mean() if rise.mean() > 0 else line.slope
-    margin = SIGNIFICANT * line.slope_error
-    slope = max(np.clip(joining, line.slope - margin, line.slope + margin), 0)
+    if abs(joining - line.slope) <= SIGNIFICANT * line.slope_error:
+        slope = max(joining, 0)  # the sample agrees with the image, and fixes the line
+    else:  # a sample that is quieter than the image's darkest parts lowers the whole line
+        darkest = float(line.at(np.minimum(ground, brightness[0])))
+        slope = line.slope * level / max(darkest, level)
     return np.clip(level + slope * rise, np.minimum(level, own), np.maximum(level, own))

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from napari_gcd.noise.patches import Patches, Power
+from napari_gcd.noise.patches import LOW, Patches, Power
 from napari_gcd.noise.tolerances import (
     ALIKE,
     ENOUGH,
@@ -20,6 +20,7 @@ from napari_gcd.noise.tolerances import (
     LEVEL,
     SIGNIFICANT,
     SLIGHT,
+    TINY,
     UNLIKELY,
 )
 
@@ -28,6 +29,7 @@ _RINGS = 0.45, 0.6, 0.75, 0.89
 """Where each ring of coefficients starts, as a fraction of all, in the order of falling detail.
 The last holds five of a patch of 8 x 8, which are the fewest that average well."""
 _EXPONENTS = np.linspace(1.5, 4, 11)  # of the power laws that natural scenes follow
+_GAUSSIAN_KURTOSIS = 3.0
 _ROUNDS = 8  # of reweighting, after which the line has settled
 
 
@@ -66,11 +68,30 @@ def measure(patches: Patches, spectrum: np.ndarray) -> Levels:
         _measure_range(each, low, rings, darkest, white=white, filtered=spectrum.min() < SLIGHT)
         for each in zip(*whitened, strict=True)
     ]
-    levels = Levels(*map(np.array, zip(*sorted(found), strict=True)))
+    levels = _without_spots(Levels(*map(np.array, zip(*found, strict=True))), patches, spectrum)
+    order = np.argsort(levels.brightness)
+    levels = Levels(*(field[order] for field in levels))
     if not white or levels.flat.any():
         return levels
     scale_free = min(LEVEL * _scale_free(patches), 1)  # aliasing flattens a power law a little
     return levels._replace(detail=np.maximum(levels.detail, scale_free * levels.bound))
+
+
+def _without_spots(levels: Levels, patches: Patches, spectrum: np.ndarray) -> Levels:
+    """Return `levels` with narrow spots counted as detail.
+
+    A spot as narrow as a pixel has nearly the spectrum of noise, but has its power in one place.
+    So has an amplified photon, whose spectrum does not fall at all.
+    """
+    if not levels.flat.any():
+        return levels
+    kurtosis = patches.kurtosis().clip(_GAUSSIAN_KURTOSIS)
+    energy = patches.power(*_THIRDS[0]).energy / spectrum
+    high, highest = (energy[:, patches.band(*band)].mean(1) for band in ((LOW, 1), (1, np.inf)))
+    peaked = kurtosis > HARMLESS * kurtosis[levels.flat].min()
+    spotted = levels.flat & peaked & (high > LEVEL * highest)
+    detail = np.maximum(levels.detail, spotted * levels.bound * (1 - _GAUSSIAN_KURTOSIS / kurtosis))
+    return levels._replace(flat=levels.flat & ~spotted, detail=detail)
 
 
 def _scale_free(patches: Patches) -> float:
@@ -228,4 +249,6 @@ def variances(levels: Levels, line: Line) -> np.ndarray:
         return np.maximum(variance, np.minimum(between, likely))
     # Where detail is everywhere, a range or two that seem to hold less are not believed.
     usual = np.quantile(likely / np.where(levels.bound > 0, levels.bound, 1), 3 / 4)
-    return np.minimum(variance, HARMLESS * usual * levels.bound)
+    variance = np.minimum(variance, HARMLESS * usual * levels.bound)
+    # The little that is left after so long an extrapolation may be only its error.
+    return variance**3 / (variance**2 + (UNLIKELY * SLIGHT * levels.detail) ** 2).clip(TINY**8)

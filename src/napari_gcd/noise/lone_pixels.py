@@ -130,12 +130,15 @@ def _candidates(
     # Shot noise has a longer upper tail than a Gaussian: Bernstein's bound takes its variance a
     # third of the way up. Texture and noise that varies with position show in the neighbours.
     sigma = np.sqrt(np.interp(ground + np.maximum(value - ground, 0) / 3, *table))
-    sigma = np.fmax(sigma, _median(np.abs(rises[:, ~_CENTRE])) / MEDIAN_SIZE / LEVEL)
+    # No subject has a pit that reaches exactly the value of the dead pixels, far below its rim.
+    dead = np.isin(value, rule.stuck) & (sign < 0) & (height - second > rule.threshold * sigma)
+    texture = _median(np.abs(rises[:, ~_CENTRE])) / MEDIAN_SIZE / LEVEL
+    sigma = np.where(dead, sigma, np.fmax(sigma, texture))
     nearest = _median(values[:, _NEAREST])
     nearest = np.where(np.isnan(nearest), ground, nearest)
-    kept = usable & ((height > rule.threshold * sigma) & (second < height / 2))[:, 0]
+    kept = usable & (dead | (height > rule.threshold * sigma) & (second < height / 2))[:, 0]
     sigma = np.maximum(sigma, 1e-30)
-    fields = value, nearest, sign * height / sigma, sign * (nearest - ground) / sigma
+    fields = value, nearest, sign * height / sigma, ~dead * sign * (nearest - ground) / sigma
     return Candidates(index, *(field[:, 0] for field in fields)).selected(kept)
 
 

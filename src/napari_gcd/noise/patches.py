@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
-from napari_gcd.noise.tolerances import ENOUGH
+from napari_gcd.noise.tolerances import ENOUGH, TINY
 
 _VALUES = 2**19  # in all patches together: enough to measure a variance to 1%
 _MOST_RANGES = 10  # of brightness: enough to follow a camera's tone curve
@@ -69,7 +69,7 @@ class Patches:
         self.radius = np.linalg.norm(self.frequencies, axis=0)
         self.oblique = (self.indices > 0).sum(axis=0) >= min(2, sum(side > 1 for side in shape))
         """The mask of the coefficients off the axes, which slopes and stripes do not reach."""
-        self._coverage = values.size / live_pixels
+        self._values, self._coverage = values, values.size / live_pixels
         coefficients = scipy.fft.dctn(values, axes=range(1, values.ndim), norm="ortho")
         coefficients = coefficients.reshape(len(values), -1)
         self.means = coefficients[:, 0] / math.sqrt(self.radius.size)
@@ -94,6 +94,16 @@ class Patches:
         """Return the mask of the oblique frequencies from `lo` to `hi`, or else of the nearest."""
         distance = np.abs(self.radius - np.clip(self.radius, lo, hi))
         return self.oblique & (distance == distance[self.oblique].min())
+
+    def kurtosis(self) -> np.ndarray:
+        """Return the median kurtosis of the patches in each range."""
+        found = []
+        for own in self._ranges:
+            own = own[:: max(1, len(own) // (4 * ENOUGH))]
+            values = self._values[own].reshape(len(own), -1).astype(np.float64)
+            squares = np.square(values - values.mean(axis=1, keepdims=True))
+            found.append(np.median(np.mean(squares**2, 1) / (squares.mean(1) ** 2).clip(TINY**8)))
+        return np.array(found)
 
     def _power(self, lo: float, hi: float) -> Power:
         """Average the patches from the fraction `lo` to `hi` of each range, flattest first."""

@@ -1,27 +1,34 @@
-"""Images that count few photons, whose noise is known without a search for flat patches."""
+"""Images that count photons on a dark ground, whose noise is known with no search for flat patches.
+
+Two tests know counts, whatever their mean. The first serves down to a tenth of a photon, and the
+second where the subject is too sharp for the first.
+"""
 
 import math
 
 import numpy as np
 
 from napari_gcd.noise.model import Noise
-from napari_gcd.noise.tolerances import LEVEL
+from napari_gcd.noise.tolerances import ALIKE, ENOUGH, LEVEL, SIGNIFICANT, UNLIKELY
 
 _FEW = 0.25  # of the pixels hold no photon, as in an even image of up to 1.4 photons each
 
 
 def are_counted(y: np.ndarray, live: np.ndarray, step: float) -> bool:
     """Say whether `y` is its least value plus `step` times counts that vary as Poisson's do."""
-    counts = (y - y[live].min()) / step
-    if np.mean(counts[live] < 0.5) < _FEW:
+    counts = np.where(live, np.rint((y - y[live].min()) / step), np.nan)
+    if not _FEW <= np.mean(counts[live] == 0) < 1:
         return False
-    for axis in np.flatnonzero(np.array(y.shape) > 1):
-        along, known = np.moveaxis(counts, axis, 0), np.moveaxis(live, axis, 0)
-        factors = [_fano_factor(along, known, lag) for lag in (1, 2)]
-        # Resampling also lowers the first, but less so the second.
-        if not (1 / LEVEL < factors[0] < LEVEL and factors[1] < LEVEL**2):
-            return False
-    return True
+    axes = np.flatnonzero(np.array(y.shape) > 1)
+    near, far = np.transpose(
+        [[_fano_factor(np.moveaxis(counts, axis, 0), lag) for lag in (1, 2)] for axis in axes]
+    )
+    if near.min() < 1 / LEVEL:
+        return False
+    # Resampling lowers the first, but less so the second.
+    if near.max() < LEVEL and far.max() < LEVEL**2:
+        return True
+    return len(axes) > 1 and _squares_are_counted(np.moveaxis(counts, axes[-2:], (0, 1)))
 
 
 def noise_of(y: np.ndarray, live: np.ndarray, photon: float) -> Noise:
@@ -32,11 +39,30 @@ def noise_of(y: np.ndarray, live: np.ndarray, photon: float) -> Noise:
     return Noise(*table, sigmas, np.empty(0), np.ones(y.ndim, int), photon=photon)
 
 
-def _fano_factor(counts: np.ndarray, live: np.ndarray, lag: int) -> float:
+def _fano_factor(counts: np.ndarray, lag: int) -> float:
     """Return the variance over the mean, from pixels `lag` apart along the first axis.
 
     If two counts have the same mean, (a - b)^2 / (a + b) has the mean 1, whatever that is.
     """
     a, b = counts[lag:], counts[:-lag]
-    both = live[lag:] & live[:-lag] & (a + b > 0.5)
+    both = a + b > 0
     return float(np.mean((a - b)[both] ** 2 / (a + b)[both])) if both.any() else 1.0
+
+
+def _squares_are_counted(counts: np.ndarray) -> bool:
+    """Say whether squares of four pixels on the first two axes pass Pearson's test as tables.
+
+    Its statistic has the mean 1 for counts whose means are a product of one profile for each axis,
+    as those of a spot are, however steep. The dim and the bright squares must both pass.
+    """
+    a, b, c, d = counts[:-1, :-1], counts[:-1, 1:], counts[1:, :-1], counts[1:, 1:]
+    usable = np.minimum(np.minimum(a + b, c + d), np.minimum(a + c, b + d)) > 0
+    a, b, c, d = (each[usable].astype(np.float64) for each in (a, b, c, d))
+    if len(total := a + b + c + d) < ENOUGH:
+        return False
+    statistic = (total - 1) * (a * d - b * c) ** 2 / ((a + b) * (c + d) * (a + c) * (b + d))
+    for half in np.array_split(statistic[np.argsort(total)].clip(0, UNLIKELY**2), 2):
+        chance = SIGNIFICANT * math.sqrt(2 / len(half))
+        if not 1 / (LEVEL + chance) < half.mean() < ALIKE + chance:
+            return False
+    return True

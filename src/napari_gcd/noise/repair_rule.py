@@ -69,7 +69,9 @@ def with_tails(y: np.ndarray, noise: Noise, rule: Repair) -> Noise:
         return noise
     found = find(y, (noise.brightness, noise.variance), rule._replace(threshold=UNLIKELY, stuck=()))
     sigmas = noise.sigmas.copy()
-    sigmas[found.at] = np.abs(y[found.at] - found.values) * (sigmas[found.at] > 0)
+    # A taller one is what is left of a cluster of faults, and would outweigh all other pixels.
+    heights = np.abs(y[found.at] - found.values)
+    sigmas[found.at] = np.minimum(heights, _THRESHOLDS[-1] * sigmas[found.at])
     return noise._replace(sigmas=sigmas)
 
 

@@ -17,7 +17,8 @@ from napari_gcd.noise.tolerances import CERTAIN, ENOUGH, EXTREME, HARMLESS
 _EXPLAINED = 0.65
 """The most of the residual, in root mean square, that the subject may explain. At 0.71 it would be
 half of the power. Every filter biases a little: `benchmarks/constants.py` fits it."""
-_DIMMED = 0.02  # the change in bright objects below which it is no fault, however plain it is
+_DIMMED, _PEAKS_DIMMED = 0.02, 0.06
+"""The changes in bright objects and in their peaks that are no fault, however plain they are."""
 _MOST_PIXELS = 2**15  # that are looked at: enough to give each figure to 1%
 
 
@@ -55,12 +56,7 @@ def measure(trial: Trial) -> Residual:
     bias = (
         math.sqrt(sum(len(own) * residual[own].mean() ** 2 for own in ranges) / len(at)) / removed
     )
-    edges = flats = 0.0
-    for own in ranges:  # the steepest eighth, and the flatter half
-        squares = np.square(residual[own[np.argsort(slope[own])]])
-        edges += len(own) * squares[-len(own) // 8 :].mean()
-        flats += len(own) * squares[: len(own) // 2].mean()
-    edge_ratio = edges / flats if flats else 1.0
+    edge_ratio = _edge_ratio(residual, slope, ranges)
 
     product = float(residual @ laplacian)
     if nudge is not None:
@@ -68,14 +64,36 @@ def measure(trial: Trial) -> Residual:
         product -= float(np.nan_to_num(nudge.noise - nudge.response).ravel()[at] @ left)
     blur = product / (np.linalg.norm(residual) * np.linalg.norm(laplacian) or 1)
 
-    ground, top = np.quantile(brightness, [1 / 2, EXTREME])
-    bright, change, dimming = brightness > (ground + top) / 2, 0.0, 0.0
-    # An object that is less bright than this may be a bump of the noise.
-    if top - ground > CERTAIN * removed and (lost := residual[bright]).any():
-        change = -lost.mean() / np.mean(x.ravel()[at][bright] + lost - ground)
-        dimming = abs(lost.mean()) / math.sqrt(np.mean(lost**2)) * (abs(change) > _DIMMED)
+    # A narrow spot is judged by its sum, with its neighbours. Its peak may lose a little more.
+    change, plain = _dimming(y.ravel()[at], residual, brightness - laplacian / (2 * x.ndim + 1))
+    peaks, plain_at_peaks = _dimming(y.ravel()[at], residual, brightness)
+    dimming = max(plain * (abs(change) > _DIMMED), plain_at_peaks * (abs(peaks) > _PEAKS_DIMMED))
     passed = max(bias, abs(blur), dimming) <= _EXPLAINED and edge_ratio <= HARMLESS
-    return Residual(removed, float(change), bias, float(edge_ratio), float(blur), bool(passed))
+    return Residual(removed, change, bias, edge_ratio, float(blur), bool(passed))
+
+
+def _edge_ratio(residual: np.ndarray, slope: np.ndarray, ranges: list[np.ndarray]) -> float:
+    """Return the power in the steepest eighth of each range over that in its flatter half.
+
+    A few faults mislead the mean, and few photons the median, so the lesser ratio counts.
+    """
+    edges, flats = powers = np.zeros((2, 2))
+    for own in ranges:
+        squares = np.square(residual[own[np.argsort(slope[own])]])
+        parts = squares[-len(own) // 8 :], squares[: len(own) // 2]
+        powers += len(own) * np.array([(part.mean(), np.median(part)) for part in parts])
+    return float(np.min(edges / flats)) if flats.all() else 1.0
+
+
+def _dimming(y: np.ndarray, residual: np.ndarray, brightness: np.ndarray) -> tuple[float, float]:
+    """Return the bright objects' relative change, and its share of what was removed from them."""
+    ground, top = np.quantile(brightness, [1 / 2, EXTREME])
+    lost = residual[bright := brightness > (ground + top) / 2]
+    # An object that is less bright than this may be a bump of the noise.
+    if top - ground <= CERTAIN * math.sqrt(np.mean(residual**2)) or not lost.any():
+        return 0.0, 0.0
+    change = -lost.mean() / (y[bright].mean(dtype=np.float64) - ground)
+    return float(change), abs(lost.mean()) / math.sqrt(np.mean(lost**2))
 
 
 def _local_shape(

@@ -11,7 +11,7 @@ from napari_gcd.noise import blanks, estimation, given, lone_pixels, repair_rule
 from napari_gcd.noise.impulses import Impulses, impulses
 from napari_gcd.noise.lone_pixels import LEAST_SIDE
 from napari_gcd.noise.model import Noise
-from napari_gcd.noise.tolerances import SLIGHT
+from napari_gcd.noise.tolerances import SLIGHT, TINY
 
 _NO_NOISE = 1e-3  # of the range: under one grey level, and still a scale for delta
 _LARGEST_READING = 2**16 - 1  # of a detector. In an image of fractions it is a mark for no data
@@ -34,12 +34,10 @@ class Survey:
         self.unit = (float(np.ptp(values)) if values.size else 0) or 1.0
         self._top = float(values.max()) if values.size else 0.0
         refuse_marks(raw.reshape(-1, 1, raw.shape[-1]), self.offset, self._top)
-        self.blanks = found._replace(step=found.step / self.unit)
+        step = found.step / self.unit
+        self.blanks = found._replace(step=step if step > TINY else 0.0)
         self.y = self._scaled(raw)
         self._axes = tuple(np.flatnonzero(np.array(raw.shape) >= LEAST_SIDE)[-2:].tolist())
-        self._noise_alone = (
-            None if noise_alone is None else self._cleaned(self._scaled(noise_alone))
-        )
         self.impulses = impulses(self.y) if robust else Impulses(self.y, 0.0, 0.0)
         self.y = self.impulses.cleaned
         self._repair: Repair | None = None
@@ -47,16 +45,24 @@ class Survey:
         """The mask of the repaired pixels."""
         self.measured = self._estimate(self.y) if robust else self._estimate_and_repair()
         """The noise, unless the sample is too small or too plain to show it."""
+        self._own_sigma = self.measured.sigma if self.measured else 0.0
+        if noise_alone is not None:
+            sample = self._cleaned(self._scaled(noise_alone))
+            self.measured = given.estimate(self.y, self.blanks, sample)
 
     @functools.cached_property
     def noise(self) -> Noise:
         return self.measured or Noise.white(self.y, self._quick_sigma(self.y))
 
-    @property
-    def repair(self) -> Repair | None:
-        """The rule for lone pixels, in the image's unit."""
+    def repair(self, noise: Noise) -> Repair | None:
+        """Return the rule for lone pixels, in the image's unit and in the sigmas of `noise`.
+
+        A more cautious model, or the user's, may have smaller sigmas than the image shows. That
+        must not make more pixels stand out.
+        """
         if self._repair is None:
             return None
+        scale = max(self._own_sigma / noise.sigma, 1)
         # Far-out values that a detector can give are faults where they lie alone.
         readings = [
             value
@@ -69,7 +75,8 @@ class Survey:
             lo, hi = (self.offset + self.unit * value for value in self._repair.spared)
             spared = lo - (hi - lo) * SLIGHT, hi + (hi - lo) * SLIGHT
             spared = _rounded(spared[0], hi - lo), _rounded(spared[1], hi - lo)
-        return self._repair._replace(stuck=(*extremes, *readings), spared=spared)
+        threshold, leniency = (round(scale * value, 2) for value in self._repair[1:3])
+        return Repair(self._axes, threshold, leniency, (*extremes, *readings), spared)
 
     def cautious(self, noise: Noise) -> Noise:
         """Return the next more cautious model: white noise if any shows, or else half the sigma."""
@@ -84,15 +91,13 @@ class Survey:
 
     def _estimate(self, y: np.ndarray) -> Noise | None:
         found = self.blanks._replace(clipped=self.blanks.clipped & (y == self.y))
-        if self._noise_alone is None:
-            return estimation.estimate(y, found)
-        return given.estimate(y, found, self._noise_alone)
+        return estimation.estimate(y, found)
 
     def _estimate_and_repair(self) -> Noise | None:
         """Return the noise, measured with the gross faults repaired, and again with all of them."""
         rough = self._cleaned(self.y)
         noise = self._estimate(rough)
-        if noise is None or len(self._axes) < 2:
+        if noise is None or len(self._axes) < 2 or not noise.sigmas.any():
             return noise
         y = np.where(self.blanks.mask, np.nan, self.y) if self.blanks.padding else self.y
         table = noise.brightness, noise.variance

@@ -63,7 +63,7 @@ def choose(channel: Channel, model: Settings) -> tuple[Refinement, Trial]:
         padding=tuple(blanks.padding),
         no_data=tuple(blanks.no_data),
         penalty=float(f"{charge:.3g}"),
-        repair=channel.survey.repair,
+        repair=channel.survey.repair(noise),
         saturation=_saturation(channel, trial.x) if channel.measured else None,
     ), trial
 
