@@ -36,6 +36,18 @@ def test_every_kind_of_noise_is_removed_better_than_by_a_gaussian(kind, name):
     assert found.over_gaussian > 0 and found.over_input > 2, found
 
 
+@pytest.mark.parametrize("kind", ["demosaicked", "shifted", "CT"])
+@pytest.mark.parametrize("name", ["crowded fibres", "stained tissue"])
+def test_a_dense_subject_is_not_taken_for_its_correlated_noise(kind, name, rng):
+    found = ladder.gains(*subjects.NOISES[kind](1000 * subjects.ladder()[name], rng))
+    assert found.over_input > -ladder.WORSE
+
+
+@pytest.mark.parametrize("kind", ["dead and hot pixels", "sCMOS"])
+def test_a_detectors_pattern_that_goes_through_a_dim_stack(kind, rng):
+    assert ladder.gains(*subjects.NOISES[kind](10 * subjects.ladder()["beads, 3D"], rng)).kept
+
+
 @pytest.mark.parametrize("kind", ["shot", "photomultiplier"])
 def test_a_tenth_of_a_photon_keeps_its_light(kind):
     light = 0.2 * subjects.ladder()["phase of a cell"] + 0.05

@@ -69,7 +69,8 @@ def find(y: Array, table: Table, rule: Repair, no_data: Sequence[float] = ()) ->
         allowed = _NARROWEST / 2 * np.abs(found.height) + rule.leniency * _SHOULDER_SIGMA
         faulty = found.shoulder < allowed
         if rule.spared:
-            faulty &= (found.value < rule.spared[0]) | (found.value > rule.spared[1])
+            outside = (found.value < rule.spared[0]) | (found.value > rule.spared[1])
+            faulty &= outside | np.isin(found.value, rule.stuck)
         index = tuple(np.r_[old, new[faulty]] for old, new in zip(index, found.at, strict=True))
         values = np.r_[values, found.replacement[faulty]]
         # Only a suspect beside a repaired pixel can be judged otherwise the next time.

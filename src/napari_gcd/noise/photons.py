@@ -12,6 +12,7 @@ from napari_gcd.noise.model import Noise
 from napari_gcd.noise.tolerances import ALIKE, ENOUGH, LEVEL, SIGNIFICANT, UNLIKELY
 
 _FEW = 0.25  # of the pixels hold no photon, as in an even image of up to 1.4 photons each
+_FEWEST = 6  # counts from 0 up, among which interpolation by halves and quarters shows
 
 
 def are_counted(y: np.ndarray, live: np.ndarray, step: float) -> bool:
@@ -28,7 +29,9 @@ def are_counted(y: np.ndarray, live: np.ndarray, step: float) -> bool:
     # Resampling lowers the first, but less so the second.
     if near.max() < LEVEL and far.max() < LEVEL**2:
         return True
-    return len(axes) > 1 and _squares_are_counted(np.moveaxis(counts, axes[-2:], (0, 1)))
+    if len(axes) < 2 or not _is_mixture(counts[counts < _FEWEST].astype(int)):
+        return False
+    return _squares_are_counted(np.moveaxis(counts, axes[-2:], (0, 1)))
 
 
 def noise_of(y: np.ndarray, live: np.ndarray, photon: float) -> Noise:
@@ -47,6 +50,16 @@ def _fano_factor(counts: np.ndarray, lag: int) -> float:
     a, b = counts[lag:], counts[:-lag]
     both = a + b > 0
     return float(np.mean((a - b)[both] ** 2 / (a + b)[both])) if both.any() else 1.0
+
+
+def _is_mixture(counts: np.ndarray) -> bool:
+    """Say whether the histogram h is one of Poisson's counts, of any means. Interpolated are not.
+
+    For those, (k + 1) h[k + 1] / h[k] never falls as k grows (Robbins, 1956).
+    """
+    histogram = np.bincount(counts, minlength=_FEWEST) + 1.0
+    rises = np.diff(np.log(np.arange(1, _FEWEST) * histogram[1:] / histogram[:-1]))
+    return bool((rises > -UNLIKELY * np.sqrt(np.convolve(1 / histogram, [1, 4, 1], "valid"))).all())
 
 
 def _squares_are_counted(counts: np.ndarray) -> bool:

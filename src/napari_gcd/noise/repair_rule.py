@@ -56,16 +56,17 @@ def choose(y: np.ndarray, table: Table, axes: tuple[int, ...]) -> Repair:
         if chosen.any()
         else None
     )
-    return Repair(axes, threshold, leniency, () if spared else tuple(stuck.tolist()), spared)
+    stuck = stuck[stuck == np.nanmin(y)] if spared else stuck  # photons may reach the top
+    return Repair(axes, threshold, leniency, tuple(stuck.tolist()), spared)
 
 
 def with_tails(y: np.ndarray, noise: Noise, rule: Repair) -> Noise:
     """Return `noise` with the sigma of each pixel in the repaired `y` that may be a noisy one.
 
-    Where faults go on down to the least threshold, so do noisy pixels below it. With the usual
+    Where faults go on down to the least thresholds, so do noisy pixels below it. With the usual
     sigma SURE would take them for signal, and choose filters that leave them as specks.
     """
-    if rule.threshold > CERTAIN or rule.leniency <= 0 or rule.spared or noise.photon:
+    if rule.threshold > _THRESHOLDS[2] or rule.leniency <= 0 or rule.spared or noise.photon:
         return noise
     found = find(y, (noise.brightness, noise.variance), rule._replace(threshold=UNLIKELY, stuck=()))
     sigmas = noise.sigmas.copy()
@@ -88,8 +89,10 @@ def _spared(
     rest = np.where(known, repaired(y, Repairs(found.at, found.replacement)), y[known].mean())
     sides = np.array([_SURROUNDINGS if axis in axes else 3 for axis in range(y.ndim)])
     whole = np.where(known, y, rest)
-    bright = tuple(at[found.height > 0] for at in found.at)
-    if _follow_the_light(whole, bright, sides) or _are_amplified(found.height, int(known.sum())):
+    # A narrow spot makes its own light, and proves nothing.
+    bright = found.selected((found.height > 0) & (found.shoulder < found.height / CERTAIN)).at
+    amplified = _are_amplified(found.height, int(known.sum()))
+    if amplified or _follow_the_light(whole, bright, sides, axes):
         return float(rest.min()), float(whole.max())
     height = float(np.median(np.abs(found.value - found.replacement)))
     few = found.value.size < _MOST_WARM * known.sum() and not stuck
@@ -102,16 +105,19 @@ def _spared(
     return None
 
 
-def _follow_the_light(y: np.ndarray, at: Index, sides: np.ndarray) -> bool:
+def _follow_the_light(y: np.ndarray, at: Index, sides: np.ndarray, axes: tuple[int, ...]) -> bool:
     """Say whether the pixels `at` are commoner where it is brighter, as photons are.
 
     A detector's faults do not know where the subject is.
     """
     # Nearby pixels share their surroundings, so at most one in each counts as a trial.
-    trials, needed = min(at[0].size, y.size / sides.prod()), CERTAIN / math.sqrt(12)
+    places = np.unique(np.ravel_multi_index([at[n] for n in axes], [y.shape[n] for n in axes]))
+    trials, needed = min(places.size, y.size / sides.prod()), CERTAIN / math.sqrt(12)
     if needed >= math.sqrt(trials) / 2:
         return False
-    light = box_mean(y, sides) - y / sides.prod()
+    # A fault goes through every slice, and is no light for itself.
+    through = np.where(np.isin(np.arange(y.ndim), axes), 1, sides)
+    light = box_mean(y, sides) - box_mean(y, through) * (through.prod() / sides.prod())
     everywhere = np.sort(light.ravel()[::_SURROUNDINGS])
     ranks = np.searchsorted(everywhere, light[at]) / everywhere.size
     return bool(ranks.mean() - 1 / 2 > needed / math.sqrt(trials))

@@ -15,6 +15,7 @@ For the last two there must also be a subject: an image that is one even texture
 
 import functools
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -56,12 +57,17 @@ def estimate(y: np.ndarray, live: np.ndarray, patches: Patches, step: float) -> 
         return longer.spectrum(longer.profiles[axis][longer.patches.indices[axis]])
     if not seen.deep:
         mild = np.ptp(seen.product) and seen.is_product and seen.unevenness < LEVEL
-        return seen.spectrum(seen.product) if mild and seen.has_subject else white
+        return seen.spectrum(seen.product) if mild and seen.contrast > _STEEP else white
     longer = seen.lengthened(y, live, step, np.ones(y.ndim, bool))
-    if not (longer.has_subject and (seen.is_product or seen.levels_off or longer.levels_off)):
+    # A spectrum that is steep from the start is also that of a blurred subject, and needs more.
+    if longer.contrast < (_STEEP**2 if seen.falls[0] > _STEEP else _STEEP):
+        return white
+    if not (seen.is_product or seen.levels_off or longer.levels_off):
         return white
     if not longer.rises and has_floor(y, live, step):
         return white._replace(texture=True)
+    if seen.has_shoulder:
+        return seen.under_shoulder()
     return longer.spectrum(longer.product if seen.is_exact_product else None)
 
 
@@ -190,10 +196,32 @@ class _Whitest:
         return bool(fall < (radius[outer].mean() / radius[inner].mean()) ** 2)
 
     @property
-    def has_subject(self) -> bool:
-        """Whether the patches differ in brightness by more than this spectrum explains."""
+    def contrast(self) -> float:
+        """The variance of the patches' brightness, over what this spectrum explains of it."""
         between = np.var(self.patches.means) * self.patches.radius.size
-        return bool(between > _STEEP * self._mean(0, LOWEST))
+        return float(between / self._mean(0, LOWEST))
+
+    @functools.cached_property
+    def rings(self) -> np.ndarray:
+        """The power in five equally wide rings, from the lowest frequencies to Nyquist's."""
+        return np.array([self._mean(*ends) for ends in pairwise(np.linspace(LOWEST, 1, 6))])
+
+    @property
+    def falls(self) -> np.ndarray:
+        return self.rings[:-1] / self.rings[1:]
+
+    @property
+    def has_shoulder(self) -> bool:
+        """Whether the power falls steeply, then slowly, and then faster again.
+
+        A filter's falls ever faster. So the shoulder is the noise, and the subject stands on it.
+        """
+        first, second, *later = self.falls
+        return bool(first > max(_STEEP, LEVEL * second) and max(later) > LEVEL * second)
+
+    def under_shoulder(self) -> Spectrum:
+        power = np.minimum(without_slopes(self.patches, self.power), ALIKE * self.rings[1])
+        return Spectrum(self.patches, power / power.mean())
 
     def lengthened(
         self, y: np.ndarray, live: np.ndarray, step: float, axes: np.ndarray

@@ -1,0 +1,123 @@
+"""Fit the constants again. Each is scaled by a few factors, while the others stay as they are.
+
+A cell is a score in dB: its mean over the cases, and its worst. The best factor has the highest
+mean among those whose worst is no lower than today's. Give names to fit only those.
+"""
+
+import contextlib
+import functools
+import importlib
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+from unittest import mock
+
+import ladder
+import numpy as np
+import skimage.data
+import subjects
+from common import noisy, parser, rmsd, table
+
+from napari_gcd.model.scale import estimate_scale
+
+FACTORS = 0.7, 0.85, 1, 1.15, 1.4
+SEED = 1  # the ladder and the tests use 0
+
+
+@functools.cache
+def _noisy_cases() -> list[tuple[np.ndarray, np.ndarray, float]]:
+    """Return noisy images, their clean ones and the best Gaussian's errors."""
+    rng, clean = np.random.default_rng(SEED), list(subjects.ladder(192).values())
+    pairs = [subjects.camera(n * each, rng) for each in clean for n in (10, 300, 10_000)]
+    pairs += [
+        subjects.NOISES[kind](10 ** rng.uniform(1, 3) * each, rng)
+        for kind in ("demosaicked", "enlarged", "shifted", "slow amplifier", "CT")
+        for each in clean[::2]
+    ]
+    return [(y.astype(np.float32), truth, ladder.best_gaussian(y, truth)) for y, truth in pairs]
+
+
+def denoising() -> list[float]:
+    """Return the gains over the best Gaussian, under white and correlated noise."""
+    return [
+        20 * np.log10(best / rmsd(ladder.quietly(y), clean)) for y, clean, best in _noisy_cases()
+    ]
+
+
+def deblurring() -> list[float]:
+    """Return the gains over blurred, noisy photographs and micrographs."""
+    pictures = skimage.data.camera(), skimage.data.coins(), skimage.data.immunohistochemistry()
+    found = []
+    for picture in pictures:
+        clean = np.atleast_3d(picture)[100:292, 100:292, 0].astype(np.float32)
+        for width, sigma in (1, 2), (2, 2), (2, 8):
+            y = noisy(subjects.blur(clean, width), sigma)
+            found.append(20 * np.log10(rmsd(y, clean) / rmsd(ladder.quietly(y, psf=width), clean)))
+    return found
+
+
+def quick_sigma() -> list[float]:
+    """Return minus the errors of the quick estimate of sigma, on textures with little noise."""
+    found = []
+    for picture in skimage.data.grass(), skimage.data.gravel(), skimage.data.brick():
+        for sigma in 2, 5, 10:
+            scale = estimate_scale(noisy(picture.astype(np.float32), sigma)[:, None], 1.0)
+            found.append(-abs(20 * np.log10(scale.noise / scale.texture / sigma)))
+    return found
+
+
+class Constant(NamedTuple):
+    module: str
+    name: str
+    score: Callable[[], list[float]]
+    scaled: Callable[[Any, float], Any] = np.multiply
+
+
+CONSTANTS = [
+    Constant("noise.tolerances", "LEVEL", denoising, np.power),  # a ratio, which must stay above 1
+    Constant("noise.tolerances", "ALIKE", denoising, np.power),
+    Constant("noise.spectrum", "_DEEP", denoising),
+    Constant("noise.spectrum", "_STEEP", denoising),
+    Constant("noise.residual", "_EXPLAINED", denoising),
+    *(
+        Constant("refine.wiener", "_GAINS", denoising, lambda gains, f, n=n: gains * f**n)
+        for n in np.eye(6).reshape(6, 3, 2)
+    ),
+    Constant("tuning.deblurring", "_PRIOR", deblurring),
+    Constant("tuning.deblurring", "_DETAIL", deblurring),
+    Constant("model.scale", "_TEXTURE_POWER", quick_sigma),
+]
+
+
+@contextlib.contextmanager
+def scaled(constant: Constant, factor: float) -> Iterator[Any]:
+    """Scale a constant in its own module, and in every module that has imported it."""
+    value = getattr(importlib.import_module(f"napari_gcd.{constant.module}"), constant.name)
+    new = constant.scaled(np.array(value), factor).round(4).tolist()
+    with contextlib.ExitStack() as stack:
+        for name, module in list(sys.modules.items()):
+            if name.startswith("napari_gcd") and vars(module).get(constant.name) is value:
+                stack.enter_context(mock.patch.object(module, constant.name, new))
+        yield new
+
+
+def row(constant: Constant, today: list[float]) -> list[Any]:
+    found = {}
+    for factor in FACTORS:
+        with scaled(constant, factor) as value:
+            scores = today if factor == 1 else constant.score()
+        found[factor] = np.mean(scores), np.min(scores), value
+    best = max((each for each in found.values() if each[1] >= min(today)), key=lambda each: each[0])
+    cells = (f"{mean:.2f}, {worst:.2f}" for mean, worst, _ in found.values())
+    return [constant.name, found[1][2], *cells, best[2]]
+
+
+if __name__ == "__main__":
+    flags = parser(__doc__)
+    flags.add_argument("names", nargs="*")
+    names = flags.parse_args().names
+    today = functools.cache(lambda score: score())  # which also imports every module
+    table(
+        ["constant", "today", *(f"times {factor}" for factor in FACTORS), "best"],
+        (row(each, today(each.score)) for each in CONSTANTS if not names or each.name in names),
+    )
