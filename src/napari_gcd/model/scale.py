@@ -15,7 +15,7 @@ MEDIAN_SIZE = 0.6745  # of a standard normal variable
 MEDIAN_TO_SIGMA = 1 / (MEDIAN_SIZE * math.sqrt(6))  # for second differences of white noise
 _TEXTURE_POWER, _MOST_TEXTURE = 6, 8
 """Unlike white noise, detail is larger in first differences than in second. This power of their
-ratio was fitted to photographs of grass, gravel and brick with little noise."""
+ratio suits photographs of grass, gravel and brick: `benchmarks/constants.py` fits it."""
 
 
 class Scale(NamedTuple):

@@ -11,6 +11,7 @@ flat patches as in the flattest, since detail comes and goes. And it must have o
   nearly empty. Optics do that to a texture too, but a detector then adds a floor of white noise.
 
 For the last two there must also be a subject: an image that is one even texture is that texture.
+A filter's power falls ever faster, so low frequencies that stand above a plateau are the subject's.
 """
 
 import functools
@@ -29,7 +30,8 @@ _FLATTEST = (0.0, 0.1), (0.1, 0.35)  # fractions of the patches: the flattest, a
 _DEEP = 10.0
 """The least fall from the middle to the highest frequencies that a strong filter gives. Sharp
 natural detail, whose power goes as 1 / f^2, falls by 7. `benchmarks/constants.py` fits it."""
-_STEEP = 3.0  # powers this far apart, an octave from each other, are not one plateau
+_STEEP = 3.0
+"""Powers this far apart, an octave from each other, are not one plateau. Fitted by that script."""
 
 
 class Spectrum(NamedTuple):

@@ -26,8 +26,8 @@ _OVERLAPS = {1: 4, 2: 4, 3: 2}
 """How many blocks cover a pixel along an axis, by the number of axes. In 3D more cost too much."""
 _LONGEST_STRIDE = 8  # along a row, where the CPU takes blocks that are this far apart at once
 _GAINS = (0.05, 0.025), (0.35, 0.005), (0.15, 0.005)
-"""The gain and the epsilon of each pass. The first pilot is trusted least. They were fitted, for
-the least mean log error, to pictures and volumes of many kinds at three levels of noise."""
+"""The gain and the epsilon of each pass. The first pilot is trusted least.
+`benchmarks/constants.py` fits them, for the least mean log error on pictures and volumes."""
 
 
 def passes(

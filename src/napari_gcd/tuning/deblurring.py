@@ -24,7 +24,7 @@ from napari_gcd.tuning.risk import trial_solve
 
 _PRIOR, _DETAIL = 1.25, 7.5
 """The rule charges the first in variances, times the blur's sharpness, for differences of the
-second times the blurred image's. Both were fitted to photographs and micrographs."""
+second times the blurred image's. `benchmarks/constants.py` fits both."""
 _REHEARSED = {1: 4096, 2: 160, 3: 32}  # the side of the piece that is rehearsed
 _CAUTIOUS, _STEP, _MOST_STEPS = 5.0, 2.5, 6
 _GAIN, _WORTHWHILE = 0.85, 0.5
