@@ -6,7 +6,7 @@ import math
 import threading
 from collections.abc import Iterator
 
-_SLAB_PIXELS = 2**21
+SLAB_PIXELS = 2**21
 _signal: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar(
     "interruption", default=None
 )
@@ -35,9 +35,9 @@ def checkpoint() -> None:
 def slabs(shape: tuple[int, ...]) -> Iterator[tuple[slice, ...]]:
     """Indices that cover `shape` in pieces, to keep temporaries small and to allow a stop."""
     inner = math.prod(shape[1:])
-    step = max(1, _SLAB_PIXELS // inner)
+    step = max(1, SLAB_PIXELS // inner)
     for at in range(0, shape[0], step):
-        if inner > _SLAB_PIXELS:
+        if inner > SLAB_PIXELS:
             yield from ((slice(at, at + 1), *rest) for rest in slabs(shape[1:]))
         else:
             checkpoint()

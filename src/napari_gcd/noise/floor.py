@@ -8,13 +8,12 @@ import numpy as np
 import scipy
 
 from napari_gcd.noise.patches import cut
-from napari_gcd.noise.tolerances import ALIKE, LEVEL
+from napari_gcd.noise.tolerances import ALIKE, LEAST_BITS, LEVEL
 
 _SEARCHES = (16, 0.3, 2 / 12), (32, 0.05, 4.0)
 """The side of a patch, the fraction of its frequencies to look at, and the least variance of a
 floor there, in squared steps between grey levels. A wide floor shows between edges, and must exceed
 rounding. A narrow one needs long patches, and must exceed the two steps that compression leaves."""
-_EIGHT_BITS = 3 / (12 * 255**2)  # of the squared range: a picture once rounded keeps such a floor
 
 
 def has_floor(y: np.ndarray, live: np.ndarray, step: float) -> bool:
@@ -38,7 +37,9 @@ def has_floor(y: np.ndarray, live: np.ndarray, step: float) -> bool:
         outer, middle, inner = (ring.mean() for ring in rings)
         if outer > LEVEL * middle or middle > LEVEL * inner:  # a side lobe, which no subject has
             return False
-        if inner < ALIKE * outer and (shot or np.median(total) > _EIGHT_BITS * np.ptp(y) ** 2):
+        # A picture that was once rounded keeps a floor of up to half a grey level.
+        rounded = np.median(total) <= (np.ptp(y) / 2**LEAST_BITS / 2) ** 2
+        if inner < ALIKE * outer and (shot or not rounded):
             white = np.random.default_rng(0).standard_normal(values.shape, np.float32)
             white_low, white_high = np.quantile(
                 _highest(white, fraction)[1].mean(axis=1), quantiles

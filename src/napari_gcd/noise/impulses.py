@@ -5,8 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-_WILD = 8.0  # times the usual distance from the median: about five sigmas of white noise
-_LEAST_USUAL = 0.005  # of the range: about one grey level, for an image with no noise
+from napari_gcd.noise.tolerances import LEAST_BITS
+
+WILD = 8.0
+"""An impulse's least height, in usual distances from the median: five sigmas of white noise."""
 
 
 class Impulses(NamedTuple):
@@ -24,7 +26,8 @@ def impulses(y: np.ndarray) -> Impulses:
     filled = np.where(known, y, np.median(y[known])).astype(np.float32)
     median = scipy.ndimage.median_filter(filled, [1] * (y.ndim - 2) + [3] * min(y.ndim, 2))
     departure = np.abs(filled - median)
-    usual = max(float(np.median(departure[known])), _LEAST_USUAL * float(np.ptp(median)))
-    wild = known & (departure > _WILD * usual)
+    grey_level = float(np.ptp(median)) / 2**LEAST_BITS  # serves in an image with no noise
+    usual = max(float(np.median(departure[known])), grey_level)
+    wild = known & (departure > WILD * usual)
     height = float(np.median(departure[wild])) if wild.any() else 0.0
     return Impulses(np.where(wild, median, y), float(wild.sum() / known.sum()), height)

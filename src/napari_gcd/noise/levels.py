@@ -18,6 +18,7 @@ from napari_gcd.noise.tolerances import (
     ENOUGH,
     HARMLESS,
     LEVEL,
+    ROUNDS,
     SIGNIFICANT,
     SLIGHT,
     TINY,
@@ -30,7 +31,6 @@ _RINGS = 0.45, 0.6, 0.75, 0.89
 The last holds five of a patch of 8 x 8, which are the fewest that average well."""
 _EXPONENTS = np.linspace(1.5, 4, 11)  # of the power laws that natural scenes follow
 _GAUSSIAN_KURTOSIS = 3.0
-_ROUNDS = 8  # of reweighting, after which the line has settled
 
 
 class Levels(NamedTuple):
@@ -226,7 +226,7 @@ def _fitted(
     # A range with no noise at all is exact, but must not have an infinite weight.
     spread = np.maximum(spread, spread[spread > 0].min(initial=1.0))
     slope, excess = np.ptp(variance) / (np.ptp(brightness) or 1), 0
-    for _ in range(_ROUNDS):
+    for _ in range(ROUNDS):
         weights = 1 / (spread + slope**2 * jitter + np.square(excess))
         middle, mean = (np.average(a, weights=weights) for a in (brightness, variance))
         leverage = float(weights @ (brightness - middle) ** 2)

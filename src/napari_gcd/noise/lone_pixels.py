@@ -27,8 +27,8 @@ _AT_ONCE = 2**19  # pixels that are screened together, which then stay in the ca
 _RADIUS = 2  # of a neighbourhood: the inner ring is the shoulder, and the outer one the ground
 LEAST_SIDE, AREA = 2 * _RADIUS + 1, (_RADIUS + 1) ** 2
 """A neighbourhood's side, and how many of its pixels an area covers, even at its corner."""
-_ROWS, _COLUMNS = np.indices((LEAST_SIDE, LEAST_SIDE)).reshape(2, -1) - _RADIUS
-_DISTANCES = np.hypot(_ROWS, _COLUMNS)
+_OFFSETS = np.indices((LEAST_SIDE, LEAST_SIDE)).reshape(2, -1) - _RADIUS
+_DISTANCES = np.hypot(*_OFFSETS)
 _CENTRE, _NEAREST, _OUTER = _DISTANCES == 0, _DISTANCES == 1, _DISTANCES >= _RADIUS
 _INNER = ~_CENTRE & ~_OUTER
 
@@ -100,7 +100,7 @@ def repaired(y: Array, repairs: Repairs) -> Array:
 def _around(index: Index, axes: tuple[int, ...], shape: tuple[int, ...]) -> Index:
     """Return the index of each pixel's neighbourhood, as a row. The image goes on mirrored."""
     around = [at[:, None] for at in index]
-    for axis, offsets in zip(axes, (_ROWS, _COLUMNS), strict=True):
+    for axis, offsets in zip(axes, _OFFSETS, strict=True):
         last = shape[axis] - 1
         around[axis] = last - np.abs(last - np.abs(around[axis] + offsets))
     return tuple(around)

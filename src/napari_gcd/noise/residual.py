@@ -12,13 +12,12 @@ import numpy as np
 from napari_gcd.model.evidence import Residual
 from napari_gcd.noise.patches import by_brightness
 from napari_gcd.noise.smoothing import box_mean
-from napari_gcd.noise.tolerances import CERTAIN, ENOUGH, EXTREME, HARMLESS
+from napari_gcd.noise.tolerances import CERTAIN, ENOUGH, EXTREME, HARMLESS, SLIGHT
 
 _EXPLAINED = 0.65
 """The most of the residual, in root mean square, that the subject may explain. At 0.71 it would be
 half of the power. Every filter biases a little: `benchmarks/constants.py` fits it."""
-_DIMMED, _PEAKS_DIMMED = 0.02, 0.06
-"""The changes in bright objects and in their peaks that are no fault, however plain they are."""
+_DIMMED = 0.02  # the change in bright objects that is no fault, however plain it is
 _MOST_PIXELS = 2**15  # that are looked at: enough to give each figure to 1%
 
 
@@ -67,7 +66,7 @@ def measure(trial: Trial) -> Residual:
     # A narrow spot is judged by its sum, with its neighbours. Its peak may lose a little more.
     change, plain = _dimming(y.ravel()[at], residual, brightness - laplacian / (2 * x.ndim + 1))
     peaks, plain_at_peaks = _dimming(y.ravel()[at], residual, brightness)
-    dimming = max(plain * (abs(change) > _DIMMED), plain_at_peaks * (abs(peaks) > _PEAKS_DIMMED))
+    dimming = max(plain * (abs(change) > _DIMMED), plain_at_peaks * (abs(peaks) > SLIGHT))
     passed = max(bias, abs(blur), dimming) <= _EXPLAINED and edge_ratio <= HARMLESS
     return Residual(removed, change, bias, edge_ratio, float(blur), bool(passed))
 

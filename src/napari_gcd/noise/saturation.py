@@ -5,9 +5,7 @@ import math
 import numpy as np
 
 from napari_gcd.noise.blanks import piles_up
-from napari_gcd.noise.tolerances import ENOUGH
-
-_LEAST_BITS = 8  # no detector has fewer
+from napari_gcd.noise.tolerances import ENOUGH, LEAST_BITS
 
 
 def find(values: np.ndarray, counts: np.ndarray) -> float | None:
@@ -20,5 +18,5 @@ def find(values: np.ndarray, counts: np.ndarray) -> float | None:
     top = float(values[-1])
     bits = math.log2(top + 1) if top > 0 else 0.0
     tied = counts[-1] > 2 * counts[-1 - ENOUGH : -1].max()
-    full_scale = bits.is_integer() and bits >= _LEAST_BITS
+    full_scale = bits.is_integer() and bits >= LEAST_BITS
     return top if full_scale or tied or piles_up(counts[::-1]) else None

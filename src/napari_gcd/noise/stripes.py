@@ -12,16 +12,15 @@ import scipy
 
 from napari_gcd.model.scale import MEDIAN_SIZE
 from napari_gcd.noise.patches import LOW, LOWEST
-from napari_gcd.noise.tolerances import CERTAIN
-
-_LEAST_SIDE = 16  # a shorter line cannot tell a stripe from noise that is smeared along it
+from napari_gcd.noise.tolerances import CERTAIN, ENOUGH
 
 
 def estimate(y: np.ndarray) -> dict[tuple[int, ...], float]:
     """Return the variance of each kind of stripe in `y`, by the axes along which it is constant."""
     gaps = np.flatnonzero(np.isnan(y).reshape(len(y), -1).all(axis=1))
     tiles = [tile[1:] if n else tile for n, tile in enumerate(np.split(y, gaps))]
-    tiles = [tile for tile in tiles if tile.ndim > 1 and min(tile.shape[-2:]) >= _LEAST_SIDE]
+    # A short line cannot tell a stripe from noise that is smeared along it.
+    tiles = [tile for tile in tiles if tile.ndim > 1 and min(tile.shape[-2:]) >= ENOUGH]
     found: dict[tuple[int, ...], float] = {}
     for along in (-1, -2) if tiles else ():
         halves = [_halves(np.moveaxis(tile, along, -1)) for tile in tiles if len(tile)]

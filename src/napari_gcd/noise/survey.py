@@ -11,10 +11,7 @@ from napari_gcd.noise import blanks, estimation, given, lone_pixels, repair_rule
 from napari_gcd.noise.impulses import Impulses, impulses
 from napari_gcd.noise.lone_pixels import LEAST_SIDE
 from napari_gcd.noise.model import Noise
-from napari_gcd.noise.tolerances import SLIGHT, TINY
-
-_NO_NOISE = 1e-3  # of the range: under one grey level, and still a scale for delta
-_LARGEST_READING = 2**16 - 1  # of a detector. In an image of fractions it is a mark for no data
+from napari_gcd.noise.tolerances import LEAST_BITS, SLIGHT, TINY
 
 
 class Survey:
@@ -63,11 +60,12 @@ class Survey:
         if self._repair is None:
             return None
         scale = max(self._own_sigma / noise.sigma, 1)
-        # Far-out values that a detector can give are faults where they lie alone.
+        # Far-out values that a detector can give are faults where they lie alone. In an image of
+        # fractions, 65535 is a mark for no data.
         readings = [
             value
             for value in self.blanks.no_data
-            if value >= 0 and (self.blanks.step or value < _LARGEST_READING)
+            if value >= 0 and (self.blanks.step or value < np.iinfo(np.uint16).max)
         ]
         extremes = [self._top if value else self.offset for value in self._repair.stuck]
         spared = None
@@ -119,7 +117,7 @@ class Survey:
 
     def _quick_sigma(self, y: np.ndarray) -> float:
         if self.blanks.drawn:
-            return _NO_NOISE
+            return 2.0**-LEAST_BITS / math.sqrt(12)  # that of rounding: still a scale for delta
         return estimate_scale(y.reshape(-1, 1, y.shape[-1]), 1.0).noise
 
 

@@ -13,5 +13,9 @@ ENOUGH = 20
 """Independent values, whose mean square gives a variance to a third."""
 EXTREME = 0.999
 """The quantile that stands for the brightest or the steepest places, and ignores a few pixels."""
+ROUNDS = 6
+"""The most steps of a search or a reweighting. Each at least halves the error."""
+LEAST_BITS = 8
+"""No detector has fewer, so a picture may have been rounded to this many."""
 TINY = 1e-7
 """Of the largest power: below this, float32 leaves only rounding. It stands in for 0."""

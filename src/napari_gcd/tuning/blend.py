@@ -1,5 +1,6 @@
 """Choosing the second stage for one channel: its blocks, and the share of each of its passes."""
 
+import itertools
 import math
 from functools import reduce
 
@@ -13,6 +14,7 @@ from napari_gcd.model.refinement import PASSES, Refinement, nested
 from napari_gcd.model.settings import Settings
 from napari_gcd.model.wiener import LARGEST_BLOCK, LONGEST_SIDE
 from napari_gcd.noise.residual import Trial
+from napari_gcd.noise.tolerances import SLIGHT
 from napari_gcd.refine.stage import Stage, charge_of
 from napari_gcd.tuning import sampling
 from napari_gcd.tuning.channel import Channel
@@ -23,8 +25,6 @@ _SIDES = {1: (64, 32, 16), 2: (64, 16, 8), 3: (16, 8, 4)}
 _NARROWEST, _WIDER = 0.7, 1.55
 """The first Gaussian's width, below which it hardly blurs, and the factor to the next: one between
 two is at most 0.1 dB better. Gaussians suit even texture that the noise half hides."""
-_LEAST_WIDTHS, _MOST_WIDTHS = 4, 7  # the last three are tried only for as long as each does better
-_LEAST_SHARE = 0.03  # a smaller one changes nothing that can be seen, and may cost a pass
 
 
 def choose(channel: Channel, model: Settings) -> tuple[Refinement, Trial]:
@@ -111,16 +111,18 @@ def _blended(channel: Channel, job: Job, chosen: Refinement) -> tuple[Refinement
         fixed = list(zip(up.fixed, down.fixed, strict=True))
         blurs: list[tuple[float, ...]] = []
         options: list[Results] = []
-        for n in range(_MOST_WIDTHS):
+        errors: list[float] = []
+        for n in itertools.count():
             widths = _NARROWEST * _WIDER**n * scales
-            if n >= _LEAST_WIDTHS and (
-                risk.of(options[-1]) >= risk.of(options[-2]) or widths.max() > LONGEST_SIDE / 4
-            ):
+            if options and widths.max() > LONGEST_SIDE / 4:
                 break
             blurs.append(_rounded(widths))
             options.append((up.blurred(blurs[-1]), down.blurred(blurs[-1])))
+            errors.append(risk.of(options[-1]))
+            if n > np.argmin(errors) + 1:  # in a blend, a wider one than the best may still serve
+                break
         found, which = risk.blend(fixed, options)
-        found[found < _LEAST_SHARE] = 0
+        found[found < SLIGHT] = 0  # it changes nothing that can be seen, and may cost a pass
         hundredths = np.diff(np.round(100 * np.cumsum(found) / found.sum()), prepend=0)
         own, *passes, blur = shares = (hundredths / 100).tolist()
         used = [(s, pair) for s, pair in zip(shares, [*fixed, options[which]], strict=True) if s]

@@ -14,9 +14,7 @@ from napari_gcd.noise.survey import Survey
 from napari_gcd.tuning import sampling
 from napari_gcd.tuning.risk import Risk
 
-_LARGE, _BANDS = 2**17, 8
-"""Half of a sample of this many pixels chooses beta as well as all of it, to 0.02 dB. It is cut
-into this many bands, so that both halves see all parts of the image."""
+_BANDS = 8  # into which a sample is cut, so that both its halves see all parts of the image
 
 
 class Channel:
@@ -47,8 +45,11 @@ class Channel:
 
     @functools.cached_property
     def halved(self) -> "Channel":
-        """The channel with every other band of a large sample: the half that varies more."""
-        if self.y.size < _LARGE or len(self.y) < _BANDS**2:
+        """The channel with every other band of a large sample: the half that varies more.
+
+        That chooses beta as well as the whole sample does, to 0.02 dB.
+        """
+        if 2 * self.y.size < sampling.PIXELS[self.y.ndim] or len(self.y) < _BANDS**2:
             return self
         band = np.arange(len(self.y)) * _BANDS // len(self.y)
         kept = max((band % 2 == 0, band % 2 == 1), key=lambda half: _spread(self.y[half]))

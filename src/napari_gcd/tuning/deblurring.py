@@ -19,6 +19,7 @@ from napari_gcd.model import checks
 from napari_gcd.model.job import Job
 from napari_gcd.model.psf import gain, sharpness
 from napari_gcd.model.settings import Settings
+from napari_gcd.noise.tolerances import ROUNDS
 from napari_gcd.tuning.channel import Channel
 from napari_gcd.tuning.risk import trial_solve
 
@@ -26,12 +27,11 @@ _PRIOR, _DETAIL = 1.25, 7.5
 """The rule charges the first in variances, times the blur's sharpness, for differences of the
 second times the blurred image's. `benchmarks/constants.py` fits both."""
 _REHEARSED = {1: 4096, 2: 160, 3: 32}  # the side of the piece that is rehearsed
-_CAUTIOUS, _STEP, _MOST_STEPS = 5.0, 2.5, 6
+_STEP = 2.5  # the factor by which beta rises. At twice that, its result stands for the truth
 _GAIN, _WORTHWHILE = 0.85, 0.5
 """The rehearsal favours smoothness, so each step, and all together, must cut its error to these."""
 _CLOSE = 0.6  # of the error of doing nothing: a rule that leaves more takes any step that helps
 _GROUND = 0.1  # an image has a dark ground if its median lies in this lowest share of its range
-_MEDIAN_OF = 1009  # pixels of a slab; a prime, so that they fall in no pattern
 _MARGIN = 0.25  # of the way from the darkest pixel to the median: how far the bound lies below
 
 
@@ -52,7 +52,7 @@ def beta(channel: Channel, model: Settings, scale: float) -> float:
     if channel.measured and not hasattr(psf, "tocsr"):  # a matrix fits no piece of the image
         squares, first = model.but(data_fit="l2", psf=_on_sample(channel)), found
         found = _rehearsed(channel, squares, first)
-        if found > _CAUTIOUS * first:  # then what stood for the truth was itself too noisy
+        if found > 2 * _STEP * first:  # then what stood for the truth was itself too noisy
             found = _rehearsed(channel, squares, 2 * found)
     return channel.weighting * found
 
@@ -64,9 +64,8 @@ def lower_bound(job: Job) -> float | None:
     for slab in slabs(job.image.shape):
         piece = checks.on_host(job.image[slab])
         if (piece := piece[np.isfinite(piece)].astype(np.float64)).size:
-            summaries.append(
-                (piece.min(), np.median(piece[:: 1 + piece.size // _MEDIAN_OF]), piece.max())
-            )
+            some = piece[:: math.isqrt(piece.size) | 1]  # an odd step falls in no pattern
+            summaries.append((piece.min(), np.median(some), piece.max()))
     if not summaries or (not isinstance(psf, tuple) and psf.min() < 0):
         return None
     lows, medians, highs = zip(*summaries, strict=True)
@@ -107,7 +106,7 @@ def _blurred(job: Job, x: np.ndarray) -> np.ndarray:
 def _rehearsed(channel: Channel, model: Settings, beta: float) -> float:
     piece = _busiest(channel.y)
     job = Job.of(channel.y[piece], model)
-    truth = trial_solve(job.but(beta=_CAUTIOUS * beta))
+    truth = trial_solve(job.but(beta=2 * _STEP * beta))
     blurred = _blurred(job.but(beta=beta), truth)
     noisy = np.where(
         np.isfinite(truth), blurred + channel.noise.probe(channel.y, 1.0)[piece], np.nan
@@ -118,7 +117,7 @@ def _rehearsed(channel: Channel, model: Settings, beta: float) -> float:
         return float(np.nansum(np.square(trial_solve(job.but(beta=beta)) - truth)))
 
     first = least = error(best := beta)
-    for _ in range(_MOST_STEPS):
+    for _ in range(ROUNDS):
         if (value := error(_STEP * best)) >= _GAIN * least:
             break
         least, best = value, _STEP * best

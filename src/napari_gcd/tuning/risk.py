@@ -17,12 +17,11 @@ from napari_gcd.kernels import devices
 from napari_gcd.model.job import Job
 from napari_gcd.noise.model import Noise
 from napari_gcd.noise.residual import Nudge
+from napari_gcd.noise.tolerances import ROUNDS, TINY
 
 _NUDGE = 0.3  # of the noise: small enough to be linear, and well above a trial's own error
 _TRIAL = {"max_iterations": 60, "tol": 0.05}  # good enough to judge a strength by
 _FINE_TRIAL = {"max_iterations": 120, "tol": 0.01}  # for a result with little error of its own
-_MOST_STEPS = 6
-_LIFT = 1e4  # in variances: far above any linear term, so that it leaves no negative eigenvalue
 _RIDGE = 3e-4  # in variances: draws the shares together where SURE cannot tell them apart
 
 Results = tuple[np.ndarray, np.ndarray]
@@ -109,10 +108,10 @@ def _dot(a: np.ndarray, b: np.ndarray) -> float:
 def _least_on_simplex(matrix: np.ndarray) -> tuple[float, np.ndarray]:
     """Return the least w'Mw for w >= 0 with a sum of 1, and that w.
 
-    A constant that is added to all of M is only added to w'Mw, and makes M = R'R. The u >= 0 that
-    minimises |Ru|^2 + (sum u - 1)^2 is then a multiple of w.
+    A large constant that is added to all of M is only added to w'Mw, and makes M = R'R. The u >= 0
+    that minimises |Ru|^2 + (sum u - 1)^2 is then a multiple of w.
     """
-    values, vectors = np.linalg.eigh(matrix + _LIFT)
+    values, vectors = np.linalg.eigh(matrix + TINY**-0.5)
     root = np.r_[np.sqrt(values.clip(0))[:, None] * vectors.T, np.ones((1, len(matrix)))]
     w = scipy.optimize.nnls(root, np.eye(len(root))[-1])[0]
     w /= w.sum()
@@ -131,7 +130,7 @@ def minimise(function: Callable[[float], float], start: float, step: float) -> t
             left, middle, right = (values[best + n] for n in (-1, 0, 1))
             shift = (left - right) / (2 * (left - 2 * middle + right) or 1)
             return start * step ** (best + shift), middle - (left - right) * shift / 4
-        if abs(best) >= _MOST_STEPS:
+        if abs(best) >= ROUNDS:
             return start * step**best, values[best]
         n = best + 1 if best - 1 in values else best - 1
         values[n] = function(start * step**n)

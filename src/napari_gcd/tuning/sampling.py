@@ -5,32 +5,27 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
-from napari_gcd.kernels.interruption import checkpoint, slabs
+from napari_gcd.kernels.interruption import SLAB_PIXELS, checkpoint, slabs
 from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
 from napari_gcd.model.job import Job
 from napari_gcd.model.layout import Layout
-from napari_gcd.model.regions import Region, crop, shape_of
+from napari_gcd.model.regions import Region, crop
 from napari_gcd.model.settings import Settings
 from napari_gcd.noise import saturation
 from napari_gcd.noise.tolerances import ENOUGH
 
 _TILES = {1: 8, 2: 8, 3: 6}
-_PIXELS = {1: 2**16, 2: 2**18, 3: 9 * 2**15}
+PIXELS = {1: 2**16, 2: 2**18, 3: 9 * 2**15}
 """The number of tiles, and the size of a sample, by the number of smoothed axes."""
 _BUSIEST = 2  # tiles that go to the subject, however small it is
-_CANDIDATES = 24  # tiles that are read of an image too large to survey
-_SURVEYED, _SURVEY = (
-    2**27,
-    2**20,
-)  # the most pixels that are surveyed unasked, and how many are kept
+_SURVEYED = 2**27  # pixels. Reading more of them would take longer than the whole choice
+_SURVEY = 2**20  # pixels that a survey keeps: some in every tile
 _MOST_TILES = 256  # of many tiny slices, so many tell enough
-_READ = 2**24  # pixels at a time
 _ROW = 64
 """The kernels take as long over a shorter row as over one of this many pixels."""
-_STRIDES = (0.7548776662, 0.5698402910, 0.4142135624, 0.3027756377, 0.2360679775)
-"""Unrelated irrational steps, which spread the tiles evenly along every axis."""
 
 
 class Sample(NamedTuple):
@@ -88,7 +83,7 @@ def saturation_of(job: Job, channel: int, known: np.ndarray, no_data: list[float
     layout, dtype = job.layout, job.image.dtype
     values, counts = np.unique(known, return_counts=True)
     found, pixels = saturation.find(values, counts), math.prod(layout.shape)
-    if found is not None or pixels <= _PIXELS[len(layout.axes)] * layout.channels:
+    if found is not None or pixels <= PIXELS[len(layout.axes)] * layout.channels:
         return found
     if pixels > _SURVEYED:
         return float(np.iinfo(dtype).max) if dtype.kind in "iu" else None
@@ -108,23 +103,24 @@ def saturation_of(job: Job, channel: int, known: np.ndarray, no_data: list[float
 
 def sampled_places(job: Job, channel: int) -> list[Region]:
     """Where the sample's tiles are. Unless they cover the channel, the busiest comes first."""
-    image, layout = job.image, job.layout
-    places, budget = _places(layout, channel), _TILES[len(layout.axes)]
-    if math.prod(layout.shape) // layout.channels > 1.1 * _PIXELS[len(layout.axes)]:
-        spreads = np.zeros(0)
-        if math.prod(layout.shape) > _SURVEYED:
-            spreads = np.array([_spread(tile) for tile in _read(image, places, layout)])
-        if not spreads.any():
-            places, spreads = _survey(job, places[0], channel)
-        # The busiest tiles, and then some of every kind down to the flattest that is not constant.
-        order = np.argsort(-spreads, kind="stable")[: max(1, np.count_nonzero(spreads))]
-        fitting = _PIXELS[len(layout.axes)] // math.prod(shape_of(places[0]))
-        budget = min(max(budget, fitting), _MOST_TILES)
-        others = order[_BUSIEST:]
-        ranks = (np.arange(budget - _BUSIEST) + 0.5) / (budget - _BUSIEST) * len(others)
-        picked = [*order[:_BUSIEST], *others[np.unique(ranks.astype(int))[: len(others)]]]
-        places = [places[n] for n in picked]
-    return places
+    layout, sides = job.layout, _tile_sides(job.layout)
+    most, budget = PIXELS[len(layout.axes)], _TILES[len(layout.axes)]
+    if math.prod(layout.shape) // layout.channels <= 1.1 * most:
+        return _places(layout, channel)
+    places: list[Region] = []
+    spreads = np.zeros(0)
+    if math.prod(layout.shape) > _SURVEYED:
+        places = _places(layout, channel)
+        spreads = np.array([_spread(tile) for tile in _read(job.image, places, layout)])
+    if not spreads.any():
+        places, spreads = _survey(job, sides, channel)
+    # The busiest tiles, and then some of every kind down to the flattest that is not constant.
+    order = np.argsort(-spreads, kind="stable")[: max(1, np.count_nonzero(spreads))]
+    budget = min(max(budget, most // math.prod(sides)), _MOST_TILES)
+    others = order[_BUSIEST:]
+    ranks = (np.arange(budget - _BUSIEST) + 0.5) / (budget - _BUSIEST) * len(others)
+    picked = [*order[:_BUSIEST], *others[np.unique(ranks.astype(int))[: len(others)]]]
+    return [places[n] for n in picked]
 
 
 def tiles_of(array: Array, layout: Layout, channel: int) -> list[np.ndarray]:
@@ -133,16 +129,18 @@ def tiles_of(array: Array, layout: Layout, channel: int) -> list[np.ndarray]:
 
 
 def _places(layout: Layout, channel: int) -> list[Region]:
-    shape, budget = list(layout.shape), _PIXELS[len(layout.axes)]
-    if layout.channel_axis is not None:
-        shape[layout.channel_axis] = 1
+    """Return every part of a small channel, or else tiles that are spread evenly over it."""
+    shape = [1 if axis == layout.channel_axis else n for axis, n in enumerate(layout.shape)]
     sides = [size if axis in layout.axes else 1 for axis, size in enumerate(shape)]
     count = math.prod(shape) // math.prod(sides)
-    if math.prod(shape) <= 1.1 * budget and count <= _MOST_TILES:
+    if math.prod(shape) <= 1.1 * PIXELS[len(layout.axes)] and count <= _MOST_TILES:
         corners = list(np.ndindex(*(n - side + 1 for n, side in zip(shape, sides, strict=True))))
     else:
-        _shrink(sides, budget / _TILES[len(layout.axes)], layout.axes[-1])
-        corners = [_corner(n, shape, sides) for n in range(_CANDIDATES)]
+        sides = _tile_sides(layout)
+        # A tile may hang over an edge and is then pushed in, so that edges get their share.
+        middles = scipy.stats.qmc.Halton(len(shape), seed=0).random(ENOUGH) * shape
+        pushed = np.clip(middles - np.divide(sides, 2), 0, np.subtract(shape, sides))
+        corners = list(map(tuple, pushed.round().astype(int).tolist()))
     places = []
     for corner in dict.fromkeys(corners):
         starts = [channel if axis == layout.channel_axis else at for axis, at in enumerate(corner)]
@@ -150,9 +148,9 @@ def _places(layout: Layout, channel: int) -> list[Region]:
     return places
 
 
-def _survey(job: Job, tile: Region, channel: int) -> tuple[list[Region], np.ndarray]:
-    """A grid of tiles like `tile` over a channel, and their spreads in every so many pixels."""
-    image, layout, sides = job.image, job.layout, shape_of(tile)
+def _survey(job: Job, sides: list[int], channel: int) -> tuple[list[Region], np.ndarray]:
+    """Return a grid of tiles over a channel, and the spread of each in a subset of its pixels."""
+    image, layout = job.image, job.layout
     sizes = [1 if axis == layout.channel_axis else size for axis, size in enumerate(layout.shape)]
     first = [channel if axis == layout.channel_axis else 0 for axis in range(len(sizes))]
     steps = [1] * len(sizes)
@@ -163,7 +161,7 @@ def _survey(job: Job, tile: Region, channel: int) -> tuple[list[Region], np.ndar
         steps[axis] += 1 + steps[axis] // 8
     index = [slice(at, at + n, step) for at, n, step in zip(first, sizes, steps, strict=True)]
     long = int(np.argmax(np.array(sizes) > 1))
-    stride = steps[long] * max(1, _READ * sizes[long] // (math.prod(sizes) * steps[long]))
+    stride = steps[long] * max(1, SLAB_PIXELS * sizes[long] // (math.prod(sizes) * steps[long]))
     pieces = []
     for at in range(0, sizes[long], sizes[long] if checks.is_dask(image) else stride):
         end = sizes[long] if checks.is_dask(image) else min(at + stride, sizes[long])
@@ -192,21 +190,14 @@ def _survey(job: Job, tile: Region, channel: int) -> tuple[list[Region], np.ndar
     return list(itertools.product(*cuts)), np.where(highest > lowest, highest - lowest, 0).ravel()
 
 
-def _shrink(sides: list[int], pixels: float, row: int) -> None:
-    """Trim the longest of `sides` until a tile has so many pixels, but keep its rows long."""
-    least = [_ROW if axis == row else 1 for axis in range(len(sides))]
-    while math.prod(sides) > pixels:
+def _tile_sides(layout: Layout) -> list[int]:
+    """Trim a part's longest side until it is as small as a tile must be, but keep its rows long."""
+    sides = [size if axis in layout.axes else 1 for axis, size in enumerate(layout.shape)]
+    least = [_ROW if axis == layout.axes[-1] else 1 for axis in range(len(sides))]
+    while math.prod(sides) > PIXELS[len(layout.axes)] / _TILES[len(layout.axes)]:
         axis = max(range(len(sides)), key=lambda n: sides[n] * (sides[n] > least[n]))
         sides[axis] = max(least[axis], sides[axis] - max(1, sides[axis] // 8))
-
-
-def _corner(n: int, shape: list[int], sides: list[int]) -> tuple[int, ...]:
-    """A tile may hang over an edge and is then pushed in, so that edges get their share."""
-    corner = []
-    for k, (size, side) in enumerate(zip(shape[::-1], sides[::-1], strict=True)):
-        middle = (0.5 + n * _STRIDES[k % 5] + k // 5 * n * n / 37) % 1 * size
-        corner.append(int(np.clip(middle - side // 2, 0, size - side)))
-    return tuple(corner[::-1])
+    return sides
 
 
 def _read(array: Array, places: list[Region], layout: Layout) -> list[np.ndarray]:

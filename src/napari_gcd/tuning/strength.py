@@ -7,21 +7,20 @@ import numpy as np
 
 from napari_gcd.engine.measures import penalty, penalty_on_noise
 from napari_gcd.model.settings import Settings
+from napari_gcd.noise.impulses import WILD
+from napari_gcd.noise.tolerances import ROUNDS, SIGNIFICANT, SLIGHT
 from napari_gcd.tuning import deblurring
 from napari_gcd.tuning.channel import Channel
 from napari_gcd.tuning.risk import minimise, trial_solve
 
 _DELTA = 0.3  # the first guess, in deviations of the noise
-_OTHER_DELTAS = (1 / 3, 3)
+_DELTA_STEP = 3  # the factor to the other deltas that are tried: nearer ones give the same error
 _WORTHWHILE = 0.002
 """In variances: the least gain for which another delta is taken, and the most that it may lose at
 its first try for beta to be searched again."""
 _FLAT, _FINE_STEP = 0.15, 1.3  # the error, in variances, below which beta is tuned in these steps
 _STEPS = 0.3  # a subject is sharp if this share of its variation is in steps above the noise
-_LEAST_DELTA = 0.05  # in deviations; a smaller one gains little, and takes many more sweeps
 _PENALTY = 0.25  # the first guess at beta charges this many variances per pixel for noise
-_MATCHING_STEPS, _MATCHED = 4, 0.05
-_OUTLIER, _IMPULSE = 2.0, 8.0  # in deviations: Huber's largest threshold; the least impulse
 _MARGIN, _CLUSTERING = 1.6, 4.0  # impulses cluster as their share grows, and then resist more
 
 
@@ -73,7 +72,7 @@ class Strength:
             return settings.but(beta=beta), value
 
         found, best = search(guess, guess.value("beta", 0))
-        for factor in _OTHER_DELTAS if open_delta else ():
+        for factor in (1 / _DELTA_STEP, _DELTA_STEP) if open_delta else ():
             other = found.but(delta=found.value("delta", 0) * factor)
             if (
                 error(start := self._equal_beta(other, found), other.delta)
@@ -89,7 +88,8 @@ class Strength:
         risk.finely = True
         error.cache_clear()
         found, best = search(found, found.value("beta", 0) / _FINE_STEP, _FINE_STEP)
-        if open_delta and (delta := found.value("delta", 0) / 3) > _LEAST_DELTA * self.scale:
+        # A delta that is slight beside the noise gains little, and takes many more sweeps.
+        if open_delta and (delta := found.value("delta", 0) / _DELTA_STEP) > SLIGHT * self.scale:
             other = found.but(delta=delta)
             other, value = search(other, self._equal_beta(other, found) / _FINE_STEP, _FINE_STEP)
             return other if value < best else found
@@ -109,11 +109,11 @@ class Strength:
 
     def _data_delta(self, settings: Settings) -> float:
         most = self._largest_fit_slope(settings) / self.channel.weighting if self.psf is None else 0
-        return min(_OUTLIER * self.channel.sigma, most or math.inf)
+        return min(SIGNIFICANT * self.channel.sigma, most or math.inf)
 
     def _largest_fit_slope(self, settings: Settings) -> float:
         """The steepest data fit against which the penalty still flattens impulses."""
-        height = max(self.impulses.height, _IMPULSE * self.channel.sigma)
+        height = max(self.impulses.height, WILD * self.channel.sigma)
         x = np.zeros((3,) * self.y.ndim, np.float32)
         x.ravel()[x.size // 2] = height
         slope = (penalty(x, settings) - penalty(x / 2, settings)) / (height / 2)
@@ -137,8 +137,8 @@ class Strength:
         beta = self._equal_beta(settings, like)
         if not self.channel.job.settings.plain or not (goal := removed(like)):
             return beta
-        for _ in range(_MATCHING_STEPS):
-            if abs((ratio := removed(settings.but(beta=beta)) / goal or 1) - 1) < _MATCHED:
+        for _ in range(ROUNDS):
+            if abs((ratio := removed(settings.but(beta=beta)) / goal or 1) - 1) < SLIGHT:
                 break
             beta /= ratio**1.5  # what is removed grows more slowly than beta
         return beta

@@ -1,5 +1,6 @@
 """A thread pool for kernels that have released the GIL."""
 
+import collections
 import contextlib
 import itertools
 import os
@@ -14,6 +15,8 @@ _LEAST_WORK = 200_000
 """The fewest pixel-neighbour pairs that are worth waking a thread for."""
 _MOST_WORK = 25_000_000
 """The most that a thread takes on at once: some tens of milliseconds."""
+_PIECE_WORK = 2_000_000
+"""A piece in a queue: a millisecond or two, beside which a call from Python is cheap."""
 
 
 def _cores() -> int:
@@ -81,10 +84,24 @@ def rounds(work: int) -> int:
 
 
 def split(kernel: Callable[..., Any], count: int, work: int, *arguments: Any) -> None:
-    """Share ``kernel(first, last, *arguments)`` over range(count) among the threads."""
+    """Share ``kernel(first, last, *arguments)`` over range(count) among the threads.
+
+    They take pieces from one queue, so that a slow core holds up no other.
+    """
     threads = worth(work)
-    pieces = min(count, threads * rounds(work))
-    cuts = [count * n // pieces for n in range(pieces + 1)]
-    calls = [(first, last, *arguments) for first, last in itertools.pairwise(cuts)]
-    for at in range(0, pieces, threads):
-        each(kernel, calls[at : at + threads])
+    pieces = min(count, max(threads, work // _PIECE_WORK))
+    queue = collections.deque(itertools.pairwise(count * n // pieces for n in range(pieces + 1)))
+
+    def drain() -> None:
+        try:
+            while True:
+                try:
+                    first, last = queue.popleft()
+                except IndexError:
+                    return
+                kernel(first, last, *arguments)
+                checkpoint()
+        finally:
+            queue.clear()  # after an interruption or an error, the other threads stop too
+
+    each(drain, [()] * min(threads, pieces))
