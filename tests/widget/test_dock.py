@@ -57,9 +57,9 @@ def test_the_iterates_come_first_and_then_the_refined_picture(dock, monkeypatch)
     dock.settle()
     assert "Refined" in dock.message and len(dock.points) > 1
     assert np.array_equal(dock.export().data, denoise(y))
-    dock.controls.beta.slider.setValue(60)
+    dock.controls.beta.slider.setValue(100)  # ten times as strong
     dock.settle()
-    assert rmsd(dock.result.data, denoise(y)) > 0.3
+    assert rmsd(dock.result.data, denoise(y)) > 0.5
     assert rmsd(dock.result.data, denoise(y, **chosen(dock))) < 0.03
     dock.controls.refine.value = False
     dock.settle()

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from napari_gcd.kernels.interruption import SLAB_PIXELS
 from napari_gcd.model.checks import Array, on_host
 from napari_gcd.model.refinement import Repair
 from napari_gcd.model.scale import MEDIAN_SIZE
@@ -22,7 +23,6 @@ _NARROWEST = math.exp(-2)  # the shoulder of a Gaussian spot half a pixel wide, 
 _SHOULDER_SIGMA = math.sqrt(math.pi / 2 * (1 / 5 + 1 / 17))
 """Of the shoulder of white noise. The median of an even n values has about the variance of the
 mean of (n + 1) / (pi / 2), and the rings hold 4 and 16."""
-_AT_ONCE = 2**19  # pixels that are screened together, which then stay in the cache
 
 _RADIUS = 2  # of a neighbourhood: the inner ring is the shoulder, and the outer one the ground
 LEAST_SIDE, AREA = 2 * _RADIUS + 1, (_RADIUS + 1) ** 2
@@ -152,8 +152,8 @@ def _screened(y: Array, table: Table, rule: Repair) -> Index:
     order = [*(axis for axis in range(y.ndim) if axis not in rule.axes), *rule.axes]
     planes = y.transpose(order)[(None,) * (3 - y.ndim)]
     (depth, height, width), found = planes.shape, []
-    rows = min(height, max(LEAST_SIDE, _AT_ONCE // width))
-    layers = max(1, _AT_ONCE // (rows * width))
+    rows = min(height, max(LEAST_SIDE, SLAB_PIXELS // width))
+    layers = max(1, SLAB_PIXELS // (rows * width))
     for z, row in itertools.product(range(0, depth, layers), range(0, height, rows)):
         first = max(row - 1, 0)
         part = np.ascontiguousarray(

@@ -23,8 +23,8 @@ from napari_gcd.tuning.risk import Results
 _SIDES = {1: (64, 32, 16), 2: (64, 16, 8), 3: (16, 8, 4)}
 """Of each pass's blocks, by the number of axes. Long ones suit smooth detail, short ones edges."""
 _NARROWEST, _WIDER = 0.7, 1.55
-"""The first Gaussian's width, below which it hardly blurs, and the factor to the next: one between
-two is at most 0.1 dB better. Gaussians suit even texture that the noise half hides."""
+"""The first Gaussian's width, below which it hardly blurs, and the factor to the next. One between
+two is up to 0.3 dB better by itself. Gaussians suit even texture that the noise half hides."""
 
 
 def choose(channel: Channel, model: Settings) -> tuple[Refinement, Trial]:
@@ -111,17 +111,23 @@ def _blended(channel: Channel, job: Job, chosen: Refinement) -> tuple[Refinement
         fixed = list(zip(up.fixed, down.fixed, strict=True))
         blurs: list[tuple[float, ...]] = []
         options: list[Results] = []
-        errors: list[float] = []
-        for n in itertools.count():
-            widths = _NARROWEST * _WIDER**n * scales
-            if options and widths.max() > LONGEST_SIDE / 4:
-                break
+
+        def add_gaussian(widths: np.ndarray) -> None:
             blurs.append(_rounded(widths))
             options.append((up.blurred(blurs[-1]), down.blurred(blurs[-1])))
+
+        errors: list[float] = []
+        for n in itertools.count():
+            add_gaussian(widths := _NARROWEST * _WIDER**n * scales)
             errors.append(risk.of(options[-1]))
-            if n > np.argmin(errors) + 1:  # in a blend, a wider one than the best may still serve
+            # In a blend, one that is wider than the best may still serve.
+            if n > np.argmin(errors) + 1 or _WIDER * widths.max() > LONGEST_SIDE / 4:
                 break
         found, which = risk.blend(fixed, options)
+        if found[-1] > 1 / 2:  # the Gaussian carries the result, so its width matters
+            for half_step in (_WIDER**-0.5, _WIDER**0.5):
+                add_gaussian(half_step * np.array(blurs[which]))
+            found, which = risk.blend(fixed, options)
         found[found < SLIGHT] = 0  # it changes nothing that can be seen, and may cost a pass
         hundredths = np.diff(np.round(100 * np.cumsum(found) / found.sum()), prepend=0)
         own, *passes, blur = shares = (hundredths / 100).tolist()

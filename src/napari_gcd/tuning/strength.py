@@ -72,6 +72,8 @@ class Strength:
             return settings.but(beta=beta), value
 
         found, best = search(guess, guess.value("beta", 0))
+        if self.channel.job.settings.refines and not self._has_steps(risk.latest):
+            return found  # the Wiener passes then carry the result, and delta hardly matters
         for factor in (1 / _DELTA_STEP, _DELTA_STEP) if open_delta else ():
             other = found.but(delta=found.value("delta", 0) * factor)
             if (
