@@ -101,3 +101,10 @@ def test_a_colour_picture_is_denoised_even_if_its_colours_are_not_named():
     pair = subjects.NOISES["demosaicked"](np.moveaxis(light, -1, 0), np.random.default_rng(0))
     y, clean = (np.moveaxis(each, 0, -1) for each in pair)
     assert rmsd(ladder.quietly(y), clean) < 0.7 * rmsd(y, clean)
+
+
+def test_photons_so_few_that_no_pixel_has_two(rng):
+    light = 0.02 * subjects.ladder()["cells"]
+    assert ladder.gains(rng.poisson(light).clip(0, 1), light).over_input > 15
+    outline = (np.abs(light - 0.008) < 0.0002).astype(np.float32)
+    assert np.abs(ladder.quietly(outline) - outline).max() < 0.02

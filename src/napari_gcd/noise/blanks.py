@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from napari_gcd.noise.tolerances import SLIGHT, UNLIKELY
+from napari_gcd.noise.tolerances import ENOUGH, SLIGHT, UNLIKELY
 
 AREA = {1: 25, 2: 7}
 """The side of a line or a square of one value that noise does not make by chance."""
@@ -38,7 +38,11 @@ def find(y: np.ndarray) -> Blanks:
         y, kept = np.where(marked, np.nan, y), ~np.isin(values, marks)
         values, counts = values[kept], counts[kept]
     mask, step, clipped = _constant(y), _step(values, counts), np.zeros(y.shape, bool)
-    if dark := len(values) > 2 and counts[0] > 1 and _is_ground(y, values[0], step):
+    if len(values) == 2:
+        dark = values[1] - values[0] == 1 and _are_single_photons(y == values[1])
+    else:
+        dark = len(values) > 2 and counts[0] > 1 and _is_ground(y, values[0], step)
+    if dark:
         mask &= y != values[0]
     for end in (slice(None), slice(None, None, -1)):
         if piles_up(counts[end]):
@@ -50,7 +54,7 @@ def find(y: np.ndarray) -> Blanks:
         or len(np.unique(others)) <= 2  # ink and paper
     )
     padding = blank[np.argsort(-sizes)[:_MOST_VALUES]].tolist()
-    return Blanks(mask | marked, padding, marks, clipped, step, dark, bool(drawn) and not dark)
+    return Blanks(mask | marked, padding, marks, clipped, step, bool(dark), bool(drawn) and not dark)
 
 
 def piles_up(counts: np.ndarray) -> bool:
@@ -94,6 +98,13 @@ def _constant(y: np.ndarray) -> np.ndarray:
     highest = scipy.ndimage.maximum_filter(np.where(known, y, -np.inf), size)
     centres = highest == scipy.ndimage.minimum_filter(np.where(known, y, np.inf), size)
     return scipy.ndimage.maximum_filter(centres, size) & known if centres.any() else centres
+
+
+def _are_single_photons(ones: np.ndarray) -> bool:
+    """Say whether the mask `ones` is scattered, as few photons are, and no lines or areas."""
+    along = (np.moveaxis(ones, axis, 0) for axis in range(ones.ndim))
+    pairs = max(np.count_nonzero(mask[1:] & mask[:-1]) for mask in along)
+    return bool(ENOUGH <= ones.sum() > pairs / (2 * SLIGHT))
 
 
 def _is_ground(y: np.ndarray, least: float, step: float) -> bool:
