@@ -54,7 +54,9 @@ def find(y: np.ndarray) -> Blanks:
         or len(np.unique(others)) <= 2  # ink and paper
     )
     padding = blank[np.argsort(-sizes)[:_MOST_VALUES]].tolist()
-    return Blanks(mask | marked, padding, marks, clipped, step, bool(dark), bool(drawn) and not dark)
+    return Blanks(
+        mask | marked, padding, marks, clipped, step, bool(dark), bool(drawn) and not dark
+    )
 
 
 def piles_up(counts: np.ndarray) -> bool:
