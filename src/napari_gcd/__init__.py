@@ -6,7 +6,7 @@ working. Every submodule is internal.
 
 from napari_gcd.api import ConvergenceWarning, Record, cost, denoise, iterate
 from napari_gcd.files.formats import load_settings
-from napari_gcd.files.recipes import save_settings
+from napari_gcd.files.settings_io import save_settings
 from napari_gcd.model.geometry import ConeBeam, FanBeam, FourierSampling, ParallelBeam
 from napari_gcd.reconstruction.api import project, reconstruct
 

@@ -67,7 +67,7 @@ def denoise(image: Array, beta: PerChannel = None, **options: Any) -> Array:
     pipeline = Pipeline(*_checked(image, beta, options))
     pipeline = pipeline.choose(remote=checks.is_dask(pipeline.job.image))
     if checks.is_dask(pipeline.job.image):
-        from napari_gcd.blocks import lazy
+        from napari_gcd.tiles import lazy
 
         # No block knows the whole count, so it is estimated. Blocks tell what the sample missed.
         expected = evidence.findings(pipeline.expected, estimated=True)

@@ -15,7 +15,7 @@ from reference import scene
 
 from napari_gcd import cli, denoise
 from napari_gcd.files import formats
-from napari_gcd.files.units import unit_named
+from napari_gcd.model.units import unit_named
 
 Y = np.round(scene((5, 12, 14))).astype(np.float32)
 

@@ -13,7 +13,7 @@ from reference import SIGMA, rmsd, scene
 
 from napari_gcd import cli, denoise, load_settings, save_settings
 from napari_gcd.files import formats
-from napari_gcd.files.picture import converted
+from napari_gcd.files.image_file import converted
 
 FIXED = {"beta": 1.0, "delta": 4.0}
 SUFFIXES = [".ome.tif", ".ome.zarr", ".nii.gz", ".mrc"]

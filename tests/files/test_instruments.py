@@ -19,8 +19,9 @@ import zarr
 from pylibCZIrw import czi
 
 from napari_gcd import cli
-from napari_gcd.files import formats, layers
-from napari_gcd.files.picture import COLOURS, NAMES, Axis, Picture
+from napari_gcd.files import formats
+from napari_gcd.files.image_file import COLOURS, NAMES, Axis, Picture
+from napari_gcd.widget import reader
 
 Y = np.random.default_rng(0).integers(0, 2000, (11, 12, 16)).astype(np.uint16)
 
@@ -214,7 +215,7 @@ def test_an_lsm_has_channels_whatever_its_tags_say_and_no_thumbnails():
 def test_an_imaris_volume_loses_its_padding_and_is_viewed_by_channel():
     data = Y[:8].reshape(2, 2, 2, 12, 16)
     instruments.imaris("a.ims", data, (0, 0, 10), (8, 3, 14), ["GFP", "RFP"])
-    (first, _, _), (second, options, _) = layers.layers_in("a.ims")
+    (first, _, _), (second, options, _) = reader.layers_in("a.ims")
     assert np.array_equal(np.stack([first, second], 1), data)
     assert options["scale"] == [1, 2, 0.25, 0.5]
     assert options["units"] == ["pixel", *["micrometer"] * 3]

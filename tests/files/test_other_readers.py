@@ -10,8 +10,9 @@ import zarr
 from ome_zarr_models import v05
 
 from napari_gcd import cli
-from napari_gcd.files import formats, layers
-from napari_gcd.files.picture import COLOURS, NAMES, Axis, Picture
+from napari_gcd.files import formats
+from napari_gcd.files.image_file import COLOURS, NAMES, Axis, Picture
+from napari_gcd.widget import reader
 
 Y = np.random.default_rng(0).normal(size=(2, 5, 12, 16)).astype(np.float32)
 SPACE = tuple(map(Axis, "ZYX", (2.0, 0.5, 0.25), ["millimeter"] * 3, (7.0, 8.0, 9.0)))
@@ -96,6 +97,6 @@ def test_a_plate_is_never_written_over_itself_or_into_another_group(plate):
 
 
 def test_a_plate_is_viewed_and_written_as_tiffs_image_by_image(plate):
-    assert np.array_equal([layer[0] for layer in layers.layers_in("p.zarr")], [*plate.values()])
+    assert np.array_equal([layer[0] for layer in reader.layers_in("p.zarr")], [*plate.values()])
     assert run("p.zarr -o out --format tiff") == 0
     assert np.array_equal(formats.read(Path("out/p_A_2_1.ome.tif")).data[:], plate["A/2/1"])

@@ -10,13 +10,13 @@ from cuda_host.arrays import Card
 from reference import SIGMA, rmsd, scene
 
 from napari_gcd import cli, denoise
-from napari_gcd.blocks import solving, tiling
 from napari_gcd.cli import gpu_check
 from napari_gcd.engine import planning
 from napari_gcd.kernels import devices
-from napari_gcd.kernels.interruption import interruptible
+from napari_gcd.model.interruption import interruptible
 from napari_gcd.model.settings import Settings
 from napari_gcd.pipeline import Pipeline
+from napari_gcd.tiles import solving, tiling
 
 pytestmark = pytest.mark.cuda_host
 

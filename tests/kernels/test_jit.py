@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 
-from napari_gcd.kernels.cpu import jit
+from napari_gcd.kernels import jit
 
 
 @jit.kernel

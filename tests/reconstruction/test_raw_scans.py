@@ -11,7 +11,7 @@ from napari_gcd import ConeBeam, FanBeam, ParallelBeam, cli, load_settings, reco
 from napari_gcd.files import formats, scans
 from napari_gcd.reconstruction import counts, slabs
 from napari_gcd.reconstruction.center import find_center
-from napari_gcd.reconstruction.doubts import looks_like_counts
+from napari_gcd.reconstruction.input_warnings import looks_like_counts
 from napari_gcd.reconstruction.scan import Scan
 
 ANGLES, COLUMNS, ROWS, CENTER = turn(60), 48, 3, 25.2

@@ -11,10 +11,10 @@ import tifffile
 from reference import SIGMA, rmsd, scene
 
 from napari_gcd import cli, denoise, iterate, load_settings, save_settings
-from napari_gcd.blocks import lazy, tiling
 from napari_gcd.files import formats
 from napari_gcd.model.settings import Settings
 from napari_gcd.pipeline import Pipeline
+from napari_gcd.tiles import lazy, tiling
 
 
 def smooth(shape, width=2.0):

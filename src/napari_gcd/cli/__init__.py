@@ -7,7 +7,7 @@ import platform
 import sys
 from collections.abc import Sequence
 
-from napari_gcd.cli import batch, flags, gpu_check, reconstruct, running
+from napari_gcd.cli import denoise, flags, gpu_check, reconstruct, running
 from napari_gcd.kernels import devices
 
 
@@ -18,7 +18,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser.add_argument("--version", action="version", version=_version("napari-gcd"))
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     flags.add_denoise(commands).set_defaults(
-        command=functools.partial(running.interruptibly, batch.run)
+        command=functools.partial(running.interruptibly, denoise.run)
     )
     reconstruct.add_to(commands).set_defaults(
         command=functools.partial(running.interruptibly, reconstruct.run)
@@ -42,7 +42,7 @@ def _view(arguments: argparse.Namespace) -> int:
     try:
         import napari
 
-        from napari_gcd.files.layers import layers_in
+        from napari_gcd.widget.reader import layers_in
 
         viewer = napari.Viewer()
     except ImportError as error:

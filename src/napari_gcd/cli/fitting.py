@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_gcd.files.picture import SPACE, UNKNOWN, Picture
+from napari_gcd.files.image_file import SPACE, UNKNOWN, Picture
 from napari_gcd.model.axes import lettered
 from napari_gcd.model.settings import Settings
 

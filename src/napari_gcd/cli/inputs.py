@@ -5,7 +5,8 @@ import hashlib
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from napari_gcd.files import formats, plates
+from napari_gcd.files import formats
+from napari_gcd.files.formats import plates
 
 
 class Input(NamedTuple):

@@ -10,17 +10,18 @@ from typing import Any
 
 import numpy as np
 
+from napari_gcd.batch import scan_job
 from napari_gcd.cli import flags, inputs, running
 from napari_gcd.cli.running import show_error
-from napari_gcd.files import atomic, scan_jobs, scans
-from napari_gcd.files.picture import Axis
+from napari_gcd.files import atomic, scans
+from napari_gcd.files.image_file import Axis
 from napari_gcd.model import checks
 from napari_gcd.model.geometry import ConeBeam, FanBeam, ParallelBeam, Scanner
 from napari_gcd.model.settings import DEFAULTS, Settings
 from napari_gcd.reconstruction import counts, helix
 from napari_gcd.reconstruction.api import OPTIONS, OWN_DEFAULTS, settings_for
 from napari_gcd.reconstruction.center import find_center
-from napari_gcd.reconstruction.doubts import about_angles
+from napari_gcd.reconstruction.input_warnings import about_angles
 from napari_gcd.reconstruction.scan import Scan
 
 _EPILOG = """examples:
@@ -176,8 +177,8 @@ def _reconstruct(arguments: argparse.Namespace) -> str:
     facts = json.dumps([list(map(inputs.stamp, sources)), given], sort_keys=True)
     output.parent.mkdir(parents=True, exist_ok=True)
     with running.progress_bar(arguments.scan.name, quiet=arguments.quiet) as progress:
-        outcome = scan_jobs.run_job(
-            scan_jobs.ScanJob(
+        outcome = scan_job.run_job(
+            scan_job.ScanJob(
                 scan,
                 geometry,
                 settings_for(scan, flags.options(arguments)),

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_gcd.kernels.interface import Kernels
-from napari_gcd.kernels.interruption import slabs
 from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
+from napari_gcd.model.interruption import slabs
 from napari_gcd.model.job import Job
 from napari_gcd.model.layout import Layout, Part
 from napari_gcd.model.problem import Problem

@@ -9,10 +9,10 @@ from napari_gcd.engine import planning, prepare
 from napari_gcd.engine.planning import Plan
 from napari_gcd.engine.stopping import Stopping
 from napari_gcd.kernels.interface import Kernels
-from napari_gcd.kernels.interruption import slabs
 from napari_gcd.model import checks, evidence
 from napari_gcd.model.checks import Array
 from napari_gcd.model.evidence import NoiseCheck, Tally
+from napari_gcd.model.interruption import slabs
 from napari_gcd.model.job import Job
 from napari_gcd.model.layout import Part
 from napari_gcd.model.problem import Problem

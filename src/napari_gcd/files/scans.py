@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from napari_gcd.files import formats, hdf5
-from napari_gcd.files.picture import Axis, chosen_series
+from napari_gcd.files import formats
+from napari_gcd.files.formats import hdf5
+from napari_gcd.files.image_file import Axis, chosen_series
 from napari_gcd.files.stored import Stored
-from napari_gcd.files.units import unit_named
 from napari_gcd.model.checks import Array
 from napari_gcd.model.regions import Region
+from napari_gcd.model.units import unit_named
 from napari_gcd.reconstruction import counts
-from napari_gcd.reconstruction.doubts import looks_like_counts
+from napari_gcd.reconstruction.input_warnings import looks_like_counts
 from napari_gcd.reconstruction.scan import glimpse
 
 _PROJECTION, _FLAT, _DARK = range(3)  # NXtomo's image keys

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_gcd.kernels.interruption import checkpoint
+from napari_gcd.model.interruption import checkpoint
 from napari_gcd.model.regions import Region
 
 _BEST_GZIP = 1032

@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from typing import Any
 
 from napari_gcd.kernels.interface import Kernels
-from napari_gcd.kernels.interruption import interruptible
 from napari_gcd.model.checks import Array, is_cupy
+from napari_gcd.model.interruption import interruptible
 
 _INSTALL = (
     "With an NVIDIA GPU, install this package's extra cuda12 or cuda13, "

@@ -39,9 +39,9 @@ def find(y: np.ndarray) -> Blanks:
         values, counts = values[kept], counts[kept]
     mask, step, clipped = _constant(y), _step(values, counts), np.zeros(y.shape, bool)
     if len(values) == 2:
-        dark = values[1] - values[0] == 1 and _are_single_photons(y == values[1])
+        dark = bool(values[1] - values[0] == 1) and _are_single_photons(y == values[1])
     else:
-        dark = len(values) > 2 and counts[0] > 1 and _is_ground(y, values[0], step)
+        dark = len(values) > 2 and bool(counts[0] > 1) and _is_ground(y, values[0], step)
     if dark:
         mask &= y != values[0]
     for end in (slice(None), slice(None, None, -1)):
@@ -54,9 +54,7 @@ def find(y: np.ndarray) -> Blanks:
         or len(np.unique(others)) <= 2  # ink and paper
     )
     padding = blank[np.argsort(-sizes)[:_MOST_VALUES]].tolist()
-    return Blanks(
-        mask | marked, padding, marks, clipped, step, bool(dark), bool(drawn) and not dark
-    )
+    return Blanks(mask | marked, padding, marks, clipped, step, dark, bool(drawn) and not dark)
 
 
 def piles_up(counts: np.ndarray) -> bool:

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_gcd.kernels.interruption import SLAB_PIXELS
 from napari_gcd.model.checks import Array, on_host
+from napari_gcd.model.interruption import SLAB_PIXELS
 from napari_gcd.model.refinement import Repair
 from napari_gcd.model.scale import MEDIAN_SIZE
 from napari_gcd.model.wiener import Variance

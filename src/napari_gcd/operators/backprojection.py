@@ -3,8 +3,8 @@
 import numpy as np
 import scipy
 
-from napari_gcd.kernels.interruption import slabs
 from napari_gcd.model.geometry import Beam
+from napari_gcd.model.interruption import slabs
 
 _WIDEST_GAP = 4  # times the usual one between views: a wider one is a range that was not scanned
 _TAPER = 0.1  # of a short scan's range, over which its ends fade out

@@ -13,7 +13,7 @@ from napari_gcd.model.geometry import FourierSampling, Scanner, beam_of
 from napari_gcd.model.neighbourhoods import NEIGHBOR_COUNTS
 from napari_gcd.model.settings import DEFAULTS, Settings
 from napari_gcd.reconstruction import run, strength
-from napari_gcd.reconstruction.doubts import about_beam
+from napari_gcd.reconstruction.input_warnings import about_beam
 from napari_gcd.reconstruction.kspace import Kspace
 from napari_gcd.reconstruction.measurements import Measurement
 from napari_gcd.reconstruction.scan import Scan

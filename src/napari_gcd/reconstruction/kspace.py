@@ -10,7 +10,7 @@ from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
 from napari_gcd.model.geometry import FourierSampling
 from napari_gcd.model.problem import Problem
-from napari_gcd.reconstruction.doubts import about_kspace
+from napari_gcd.reconstruction.input_warnings import about_kspace
 from napari_gcd.reconstruction.measurements import HELD_SHARE, with_weights
 from napari_gcd.solvers.inversion import Inversion
 from napari_gcd.solvers.mri import MRI

@@ -14,7 +14,12 @@ from napari_gcd.model.regions import crop
 from napari_gcd.model.scale import MEDIAN_TO_SIGMA
 from napari_gcd.operators import backprojection
 from napari_gcd.reconstruction import helix
-from napari_gcd.reconstruction.doubts import about_beam, about_level, about_pitch, about_values
+from napari_gcd.reconstruction.input_warnings import (
+    about_beam,
+    about_level,
+    about_pitch,
+    about_values,
+)
 from napari_gcd.reconstruction.measurements import HELD_SHARE, with_weights
 from napari_gcd.solvers.adu import ADU
 from napari_gcd.solvers.inversion import Inversion

@@ -7,9 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from napari_gcd.blocks import cards
-from napari_gcd.blocks.solving import sharing_cores
-from napari_gcd.blocks.tiling import Block, Tiling
 from napari_gcd.engine import planning
 from napari_gcd.engine.run import Outcome
 from napari_gcd.model import checks
@@ -18,6 +15,9 @@ from napari_gcd.model.layout import cropped
 from napari_gcd.model.settings import Settings
 from napari_gcd.reconstruction import run
 from napari_gcd.reconstruction.scan import Scan
+from napari_gcd.tiles import gpu_pool
+from napari_gcd.tiles.solving import sharing_cores
+from napari_gcd.tiles.tiling import Block, Tiling
 
 _HALO = 10
 """Slices. In trials, a cut's effect fell below 0.3% of the peak within this many at a typical
@@ -93,7 +93,7 @@ def _solved(
     *arrays: Array,
 ) -> tuple[np.ndarray, Outcome]:
     y, weights, kappa, initial = arrays
-    with cards.device_for(settings.device, y) as device, sharing_cores():
+    with gpu_pool.device_for(settings.device, y) as device, sharing_cores():
         settings = settings.but(kappa=kappa, initial=initial, device=device)
         reconstruction = run.Reconstruction(Scan(y, weights, beam, shape), settings)
         core = np.array(checks.on_host(run.finish(reconstruction, progress)[block.inner]))

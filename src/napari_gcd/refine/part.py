@@ -6,10 +6,10 @@ import numpy as np
 
 from napari_gcd.engine.run import PartStage
 from napari_gcd.kernels.interface import Kernels
-from napari_gcd.kernels.interruption import slabs
 from napari_gcd.model import checks, regions
 from napari_gcd.model.checks import Array
 from napari_gcd.model.evidence import Tally
+from napari_gcd.model.interruption import slabs
 from napari_gcd.model.job import Job
 from napari_gcd.model.layout import Part
 from napari_gcd.model.problem import Problem

@@ -18,8 +18,8 @@ from napari_gcd.model.refinement import Refinement, Stripes
 from napari_gcd.model.settings import Settings
 from napari_gcd.model.wiener import Triple, Variance
 from napari_gcd.noise.power import Correlation
-from napari_gcd.refine import holes, wiener
-from napari_gcd.refine.spots import Spots
+from napari_gcd.refine import inpainting, wiener
+from napari_gcd.refine.spot_recovery import Spots
 
 _RESPONSE = 0.6
 """The variance is taken to grow with this power of beta, so that the result follows it about as
@@ -99,7 +99,9 @@ class Stage:
         self._scale = self._local_scale()
         self.pilot = x
         if self._known is not None:
-            self.pilot = holes.filled(x, self._known, self._sides, self._variance.offset, kernels)
+            self.pilot = inpainting.filled(
+                x, self._known, self._sides, self._variance.offset, kernels
+            )
         self._y = self._trusted_data()
 
     def passes(self) -> Iterator[Array]:
@@ -139,7 +141,8 @@ class Stage:
         value, or their own if they are blank."""
         problem, xp = self._problem, self._kernels.xp
         blanks = [
-            holes.padded(problem.y, v, self._sides, self._kernels) for v in self._chosen.padding
+            inpainting.padded(problem.y, v, self._sides, self._kernels)
+            for v in self._chosen.padding
         ]
         blanks += [problem.y == value for value in self._chosen.no_data]
         self._blank = functools.reduce(operator.or_, blanks) if blanks else None

@@ -14,8 +14,8 @@ import scipy
 from napari_gcd.engine.measures import penalty_on_noise
 from napari_gcd.engine.prepare import LoadedPart
 from napari_gcd.kernels import devices
-from napari_gcd.kernels.interruption import slabs
 from napari_gcd.model import checks
+from napari_gcd.model.interruption import slabs
 from napari_gcd.model.job import Job
 from napari_gcd.model.psf import gain, sharpness
 from napari_gcd.model.settings import Settings

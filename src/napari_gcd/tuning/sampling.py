@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from napari_gcd.kernels.interruption import SLAB_PIXELS, checkpoint, slabs
 from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
+from napari_gcd.model.interruption import SLAB_PIXELS, checkpoint, slabs
 from napari_gcd.model.job import Job
 from napari_gcd.model.layout import Layout
 from napari_gcd.model.regions import Region, crop

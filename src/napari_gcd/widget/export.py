@@ -7,9 +7,9 @@ from typing import Any
 from qtpy.QtGui import QAction
 from qtpy.QtWidgets import QApplication, QFileDialog, QMenu, QPushButton, QWidget
 
+from napari_gcd.batch import denoise_job
 from napari_gcd.engine.run import Outcome
-from napari_gcd.files import formats, jobs, recipes
-from napari_gcd.files.layers import lazily
+from napari_gcd.files import formats, settings_io
 from napari_gcd.model.settings import DEFAULTS, Settings
 from napari_gcd.widget.controller import Controller
 from napari_gcd.widget.layers.conversion import picture_of
@@ -18,6 +18,7 @@ from napari_gcd.widget.layers.versions import checksum
 from napari_gcd.widget.panels.controls import allow
 from napari_gcd.widget.panels.dialogs import IMAGES, ask_for_file, refuse_open_files
 from napari_gcd.widget.panels.loading import load
+from napari_gcd.widget.reader import lazily
 from napari_gcd.widget.worker.requests import Frame, Request
 from napari_gcd.widget.worker.tasks import Task
 
@@ -100,7 +101,7 @@ class Exports:
             rounding = frame.outcome.rounding("source" if keep_type else "float32", _KEEP)
             controller.start(
                 f"Saving {path.name}",
-                lambda _: jobs.export(
+                lambda _: denoise_job.export(
                     picture, frame.canvas, frame.outcome, path, keep_type=keep_type
                 ),
                 lambda _: controller.status.say(f"Saved the {what} to {path}. {rounding}".strip()),
@@ -111,7 +112,7 @@ class Exports:
     def _add(self, request: Request, image: Any, outcome: Outcome, finished: bool = True) -> Any:
         name = f"{request.source.layer.name} denoised" + UNFINISHED * (not finished)
         result = self._controller.display.of(request.source)
-        layer = result.export(image, name, recipes.provenance(outcome))
+        layer = result.export(image, name, settings_io.provenance(outcome))
         self._controller.layer_added.emit()
         return layer
 
@@ -126,7 +127,7 @@ class Exports:
         identity = repr((inputs, request.masks, layer.source.path, request.data.shape, keep_type))
 
         def work(task: Task) -> tuple[Outcome, Any]:
-            job = jobs.FileJob(
+            job = denoise_job.FileJob(
                 picture,
                 request.settings_for(),
                 path,
@@ -136,7 +137,7 @@ class Exports:
                 progress=task.report,
                 checks=request.checks,
             )
-            return jobs.run(job), lazily(path, picture)
+            return denoise_job.run(job), lazily(path, picture)
 
         def show(done: tuple[Outcome, Any]) -> None:
             outcome, data = done
@@ -156,13 +157,13 @@ class Exports:
     def save_settings(self, path: Path) -> None:
         if request := self._controller.request():
             settings = request.settings.but(refinement=None)  # each image has its own noise
-            recipes.save_settings(path, **{name: getattr(settings, name) for name in DEFAULTS})
+            settings_io.save_settings(path, **{name: getattr(settings, name) for name in DEFAULTS})
             self._controller.status.say(f"Saved the settings to {path}.")
 
     def load_settings(self, path: Path) -> None:
         found = formats.recipe_in(path)
-        remark = load(self._controller.form, Settings.of(recipes.options_in(found, str(path))))
-        self._controller.remark = f"{remark} {recipes.caveat(found)}".strip()
+        remark = load(self._controller.form, Settings.of(settings_io.options_in(found, str(path))))
+        self._controller.remark = f"{remark} {settings_io.caveat(found)}".strip()
         self._controller.update()
 
     def copy_python(self) -> None:
@@ -180,7 +181,7 @@ class Exports:
         image = data(source.layer) + "[..., :3]" * source.alpha
         # The same image gives the same refinement, unless a mask has changed since it was chosen.
         settings = request.settings if arrays else request.settings.but(refinement=None)
-        QApplication.clipboard().setText(recipes.as_python(settings, image, **arrays))
+        QApplication.clipboard().setText(settings_io.as_python(settings, image, **arrays))
         self._controller.status.say("Copied the Python call.")
 
     def save_curve(self, path: Path) -> None:

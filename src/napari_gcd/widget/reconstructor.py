@@ -8,9 +8,9 @@ import napari
 from qtpy.QtCore import QEvent, QTimer
 from qtpy.QtWidgets import QApplication, QFileDialog, QPushButton, QVBoxLayout, QWidget
 
-from napari_gcd.files import formats, scan_jobs
-from napari_gcd.files.layers import SCAN, scan_layer
-from napari_gcd.files.picture import Axis
+from napari_gcd.batch import scan_job
+from napari_gcd.files import formats
+from napari_gcd.files.image_file import Axis
 from napari_gcd.widget.layers.stack import MADE_HERE
 from napari_gcd.widget.layers.volumes import VolumeLayer
 from napari_gcd.widget.panels.controls import allow, closes, row
@@ -18,6 +18,7 @@ from napari_gcd.widget.panels.dialogs import IMAGES, ask_for_file, refuse_open_f
 from napari_gcd.widget.panels.plots import Curves
 from napari_gcd.widget.panels.scan_controls import ScanControls
 from napari_gcd.widget.panels.status import Status
+from napari_gcd.widget.reader import SCAN, scan_layer
 from napari_gcd.widget.worker.reconstructing import Found, ScanRequest, Session, Started, Volume
 from napari_gcd.widget.worker.requests import Point
 from napari_gcd.widget.worker.tasks import Task
@@ -182,7 +183,7 @@ class Reconstructor(QWidget):
         if (volume := self.result.volume) is None or not (volume.whole and volume.outcome):
             raise ValueError("The settings have changed since. Press Run, and save again.")
         pixel = self._source.metadata.get(SCAN, {}).get("pixel", Axis("X"))
-        picture = scan_jobs.picture_of(volume.image.copy(), volume.geometry, pixel, volume.outcome)
+        picture = scan_job.picture_of(volume.image.copy(), volume.geometry, pixel, volume.outcome)
         what = "volume" if volume.finished else "unfinished volume"
         self._file(
             lambda _: formats.write(path, picture),

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from napari_gcd.kernels.cpu import threads
-from napari_gcd.kernels.cpu.jit import (
+from napari_gcd.kernels.cpu.wiener.strips import mirrored, outside
+from napari_gcd.kernels.jit import (
     LANES,
     Buffer,
     Index,
@@ -23,7 +24,6 @@ from napari_gcd.kernels.cpu.jit import (
     where,
     write,
 )
-from napari_gcd.kernels.cpu.strips import mirrored, outside
 
 _SPAN = 4 * LANES  # pixels that are summed at once, so that no sum waits for the last
 _PACKS = range(0, _SPAN, LANES)

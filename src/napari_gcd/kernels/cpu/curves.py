@@ -1,7 +1,8 @@
 """The value and the curvature of every potential and data fit. `t` may be NaN, the result then
 is anything."""
 
-from napari_gcd.kernels.cpu.jit import (
+from napari_gcd.kernels.cpu.maths import clip, power_of, quick_power_of, u_minus_log1p
+from napari_gcd.kernels.jit import (
     LANES,
     Buffer,
     Pack,
@@ -17,7 +18,6 @@ from napari_gcd.kernels.cpu.jit import (
     where,
     write,
 )
-from napari_gcd.kernels.cpu.maths import clip, power_of, quick_power_of, u_minus_log1p
 from napari_gcd.model.potentials import ABSOLUTE, FAIR, HUBER, HYPERBOLA, QGG, QUADRATIC, Curve
 
 

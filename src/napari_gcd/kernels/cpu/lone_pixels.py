@@ -6,7 +6,8 @@ The noise is always measured on the host, so this kernel has no twin in CUDA.
 import numpy as np
 
 from napari_gcd.kernels.cpu import threads
-from napari_gcd.kernels.cpu.jit import (
+from napari_gcd.kernels.cpu.wiener.spot_recovery import variance_at
+from napari_gcd.kernels.jit import (
     LANES,
     Buffer,
     Index,
@@ -26,7 +27,6 @@ from napari_gcd.kernels.cpu.jit import (
     where,
     write,
 )
-from napari_gcd.kernels.cpu.restore import variance_at
 from napari_gcd.model.wiener import Variance
 
 _RANK = 3  # the neighbour that counts, from either end: two may be faults themselves

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
-from napari_gcd.kernels.cpu.jit import (
+from napari_gcd.kernels.jit import (
     Pack,
     Real,
     fields,

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from napari_gcd.kernels.interruption import slabs
 from napari_gcd.model.checks import Array, on_host
+from napari_gcd.model.interruption import slabs
 
 _CGROUP = Path("/sys/fs/cgroup")
 _KEPT_BYTES = 30 * 2**20  # just under the most that glibc's threshold rises to

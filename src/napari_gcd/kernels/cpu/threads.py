@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from typing import Any
 
-from napari_gcd.kernels.interruption import checkpoint
+from napari_gcd.model.interruption import checkpoint
 
 _LEAST_WORK = 200_000
 """The fewest pixel-neighbour pairs that are worth waking a thread for."""

@@ -3,7 +3,8 @@
 import numpy as np
 
 from napari_gcd.kernels.cpu import curves, threads
-from napari_gcd.kernels.cpu.jit import (
+from napari_gcd.kernels.cpu.maths import or_zero
+from napari_gcd.kernels.jit import (
     LANES,
     Buffer,
     Index,
@@ -19,7 +20,6 @@ from napari_gcd.kernels.cpu.jit import (
     widen,
     write,
 )
-from napari_gcd.kernels.cpu.maths import or_zero
 from napari_gcd.model.potentials import Curve
 
 _CHUNK = 4096

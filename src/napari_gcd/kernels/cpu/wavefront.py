@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_gcd.kernels.cpu import threads
-from napari_gcd.kernels.cpu.jit import (
+from napari_gcd.kernels.jit import (
     Index,
     loop,
     maximum,

@@ -15,9 +15,9 @@ import cupy
 import numpy as np
 
 from napari_gcd.kernels import compiling
-from napari_gcd.kernels.interruption import checkpoint
 from napari_gcd.model import potentials, wiener
 from napari_gcd.model.checks import Array
+from napari_gcd.model.interruption import checkpoint
 from napari_gcd.model.problem import Problem
 
 _THREADS = 256

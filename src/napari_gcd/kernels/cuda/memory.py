@@ -7,8 +7,8 @@ import cupy
 import numpy as np
 
 from napari_gcd.kernels.cuda.launchers import extrapolate
-from napari_gcd.kernels.interruption import slabs
 from napari_gcd.model.checks import Array, is_cupy
+from napari_gcd.model.interruption import slabs
 
 
 @contextlib.contextmanager

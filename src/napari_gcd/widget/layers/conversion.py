@@ -5,9 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from napari_gcd.files import formats
-from napari_gcd.files.picture import SPACE, Axis, Picture, turn_of
-from napari_gcd.files.units import unit_named
+from napari_gcd.files.image_file import SPACE, Axis, Picture, turn_of
 from napari_gcd.model.axes import kind_of, lettered
+from napari_gcd.model.units import unit_named
 from napari_gcd.widget.worker.requests import Request
 
 

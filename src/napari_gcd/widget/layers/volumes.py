@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_gcd.files import recipes
+from napari_gcd.files import settings_io
 from napari_gcd.widget.layers.result import OUT_OF_DATE, UNFINISHED
 from napari_gcd.widget.layers.stack import MADE_HERE
 from napari_gcd.widget.worker.reconstructing import Volume
@@ -70,7 +70,7 @@ class VolumeLayer:
             name=f"{self._source.name} reconstructed" + UNFINISHED * (not volume.finished),
             rgb=False,
             contrast_limits=self.layer.contrast_limits,
-            metadata={"napari-gcd": recipes.reconstruction(volume.outcome, volume.geometry)},
+            metadata={"napari-gcd": settings_io.reconstruction(volume.outcome, volume.geometry)},
         )
         return layer
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from napari.layers import Image, Labels
 
-from napari_gcd.files.units import SYMBOLS
 from napari_gcd.model import checks
 from napari_gcd.model.evidence import NoiseCheck
 from napari_gcd.model.neighbourhoods import NEIGHBOR_COUNTS
 from napari_gcd.model.potentials import DATA_FITS, POTENTIALS
 from napari_gcd.model.settings import PER_CHANNEL, Settings
+from napari_gcd.model.units import SYMBOLS
 from napari_gcd.widget.layers.source import Source, finest
 from napari_gcd.widget.layers.versions import Versions
 from napari_gcd.widget.panels.choices import Choices

@@ -8,11 +8,11 @@ from magicgui.widgets import ComboBox, LineEdit, PushButton
 from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QComboBox, QFormLayout, QWidget
 
-from napari_gcd.files.layers import SCAN
 from napari_gcd.model.geometry import ConeBeam, FanBeam, ParallelBeam
 from napari_gcd.model.potentials import POTENTIALS
 from napari_gcd.widget.layers.source import finest
 from napari_gcd.widget.panels.slider import ColumnSlider, LogSlider
+from napari_gcd.widget.reader import SCAN
 from napari_gcd.widget.worker.reconstructing import ScanRequest
 
 _HALF_TURN = "0:180"

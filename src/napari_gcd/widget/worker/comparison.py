@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_gcd.kernels.interruption import slabs
 from napari_gcd.model import checks, regions
+from napari_gcd.model.interruption import slabs
 from napari_gcd.model.regions import Region
 from napari_gcd.model.settings import PerChannel
 from napari_gcd.pipeline import Pipeline

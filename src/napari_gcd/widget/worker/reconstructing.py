@@ -11,10 +11,10 @@ import numpy as np
 from napari_gcd.engine.run import Outcome
 from napari_gcd.files.scans import RawScan, angles_from, as_frames
 from napari_gcd.kernels.devices import Device
-from napari_gcd.kernels.interruption import checkpoint, interruptible
 from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
 from napari_gcd.model.geometry import Scanner
+from napari_gcd.model.interruption import checkpoint, interruptible
 from napari_gcd.reconstruction import helix, strength
 from napari_gcd.reconstruction.api import settings_for
 from napari_gcd.reconstruction.center import find_center

@@ -6,7 +6,7 @@ import traceback
 from collections.abc import Callable
 from typing import Any
 
-from napari_gcd.kernels.interruption import Interrupted, interruptible
+from napari_gcd.model.interruption import Interrupted, interruptible
 
 
 class Task:

@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from napari_gcd.kernels.interruption import Interrupted, interruptible
+from napari_gcd.model.interruption import Interrupted, interruptible
 from napari_gcd.model.regions import Region
 from napari_gcd.widget.worker.requests import (
     Ended,

@@ -8,9 +8,9 @@ import numpy as np
 
 from napari_gcd.engine.run import Outcome, Run
 from napari_gcd.kernels import devices
-from napari_gcd.kernels.interruption import interruptible, slabs
 from napari_gcd.model import checks, regions
 from napari_gcd.model.checks import Array
+from napari_gcd.model.interruption import interruptible, slabs
 from napari_gcd.model.regions import Region
 from napari_gcd.pipeline import Pipeline
 from napari_gcd.widget.worker.requests import Began, Chosen, Frame, Point, Request

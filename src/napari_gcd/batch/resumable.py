@@ -1,0 +1,64 @@
+"""A Zarr store that is written block by block, and can be gone on with after an interruption."""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_gcd.files import atomic, formats
+from napari_gcd.files.formats.omezarr import Target
+from napari_gcd.files.image_file import Picture
+from napari_gcd.tiles.runner import Report
+from napari_gcd.tiles.tiling import Tiling
+
+BLOCK_BYTES = 2e9
+"""What a block may take with no budget. Larger ones gain little, and lose more if stopped."""
+_LEDGER = "done"
+"""A folder in an incomplete store, with a small file for each block that is in it."""
+
+
+def unfinished(output: Path) -> Path:
+    """Where a Zarr store is until it is complete."""
+    return output.with_name(f"{output.name}.incomplete")
+
+
+class Resumable:
+    def __init__(self, output: Path, picture: Picture, job: list[Any]) -> None:
+        """`job` is JSON, and the same for two runs only if one may go on from the other."""
+        self._output, self._picture, self._job = output, picture, job
+        self._path = unfinished(output)
+        self._ledger = self._path / _LEDGER
+        self.target = Target.of(self._path, picture)
+
+    def open(self, cut: Callable[[], Tiling], dtype: np.dtype, *, overwrite: bool) -> Tiling:
+        """The blocks of the work that is there, or else those that `cut` gives a new store."""
+        notes = self.target.notes() if self._path.exists() else {}
+        if notes.get("job") == self._job:
+            cuts = Tiling(*map(tuple, notes["tiling"]))
+        elif "job" in notes and not overwrite:
+            raise FileExistsError(
+                f"{self._path} holds unfinished work for other settings or another input. "
+                "Run that job again to finish it, or pass --overwrite."
+            )
+        else:
+            cuts = cut()
+            atomic.remove(self._path)
+            notes = {"job": self._job, "tiling": cuts}
+            Target.create(self._path, self._picture, dtype, cuts.grain, notes)
+        self._ledger.mkdir(exist_ok=True)
+        return cuts
+
+    def done(self) -> list[Report]:
+        return [Report(*json.loads(file.read_text())) for file in self._ledger.glob("[0-9]*.json")]
+
+    def record(self, report: Report) -> None:
+        with atomic.replacing(self._ledger / f"{report.number}.json") as partial:
+            partial.write_text(json.dumps(report))
+
+    def finish(self, picture: Picture) -> None:
+        self.target.finish(picture)
+        atomic.remove(self._ledger)
+        formats.check_replaceable(self._output)
+        atomic.move(self._path, self._output)

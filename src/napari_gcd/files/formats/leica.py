@@ -1,0 +1,46 @@
+"""Leica's LIF, through liffile."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_gcd.files.image_file import COLOURS, SPACE, Axis, Picture, chosen_series, letter
+from napari_gcd.files.stored import Planes
+from napari_gcd.model.checks import optional
+
+_COLOURS = {"Red": "FF0000", "Green": "00FF00", "Blue": "0000FF", "Cyan": "00FFFF",
+            "Magenta": "FF00FF", "Yellow": "FFFF00", "Gray": "FFFFFF"}  # fmt: skip
+
+
+def read(path: Path, series: int | None) -> Picture:
+    with optional("liffile", "lif").LifFile(path) as file:
+        number = chosen_series(series, [f"{each.name} {each.shape}" for each in file.images])
+        image = file.images[number]
+        axes = tuple(_axis(name, image.coords.get(name, ())) for name in image.dims)
+        channels = image.xml_element.findall("./Data/Image/ImageDescription/Channels/*")
+        colours = [_COLOURS.get(channel.get("LUTName")) for channel in channels]
+        described = {COLOURS: colours} if colours and all(colours) and "S" not in image.dims else {}
+        return Picture(_Frames(path, number, image), axes, described=described)
+
+
+def _axis(name: str, places: Any) -> Axis:
+    if name not in SPACE + "T" or len(places) < 2:
+        return Axis(letter(name))
+    step = abs(float(places[-1] - places[0])) / (len(places) - 1) or None
+    if name == "T":
+        return Axis(name, step, "second")
+    return Axis(name, step, "meter", float(places[0])).in_unit("micrometer")
+
+
+class _Frames(Planes):
+    def __init__(self, path: Path, number: int, image: Any) -> None:
+        super().__init__(path, image.shape, image.dtype, image.ndim - 2 - ("S" in image.dims))
+        self._number = number
+
+    def _planes(self, places: list[tuple[int, ...]]) -> Iterator[np.ndarray]:
+        with optional("liffile", "lif").LifFile(self._path) as file:
+            image = file.images[self._number]
+            for place in places:
+                yield image.frame(**dict(zip(image.dims, place, strict=False)))

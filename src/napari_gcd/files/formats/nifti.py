@@ -1,0 +1,106 @@
+"""NIfTI, through nibabel. Its arrays are (x, y, z, t, c), and its world is (x, y, z)."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_gcd.files.image_file import SPACE, Axis, Picture, turn_of
+from napari_gcd.files.stored import Stored, check_size, room_in
+from napari_gcd.model.checks import optional
+from napari_gcd.model.regions import Region
+from napari_gcd.model.units import unit_named
+
+_NAMES = "XYZTC"
+_HEADER = 348  # bytes, in NIfTI-1
+_UNITS = {"meter": "meter", "millimeter": "mm", "micrometer": "micron"}
+_TIMES = {"second": "sec", "millisecond": "msec", "microsecond": "usec"}
+
+
+def read(path: Path, series: int | None) -> Picture:
+    image = optional("nibabel", "nifti").load(path.resolve(), mmap=False)
+    header, proxy = image.header, image.dataobj
+    if not hasattr(header, "get_xyzt_units"):
+        raise ValueError("It is Analyze 7.5, which has no orientation. Convert it to NIfTI.")
+    if len(image.shape) > len(_NAMES) or proxy.dtype.kind not in "iuf":
+        raise ValueError(
+            f"Only real NIfTI of up to five axes is read, not {proxy.dtype} {image.shape}."
+        )
+    size = room_in(Path(proxy.file_like))
+    check_size(proxy.offset + math.prod(map(int, image.shape)) * proxy.dtype.itemsize, size)
+    space, time = map(unit_named, header.get_xyzt_units())
+    steps = np.linalg.norm(image.affine[:3, :3], axis=0)
+    steps[steps == 0] = 1
+    axes = [
+        Axis(n, float(s), space, float(o))
+        for n, s, o in zip("XYZ", steps, image.affine[:3, 3], strict=True)
+    ]
+    axes += [Axis("T", float(header["pixdim"][4]) or None, time), Axis("C")]
+    scaled = (proxy.slope, proxy.inter) != (1, 0)
+    native = {
+        "nifti": image,
+        "scaling": (proxy.dtype, proxy.slope, proxy.inter) if scaled else None,
+    }
+    direction = turn_of((image.affine[:3, :3] / steps)[::-1, ::-1])
+    data = _Scaled(proxy, np.result_type(np.float32, proxy.dtype) if scaled else proxy.dtype)
+    files = {Path(holder.filename) for holder in image.file_map.values()} - {path.resolve()}
+    picture = Picture(
+        data, tuple(axes[: data.ndim]), direction, native=native, companions=(*files,)
+    )
+    records = [_record(extension) for extension in header.extensions]
+    return picture.with_record(next(filter(None, records), None)).but(direction=direction)
+
+
+def write(path: Path, picture: Picture) -> None:
+    nibabel = optional("nibabel", "nifti")
+    picture = picture.colours_as_channels()
+    picture = picture.with_axes(_NAMES[: max(map(_NAMES.find, picture.names)) + 1])
+    data = picture.arranged(_NAMES, "NIfTI").data
+    data = data.astype(np.float32) if data.dtype == np.float16 else data
+    if (source := picture.native.get("nifti")) is not None and source.shape == data.shape:
+        kind = nibabel.Nifti2Image if source.header.sizeof_hdr > _HEADER else nibabel.Nifti1Image
+        image = kind(data, source.affine, source.header, dtype=data.dtype)
+        image.header.extensions[:] = [e for e in image.header.extensions if not _record(e)]
+    else:
+        unit = picture.axis("X").unit
+        if unit not in (None, *_UNITS):
+            unit = "millimeter" if unit in ("centimeter", "inch") else "micrometer"
+        space = [picture.axis(name).in_unit(unit) for name in SPACE]
+        turn = np.eye(3) if picture.direction is None else picture.direction
+        affine = np.eye(4)
+        affine[:3, :3] = (turn * [axis.step or space[-1].step or 1 for axis in space])[::-1, ::-1]
+        affine[:3, 3] = [axis.origin for axis in space[::-1]]
+        kind = nibabel.Nifti1Image if max(data.shape) < 2**15 else nibabel.Nifti2Image
+        image = kind(data, affine, dtype=data.dtype)
+        time = picture.axis("T")
+        time = time if time.unit in _TIMES else time.in_unit("second")
+        image.header.set_xyzt_units(_UNITS.get(unit or ""), _TIMES.get(time.unit or ""))
+        image.header["pixdim"][4] = time.step or 1
+    if picture.native.get("scaling") and data.dtype.kind in "iu":
+        image.header.set_slope_inter(*picture.native["scaling"][1:])
+    text = json.dumps(picture.record()).encode()
+    image.header.extensions.append(nibabel.nifti1.Nifti1Extension("comment", text))
+    image.to_filename(path)
+
+
+class _Scaled(Stored):
+    """The values that the stored numbers stand for, after slope and intercept."""
+
+    def __init__(self, proxy: Any, dtype: Any) -> None:
+        super().__init__(proxy.shape, dtype)
+        self._proxy = proxy
+
+    def _read(self, index: Region) -> np.ndarray:
+        return np.asarray(self._proxy[index], self.dtype)
+
+
+def _record(extension: Any) -> Any:
+    try:
+        found = (
+            json.loads(extension.get_content().rstrip(b"\0")) if extension.get_code() == 6 else None
+        )
+    except ValueError:
+        return None
+    return found if isinstance(found, dict) and found.get("format") == "napari-gcd" else None

@@ -1,0 +1,83 @@
+"""What OME-XML says of a TIFF's pixels, through ome-types. Importing this takes over a second."""
+
+import contextlib
+import json
+import warnings
+from typing import Any
+from xml.etree import ElementTree
+
+import ome_types
+
+from napari_gcd.files.image_file import COLOURS, FORMAT, NAMES, Axis
+from napari_gcd.model.units import SYMBOLS, unit_named
+
+_SCHEMA = "{http://www.openmicroscopy.org/Schemas/OME/2016-06}"
+_STEPS = {"X": "PhysicalSizeX", "Y": "PhysicalSizeY", "Z": "PhysicalSizeZ", "T": "TimeIncrement"}
+_MEASURES = {"Pixels": (*_STEPS.values(),), "Plane": ("PositionX", "PositionY", "PositionZ")}
+_REQUIRED = {
+    "Pixels": {"DimensionOrder": "XYZCT", "Type": "uint8"} | {f"Size{n}": "1" for n in "XYZCT"},
+    "Plane": {f"The{n}": "0" for n in "ZCT"},
+}
+"""The schema demands these. tifffile has already made use of the true ones."""
+
+
+def read(xml: str, series: int) -> tuple[dict[str, Axis], Any, dict[str, Any]]:
+    """The axes by name, our record if there is one, and what else is described."""
+    images = ElementTree.fromstring(xml).findall("{*}Image")
+    if series >= len(images) or (element := images[series].find("{*}Pixels")) is None:
+        return {}, None, {"its axes and sizes, which are in a file that is missing": True}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of identifiers, which are not used
+        pixels: Any = ome_types.from_xml(ElementTree.tostring(_conforming(element)))
+    axes = {name: _axis(name, pixels) for name in _STEPS}
+    described: dict[str, Any] = {}
+    if any(names := [channel.name or "" for channel in pixels.channels]):
+        described[NAMES] = names
+    if names and all("color" in channel.model_fields_set for channel in pixels.channels):
+        colours = (channel.color.as_rgb_tuple(alpha=False) for channel in pixels.channels)
+        described[COLOURS] = [bytes(colour).hex().upper() for colour in colours]
+    text, record = images[series].findtext("{*}Description") or "", None
+    with contextlib.suppress(ValueError):
+        record = json.loads(text) if FORMAT in text else None
+    if record is None and text.strip():
+        described["the description"] = text
+    return axes, record, described
+
+
+def _axis(name: str, pixels: Any) -> Axis:
+    field = "time_increment" if name == "T" else f"physical_size_{name.lower()}"
+    step, origin = getattr(pixels, field), 0.0
+    unit = unit_named(getattr(pixels, f"{field}_unit").value) if step else None
+    if pixels.planes and name != "T":
+        plane, field = pixels.planes[0], f"position_{name.lower()}"
+        own = unit_named(getattr(plane, f"{field}_unit").value)
+        origin = Axis(name, None, own, getattr(plane, field) or 0.0).in_unit(unit).origin
+    return Axis(name, step, unit, origin)
+
+
+def _conforming(pixels: ElementTree.Element) -> ElementTree.Element:
+    """What is used of `pixels`, in the schema's spelling.
+
+    ome-types refuses a whole document for one step of 0, one "um", or a fault in an unused part.
+    """
+    kept = _measured("Pixels", pixels)
+    for channel in pixels.iterfind("{*}Channel"):
+        used = {key: value for key in ("Name", "Color") if (value := channel.get(key))}
+        ElementTree.SubElement(kept, f"{_SCHEMA}Channel", used)
+    if (plane := pixels.find("{*}Plane")) is not None:
+        kept.append(_measured("Plane", plane))
+    return kept
+
+
+def _measured(tag: str, element: ElementTree.Element) -> ElementTree.Element:
+    kept = ElementTree.Element(_SCHEMA + tag, _REQUIRED[tag])
+    for key in _MEASURES[tag]:
+        if not (value := float(element.get(key, "").replace(",", ".") or 0)) or value != value:
+            continue
+        if (word := element.get(f"{key}Unit")) is not None:
+            symbol = SYMBOLS.get(unit_named(word) or "")
+            if symbol is None and key == _STEPS["T"]:
+                continue
+            kept.set(f"{key}Unit", symbol or "pixel")
+        kept.set(key, repr(abs(value) if tag == "Pixels" else value))
+    return kept

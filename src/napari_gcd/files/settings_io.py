@@ -1,0 +1,183 @@
+"""Settings as a JSON document. An export's provenance is the same document, with a "run"."""
+
+import importlib.metadata
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from napari_gcd.engine.run import Outcome
+from napari_gcd.files import atomic
+from napari_gcd.files.image_file import FORMAT
+from napari_gcd.model import checks
+from napari_gcd.model.geometry import Scanner
+from napari_gcd.model.refinement import Refinement
+from napari_gcd.model.settings import ARRAYS, DEFAULTS, Settings
+from napari_gcd.reconstruction.api import OPTIONS
+
+VERSION = 3
+ADU = "adu"
+"""The solver that a reconstruction records."""
+_KEYS = ("format", "version", "settings", "not_stored", "run", "geometry")
+_LARGEST_FILE = 2**28
+
+Document = dict[str, Any]
+
+
+def save_settings(path: str | os.PathLike[str], /, **options: Any) -> None:
+    """Write options of `denoise`, `beta` among them, to a JSON file.
+
+    The widget, ``napari-gcd denoise --settings`` and `load_settings` read it. Arrays that belong
+    to one image (`weights`, `kappa`, `initial`, `noise`, a sparse `psf`) are named but not stored.
+    """
+    with atomic.replacing(Path(path)) as partial:
+        partial.write_text(_laid_out(document(Settings.of(options))) + "\n", "utf-8")
+
+
+def document(settings: Settings) -> Document:
+    stored: dict[str, Any] = {}
+    arrays = {}
+    for name in DEFAULTS:
+        value = getattr(settings, name)
+        if (name in ARRAYS and value is not None) or hasattr(value, "tocsr"):
+            arrays[name] = f"{value.dtype} array of shape {tuple(value.shape)}"
+        elif isinstance(value, np.ndarray):
+            stored[name] = {"kernel": value.tolist()}
+        elif name not in ARRAYS:
+            stored[name] = _as_json(value)
+    found = {"format": FORMAT, "version": VERSION, "settings": stored}
+    return found | {"not_stored": arrays} if arrays else found
+
+
+def identifying(settings: Settings) -> Document:
+    """What tells one job from another. It is as it was in the first version that could hold it,
+    so that the work of an earlier release is still known."""
+    found = document(settings)
+    if settings.repair or not settings.refines:
+        del found["settings"]["repair"]
+        found["version"] = 2
+    if not settings.refines:
+        del found["settings"]["refine"], found["settings"]["refinement"]
+        found["version"] = 1
+    return found
+
+
+def provenance(outcome: Outcome) -> Document:
+    run: dict[str, Any] = {
+        "software": f"napari-gcd {importlib.metadata.version('napari-gcd')}",
+        "solver": outcome.settings.solver,
+        "device": outcome.device,
+        "iterations": int(outcome.iterations),
+        "converged": bool(outcome.converged),
+    }
+    if outcome.checks:
+        run["noise"] = _as_json(outcome.checks)
+    if outcome.tallies:
+        run["repaired"] = [tally.repaired for tally in outcome.tallies]
+        run["saturated"] = [tally.saturated for tally in outcome.tallies]
+    return document(outcome.settings) | {"run": run}
+
+
+def reconstruction(outcome: Outcome, geometry: Scanner) -> Document:
+    """The provenance of a reconstruction. Its beta is no denoiser's, so it has a key of its own."""
+    found = provenance(outcome)
+    scanner = {name: np.asarray(value).tolist() for name, value in vars(geometry).items()}
+    stored = {name: value for name, value in found.pop("settings").items() if name in OPTIONS}
+    found["run"]["solver"] = ADU
+    return found | {"reconstruction": {type(geometry).__name__: scanner, "options": stored}}
+
+
+def read(path: Path) -> Document:
+    """The document in a file, in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+    with path.open("rb") as file:
+        text = file.read(_LARGEST_FILE)
+    try:
+        found = json.loads(text, object_pairs_hook=_without_repeats)
+    except ValueError as error:
+        raise ValueError(
+            f"{path} is not valid JSON ({error}). Mend it, or save the settings again."
+        ) from None
+    if not isinstance(found, dict):
+        raise ValueError(f"{path} holds no settings. Choose a file that napari-gcd saved.")
+    return found
+
+
+def options_in(found: Document, origin: str) -> dict[str, Any]:
+    """The checked options of a document. Errors start with `origin`."""
+    try:
+        version = checks.integer("version", found.get("version", 1), 1)
+        if version > VERSION:
+            raise ValueError(
+                f"it has format version {version}, and this napari-gcd reads up to version "
+                f"{VERSION}. Upgrade napari-gcd."
+            )
+        checks.choice("format", found.get("format", FORMAT), [FORMAT])
+        if "reconstruction" in found:
+            raise ValueError("it is a reconstruction, whose settings are not those of denoise.")
+        for key in found:
+            if key not in _KEYS:
+                advice = ' Options go inside "settings".' if key in DEFAULTS else ""
+                raise ValueError(f"unknown key {key!r}.{advice or checks.hint(key, _KEYS)}")
+        if not isinstance(found.get("settings"), dict):
+            raise ValueError('it needs a "settings" object. Choose a file that napari-gcd saved.')
+        options = dict(found["settings"])
+        if version == 1:  # it had no second stage
+            options.setdefault("refine", False)
+        if isinstance(psf := options.get("psf"), dict) and list(psf) == ["kernel"]:
+            options["psf"] = checks.real_array("psf", psf["kernel"])
+        settings = Settings.of(options)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{origin}: {error}") from None
+    checked = {name: getattr(settings, name) for name in options}
+    return checked | ({"refinement": _as_json(settings.refinement)} if settings.refinement else {})
+
+
+def caveat(found: Document) -> str:
+    """What a user of this document must know about the arrays that it lacks, if any."""
+    names = " and ".join(found.get("not_stored") or ())
+    return (
+        names and f"These settings were used with {names}, which they do not hold. Add that again."
+    )
+
+
+def as_python(settings: Settings, image: str = "image", **arrays: str) -> str:
+    """A call that reproduces a result. `image` and `arrays` are the expressions for its arrays."""
+    lines, imports = [image], "from napari_gcd import denoise\n\n"
+    for name, default in DEFAULTS.items():
+        value = getattr(settings, name)
+        if name in arrays:
+            lines.append(f"{name}={arrays[name]}")
+        elif isinstance(value, np.ndarray):
+            lines.append(f"{name}=np.array({value.tolist()})")
+            imports = f"import numpy as np\n{imports}"
+        elif value != default:
+            lines.append(f"{name}={_as_json(value) if name == 'refinement' else value!r}")
+    return f"{imports}result = denoise(\n{''.join(f'    {line},{chr(10)}' for line in lines)})\n"
+
+
+def _as_json(value: Any) -> Any:
+    if hasattr(value, "_asdict"):
+        found = {name: _as_json(item) for name, item in value._asdict().items()}
+        if isinstance(value, Refinement):  # what version 2 lacked is left out where it is not used
+            unused = Refinement._field_defaults.items()
+            return {k: v for k, v in found.items() if (k, getattr(value, k)) not in unused}
+        return found
+    return list(map(_as_json, value)) if isinstance(value, tuple) else value
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    keys = [key for key, _ in pairs]
+    if repeated := [key for key in keys if keys.count(key) > 1]:
+        raise ValueError(f"the key {repeated[0]!r} appears twice")
+    return dict(pairs)
+
+
+def _laid_out(value: Any, indent: str = "") -> str:
+    """JSON with one key to a line, and each list on its key's line."""
+    if not isinstance(value, dict):
+        return json.dumps(value)
+    inner = indent + "  "
+    lines = [f"{inner}{json.dumps(key)}: {_laid_out(item, inner)}" for key, item in value.items()]
+    return "{\n" + ",\n".join(lines) + f"\n{indent}}}"

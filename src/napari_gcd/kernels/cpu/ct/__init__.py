@@ -1,0 +1,1 @@
+"""The CT projector and its adjoint."""

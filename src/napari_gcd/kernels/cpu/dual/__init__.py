@@ -1,0 +1,1 @@
+"""Kernels of the dual method, which updates one variable for each pair of neighbours."""

@@ -1,0 +1,92 @@
+"""The dual variables on the CPU."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from napari_gcd.kernels.cpu import threads, wavefront
+from napari_gcd.kernels.cpu.dual import dual_sweep, parity_layout
+from napari_gcd.kernels.jit import Fixed, aligned
+from napari_gcd.model.problem import Problem
+
+
+class Duals:
+    _arena: np.ndarray
+    _state: dual_sweep.State
+
+    def __init__(
+        self,
+        problem: Problem,
+        momentum: bool,
+        anchor: np.ndarray | None,
+        floor: float,
+        damping: float,
+        earlier: "Duals | None",
+    ) -> None:
+        dtype, offsets = problem.y.dtype, problem.stencil.offsets
+        grid = parity_layout.Grid.of(problem.y.shape)
+        size = (1 + len(offsets) * (1 + momentum)) * grid.size
+        if earlier is not None and earlier._arena.size == size:
+            arena = earlier._arena
+        else:
+            arena = aligned(size, dtype)  # one block is faulted in sooner
+            parity_layout.fence(grid, arena)
+        x, v, lead = np.split(arena, [grid.size, (1 + len(offsets)) * grid.size])
+        if earlier is not None and arena is not earlier._arena:
+            v[:] = earlier._state.v
+
+        def laid_out(image: np.ndarray | None) -> np.ndarray | None:
+            if image is None:
+                return None
+            out = aligned(grid.size, dtype)
+            parity_layout.split(grid, image, out)
+            return out
+
+        self._arena = arena
+        self._state = dual_sweep.State(
+            grid,
+            problem.y,
+            laid_out(problem.weights),
+            laid_out(problem.kappa),
+            laid_out(anchor),
+            x,
+            v,
+            lead if momentum else None,
+            Fixed(tuple(map(tuple, offsets.tolist()))),
+            tuple(problem.stencil.inverse_distance.tolist()),
+            2.0 * problem.beta,
+            problem.psi,
+            problem.isotropic,
+            damping,
+            floor,
+            problem.bounded,
+            problem.box,
+        )
+        self._work = problem.y.size * (len(offsets) + 1)
+        if earlier is not None:
+            self.restart()
+
+    padding = staticmethod(parity_layout.padding)
+
+    def sweep(self, momenta: Sequence[float]) -> None:
+        state = self._state
+        row_bytes = (self._arena.nbytes + state.y.nbytes) // state.grid.rows
+
+        def sweep(piece: wavefront.Piece, some: np.ndarray) -> None:
+            dual_sweep.sweep(piece, some, state)
+
+        wavefront.run(sweep, momenta, state.grid.shape, row_bytes, self._work)
+
+    def restart(self) -> None:
+        np.copyto(self._state.start, self._state.v)
+
+    def move_anchor(self) -> None:
+        np.clip(self._state.x, *self._state.box, out=self._state.anchor)
+
+    def image(self, out: np.ndarray) -> None:
+        parity_layout.join(self._state.grid, self._state.x, self._state.box, out)
+
+    def gap(self) -> float:
+        sums = np.empty(self._state.grid.rows)
+        threads.split(dual_sweep.gap_rows, sums.size, self._work, self._state, sums)
+        return float(sums.sum())

@@ -1,0 +1,1 @@
+"""Kernels of the second stage: the Wiener filter on patches, and the recovery of spots."""
