@@ -37,28 +37,30 @@ def sqs(
     y: np.ndarray, beta: float, curvature: Curvature, bounds: tuple[float, float], momentum: bool
 ) -> Iterator[np.ndarray]:
     """Separable quadratic surrogates, with Nesterov's acceleration or without."""
-    x = lead = y.clip(*bounds)
+    x = extrapolated = y.clip(*bounds)
     for k in itertools.count():
-        gradient, bend, _ = parabolas(lead, y, beta, curvature)
-        before, x = x, (lead - gradient / (1 + 2 * bend)).clip(*bounds)
-        lead = x + momentum * k / (k + 3) * (x - before)
+        gradient, bend, _ = parabolas(extrapolated, y, beta, curvature)
+        before, x = x, (extrapolated - gradient / (1 + 2 * bend)).clip(*bounds)
+        extrapolated = x + momentum * k / (k + 3) * (x - before)
         yield x
 
 
 def chambolle_pock(y: np.ndarray, beta: float, bounds: tuple[float, float]) -> Iterator[np.ndarray]:
     """Their accelerated Algorithm 2, for anisotropic TV with 8 neighbours."""
-    x = lead = y.clip(*bounds)
+    x = extrapolated = y.clip(*bounds)
     duals = [np.zeros_like(y[here]) for here, _ in pairs(2)]
     tau, sigma = 1.0, 1 / 12  # the norm of the differences, squared, is at most 12
     while True:
         flow = np.zeros_like(y)
         for v, (here, there) in zip(duals, pairs(2), strict=True):
-            np.clip(v + sigma * (lead[here] - lead[there]), -2 * beta, 2 * beta, out=v)
+            np.clip(
+                v + sigma * (extrapolated[here] - extrapolated[there]), -2 * beta, 2 * beta, out=v
+            )
             flow[here] += v
             flow[there] -= v
         before, x = x, ((x + tau * (y - flow)) / (1 + tau)).clip(*bounds)
         theta = (1 + tau) ** -0.5
-        tau, sigma, lead = tau * theta, sigma / theta, x + theta * (x - before)
+        tau, sigma, extrapolated = tau * theta, sigma / theta, x + theta * (x - before)
         yield x
 
 

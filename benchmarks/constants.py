@@ -48,8 +48,8 @@ def deblurring() -> list[float]:
     """Return the gains over blurred, noisy photographs and micrographs."""
     pictures = skimage.data.camera(), skimage.data.coins(), skimage.data.immunohistochemistry()
     found = []
-    for picture in pictures:
-        clean = np.atleast_3d(picture)[100:292, 100:292, 0].astype(np.float32)
+    for image_file in pictures:
+        clean = np.atleast_3d(image_file)[100:292, 100:292, 0].astype(np.float32)
         for width, sigma in (1, 2), (2, 2), (2, 8):
             y = noisy(subjects.blur(clean, width), sigma)
             found.append(20 * np.log10(rmsd(y, clean) / rmsd(ladder.quietly(y, psf=width), clean)))
@@ -59,9 +59,9 @@ def deblurring() -> list[float]:
 def quick_sigma() -> list[float]:
     """Return minus the errors of the quick estimate of sigma, on textures with little noise."""
     found = []
-    for picture in skimage.data.grass(), skimage.data.gravel(), skimage.data.brick():
+    for image_file in skimage.data.grass(), skimage.data.gravel(), skimage.data.brick():
         for sigma in 2, 5, 10:
-            scale = estimate_scale(noisy(picture.astype(np.float32), sigma)[:, None], 1.0)
+            scale = estimate_scale(noisy(image_file.astype(np.float32), sigma)[:, None], 1.0)
             found.append(-abs(20 * np.log10(scale.noise / scale.texture / sigma)))
     return found
 
@@ -74,8 +74,10 @@ class Constant(NamedTuple):
 
 
 CONSTANTS = [
-    Constant("noise.tolerances", "LEVEL", denoising, np.power),  # a ratio, which must stay above 1
-    Constant("noise.tolerances", "ALIKE", denoising, np.power),
+    Constant(
+        "noise.tolerances", "SAME_RATIO", denoising, np.power
+    ),  # a ratio, which must stay above 1
+    Constant("noise.tolerances", "SIMILAR_RATIO", denoising, np.power),
     Constant("noise.spectrum", "_DEEP", denoising),
     Constant("noise.spectrum", "_STEEP", denoising),
     Constant("noise.residual", "_EXPLAINED", denoising),

@@ -48,7 +48,7 @@ def phantom(side: int) -> np.ndarray:
 
 
 def adu(scan: Scan, settings: Any) -> Iterator[np.ndarray]:
-    reconstruction = run.Reconstruction(scan, settings.but(tol=0))
+    reconstruction = run.Reconstruction(scan, settings.replace(tol=0))
     while True:
         reconstruction.step()
         yield reconstruction.image()
@@ -63,7 +63,7 @@ def os_sqs(scan: Scan, settings: Any, subsets: int) -> Iterator[np.ndarray]:
         cpu.Projector(scan.beam._replace(angles=scan.beam.angles[n::subsets]), y.dtype)
         for n in range(subsets)
     ]
-    x = lead = scan.direct(cpu).clip(0)[:, 0]
+    x = extrapolated = scan.initial_image(cpu).clip(0)[:, 0]
     moves = [
         (move, 1 / np.hypot(*move)) for move in itertools.product((-1, 0, 1), repeat=2) if any(move)
     ]
@@ -73,27 +73,27 @@ def os_sqs(scan: Scan, settings: Any, subsets: int) -> Iterator[np.ndarray]:
     order, t = sorted(range(subsets), key=lambda n: f"{n:08b}"[::-1]), 1.0
     while True:
         for n in order:
-            residual = w[n::subsets] * (parts[n].forward(lead) - y[n::subsets])
+            residual = w[n::subsets] * (parts[n].forward(extrapolated) - y[n::subsets])
             gradient, padded = (
                 subsets * parts[n].adjoint(residual)[:, 0],
-                np.pad(lead, 1, constant_values=np.nan),
+                np.pad(extrapolated, 1, constant_values=np.nan),
             )
             for (a, b), coupling in moves:
-                differences = np.nan_to_num(lead - padded[1 + a :, 1 + b :][:SIDE, :SIDE])
+                differences = np.nan_to_num(extrapolated - padded[1 + a :, 1 + b :][:SIDE, :SIDE])
                 gradient += 2 * beta * coupling * differences.clip(-delta, delta)
-            before, x = x, (lead - gradient / diagonal).clip(0).astype(y.dtype)
+            before, x = x, (extrapolated - gradient / diagonal).clip(0).astype(y.dtype)
             last, t = t, (1 + (1 + 4 * t * t) ** 0.5) / 2
-            lead = x + (last - 1) / t * (x - before)
+            extrapolated = x + (last - 1) / t * (x - before)
         yield x
 
 
 def convergence(scan: Scan, device: str) -> Iterator[tuple[Any, ...]]:
     settings = strength.choose(scan, settings_for(scan, {"neighbors": 8, "device": device}))
     best = run.finish(
-        run.Reconstruction(scan, settings.but(tol=0, max_iterations=300, device="cpu"))
+        run.Reconstruction(scan, settings.replace(tol=0, max_iterations=300, device="cpu"))
     )
     methods = {f"OS-SQS, {n} subsets": os_sqs(scan.loaded(), settings, n) for n in (12, 6)}
-    for name, iterates in ({"ADU": adu(scan, settings.but(device="cpu"))} | methods).items():
+    for name, iterates in ({"ADU": adu(scan, settings.replace(device="cpu"))} | methods).items():
         errors = np.array(
             [rmsd(x, best) / best.max() for x in itertools.islice(iterates, MOST_PASSES)]
         )
@@ -130,7 +130,7 @@ def quality(
         seconds = race(lambda: results.append(call()), repeats=repeats)[0]
         return name, f"{seconds:.2f}", f"{max(psnr(each, x) for each in upright(results[-1])):.2f}"
 
-    yield row("filtered backprojection", lambda: scan.loaded().direct(cpu)[:, 0])
+    yield row("filtered backprojection", lambda: scan.loaded().initial_image(cpu)[:, 0])
     if importlib.util.find_spec("astra"):
         yield row("ASTRA's SIRT, 300 iterations", lambda: sirt(y, geometry.angles), 1)
     if importlib.util.find_spec("svmbir"):

@@ -70,10 +70,12 @@ def denoise(image: Array, beta: PerChannel = None, **options: Any) -> Array:
         from napari_gcd.tiles import lazy
 
         # No block knows the whole count, so it is estimated. Blocks tell what the sample missed.
-        expected = evidence.findings(pipeline.expected, estimated=True)
-        if text := f"{evidence.doubts(pipeline.checks)} {expected}".strip():
+        estimated_counts = evidence.pixel_warnings(pipeline.estimated_counts, estimated=True)
+        if text := f"{evidence.noise_warnings(pipeline.noise_checks)} {estimated_counts}".strip():
             warnings.warn(text, stacklevel=2)
-        told = functools.partial(report, dtype=pipeline.job.image.dtype, findings=not expected)
+        told = functools.partial(
+            report, dtype=pipeline.job.image.dtype, findings=not estimated_counts
+        )
         return _like(image, lazy.denoised(pipeline, told))
     result, outcome = pipeline.run()
     report(outcome, pipeline.job.image.dtype)
@@ -112,7 +114,7 @@ def cost(x: Array, image: Array, beta: PerChannel, **options: Any) -> float:
     x = checks.real_array("x", x)
     if x.shape != job.image.shape:
         raise ValueError(f"x has shape {x.shape}. It must have the image's, {job.image.shape}.")
-    return evaluate(x, choice.choose(job.but(refine=False)).job)
+    return evaluate(x, choice.choose(job.replace(refine=False)).job)
 
 
 class Record:
@@ -197,7 +199,7 @@ def _checked(image: Array, beta: PerChannel, options: dict[str, Any]) -> tuple[A
         return image, settings
     if len(names) > 3 and all(map(kind_of, names)):
         axes, channel_axis = guess_axes(image.shape, names)
-        return image, settings.but(axes=axes, channel_axis=channel_axis)
+        return image, settings.replace(axes=axes, channel_axis=channel_axis)
     if doubt := _doubt(image.shape, names, settings):
         warnings.warn(f"{doubt} Pass channel_axis or axes to say what is meant.", stacklevel=3)
     return image, settings
@@ -227,15 +229,15 @@ def _like(source: Array, result: Array) -> Array:
 def report(outcome: Outcome, dtype: Any = None, *, findings: bool = True) -> None:
     """Warn of all that the user must know about the outcome for an image of `dtype`."""
     for message, kind in (
-        (outcome.findings if findings else "", UserWarning),
+        (outcome.noise_warning if findings else "", UserWarning),
         (
-            outcome.rounding(
+            outcome.rounding_warning(
                 checks.result_dtype(np.dtype(dtype)), "Convert the image to float64 first."
             ),
             UserWarning,
         ),
         (outcome.notice, UserWarning),
-        (outcome.shortfall, ConvergenceWarning),
+        (outcome.convergence_warning, ConvergenceWarning),
     ):
         if message:
             warnings.warn(message, kind, stacklevel=3)

@@ -12,7 +12,7 @@ from napari_gcd.engine.planning import Plan
 from napari_gcd.engine.run import Outcome, Run, Staging, solve
 from napari_gcd.kernels import devices
 from napari_gcd.model.checks import Array
-from napari_gcd.model.evidence import NoiseCheck, Tally
+from napari_gcd.model.evidence import NoiseCheck, PixelCounts
 from napari_gcd.model.job import Job
 from napari_gcd.model.regions import Region
 from napari_gcd.model.settings import Settings
@@ -34,30 +34,34 @@ class Pipeline:
         """
         self.job = Job.of(image, settings, corner, core)
         self.method = planning.method_for(self.job)
-        self.checks: tuple[NoiseCheck, ...] = ()
+        self.noise_checks: tuple[NoiseCheck, ...] = ()
         """Each channel's noise and the check of what is removed, once the strength is chosen."""
-        self.expected: tuple[Tally, ...] = ()
+        self.estimated_counts: tuple[PixelCounts, ...] = ()
         """The repaired and the saturated pixels of each channel, going by its sample."""
 
-    def choose(self, like: Settings | None = None, *, remote: bool = False) -> "Pipeline":
+    def choose(
+        self, match_strength_of: Settings | None = None, *, remote: bool = False
+    ) -> "Pipeline":
         """2. Measure the noise in a sample, and choose all that was left open.
 
         If the rest is `remote`, on a cluster, this machine need not have the GPU that is asked for.
         """
         chosen, wanted = copy.copy(self), self.job.settings.device
-        if not self.job.settings.unchosen and self.job.settings.noise is None:
+        if not self.job.settings.auto_fields and self.job.settings.noise is None:
             device = devices.select("cpu")  # nothing is solved, so no GPU is woken
         else:
             device = self.plan("auto" if remote and wanted != "cpu" else None).device
-        job, checks, chosen.expected = choice.choose(self.job.but(device=device.name), like)
-        chosen.job, chosen.checks = job.but(device=wanted), checks or self.checks
+        job, checks, chosen.estimated_counts = choice.choose(
+            self.job.replace(device=device.name), match_strength_of
+        )
+        chosen.job, chosen.noise_checks = job.replace(device=wanted), checks or self.noise_checks
         device.release()
         return chosen
 
     def plan(self, device: str | None = None) -> Plan:
         """3. Take the device that the settings ask for, or another."""
         found = devices.select(device or self.job.settings.device, self.job.image)
-        return Plan(self.job, self.method, found, checks=self.checks)
+        return Plan(self.job, self.method, found, noise_checks=self.noise_checks)
 
     def run(self, progress: Callable[[float], Any] | None = None) -> tuple[Array, Outcome]:
         """4. Minimise the cost, straight to the end."""

@@ -104,13 +104,13 @@ def nd2(path, pzyxc, microns, names):
         | {"pFluorescentProbe": {"m_sName": name}}
         for n, name in enumerate(names)
     }
-    picture = {"bCalibrated": True, "dCalibration": microns[1]}
-    picture["sPicturePlanes"] = {"uiCount": len(names), "sPlaneNew": planes}
+    image_file = {"bCalibrated": True, "dCalibration": microns[1]}
+    image_file["sPicturePlanes"] = {"uiCount": len(names), "sPlaneNew": planes}
     chunks = {
         b"ND2 FILE SIGNATURE CHUNK NAME01!": b"Ver3.0".ljust(64, b"\0"),
         b"ImageAttributesLV!": _variant("SLxImageAttributes", attributes),
         b"ImageMetadataLV!": _variant("SLxExperiment", loops),
-        b"ImageMetadataSeqLV|0!": _variant("SLxPictureMetadata", picture),
+        b"ImageMetadataSeqLV|0!": _variant("SLxPictureMetadata", image_file),
     }
     for n, frame in enumerate(pzyxc.reshape(positions * depth, -1)):
         chunks[f"ImageDataSeq|{n}!".encode().ljust(4072, b"\0")] = bytes(8) + frame.tobytes()

@@ -250,10 +250,10 @@ def test_the_dock_exports_files(dock, tmp_path, suffix):
     dock.widget.exports.export_file(tmp_path / f"a{suffix}")
     dock.settle()
     assert dock.message.startswith("Saved")
-    picture = formats.read(tmp_path / f"a{suffix}")
-    picture = picture.but(data=picture.data[:]).arranged("ZYX", "")
-    assert np.array_equal(picture.data, np.round(result.data))
-    axes = [axis.in_unit("micrometer") for axis in picture.axes]
-    place = [axis.origin for axis in axes] + picture.direction @ [2 * axis.step for axis in axes]
+    image_file = formats.read(tmp_path / f"a{suffix}")
+    image_file = image_file.replace(data=image_file.data[:]).arranged("ZYX", "")
+    assert np.array_equal(image_file.data, np.round(result.data))
+    axes = [axis.in_unit("micrometer") for axis in image_file.axes]
+    place = [axis.origin for axis in axes] + image_file.direction @ [2 * axis.step for axis in axes]
     assert np.allclose(place, layer.data_to_world((2, 2, 2)), atol=1e-5)
     assert load_settings(tmp_path / f"a{suffix}")["beta"] == dock.controls.beta.value

@@ -20,7 +20,7 @@ from pylibCZIrw import czi
 
 from napari_gcd import cli
 from napari_gcd.files import formats
-from napari_gcd.files.image_file import COLOURS, NAMES, Axis, Picture
+from napari_gcd.files.image_file import COLOURS, NAMES, Axis, ImageFile
 from napari_gcd.widget import reader
 
 Y = np.random.default_rng(0).integers(0, 2000, (11, 12, 16)).astype(np.uint16)
@@ -73,9 +73,9 @@ def test_a_nexus_signal_is_followed_to_its_file(capsys):
         file["dark"] = Y[0]
         file.create_group("entry/data").attrs.update(NX_class="NXdata", signal="counts")
         file["entry/data/counts"] = h5py.ExternalLink("frames.h5", "frames")
-    picture = formats.read(Path("a.nxs"))
-    assert np.array_equal(picture.data[:], Y)
-    assert picture.axis("Z") == Axis("Z", 2, "micrometer")
+    image_file = formats.read(Path("a.nxs"))
+    assert np.array_equal(image_file.data[:], Y)
+    assert image_file.axis("Z") == Axis("Z", 2, "micrometer")
     Path("frames.h5").unlink()
     assert run("a.nxs -o out.tif") == 1
     assert "link to a file that is missing" in capsys.readouterr().err
@@ -86,10 +86,10 @@ def test_czi_planes_go_to_their_places():
         for c, z in np.ndindex(2, 5):
             file.write(Y[5 * c + z, ..., None], plane={"C": c, "Z": z})
         file.write_metadata(scale_x=1e-7, scale_y=1e-7, scale_z=5e-7)
-    picture = formats.read(Path("a.czi"))
-    assert picture.names == "CZYX"
-    assert np.array_equal(picture.data[:], Y[:10].reshape(2, 5, 12, 16))
-    assert picture.axis("Z").step == pytest.approx(0.5)
+    image_file = formats.read(Path("a.czi"))
+    assert image_file.names == "CZYX"
+    assert np.array_equal(image_file.data[:], Y[:10].reshape(2, 5, 12, 16))
+    assert image_file.axis("Z").step == pytest.approx(0.5)
 
 
 def test_a_gzipped_map():
@@ -99,7 +99,7 @@ def test_a_gzipped_map():
 
 
 def test_a_pyramid_is_made_again_from_the_result():
-    formats.write(Path("a.zarr"), Picture(Y, tuple(map(Axis, "ZYX")), native={"levels": 3}))
+    formats.write(Path("a.zarr"), ImageFile(Y, tuple(map(Axis, "ZYX")), native={"levels": 3}))
     assert run("a.zarr -o out.zarr") == 0
     group = zarr.open_group("out.zarr")
     assert np.allclose(group["2"][:], Y.reshape(11, 3, 4, 4, 4).mean((2, 4)))
@@ -138,9 +138,9 @@ def test_an_enhanced_dicom_of_two_kinds_of_frame_is_two_volumes(capsys):
     each.save_as("a.dcm", enforce_file_format=True)
     assert run("a.dcm -o out.tif") == 1
     assert "--series" in capsys.readouterr().err
-    picture = formats.read(Path("a.dcm"), 1)
-    assert np.array_equal(picture.data[:], [Y[n] * (1 + n / 4) - n for n in (9, 7, 5, 3, 1)])
-    assert [axis.step for axis in picture.axes] == [4, 2, 3]
+    image_file = formats.read(Path("a.dcm"), 1)
+    assert np.array_equal(image_file.data[:], [Y[n] * (1 + n / 4) - n for n in (9, 7, 5, 3, 1)])
+    assert [axis.step for axis in image_file.axes] == [4, 2, 3]
 
 
 @pytest.mark.parametrize(
@@ -180,15 +180,15 @@ def test_czi_scenes_are_series_of_tiles_put_together_and_red_comes_first():
 def test_each_nd2_position_is_a_series():
     data = Y.ravel()[: 2 * 3 * 6 * 8 * 3].reshape(2, 3, 6, 8, 3)
     instruments.nd2("a.nd2", data, (0.5, 0.2), ["GFP", "a/b", "DAPI"])
-    picture = formats.read(Path("a.nd2"), 1)
-    assert picture.names == "ZCYX"
-    assert np.array_equal(picture.data[:], data[1].transpose(0, 3, 1, 2))
-    assert [axis.step for axis in picture.axes] == [0.5, None, 0.2, 0.2]
-    assert picture.described[NAMES] == ["GFP", "a/b", "DAPI"]
+    image_file = formats.read(Path("a.nd2"), 1)
+    assert image_file.names == "ZCYX"
+    assert np.array_equal(image_file.data[:], data[1].transpose(0, 3, 1, 2))
+    assert [axis.step for axis in image_file.axes] == [0.5, None, 0.2, 0.2]
+    assert image_file.metadata[NAMES] == ["GFP", "a/b", "DAPI"]
     instruments.nd2("colour.nd2", data, (0.5, 0.2), ["camera"])
-    picture = formats.read(Path("colour.nd2"), 0)
-    assert picture.names == "ZYXS"
-    assert np.array_equal(picture.data[:], data[0, ..., ::-1])
+    image_file = formats.read(Path("colour.nd2"), 0)
+    assert image_file.names == "ZYXS"
+    assert np.array_equal(image_file.data[:], data[0, ..., ::-1])
 
 
 def test_a_lif_scan_in_x_and_z_is_a_stack_of_rows_in_a_tiff():
@@ -200,16 +200,16 @@ def test_a_lif_scan_in_x_and_z_is_a_stack_of_rows_in_a_tiff():
     assert written.names == "CZYX"
     assert np.array_equal(written.data[:, :, 0], xz)
     assert written.axis("Z").step == written.axis("X").step == pytest.approx(0.2)
-    assert written.described[COLOURS] == ["00FF00", "FF0000"]
+    assert written.metadata[COLOURS] == ["00FF00", "FF0000"]
 
 
 def test_an_lsm_has_channels_whatever_its_tags_say_and_no_thumbnails():
     data = Y[:6].astype(np.uint8).reshape(2, 3, 12, 16)
     instruments.lsm("a.lsm", data, (1e-6, 2e-7, 2e-7))
-    picture = formats.read(Path("a.lsm"))
-    assert picture.names == "ZCYX"
-    assert np.array_equal(picture.data[:], data)
-    assert picture.axis("X").step == pytest.approx(0.2)
+    image_file = formats.read(Path("a.lsm"))
+    assert image_file.names == "ZCYX"
+    assert np.array_equal(image_file.data[:], data)
+    assert image_file.axis("X").step == pytest.approx(0.2)
 
 
 def test_an_imaris_volume_loses_its_padding_and_is_viewed_by_channel():
@@ -229,7 +229,7 @@ def test_each_micro_manager_position_gets_its_own_output():
     for position, expected in enumerate(data):
         written = formats.read(Path(f"out/a_MMStack_Pos{position}.ome.tif"))
         assert np.array_equal(written.data[:], expected)
-        assert (written.axis("Z").step, written.described[NAMES]) == (5, ["DAPI"])
+        assert (written.axis("Z").step, written.metadata[NAMES]) == (5, ["DAPI"])
 
 
 def test_an_image_within_a_matlab_structure():
@@ -264,9 +264,9 @@ def test_ome_xml_that_breaks_its_schema_in_harmless_ways(schema):
     inside = '<Channel ID="1" Name="a" Color="4278190335" EmissionWavelength="0"/><TiffData/><Own/>'
     xml = instruments.ome_xml(pixels, inside, schema=schema)
     tifffile.imwrite("a.ome.tif", Y, description=xml, metadata=None)
-    picture = formats.read(Path("a.ome.tif"))
-    assert picture.axes == (Axis("Z"), Axis("Y", 500, "nanometer"), Axis("X", 0.5, "micrometer"))
-    assert picture.described == {NAMES: ["a"], COLOURS: ["FF0000"]}
+    image_file = formats.read(Path("a.ome.tif"))
+    assert image_file.axes == (Axis("Z"), Axis("Y", 500, "nanometer"), Axis("X", 0.5, "micrometer"))
+    assert image_file.metadata == {NAMES: ["a"], COLOURS: ["FF0000"]}
 
 
 def dicom_slices(count=4, **changes):
@@ -353,9 +353,9 @@ def test_a_set_of_tiffs_is_described_by_its_companion():
             metadata=None,
             description=instruments.pointer("a.companion.ome", z),
         )
-    picture = formats.read(Path("in/1.ome.tif"))
-    assert np.array_equal(picture.data[:], Y[:3])
-    assert picture.axis("Z").step == 2
+    image_file = formats.read(Path("in/1.ome.tif"))
+    assert np.array_equal(image_file.data[:], Y[:3])
+    assert image_file.axis("Z").step == 2
 
 
 @pytest.mark.parametrize("output", ["out.nii", "out.zarr"])
@@ -363,7 +363,7 @@ def test_slices_of_unknown_thickness_are_never_given_a_false_one(output, capsys)
     for name in ("rec0", "rec1", "rec2", "rec_preview"):
         formats.write(
             Path(f"in/{name}.tif"),
-            Picture(Y[0], (Axis("Y", 5, "micrometer"), Axis("X", 5, "micrometer"))),
+            ImageFile(Y[0], (Axis("Y", 5, "micrometer"), Axis("X", 5, "micrometer"))),
         )
     assert run(f"in --stack -o {output}") == 0
     assert re.search("(?s)no pixel size along Z.*rec_preview.tif", capsys.readouterr().err)
@@ -373,7 +373,7 @@ def test_slices_of_unknown_thickness_are_never_given_a_false_one(output, capsys)
 def test_an_mrc_keeps_channels_apart_from_time():
     formats.write(
         Path("a.mrc"),
-        Picture(
+        ImageFile(
             Y[:2], (Axis("C"), Axis("Z", 3.0), Axis("X", 2.0)), provenance={"format": "napari-gcd"}
         ),
     )

@@ -11,13 +11,13 @@ from ome_zarr_models import v05
 
 from napari_gcd import cli
 from napari_gcd.files import formats
-from napari_gcd.files.image_file import COLOURS, NAMES, Axis, Picture
+from napari_gcd.files.image_file import COLOURS, NAMES, Axis, ImageFile
 from napari_gcd.widget import reader
 
 Y = np.random.default_rng(0).normal(size=(2, 5, 12, 16)).astype(np.float32)
 SPACE = tuple(map(Axis, "ZYX", (2.0, 0.5, 0.25), ["millimeter"] * 3, (7.0, 8.0, 9.0)))
-CHANNELS = Picture(
-    Y, (Axis("C"), *SPACE), described={NAMES: ["a", "b"], COLOURS: ["00FF00", "FF00FF"]}
+CHANNELS = ImageFile(
+    Y, (Axis("C"), *SPACE), metadata={NAMES: ["a", "b"], COLOURS: ["00FF00", "FF00FF"]}
 )
 
 
@@ -32,7 +32,7 @@ def run(line):
 
 @pytest.mark.parametrize(("name", "per_mm"), [("a.nii.gz", 1), ("a.mrc", 1e7)])
 def test_simpleitk_reads_a_volume(name, per_mm):
-    formats.write(Path(name), Picture(Y[0], SPACE))
+    formats.write(Path(name), ImageFile(Y[0], SPACE))
     image = SimpleITK.ReadImage(name)
     assert np.array_equal(SimpleITK.GetArrayFromImage(image), Y[0])
     assert np.divide(image.GetSpacing(), per_mm) == pytest.approx([0.25, 0.5, 2])
@@ -48,7 +48,7 @@ def test_ome_types_reads_the_whole_of_an_ome_tiff():
 
 
 def test_a_pyramid_meets_the_ome_zarr_specification():
-    formats.write(Path("a.zarr"), CHANNELS.but(native={"levels": 2}))
+    formats.write(Path("a.zarr"), CHANNELS.replace(native={"levels": 2}))
     ome = v05.Image.from_zarr(zarr.open_group("a.zarr", mode="r")).ome_attributes
     steps = [level.coordinateTransformations[0].scale for level in ome.multiscales[0].datasets]
     assert np.array_equal(steps, [[1, 2, 0.5, 0.25], [1, 2, 1, 0.5]])
@@ -65,7 +65,7 @@ def plate():
         root.create_group(well, attributes={"ome": ome})
     images = dict(zip(["A/1/0", "A/2/0", "A/2/1"], Y[0], strict=False))
     for name, data in images.items():
-        formats.write(Path("p.zarr", name), Picture(data, SPACE[1:]))
+        formats.write(Path("p.zarr", name), ImageFile(data, SPACE[1:]))
     return images
 
 

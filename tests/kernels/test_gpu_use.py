@@ -106,7 +106,7 @@ def test_a_block_too_large_for_the_gpu_is_cut_again_and_stays_exact(stand_in, mo
     monkeypatch.setattr(tiling, "_GRAINS", {2: 16})
     monkeypatch.setattr(devices.select("cuda").kernels, "free_bytes", lambda: 4.5 * y.nbytes)
     whole = slice(0, 24), slice(0, 150)
-    result, outcome = solving.solve_block(y, Settings(device="cuda", **options), whole, whole)
+    result, outcome = solving.solve_tile(y, Settings(device="cuda", **options), whole, whole)
     assert (outcome.settings.solver, outcome.settings.momentum, outcome.notice) == (
         "dual",
         True,

@@ -20,8 +20,8 @@ def divide(numbers, divisor, out):
 @jit.kernel
 def scale(x, first, last, factor, halve):
     for at in jit.loop(first, last, jit.LANES):
-        values = factor * jit.read(x, at, last)
-        jit.write(x, at, last, values / 2 if halve else values)
+        values = factor * jit.masked_load(x, at, last)
+        jit.masked_store(x, at, last, values / 2 if halve else values)
 
 
 def test_integers_divide_as_in_python():

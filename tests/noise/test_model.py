@@ -104,7 +104,7 @@ def test_noise_passes_the_check_and_the_subject_does_not(rng):
 def test_a_few_faults_do_not_fail_the_check(rng):
     y = subjects.camera(100 * SUBJECTS["cells"], rng)[0]
     y[50:52, 50:52] += 3000
-    assert not run(y)[1].checks[0].fell_back
+    assert not run(y)[1].noise_checks[0].fell_back
 
 
 def test_a_model_that_fails_the_check_gives_way_to_a_cautious_one(monkeypatch, rng):
@@ -126,10 +126,10 @@ def test_a_model_that_fails_the_check_gives_way_to_a_cautious_one(monkeypatch, r
 @pytest.mark.parametrize("options", [{}, {"refine": False}, {"psf": 1.0}, {"data_fit": "huber"}])
 def test_every_automatic_job_is_checked(options, rng):
     y = 100 * SUBJECTS["camera"][:96, :96] + rng.normal(0, 5, (96, 96))
-    (check,) = run(y, **options)[1].checks
+    (check,) = run(y, **options)[1].noise_checks
     assert check.residual.passed and not check.fell_back
     assert check.sigma == pytest.approx(5, rel=0.1) and 3 < check.residual.removed < 5.5
-    assert not run(y, beta=1, **options)[1].checks
+    assert not run(y, beta=1, **options)[1].noise_checks
 
 
 @pytest.mark.parametrize("suffix", [".ome.tif", ".ome.zarr", ".nii.gz", ".mrc"])
@@ -139,8 +139,8 @@ def test_exports_keep_the_figures(tmp_path, suffix, rng):
     out = tmp_path / f"b{suffix}"
     assert cli.main(["denoise", str(tmp_path / "a.tif"), "-o", str(out)]) == 0
     recorded, (result, outcome) = formats.read(out).provenance["run"], run(y)
-    assert recorded["noise"][0]["residual"] == outcome.checks[0].residual._asdict()
-    assert recorded["repaired"] == [outcome.tallies[0].repaired] != [0]
+    assert recorded["noise"][0]["residual"] == outcome.noise_checks[0].residual._asdict()
+    assert recorded["repaired"] == [outcome.pixel_counts[0].repaired] != [0]
     assert load_settings(out)["refinement"]
     assert np.array_equal(ladder.quietly(y, **json.loads(json.dumps(load_settings(out)))), result)
 
@@ -151,8 +151,8 @@ def test_exports_keep_the_figures(tmp_path, suffix, rng):
 def test_a_sample_has_the_last_word(rng):
     y = 100 * SUBJECTS["camera"][:128, :128] + rng.normal(0, 8, (128, 128))
     outcomes = [run(y, noise=rng.normal(0, sigma, (64, 64)))[1] for sigma in (2, 8, 12)]
-    assert [each.checks[0].sigma for each in outcomes] == pytest.approx([2, 8, 12], rel=0.15)
-    assert not any(each.tallies[0].repaired for each in outcomes)
+    assert [each.noise_checks[0].sigma for each in outcomes] == pytest.approx([2, 8, 12], rel=0.15)
+    assert not any(each.pixel_counts[0].repaired for each in outcomes)
 
 
 def test_a_sample_tells_noise_from_a_texture_that_looks_the_same(rng):
@@ -174,7 +174,7 @@ def test_dark_frames_leave_the_shot_noise_to_the_image(name, shape, rng):
 
 def test_each_channel_takes_its_own_part_of_a_sample(rng):
     y, sample = (rng.normal(0, [2, 20], (side, side, 2)) for side in (64, 40))
-    checks = run(y, channel_axis=-1, noise=sample)[1].checks
+    checks = run(y, channel_axis=-1, noise=sample)[1].noise_checks
     assert [check.sigma for check in checks] == pytest.approx([2, 20], rel=0.1)
 
 

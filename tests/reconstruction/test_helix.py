@@ -11,7 +11,7 @@ from napari_gcd import ConeBeam, cli, project, reconstruct
 from napari_gcd.files import formats
 from napari_gcd.kernels import cpu
 from napari_gcd.reconstruction.center import find_center
-from napari_gcd.reconstruction.helix import counted_on
+from napari_gcd.reconstruction.helix import unwrap_angles
 from napari_gcd.reconstruction.scan import Scan
 
 ANGLES, COLUMNS, CENTER, PHOTONS = turn(100, 5 * np.pi), 40, 20.3, 20_000
@@ -35,7 +35,7 @@ def test_the_slices_between_the_ends_are_the_subject(rows, pitch):
     assert len(volume) == rows + round(abs(pitch) * 2.475)
     assert project(volume, geometry).shape == y.shape
     x, inner = subject(len(volume), COLUMNS), slice(1 + abs(pitch) // 2, -1 - abs(pitch) // 2)
-    start = Scan.of(y, geometry, weights).loaded().direct(cpu)
+    start = Scan.of(y, geometry, weights).loaded().initial_image(cpu)
     assert rmsd(start[inner], x[inner]) < 0.05 * x.max()
     assert rmsd(volume[inner], x[inner]) < 0.02 * x.max()
     assert find_center(Scan.of(y, helix(pitch, center=None), None)) == pytest.approx(
@@ -50,10 +50,10 @@ def test_the_command_writes_only_slices_that_are_right(tmp_path, capsys):
     words += ["--source-distance", "40", "--detector-distance", "40", "-o"]
     assert cli.main([*words, str(tmp_path / "v.tif"), "--pitch", "-4"]) == 0
     assert not capsys.readouterr().err
-    picture = formats.read(tmp_path / "v.tif")
-    volume, x = picture.data[:], subject(20, COLUMNS)
+    image_file = formats.read(tmp_path / "v.tif")
+    volume, x = image_file.data[:], subject(20, COLUMNS)
     assert max(map(rmsd, volume, x)) < 0.025 * x.max() and volume.shape == x.shape
-    assert picture.provenance["reconstruction"]["ConeBeam"]["pitch"] == -4
+    assert image_file.provenance["reconstruction"]["ConeBeam"]["pitch"] == -4
     cli.main([*words, str(tmp_path / "w.tif"), "--pitch", "4", "--max-iterations", "1"])
     assert "other sign" in capsys.readouterr().err
 
@@ -77,13 +77,13 @@ def test_a_helix_that_does_not_fit_is_warned_of(geometry, words):
 
 def test_only_angles_that_start_again_are_unwrapped(rng):
     for angles in (ANGLES, -ANGLES):
-        np.testing.assert_allclose(counted_on(angles % (2 * np.pi)), angles, atol=1e-12)
+        np.testing.assert_allclose(unwrap_angles(angles % (2 * np.pi)), angles, atol=1e-12)
     for angles in (
         np.delete(ANGLES, range(30, 55)),
         rng.permutation(ANGLES),
         rng.permutation(ANGLES[:40]),
     ):
-        assert np.array_equal(counted_on(angles), angles)
+        assert np.array_equal(unwrap_angles(angles), angles)
 
 
 def test_the_axis_of_a_circle_that_is_scanned_three_times_is_found():

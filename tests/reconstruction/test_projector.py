@@ -36,11 +36,11 @@ def test_the_adjoint_is_the_transpose_on_any_number_of_threads(case, rng, monkey
         forward = projector.forward(x)
         assert np.vdot(forward, r) == pytest.approx(np.vdot(x, projector.adjoint(r)), rel=1e-12)
         np.testing.assert_allclose(forward, first := forward if first is None else first)
-    for view, overlaps in enumerate(np.broadcast_to(projector.overlaps(), beam.shape)):
+    for view, majorizer in enumerate(np.broadcast_to(projector.majorizer(), beam.shape)):
         lit = np.zeros(beam.shape)
         lit[view] = 1
         np.testing.assert_allclose(
-            overlaps, projector.forward(projector.adjoint(lit))[view], atol=1e-9
+            majorizer, projector.forward(projector.adjoint(lit))[view], atol=1e-9
         )
 
 
@@ -88,7 +88,7 @@ def test_it_agrees_with_radon():
 def test_filtered_backprojection_gives_the_subject(geometry, known):
     y = scan(geometry.angles, 64, 9, **known).astype("f4")
     y[::7, :, 20], y[5] = np.nan, np.nan
-    error = (Scan.of(y, geometry, None).loaded().direct(cpu) - (x := subject(9, 64)))[3:6]
+    error = (Scan.of(y, geometry, None).loaded().initial_image(cpu) - (x := subject(9, 64)))[3:6]
     assert np.std(error) < 0.04 * x.max() and abs(np.mean(error)) < 0.004 * x.max()
 
 

@@ -82,10 +82,10 @@ def command(*words):
 def test_a_raw_scan_becomes_its_subject(written, tmp_path):
     out = tmp_path / "v.ome.zarr"
     assert command(*written(tmp_path), "-o", out) == 0
-    picture = formats.read(out)
-    assert_is_the_subject(picture.data[:])
-    assert (picture.axis("X").step or 1) == (2.5 if written is nexus else 1)
-    recorded = picture.provenance["reconstruction"]
+    image_file = formats.read(out)
+    assert_is_the_subject(image_file.data[:])
+    assert (image_file.axis("X").step or 1) == (2.5 if written is nexus else 1)
+    recorded = image_file.provenance["reconstruction"]
     assert recorded["ParallelBeam"]["center"] == pytest.approx(CENTER, abs=0.2)
     with pytest.raises(ValueError, match="reconstruction"):
         load_settings(out)

@@ -181,11 +181,14 @@ def test_an_export_gives_the_same_pixels_again(tmp_path, suffix):
     out = tmp_path / f"b{suffix}"
     tifffile.imwrite(tmp_path / "a.tif", y := scipy.ndimage.shift(Y, 0.5, order=1, mode="nearest"))
     assert cli.main(["denoise", str(tmp_path / "a.tif"), "-o", str(out)]) == 0
-    picture = formats.read(out)
-    assert (picture.provenance["version"], picture.provenance["settings"]["refine"]) == (3, True)
-    pixels = picture.but(data=picture.data[:]).arranged("YX", "").data
+    image_file = formats.read(out)
+    assert (image_file.provenance["version"], image_file.provenance["settings"]["refine"]) == (
+        3,
+        True,
+    )
+    pixels = image_file.replace(data=image_file.data[:]).arranged("YX", "").data
     assert np.array_equal(denoise(y, **load_settings(out)), pixels)
-    assert np.array_equal(denoise(y, **picture.provenance["settings"]), pixels)
+    assert np.array_equal(denoise(y, **image_file.provenance["settings"]), pixels)
 
 
 def test_the_flags(tmp_path):

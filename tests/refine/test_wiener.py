@@ -59,7 +59,7 @@ def by_the_equations(y, pilot, spec):
 )
 def test_the_kernel_follows_the_equations(shape, sides, corner, dtype):
     y, pilot, spec = scene(shape), scene(shape, 1, sigma=3), one_pass(shape, sides, corner)
-    found = cpu.wiener(y.astype(dtype), pilot.astype(dtype), None, spec)
+    found = cpu.wiener_filter(y.astype(dtype), pilot.astype(dtype), None, spec)
     np.testing.assert_allclose(found, by_the_equations(y, pilot, spec), rtol=0, atol=1e-3)
 
 
@@ -68,7 +68,7 @@ def test_the_result_does_not_depend_on_the_number_of_threads(monkeypatch):
     monkeypatch.setattr(threads, "_LEAST_WORK", 1)
     for cores in (1, 3):
         monkeypatch.setattr(threads._shared, "cores", cores)
-        results.append(cpu.wiener(y, y, None, one_pass(y.shape, (8, 8, 8))))
+        results.append(cpu.wiener_filter(y, y, None, one_pass(y.shape, (8, 8, 8))))
     assert np.array_equal(*results)
 
 

@@ -80,8 +80,8 @@ def test_the_dual_variables_carry_over_when_beta_changes():
         return run
 
     y, settings = scene((60, 60)), Settings(7, potential="tv")
-    cold = finish(Pipeline(y, settings.but(beta=7.2)).start())
-    warm = Pipeline(y, settings.but(beta=7.2)).start(finish(Pipeline(y, settings).start()))
+    cold = finish(Pipeline(y, settings.replace(beta=7.2)).start())
+    warm = Pipeline(y, settings.replace(beta=7.2)).start(finish(Pipeline(y, settings).start()))
     warm.step()
     assert rmsd(warm.image(), cold.image()) < 0.03 * SIGMA
     assert finish(warm).iteration < cold.iteration

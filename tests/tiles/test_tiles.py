@@ -54,14 +54,14 @@ def real(name):
 def test_there_are_no_seams(name, potential, factor, monkeypatch):
     y, sigma = real(name)
     settings = Pipeline(y, Settings(potential=potential, refine=False)).choose().job.settings
-    settings = settings.but(beta=factor * settings.beta)
+    settings = settings.replace(beta=factor * settings.beta)
     monkeypatch.setattr(tiling, "_GRAINS", {2: 16, 3: 16})
     images = {"tv": 9, "tv-iso": 9}.get(potential, 4)
     cuts = tiling.tiling(
         Pipeline(y, settings).plan(), (0.3 if y.ndim == 2 else 0.9) * images * y.nbytes
     )
     out = np.empty_like(y)
-    assert len(list(runner.run(y, settings, cuts.blocks(), out.__setitem__))) > 1
+    assert len(list(runner.run(y, settings, cuts.tiles(), out.__setitem__))) > 1
     whole = denoise(y, settings.beta, potential=potential, delta=settings.delta, tol=0.002)
     assert np.abs(out - whole).max() < 0.1 * sigma
 
@@ -107,11 +107,11 @@ def test_deblurring_and_robust_fits_leave_no_seams(options, small_blocks, rng):
     settings = Pipeline(y, Settings(**options)).choose().job.settings
     overlap = halo(Pipeline(y, settings).job)[1]
     assert overlap < 100
-    best = Pipeline(y, settings.but(tol=1e-5)).run()[0]
+    best = Pipeline(y, settings.replace(tol=1e-5)).run()[0]
 
     def errors(overlap):
         cuts, out = tiling.Tiling(y.shape, (64, 128), (0, overlap), (1, 1)), np.empty_like(y)
-        list(runner.run(y, settings, cuts.blocks(), out.__setitem__))
+        list(runner.run(y, settings, cuts.tiles(), out.__setitem__))
         return (out - best)[:, [127, 128, 255, 256]]
 
     assert np.abs(errors(overlap)).max() < 0.1 * sigma
@@ -139,7 +139,7 @@ def test_no_task_holds_all_of_the_weights(name, small_blocks, rng):
     result = denoise(da.from_array(y, 50), **options, **given)
     out, cuts = np.empty_like(y), tiling.Tiling(y.shape, (50, 50), (12, 12), (1, 1))
     stored.reads.clear()
-    next(reports := runner.run(y, Settings(**options, **given), cuts.blocks(), out.__setitem__))
+    next(reports := runner.run(y, Settings(**options, **given), cuts.tiles(), out.__setitem__))
     result[:5, :5].compute()
     assert sum(stored.reads) < values.size
     list(reports)

@@ -16,8 +16,8 @@ from napari_gcd.pipeline import Pipeline
 CLEAN = skimage.data.camera()[40:296, 120:376].astype(float)
 
 
-def resolve(y, settings, like=None):
-    return Pipeline(y, settings).choose(like).job.settings
+def resolve(y, settings, match_strength_of=None):
+    return Pipeline(y, settings).choose(match_strength_of).job.settings
 
 
 def white(seed=0):
@@ -53,7 +53,7 @@ def test_every_potential_is_tuned_and_a_switch_keeps_the_strength(potential):
     huber = resolve(y, Settings())
     first = denoise(y, huber.beta, delta=huber.delta)
     assert rmsd(denoise(y, potential=potential), CLEAN) < 1.15 * rmsd(first, CLEAN)
-    other = resolve(y, huber.but(beta=None, potential=potential), huber)
+    other = resolve(y, huber.replace(beta=None, potential=potential), huber)
     switched = denoise(y, other.beta, delta=other.delta, potential=potential)
     assert rmsd(switched, y) == pytest.approx(rmsd(first, y), rel=0.15)
 
@@ -62,7 +62,7 @@ def test_every_potential_is_tuned_and_a_switch_keeps_the_strength(potential):
 def test_a_switch_keeps_the_strength_where_edges_dwarf_the_noise(potential):
     y = (1000 * (CLEAN > 100) + 10 * white()).astype(np.float32)
     huber = Settings(4, delta=3)
-    other = resolve(y, huber.but(beta=None, potential=potential), huber)
+    other = resolve(y, huber.replace(beta=None, potential=potential), huber)
     switched = denoise(y, other.beta, delta=3, potential=potential)
     assert rmsd(switched, y) == pytest.approx(rmsd(denoise(y, 4, delta=3), y), rel=0.15)
 

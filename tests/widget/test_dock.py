@@ -44,10 +44,10 @@ def test_a_sample_gets_cleaner_with_one_click(dock, sample):
 def test_the_iterates_come_first_and_then_the_refined_picture(dock, monkeypatch):
     y = np.random.default_rng(0).poisson(cells()[1][:128, :128]).astype(np.float32)
     dock.viewer.add_image(y)
-    refined, refine = threading.Event(), cpu.wiener
+    refined, refine = threading.Event(), cpu.wiener_filter
     dock.settle()
     assert dock.controls.refine.value
-    monkeypatch.setattr(cpu, "wiener", lambda *a: (refined.wait(), refine(*a))[1])
+    monkeypatch.setattr(cpu, "wiener_filter", lambda *a: (refined.wait(), refine(*a))[1])
     dock.press("run")
     try:
         dock.until(lambda: dock.message == "Refining…" and dock.result)

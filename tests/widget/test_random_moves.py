@@ -12,7 +12,7 @@ MOVES = 150
 NEAR = 0.04 * SIGMA  # two solves, a little off each, and the second stage after them
 
 
-def described(dock):
+def metadata(dock):
     """The result, from nothing but the values of the controls."""
     c = dock.controls
     options = {
@@ -48,7 +48,7 @@ def test_random_moves(dock, monkeypatch):
     def export():
         if (layer := dock.export()) is not None:
             if "unfinished" not in layer.name:
-                assert rmsd(layer.data, described(dock)) < NEAR, history[-5:]
+                assert rmsd(layer.data, metadata(dock)) < NEAR, history[-5:]
                 checked.add("export")
             assert layer.name.startswith(f"{c.layer.value.name} denoised")
             viewer.layers.remove(layer)
@@ -89,7 +89,7 @@ def test_random_moves(dock, monkeypatch):
         if result.name.endswith(("(out of date)", "(unfinished)")):
             checked.add("marked")
         else:
-            shown = described(dock)[dock.controller.display.frame.request.shown]
+            shown = metadata(dock)[dock.controller.display.frame.request.shown]
             assert rmsd(result.data, shown) < NEAR, history[-5:]
             checked.add("preview" if "preview" in result.name else "whole")
     assert checked == {"export", "marked", "preview", "whole"}

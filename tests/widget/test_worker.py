@@ -83,7 +83,7 @@ def test_a_request_during_a_pause_waits():
 def test_a_preview_gives_its_window_and_says_so():
     worker = Worker()
     window = preview.window(Y.shape, (slice(3, 4), slice(5, 9), slice(0, 31)), (0, 1, 2))
-    worker.submit(ask(0.3).but(window=window))
+    worker.submit(ask(0.3).replace(window=window))
     canvas = (frame := of(Frame, drain(worker))[-1]).canvas
     assert rmsd(canvas, denoise(Y, 0.3, delta=4)[window.shown]) < 0.02 * SIGMA
     assert frame.request.window == window and canvas.shape == (1, 4, 31)

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from napari_gcd.batch.resumable import BLOCK_BYTES, Resumable, unfinished
+from napari_gcd.batch.resumable import TILE_BYTES, Resumable, unfinished
 from napari_gcd.engine import planning
 from napari_gcd.engine.run import Outcome
 from napari_gcd.files import formats, settings_io
-from napari_gcd.files.image_file import Picture, converted
+from napari_gcd.files.image_file import ImageFile, converted
 from napari_gcd.files.stored import Calibrated, Colours
 from napari_gcd.kernels import devices
 from napari_gcd.model import checks, evidence
@@ -24,12 +24,12 @@ from napari_gcd.model.settings import Settings
 from napari_gcd.pipeline import Pipeline
 from napari_gcd.tiles import runner
 from napari_gcd.tiles.runner import Report
-from napari_gcd.tiles.tiling import Block, tiling
+from napari_gcd.tiles.tiling import Tile, tiling
 
 
 @dataclasses.dataclass(frozen=True)
 class FileJob:
-    picture: Picture
+    image_file: ImageFile
     settings: Settings
     output: Path
     keep_type: bool = False
@@ -42,23 +42,23 @@ class FileJob:
     """How many more bytes of the host it may take."""
     client: Any = None
     progress: Callable[[float], Any] = lambda share: None
-    checks: tuple[NoiseCheck, ...] = ()
+    noise_checks: tuple[NoiseCheck, ...] = ()
     """Of the noise, if the strength has already been chosen from the picture."""
 
     @property
     def opacity(self) -> tuple[Array, int] | None:
         """The pixels, and the axis whose last entry is opacity, if there is one."""
-        picture = self.picture
+        image_file = self.image_file
         return (
-            (picture.data, picture.names.index("S" if "S" in picture.names else "C"))
-            if picture.alpha and {"S", "C"} & set(picture.names)
+            (image_file.data, image_file.names.index("S" if "S" in image_file.names else "C"))
+            if image_file.alpha and {"S", "C"} & set(image_file.names)
             else None
         )
 
     @property
     def image(self) -> Array:
         """What is denoised."""
-        image = Colours(*self.opacity) if self.opacity else self.picture.data
+        image = Colours(*self.opacity) if self.opacity else self.image_file.data
         if self.keep_type and image.dtype.kind in "iu" and not np.can_cast(image.dtype, np.float32):
             return Calibrated(image, [0, 1], np.float64)  # or its result would be float32
         return image
@@ -72,42 +72,42 @@ def run(job: FileJob) -> Outcome:
         )
     encode = _Encoder.of(job)
     pipeline = Pipeline(image, job.settings)
-    pipeline.checks = job.checks
-    formats.check_writable(job.output, job.picture, encode.dtype)
+    pipeline.noise_checks = job.noise_checks
+    formats.check_writable(job.output, job.image_file, encode.dtype)
     plan = (pipeline := pipeline.choose(remote=bool(job.client))).plan(
         "cpu" if job.client else None
     )
     job, device = (
-        dataclasses.replace(job, settings=plan.job.settings, checks=plan.checks),
+        dataclasses.replace(job, settings=plan.job.settings, noise_checks=plan.noise_checks),
         plan.device,
     )
 
-    pixels = math.prod(job.picture.data.shape)
+    pixels = math.prod(job.image_file.data.shape)
     room = min(job.budget(), 0.8 * devices.select("cpu").kernels.free_bytes())
     held = pixels * (image.dtype.itemsize + 2 * checks.result_dtype(image.dtype).itemsize)
-    working = planning.needed(plan, together=False)
+    working = planning.job_bytes(plan, together=False)
     with device.active():
         fits = planning.fits(working, device) and held + working * (not device.is_gpu) <= room
     if fits and job.client is None and not unfinished(job.output).exists():
         index = whole(image.shape)
         result, outcome = Pipeline(checks.on_host(image[index]), job.settings).run(job.progress)
-        outcome = outcome._replace(checks=job.checks)
+        outcome = outcome._replace(noise_checks=job.noise_checks)
         if job.opacity:
-            out = np.empty(job.picture.data.shape, encode.dtype)
+            out = np.empty(job.image_file.data.shape, encode.dtype)
             _store(out.__setitem__, encode, job.opacity, index, result)
         _write(job, out if job.opacity else encode(result), outcome)
-    elif formats.split(job.output)[1] == "zarr":
+    elif formats.split_name(job.output)[1] == "zarr":
         outcome = _into_zarr(job, plan, encode, room)
     elif job.client is None and (spare := room - 2 * pixels * encode.dtype.itemsize) > room / 4:
-        out, cuts = np.empty(job.picture.data.shape, encode.dtype), tiling(plan, spare)
+        out, cuts = np.empty(job.image_file.data.shape, encode.dtype), tiling(plan, spare)
         sink = functools.partial(_store, out.__setitem__, encode, job.opacity)
-        outcome = _in_blocks(job, list(cuts.blocks()), sink, [], lambda report: None)
+        outcome = _in_blocks(job, list(cuts.tiles()), sink, [], lambda report: None)
         _write(job, out, outcome)
     else:
         cause = (
             "A cluster"
             if job.client
-            else f"A result of {planning.in_units(pixels * encode.dtype.itemsize)}"
+            else f"A result of {planning.format_bytes(pixels * encode.dtype.itemsize)}"
         )
         raise ValueError(
             f"{cause} must be written in blocks, which needs Zarr. "
@@ -117,10 +117,10 @@ def run(job: FileJob) -> Outcome:
 
 
 def export(
-    picture: Picture, result: np.ndarray, outcome: Outcome, output: Path, *, keep_type: bool
+    image_file: ImageFile, result: np.ndarray, outcome: Outcome, output: Path, *, keep_type: bool
 ) -> None:
     """Write a `result` that is already there."""
-    job = FileJob(picture, outcome.settings, output, keep_type)
+    job = FileJob(image_file, outcome.settings, output, keep_type)
     _write(job, _Encoder.of(job)(result), outcome)
 
 
@@ -134,10 +134,10 @@ class _Encoder:
 
     @classmethod
     def of(cls, job: FileJob) -> "_Encoder":
-        dtype, scaling = job.picture.data.dtype, job.picture.native.get("scaling")
+        dtype, scaling = job.image_file.data.dtype, job.image_file.native.get("scaling")
         if not job.keep_type:
             return cls(np.dtype(np.float32))
-        if scaling and scaling[0].kind in "iu" and formats.split(job.output)[1] == "nifti":
+        if scaling and scaling[0].kind in "iu" and formats.split_name(job.output)[1] == "nifti":
             return cls(scaling[0].newbyteorder("="), *scaling[1:])
         return cls(converted(np.zeros(1), np.dtype(dtype)).dtype)
 
@@ -163,31 +163,31 @@ def _store(
 
 
 def _write(job: FileJob, data: np.ndarray, outcome: Outcome) -> None:
-    formats.write(job.output, _made(job, outcome).but(data=data))
+    formats.write(job.output, _made(job, outcome).replace(data=data))
 
 
-def _made(job: FileJob, outcome: Outcome) -> Picture:
+def _made(job: FileJob, outcome: Outcome) -> ImageFile:
     provenance = settings_io.provenance(outcome)
     if job.identity:
         provenance["run"]["job"] = job.identity
-    return job.picture.but(provenance=provenance)
+    return job.image_file.replace(provenance=provenance)
 
 
 def _into_zarr(job: FileJob, plan: planning.Plan, encode: _Encoder, room: float) -> Outcome:
-    budget = min(room, BLOCK_BYTES) if job.budget() == math.inf else room
+    budget = min(room, TILE_BYTES) if job.budget() == math.inf else room
     store = Resumable(
-        job.output, job.picture, [job.identity, settings_io.identifying(job.settings)]
+        job.output, job.image_file, [job.identity, settings_io.identity_document(job.settings)]
     )
     cuts = store.open(lambda: tiling(plan, budget), encode.dtype, overwrite=job.overwrite)
     sink = functools.partial(_store, store.target.put, encode, job.opacity)
-    outcome = _in_blocks(job, list(cuts.blocks()), sink, store.done(), store.record)
+    outcome = _in_blocks(job, list(cuts.tiles()), sink, store.done(), store.record)
     store.finish(_made(job, outcome))
     return outcome
 
 
 def _in_blocks(
     job: FileJob,
-    blocks: list[Block],
+    blocks: list[Tile],
     sink: runner.Sink,
     done: list[Report],
     record: Callable[[Report], Any],
@@ -204,7 +204,7 @@ def _in_blocks(
     notice = " ".join([notice, *dict.fromkeys(report.notice for report in done if report.notice)])
     solver = next((report for report in done if report.notice), done[0]).solver
     iterations, converged = max(r.iterations for r in done), all(r.converged for r in done)
-    tallies = evidence.totals(tally for report in done for tally in report.tallies)
-    facts = job.checks, tallies, any(report.too_fine for report in done)
-    settings = job.settings.but(solver=solver)
+    pixel_counts = evidence.sum_counts(counts for report in done for counts in report.pixel_counts)
+    facts = job.noise_checks, pixel_counts, any(report.needs_float64 for report in done)
+    settings = job.settings.replace(solver=solver)
     return Outcome(settings, iterations, converged, done[0].device, notice, *facts)

@@ -9,11 +9,11 @@ import numpy as np
 
 from napari_gcd.files import atomic, formats
 from napari_gcd.files.formats.omezarr import Target
-from napari_gcd.files.image_file import Picture
+from napari_gcd.files.image_file import ImageFile
 from napari_gcd.tiles.runner import Report
 from napari_gcd.tiles.tiling import Tiling
 
-BLOCK_BYTES = 2e9
+TILE_BYTES = 2e9
 """What a block may take with no budget. Larger ones gain little, and lose more if stopped."""
 _LEDGER = "done"
 """A folder in an incomplete store, with a small file for each block that is in it."""
@@ -25,12 +25,12 @@ def unfinished(output: Path) -> Path:
 
 
 class Resumable:
-    def __init__(self, output: Path, picture: Picture, job: list[Any]) -> None:
+    def __init__(self, output: Path, image_file: ImageFile, job: list[Any]) -> None:
         """`job` is JSON, and the same for two runs only if one may go on from the other."""
-        self._output, self._picture, self._job = output, picture, job
+        self._output, self._image_file, self._job = output, image_file, job
         self._path = unfinished(output)
         self._ledger = self._path / _LEDGER
-        self.target = Target.of(self._path, picture)
+        self.target = Target.of(self._path, image_file)
 
     def open(self, cut: Callable[[], Tiling], dtype: np.dtype, *, overwrite: bool) -> Tiling:
         """The blocks of the work that is there, or else those that `cut` gives a new store."""
@@ -46,7 +46,7 @@ class Resumable:
             cuts = cut()
             atomic.remove(self._path)
             notes = {"job": self._job, "tiling": cuts}
-            Target.create(self._path, self._picture, dtype, cuts.grain, notes)
+            Target.create(self._path, self._image_file, dtype, cuts.grain, notes)
         self._ledger.mkdir(exist_ok=True)
         return cuts
 
@@ -57,8 +57,8 @@ class Resumable:
         with atomic.replacing(self._ledger / f"{report.number}.json") as partial:
             partial.write_text(json.dumps(report))
 
-    def finish(self, picture: Picture) -> None:
-        self.target.finish(picture)
+    def finish(self, image_file: ImageFile) -> None:
+        self.target.finish(image_file)
         atomic.remove(self._ledger)
         formats.check_replaceable(self._output)
         atomic.move(self._path, self._output)

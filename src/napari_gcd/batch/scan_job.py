@@ -11,7 +11,7 @@ from napari_gcd.batch.resumable import Resumable, unfinished
 from napari_gcd.engine import planning
 from napari_gcd.engine.run import Outcome
 from napari_gcd.files import formats, settings_io
-from napari_gcd.files.image_file import Axis, Picture
+from napari_gcd.files.image_file import Axis, ImageFile
 from napari_gcd.kernels import devices
 from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
@@ -40,25 +40,28 @@ class ScanJob:
     progress: Callable[[float], Any]
 
 
-def picture_of(
+def image_file_of(
     volume: Array, geometry: Scanner, pixel: Axis, outcome: Outcome | None = None
-) -> Picture:
+) -> ImageFile:
     if isinstance(geometry, FanBeam):
         pixel = pixel._replace(step=voxel_size(geometry))
     axes = tuple(Axis(name, pixel.step, pixel.unit) for name in "ZYX"[-volume.ndim :])
-    return Picture(
+    return ImageFile(
         volume, axes, provenance=outcome and settings_io.reconstruction(outcome, geometry)
     )
 
 
 def run_job(job: ScanJob) -> Outcome:
     scan, device = job.scan, devices.select(job.settings.device)
-    blank = picture_of(np.broadcast_to(np.float32(0), scan.shape), job.geometry, job.pixel)
+    blank = image_file_of(np.broadcast_to(np.float32(0), scan.shape), job.geometry, job.pixel)
     formats.check_writable(job.output, blank, _FLOAT)
     room = min(job.budget, 0.8 * devices.select("cpu").kernels.free_bytes())
     with device.active():
         budget = min(room, 0.8 * device.kernels.free_bytes())
-    needed, is_zarr = run.bytes_needed(scan, job.settings), formats.split(job.output)[1] == "zarr"
+    needed, is_zarr = (
+        run.bytes_needed(scan, job.settings),
+        formats.split_name(job.output)[1] == "zarr",
+    )
     whole = needed <= budget and not (runs_in_slabs(scan) and unfinished(job.output).exists())
     if not (whole or (is_zarr and runs_in_slabs(scan))):
         remedy = (
@@ -67,8 +70,8 @@ def run_job(job: ScanJob) -> Outcome:
             else "It cannot be cut into slabs: bin the projections, or allow more memory"
         )
         raise planning.TooLarge(
-            f"Reconstructing {scan.shape} needs {planning.in_units(needed)} of memory, and there "
-            f"is {planning.in_units(budget)}. {remedy}."
+            f"Reconstructing {scan.shape} needs {planning.format_bytes(needed)} of memory, and there "
+            f"is {planning.format_bytes(budget)}. {remedy}."
         )
     settings = strength.choose(scan, job.settings)
     if whole:
@@ -77,13 +80,13 @@ def run_job(job: ScanJob) -> Outcome:
             np.ascontiguousarray(checks.on_host(run.finish(reconstruction, job.progress))),
             reconstruction.outcome,
         )
-        formats.write(job.output, picture_of(volume, job.geometry, job.pixel, outcome))
+        formats.write(job.output, image_file_of(volume, job.geometry, job.pixel, outcome))
         return outcome
     store = Resumable(
-        job.output, blank, [job.identity, settings_io.identifying(settings), scan.beam.center]
+        job.output, blank, [job.identity, settings_io.identity_document(settings), scan.beam.center]
     )
     cuts = store.open(lambda: slabs.tiling(scan, settings, budget), _FLOAT, overwrite=job.overwrite)
-    blocks, done = list(cuts.blocks()), store.done()
+    blocks, done = list(cuts.tiles()), store.done()
     before = {report.number for report in done}
     for block in (block for block in blocks if block.number not in before):
         task = slabs.delayed_slab(
@@ -100,5 +103,5 @@ def run_job(job: ScanJob) -> Outcome:
     outcome = Outcome(
         settings, passes, converged, done[0].device, f"Solved in {len(blocks)} slabs{resumed}."
     )
-    store.finish(picture_of(blank.data, job.geometry, job.pixel, outcome))
+    store.finish(image_file_of(blank.data, job.geometry, job.pixel, outcome))
     return outcome

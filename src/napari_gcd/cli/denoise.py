@@ -62,11 +62,11 @@ class Batch:
         )
         self.inputs = list(self._images)
         self.output = Path(arguments.output)
-        named_as_file = formats.split(self.output)[1] is not None or (
+        named_as_file = formats.split_name(self.output)[1] is not None or (
             self.output.suffix and not self.output.is_dir()
         )
         self.to_folder = not named_as_file or (
-            arguments.output.endswith(("/", "\\")) and formats.split(self.output)[1] is None
+            arguments.output.endswith(("/", "\\")) and formats.split_name(self.output)[1] is None
         )
         self._plates = {
             plate: output
@@ -86,7 +86,7 @@ class Batch:
             if isinstance(value, Path):
                 self.flags[name] = _array(name, value)
         if arguments.settings:
-            found = formats.recipe_in(arguments.settings)
+            found = formats.read_document(arguments.settings)
             self.saved = settings_io.options_in(found, str(arguments.settings))
             if lacking := [
                 name for name in found.get("not_stored") or () if name not in self.flags
@@ -142,21 +142,21 @@ class Batch:
         arguments = self.arguments
         if first := self._sets.get(path.resolve()):
             raise _Skipped(f"it is part of {first}")
-        picture = formats.read(path, arguments.series)
-        self._sets |= {companion.resolve(): path for companion in picture.companions}
-        picture, settings, warning = fitted(picture, self.saved, self.flags, arguments.layout)
+        image_file = formats.read(path, arguments.series)
+        self._sets |= {companion.resolve(): path for companion in image_file.companions}
+        image_file, settings, warning = fitted(image_file, self.saved, self.flags, arguments.layout)
         if warning:
             show_error(f"warning: {path}: {warning}")
         facts = (
-            [*inputs.stamp(path), *map(inputs.stamp, picture.companions)],
+            [*inputs.stamp(path), *map(inputs.stamp, image_file.companions)],
             self._side_files,
-            settings_io.identifying(settings),
-            picture.names,
+            settings_io.identity_document(settings),
+            image_file.names,
             arguments.series,
             arguments.dtype,
         )
         identity = hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:16]
-        size = math.prod(picture.data.shape) * 4
+        size = math.prod(image_file.data.shape) * 4
         output = self._output_for(path, large=self.client is not None or 3 * size > self._room())
         if output.exists() and not arguments.overwrite:
             if (self.to_folder or self._plates) and _job_of(output) == identity:
@@ -165,7 +165,7 @@ class Batch:
         output.parent.mkdir(parents=True, exist_ok=True)
         with progress_bar(path.name, quiet=arguments.quiet) as progress:
             job = denoise_job.FileJob(
-                picture,
+                image_file,
                 settings,
                 output,
                 keep_type=arguments.dtype == "source",
@@ -176,20 +176,20 @@ class Batch:
                 progress=progress,
             )
             outcome = denoise_job.run(job)
-        rounding = outcome.rounding(arguments.dtype, "Pass --dtype source to keep them.")
-        for warning in filter(None, (outcome.findings, rounding, outcome.shortfall)):
+        rounding = outcome.rounding_warning(arguments.dtype, "Pass --dtype source to keep them.")
+        for warning in filter(None, (outcome.noise_warning, rounding, outcome.convergence_warning)):
             show_error(f"warning: {path}: {warning}")
-        if lost := formats.left_out(picture, output):
+        if lost := formats.lost_metadata(image_file, output):
             show_error(f"warning: {output} does not keep {'; '.join(lost)}.")
-        smoothed = "".join(picture.names[axis] for axis in settings.axes or ())
-        how = f"{smoothed} of {picture.names}; {_summary(outcome)}"
+        smoothed = "".join(image_file.names[axis] for axis in settings.axes or ())
+        how = f"{smoothed} of {image_file.names}; {_summary(outcome)}"
         return f"wrote {output} ({how}). {outcome.notice}".strip()
 
     def _plate_output(self, plate: Path) -> Path | None:
         """Where a plate goes as a plate. In another format, each of its images is a file."""
         if not self.to_folder:
-            return self.output if formats.split(self.output)[1] == "zarr" else None
-        name = formats.split(plate)[0] + formats.WRITTEN["zarr"].suffixes[0]
+            return self.output if formats.split_name(self.output)[1] == "zarr" else None
+        name = formats.split_name(plate)[0] + formats.WRITTEN["zarr"].suffixes[0]
         return self.output / name if self.arguments.format in (None, "zarr") else None
 
     def _output_for(self, path: Path, *, large: bool) -> Path:
@@ -199,7 +199,7 @@ class Batch:
                 raise FileExistsError(AN_INPUT.format(self._plates[plate]))
             output = plates.prepare(self._plates[plate], plate, path.relative_to(plate).as_posix())
         elif self.to_folder:
-            kind = formats.split(path)[1]
+            kind = formats.split_name(path)[1]
             kind = self.arguments.format or (
                 "zarr" if large else kind if kind in formats.WRITTEN else "tiff"
             )
@@ -243,7 +243,7 @@ def _array(name: str, path: Path) -> Any:
 
 def _job_of(output: Path) -> str | None:
     with contextlib.suppress(*EXPECTED, KeyError):
-        return formats.recipe_in(output)["run"]["job"]
+        return formats.read_document(output)["run"]["job"]
     return None
 
 

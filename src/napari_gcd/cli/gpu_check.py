@@ -64,7 +64,7 @@ def _differences(gpu: Device) -> Iterator[tuple[str, float]]:
     for name, options in ({name: each[0] for name, each in _SWEPT.items()} | _OTHERS).items():
         options = _MODEL | {"max_iterations": _SWEEPS, "device": "cpu"} | options
         settings = Pipeline(y, Settings.of(options)).choose().job.settings
-        ours, theirs = (Pipeline(y, settings.but(device=d)).run()[0] for d in ("cpu", gpu.name))
+        ours, theirs = (Pipeline(y, settings.replace(device=d)).run()[0] for d in ("cpu", gpu.name))
         yield name, float(np.abs(ours - theirs).max())
 
 
@@ -90,7 +90,7 @@ def _kernel_seconds(y: np.ndarray, device: Device, options: dict[str, Any]) -> l
     cost = _seconds(device, lambda: solver.cost_of(x))
 
     def gap() -> None:
-        solver.known.clear()
+        solver.cached.clear()
         solver.gap()
 
     return [sweep, cost, _seconds(device, gap)]

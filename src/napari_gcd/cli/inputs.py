@@ -24,12 +24,12 @@ def expanded(
     passed: dict[Path, str] = {}
     for name in names:
         for path in map(Path, [name] if Path(name).exists() else sorted(glob.glob(name)) or [name]):  # noqa: PTH207
-            if not path.is_dir() or formats.split(path)[1] is not None:
+            if not path.is_dir() or formats.split_name(path)[1] is not None:
                 if stack and path.exists():
                     raise ValueError(f"--stack takes folders of slices, and {path} is not one.")
                 found.append(path)
                 continue
-            kinds = formats.kinds_in(path)
+            kinds = formats.formats_in(path)
             if stack or set(kinds.values()) - {None} == {"dicom"}:
                 found.append(path.resolve() if path.name in ("", "..") else path)
                 continue
@@ -41,7 +41,7 @@ def expanded(
             passed |= {entry: reason for entry, reason in inside.items() if reason}
     images: dict[Path, Input] = {}
     for path in found:
-        stem, kind = formats.split(path)
+        stem, kind = formats.split_name(path)
         within = plates.images_in(path) if kind == "zarr" and series is None else []
         each = {path / at: Input(f"{stem}_{at.replace('/', '_')}", path) for at in within}
         images |= each or {path: Input(stem)}

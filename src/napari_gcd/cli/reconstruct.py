@@ -21,7 +21,7 @@ from napari_gcd.model.settings import DEFAULTS, Settings
 from napari_gcd.reconstruction import counts, helix
 from napari_gcd.reconstruction.api import OPTIONS, OWN_DEFAULTS, settings_for
 from napari_gcd.reconstruction.center import find_center
-from napari_gcd.reconstruction.input_warnings import about_angles
+from napari_gcd.reconstruction.input_warnings import angles_warning
 from napari_gcd.reconstruction.scan import Scan
 
 _EPILOG = """examples:
@@ -148,7 +148,7 @@ def _reconstruct(arguments: argparse.Namespace) -> str:
         show_error(f"warning: {arguments.scan}: {notice} Pass --flats, or else --no-counts.")
     if weights is None and arguments.counts is None:
         _say(arguments, "It is taken to hold line integrals. If not, pass --counts or --flats.")
-    if not arguments.pitch and about_angles(np.asarray(raw.angles)):
+    if not arguments.pitch and angles_warning(np.asarray(raw.angles)):
         remedies = " If they are degrees, pass --angles." * (not arguments.angles)
         remedies += " If it is helical, pass --pitch." * (arguments.source_distance is not None)
         show_error(f"warning: {arguments.scan}: Its angles make over two turns.{remedies}")
@@ -162,9 +162,9 @@ def _reconstruct(arguments: argparse.Namespace) -> str:
     if arguments.center is None:
         geometry = dataclasses.replace(geometry, center=find_center(Scan.of(y, geometry, weights)))
     scan = Scan.of(y, geometry, weights)
-    if arguments.pitch and (doubt := scan.doubt_of_geometry()):
+    if arguments.pitch and (doubt := scan.geometry_warning()):
         show_error(f"warning: {arguments.scan}: {doubt}")
-    scan = scan.with_room()
+    scan = scan.with_padding()
     _say(
         arguments,
         f"{len(y)} views of {len(rows)} x {y.shape[2]}; the axis is at column {geometry.center:g}.",
@@ -190,8 +190,8 @@ def _reconstruct(arguments: argparse.Namespace) -> str:
                 progress,
             )
         )
-    if outcome.shortfall:
-        show_error(f"warning: {arguments.scan}: {outcome.shortfall}")
+    if outcome.convergence_warning:
+        show_error(f"warning: {arguments.scan}: {outcome.convergence_warning}")
     settings = outcome.settings
     how = f"{settings.potential}, beta {settings.beta:g}" + (
         f", delta {settings.delta:g}" if settings.delta else ""
@@ -226,7 +226,7 @@ def _geometry(arguments: argparse.Namespace, raw: scans.RawScan, rows: range) ->
         raise ValueError(f"--center-row is off the detector. Give a row from 0 to {count - 1}.")
     if abs(level - (rows.start + rows.stop - 1) / 2) > len(rows) / 2:
         raise ValueError(f"A cone's --rows must lie around its level row, {level:g}.")
-    angles = helix.counted_on(np.asarray(raw.angles)) if arguments.pitch else raw.angles
+    angles = helix.unwrap_angles(np.asarray(raw.angles)) if arguments.pitch else raw.angles
     return ConeBeam(angles, *lengths, arguments.center, level - rows.start, arguments.pitch or 0)
 
 

@@ -34,11 +34,11 @@ def evaluate(x: Array, job: Job, dtype: type = np.float64) -> float:
     return total
 
 
-def bare_model(settings: Settings, layout: Layout) -> Settings:
+def penalty_only(settings: Settings, layout: Layout) -> Settings:
     """The penalty and the fit of `settings`, with no strength, for the smoothed axes alone."""
     kept = ("potential", "q", "distance_weighting", "data_fit", "p")
     return Settings(
-        spacing=[layout.steps[axis] for axis in layout.axes],
+        spacing=[layout.relative_spacing[axis] for axis in layout.axes],
         neighbors=NEIGHBOR_COUNTS[len(layout.axes)][layout.diagonals],
         refine=False,
         device="cpu",
@@ -47,15 +47,15 @@ def bare_model(settings: Settings, layout: Layout) -> Settings:
 
 
 def penalty(x: np.ndarray, model: Settings) -> float:
-    return evaluate(x, Job.of(x, model.but(data_fit="l2", device="cpu")), np.float32)
+    return evaluate(x, Job.of(x, model.replace(data_fit="l2", device="cpu")), np.float32)
 
 
 def penalty_on_noise(model: Settings, sigma: float) -> float:
-    """The penalty per pixel of a `bare_model`, at beta 1, on noise that is partly smoothed away.
+    """The penalty per pixel of a `penalty_only`, at beta 1, on noise that is partly smoothed away.
 
     Models that give this the same weight smooth about equally.
     """
     ndim = len(model.spacing or ())
     x = np.random.default_rng(0).standard_normal((math.ceil(_PIXELS ** (1 / ndim)),) * ndim)
-    in_sigmas = model.but(beta=1, delta=model.delta and model.value("delta", 0) / sigma)
+    in_sigmas = model.replace(beta=1, delta=model.delta and model.for_channel("delta", 0) / sigma)
     return penalty((_LEFT * x).astype(np.float32), in_sigmas) / x.size * sigma**model.penalty_power

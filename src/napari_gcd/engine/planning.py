@@ -30,7 +30,7 @@ class Plan(NamedTuple):
     device: Device
     notice: str = ""
     """What is done differently from what the user expects, and why."""
-    checks: tuple[NoiseCheck, ...] = ()
+    noise_checks: tuple[NoiseCheck, ...] = ()
 
     @property
     def solver(self) -> str:
@@ -40,7 +40,7 @@ class Plan(NamedTuple):
 def method_for(job: Job) -> type[Solver]:
     """The solver class for a job, or an error that names one which could be used."""
     settings = job.settings
-    able = [method for method in _NAMES if method.refusal(job) is None]
+    able = [method for method in _NAMES if method.why_unsupported(job) is None]
     for method in sorted(able, key=lambda method: -method.priority(job)):
         if settings.solver in ("auto", _NAMES[method]):
             return method
@@ -48,24 +48,24 @@ def method_for(job: Job) -> type[Solver]:
     model += "" if settings.psf is None else " and a psf"
     # Of the classes with that name, the first is for plain denoising and the last for blur.
     named = [method for method, name in _NAMES.items() if name == settings.solver]
-    first = settings.plain or (settings.solver == "gcd" and settings.psf is None)
-    reason = named[0 if first else -1].refusal(job)
+    first = settings.is_l2_denoising or (settings.solver == "gcd" and settings.psf is None)
+    reason = named[0 if first else -1].why_unsupported(job)
     raise ValueError(
         f"solver {settings.solver!r} cannot solve {model}: {reason}. "
         f"Use solver={_NAMES[able[0]]!r} or 'auto'."
     )
 
 
-def within_memory(wanted: Plan, *, together: bool, reusable: int = 0) -> Plan:
+def fit_to_memory(wanted: Plan, *, together: bool, reusable: int = 0) -> Plan:
     """`wanted`, or a leaner plan, for parts that are solved `together` or one after another.
 
     `reusable` bytes of the device are held by an earlier run that this one replaces.
     """
     with wanted.device.active():
         for plan in (wanted, *_leaner(wanted)):
-            if fits(needed(plan, together=together), plan.device, reusable):
+            if fits(job_bytes(plan, together=together), plan.device, reusable):
                 return plan
-        raise too_large(needed(wanted, together=together), wanted.device)
+        raise too_large_error(job_bytes(wanted, together=together), wanted.device)
 
 
 def _leaner(wanted: Plan) -> list[Plan]:
@@ -74,22 +74,22 @@ def _leaner(wanted: Plan) -> list[Plan]:
     if wanted.method is not Dual or job.settings.solver != "auto":
         return []
     notice = f"{reason} twice over, so momentum is off. The result is as exact, and comes later."
-    plans = [wanted._replace(job=job.but(momentum=False), notice=notice)]
-    if GCD.refusal(job) is None:
+    plans = [wanted._replace(job=job.replace(momentum=False), notice=notice)]
+    if GCD.why_unsupported(job) is None:
         notice = (
             f"{reason}, so solver 'gcd' runs instead. It stops short of the minimiser, by about "
             "a tenth of the noise. For the exact result, work in blocks."
         )
-        job = job.but(inner_iterations=max(2, job.settings.inner_iterations))
+        job = job.replace(inner_iterations=max(2, job.settings.inner_iterations))
         plans.append(wanted._replace(job=job, method=GCD, notice=notice))
     return plans
 
 
-def working_bytes(plan: Plan, dtype: np.dtype, *, borrowed: bool = False) -> int:
+def part_bytes(plan: Plan, dtype: np.dtype, *, borrowed: bool = False) -> int:
     """What solving the largest part takes, when y is `borrowed` from the input or else copied."""
     settings, layout = plan.job.settings, plan.job.layout
     given = sum(getattr(settings, name) is not None for name in PER_PIXEL)
-    images = plan.method.images(plan.job, plan.device.kernels)
+    images = plan.method.work_arrays(plan.job, plan.device.kernels)
     if settings.refines:
         images = max(images, _refining_images(settings))
     images += given + (not borrowed)
@@ -100,10 +100,10 @@ def _refining_images(settings: Settings) -> int:
     """The result and two passes; and where pixels are filled in or weighted, their copies."""
     blanks = any(each.padding or each.no_data for each in settings.refinement or ())
     masked = blanks or settings.weights is not None or settings.kappa is not None
-    return 8 if masked or not settings.plain else 4
+    return 8 if masked or not settings.is_l2_denoising else 4
 
 
-def needed(plan: Plan, *, together: bool) -> int:
+def job_bytes(plan: Plan, *, together: bool) -> int:
     """The bytes that the whole job takes on its device, beyond the input."""
     image, layout = plan.job.image, plan.job.layout
     dtype, size = checks.result_dtype(image.dtype), math.prod(image.shape)
@@ -111,10 +111,10 @@ def needed(plan: Plan, *, together: bool) -> int:
         isinstance(image, plan.device.kernels.xp.ndarray)
         and image.dtype == dtype
         and image.flags.c_contiguous
-        and layout.in_order
+        and layout.parts_contiguous
     )
     parts = size / math.prod(next(layout.parts()).shape)
-    working = working_bytes(plan, dtype, borrowed=borrowed) * (parts if together else 1)
+    working = part_bytes(plan, dtype, borrowed=borrowed) * (parts if together else 1)
     results = (parts > 1) + (together and plan.job.settings.refines) * (
         1 + _refining_images(plan.job.settings) / parts
     )
@@ -125,15 +125,15 @@ def fits(size: int, device: Device, reusable: int = 0) -> bool:
     return size < _NEGLIGIBLE or size <= device.kernels.free_bytes() + reusable
 
 
-def too_large(size: int, device: Device) -> TooLarge:
+def too_large_error(size: int, device: Device) -> TooLarge:
     return TooLarge(
-        f"This job needs {in_units(size)} of memory, and {in_units(device.kernels.free_bytes())} "
+        f"This job needs {format_bytes(size)} of memory, and {format_bytes(device.kernels.free_bytes())} "
         f"is free ({device.label}). Work in blocks: pass a Dask array to denoise, or use the "
         "napari-gcd command. Turning momentum off, or fewer neighbors, also takes less."
     )
 
 
-def in_units(size: float) -> str:
+def format_bytes(size: float) -> str:
     """A number of bytes, for people."""
     power = min(5, int(math.log10(max(size, 1)) / 3))
     return f"{size / 1000**power:.1f} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"

@@ -12,7 +12,7 @@ from napari_gcd.model.interruption import slabs
 from napari_gcd.model.job import Job
 from napari_gcd.model.layout import Layout, Part
 from napari_gcd.model.problem import Problem
-from napari_gcd.model.scale import Scale, estimate_scale, refuse_marks
+from napari_gcd.model.scale import Scale, estimate_scale, refuse_sentinels
 from napari_gcd.model.settings import DEFAULT_TOL
 from napari_gcd.operators.blur import operator_for
 
@@ -26,12 +26,12 @@ class WeightSummary(NamedTuple):
     mean: float = 1.0
     least: float = 1.0
     """The least positive weight, but no less than a twentieth of the mean."""
-    zero_share: float = 0.0
+    zero_fraction: float = 0.0
 
 
 def read(array: Array, layout: Layout, part: Part) -> Array:
     """Return what belongs to `part` of `array`, in memory."""
-    piece = layout.cut(array, part)
+    piece = layout.to_kernel_axes(array, part)
     return piece.compute() if checks.is_dask(piece) else piece
 
 
@@ -50,20 +50,20 @@ class LoadedPart:
         self.weighting = WeightSummary() if self.weights is None else _summarise(self.weights)
         self.lo, self.hi, self.pixels = _finite_range(self.y, None)
         peak = max(abs(self.lo), abs(self.hi))
-        if self.weighting.zero_share:
+        if self.weighting.zero_fraction:
             lo, hi, trusted = _finite_range(self.y, self.weights)
             if trusted:
                 self.lo, self.hi = lo, hi
-        refuse_marks(self.y, self.lo, self.hi)
+        refuse_sentinels(self.y, self.lo, self.hi)
         self.scale = estimate_scale(self.y, self.hi - self.lo)
         self.dtype = checks.result_dtype(image.dtype)
         """What to compute in."""
         noise, provable = self.scale.noise, self._provable_in_float32(self.scale)
         if peak > _SINGLE_RANGE or noise <= 1 / _SINGLE_RANGE or provable > noise:
             self.dtype = np.dtype(np.float64)
-        self.least_noise = max(noise / self.scale.texture, provable * (self.dtype == np.float32))
+        self.tol_sigma = max(noise / self.scale.texture, provable * (self.dtype == np.float32))
         exact = np.can_cast(image.dtype, np.float32)
-        self.too_fine = not exact and _EPSILON * peak > _COARSEST * noise and self.hi > self.lo
+        self.needs_float64 = not exact and _EPSILON * peak > _COARSEST * noise and self.hi > self.lo
         """Whether float32 cannot hold the result's values."""
 
     def read(self, array: Array | None) -> Array | None:
@@ -78,10 +78,10 @@ class LoadedPart:
 
     def problem(self, kernels: Kernels) -> Problem:
         settings = self.settings
-        lo, hi = settings.limits
+        lo, hi = settings.numeric_bounds
         psi, phi = settings.curves(self.part.channel)
         # Clipping to the data's range lowers every term of the cost, so a minimiser lies in it.
-        box = min(max(self.lo, lo), hi), min(max(self.hi, lo), hi)
+        data_range = min(max(self.lo, lo), hi), min(max(self.hi, lo), hi)
         y, blur = self.put(self.y, kernels), None
         if settings.psf is not None:
             blur = operator_for(
@@ -98,15 +98,15 @@ class LoadedPart:
             blur=blur,
             stencil=self.layout.stencil,
             isotropic=settings.psi.isotropic,
-            beta=settings.value("beta", self.part.channel),
+            beta=settings.for_channel("beta", self.part.channel),
             psi=psi,
             phi=phi,
             bounds=(lo, hi),
-            box=box,
-            bounded=lo > self.lo or hi < self.hi,
-            pixels=self.pixels,
-            noise=self.scale.noise,
-            least_noise=self.least_noise,
+            data_range=data_range,
+            bounds_active=lo > self.lo or hi < self.hi,
+            pixel_count=self.pixels,
+            sigma=self.scale.noise,
+            tol_sigma=self.tol_sigma,
             mean_weight=self.weighting.mean,
             least_weight=self.weighting.least,
         )
@@ -117,19 +117,19 @@ class LoadedPart:
         It is high on a large offset, and under a very strong penalty.
         """
         settings = self.settings
-        beta = settings.value("beta", self.part.channel)
+        beta = settings.for_channel("beta", self.part.channel)
         stiffness = (
             4 * beta * float(self.layout.stencil.inverse_distance.sum()) / self.weighting.mean
         )
         if self.kappa is not None:
             stiffness *= float(self.kappa.max()) ** 2
         rounding = _EPSILON * scale.magnitude
-        if not settings.plain:
+        if not settings.is_l2_denoising:
             floor = 4 * rounding
         elif settings.psi.smooth:
             floor = rounding * (1 + stiffness)
             # The gap is linear, not quadratic, in the gradient at a pixel without weight.
-            floor += math.sqrt(floor * (self.hi - self.lo) * self.weighting.zero_share)
+            floor += math.sqrt(floor * (self.hi - self.lo) * self.weighting.zero_fraction)
         else:
             floor = rounding + math.sqrt(rounding * stiffness)
         return floor / (settings.tol or DEFAULT_TOL)
@@ -141,11 +141,11 @@ def start(problem: Problem, initial: Array | None, kernels: Kernels) -> Array:
     x = xp.empty_like(problem.y)
     for slab in slabs(x.shape):
         y = problem.y[slab]
-        xp.clip(y, *problem.box, out=x[slab])
+        xp.clip(y, *problem.data_range, out=x[slab])
         if initial is not None:
             given = xp.clip(initial[slab], *problem.bounds)
             xp.copyto(x[slab], given, where=xp.isfinite(given))
-        if not problem.complete:
+        if not problem.has_all_pixels:
             xp.copyto(x[slab], math.nan, where=~xp.isfinite(y))
     return x
 
@@ -154,7 +154,7 @@ def _summarise(weights: Array) -> WeightSummary:
     positive = weights > 0
     count = int(positive.sum())
     if count == 0:
-        return WeightSummary(zero_share=1.0)
+        return WeightSummary(zero_fraction=1.0)
     mean = float(weights.sum(dtype=np.float64)) / count
     least = float(weights[positive].min())
     return WeightSummary(mean, max(least, 0.05 * mean), 1 - count / weights.size)

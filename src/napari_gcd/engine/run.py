@@ -11,7 +11,7 @@ from napari_gcd.engine.stopping import Stopping
 from napari_gcd.kernels.interface import Kernels
 from napari_gcd.model import checks, evidence
 from napari_gcd.model.checks import Array
-from napari_gcd.model.evidence import NoiseCheck, Tally
+from napari_gcd.model.evidence import NoiseCheck, PixelCounts
 from napari_gcd.model.interruption import slabs
 from napari_gcd.model.job import Job
 from napari_gcd.model.layout import Part
@@ -29,7 +29,7 @@ class PartStage(Protocol):
     """The pixels to solve for."""
 
     @property
-    def tally(self) -> Tally: ...
+    def counts(self) -> PixelCounts: ...
 
     def finish(self, problem: Problem, x: Array, kernels: Kernels) -> Array:
         """Return the part's result for its minimiser `x`, which may be overwritten."""
@@ -47,38 +47,38 @@ class Outcome(NamedTuple):
     converged: bool
     device: str
     notice: str = ""
-    checks: tuple[NoiseCheck, ...] = ()
+    noise_checks: tuple[NoiseCheck, ...] = ()
     """Of each channel, if the strength was automatic."""
-    tallies: tuple[Tally, ...] = ()
+    pixel_counts: tuple[PixelCounts, ...] = ()
     """Of each channel, if the result is refined."""
-    too_fine: bool = False
+    needs_float64: bool = False
     """Whether float32 cannot hold the result's values."""
 
     @classmethod
     def of(cls, plan: Plan, iterations: int, converged: bool, parts: list["_Facts"]) -> "Outcome":
         return cls(
-            plan.job.settings.but(solver=plan.solver),
+            plan.job.settings.replace(solver=plan.solver),
             iterations,
             converged,
             plan.device.name,
             plan.notice,
-            plan.checks,
-            evidence.totals(part.tally for part in parts if part.tally),
-            any(part.too_fine for part in parts),
+            plan.noise_checks,
+            evidence.sum_counts(part.counts for part in parts if part.counts),
+            any(part.needs_float64 for part in parts),
         )
 
     @property
-    def findings(self) -> str:
+    def noise_warning(self) -> str:
         """What the user must know about the noise and the pixels, if anything."""
-        return f"{evidence.doubts(self.checks)} {evidence.findings(self.tallies)}".strip()
+        return f"{evidence.noise_warnings(self.noise_checks)} {evidence.pixel_warnings(self.pixel_counts)}".strip()
 
-    def rounding(self, dtype: np.dtype | str, remedy: str) -> str:
+    def rounding_warning(self, dtype: np.dtype | str, remedy: str) -> str:
         """Return what to tell the user if the result is kept as `dtype`, and that is too coarse."""
         cause = "The values are so large beside their noise that float32 rounds them coarsely."
-        return f"{cause} {remedy}" if self.too_fine and dtype == "float32" else ""
+        return f"{cause} {remedy}" if self.needs_float64 and dtype == "float32" else ""
 
     @property
-    def shortfall(self) -> str:
+    def convergence_warning(self) -> str:
         """What to tell the user if a finished solve missed its tolerance; otherwise nothing."""
         if self.converged or not self.settings.tol:
             return ""
@@ -91,8 +91,8 @@ class Outcome(NamedTuple):
 class _Facts(NamedTuple):
     """What was found in one part."""
 
-    tally: Tally | None
-    too_fine: bool
+    counts: PixelCounts | None
+    needs_float64: bool
 
 
 class _PartRun:
@@ -108,11 +108,11 @@ class _PartRun:
         if staging is not None:
             self.stage = staging(plan.job, part, y, before.stage if before else None)
         loaded = prepare.LoadedPart(plan.job, part, self.stage.y if self.stage else y)
-        self.facts = _Facts(self.stage.tally if self.stage else None, loaded.too_fine)
+        self.facts = _Facts(self.stage.counts if self.stage else None, loaded.needs_float64)
         if loaded.dtype != checks.result_dtype(plan.job.image.dtype):
-            size = planning.working_bytes(plan, loaded.dtype)
+            size = planning.part_bytes(plan, loaded.dtype)
             if not planning.fits(size, plan.device):
-                raise planning.too_large(size, plan.device)
+                raise planning.too_large_error(size, plan.device)
         problem = loaded.problem(kernels)
         x = loaded.put(
             loaded.read(settings.initial) if earlier is None else earlier.image(), kernels
@@ -126,18 +126,18 @@ class _PartRun:
 
     @property
     def finished(self) -> bool:
-        return self.stopping.converged or self.solver.sweeps >= self.stopping.most
+        return self.stopping.converged or self.solver.sweeps >= self.stopping.max_sweeps
 
     def advance(self, most: int) -> None:
         """Run `most` sweeps, or fewer if a check comes due before."""
         solver, stopping = self.solver, self.stopping
-        solver.advance(min(most, stopping.due - solver.sweeps))
-        if stopping.tol and solver.sweeps == stopping.due:
+        solver.advance(min(most, stopping.next_check - solver.sweeps))
+        if stopping.tol and solver.sweeps == stopping.next_check:
             stopping.update(solver.sweeps, solver.error(), bound=solver.gap() is not None)
 
 
 def _limits(problem: Problem) -> tuple[Any, ...]:
-    return problem.bounds, problem.box, problem.pixels
+    return problem.bounds, problem.data_range, problem.pixel_count
 
 
 def solve(
@@ -147,16 +147,16 @@ def solve(
 
     `progress` is told now and then what share is done.
     """
-    plan = planning.within_memory(plan, together=False)
+    plan = planning.fit_to_memory(plan, together=False)
     parts = list(plan.job.layout.parts())
     out, sweeps, converged, facts = None, 0, True, []
     with plan.device.active():
         for n, part in enumerate(parts):
             run = _PartRun(plan, part, staging)
             while not run.finished:
-                run.advance(run.stopping.most if progress is None else 8)
+                run.advance(run.stopping.max_sweeps if progress is None else 8)
                 if progress is not None:
-                    share = 1 if run.finished else run.solver.sweeps / run.stopping.expected
+                    share = 1 if run.finished else run.solver.sweeps / run.stopping.expected_sweeps
                     progress((n + share) / len(parts))
             sweeps = max(sweeps, run.solver.sweeps)
             converged &= run.stopping.converged
@@ -172,7 +172,7 @@ def solve(
 def _deliver(plan: Plan, part: Part, x: Array, out: Array | None) -> Array:
     """Put a part's iterate where the caller gets it: in the same kind of array as the image."""
     image, dtype = plan.job.image, checks.result_dtype(plan.job.image.dtype)
-    piece = plan.job.layout.uncut(x, part)
+    piece = plan.job.layout.to_image_axes(x, part)
     if not checks.is_cupy(image):
         piece = checks.on_host(piece)
     elif not checks.is_cupy(piece):
@@ -194,8 +194,8 @@ class Run:
     def __init__(
         self, plan: Plan, staging: Staging | None = None, earlier: "Run | None" = None
     ) -> None:
-        held = planning.needed(earlier.plan, together=True) if earlier else 0
-        plan = planning.within_memory(plan, together=True, reusable=held)
+        held = planning.job_bytes(earlier.plan, together=True) if earlier else 0
+        plan = planning.fit_to_memory(plan, together=True, reusable=held)
         self.plan: Plan = plan
         self.iteration = 0
         self._out: Array = None
@@ -243,15 +243,15 @@ class Run:
         return all(run.stopping.converged for run in self._parts)
 
     @property
-    def expected(self) -> float:
+    def expected_sweeps(self) -> float:
         """A guess at the number of sweeps in all."""
-        guesses = [run.stopping.expected for run in self._parts if not run.finished]
+        guesses = [run.stopping.expected_sweeps for run in self._parts if not run.finished]
         return max(self.iteration, *guesses, 1)
 
     @property
-    def informed(self) -> bool:
+    def has_estimate(self) -> bool:
         """Whether `expected` rests on more than `max_iterations`."""
-        return all(t.finished or not t.stopping.tol or t.stopping.informed for t in self._parts)
+        return all(t.finished or not t.stopping.tol or t.stopping.has_estimate for t in self._parts)
 
     @property
     def outcome(self) -> Outcome:
@@ -259,7 +259,7 @@ class Run:
         outcome = Outcome.of(self.plan, self.iteration, self.converged, facts)
         if not self._staged or self._results:
             return outcome
-        return outcome._replace(settings=outcome.settings.but(refine=False, refinement=None))
+        return outcome._replace(settings=outcome.settings.replace(refine=False, refinement=None))
 
     def cost(self) -> float:
         with self.plan.device.active():
@@ -268,7 +268,7 @@ class Run:
     def gap(self, *, compute: bool = True) -> float | None:
         """The sum of the parts' gaps. Unless asked to `compute` it, None if it is not at hand."""
         with self.plan.device.active():
-            gaps = [t.solver.gap() if compute else t.solver.known.get("gap") for t in self._parts]
+            gaps = [t.solver.gap() if compute else t.solver.cached.get("gap") for t in self._parts]
         return None if None in gaps else sum(gap or 0.0 for gap in gaps)
 
     def image(self) -> Array:
@@ -284,7 +284,7 @@ class Run:
             for part, x in self._shown():
                 box = overlap(part.region, region)
                 if all(cut.start < cut.stop for cut in box):
-                    source = self.plan.job.layout.uncut(x, part)[within(box, part.region)]
+                    source = self.plan.job.layout.to_image_axes(x, part)[within(box, part.region)]
                     target = canvas[within(box, covered)]
                     for slab in slabs(target.shape):
                         target[slab] = checks.on_host(source[slab])
@@ -293,4 +293,4 @@ class Run:
 def _arrangement(plan: Plan) -> tuple[Any, ...]:
     """What two plans must share for one's iterates to fit the other."""
     layout = plan.job.layout
-    return layout.slots, layout.axes, layout.channel_axis, plan.device.name
+    return layout.kernel_axes, layout.axes, layout.channel_axis, plan.device.name

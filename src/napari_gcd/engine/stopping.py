@@ -10,13 +10,13 @@ class Stopping:
     caller reads along the way.
     """
 
-    def __init__(self, tol: float, most: int, first: int) -> None:
-        self.tol, self.most = tol, most
-        self.due = min(first, most) if tol else most
+    def __init__(self, tol: float, max_sweeps: int, first: int) -> None:
+        self.tol, self.max_sweeps = tol, max_sweeps
+        self.next_check = min(first, max_sweeps) if tol else max_sweeps
         """The sweep after which to measure next."""
-        self.expected: float = most
+        self.expected_sweeps: float = max_sweeps
         """A guess at the number of sweeps in all."""
-        self.informed = self.converged = False
+        self.has_estimate = self.converged = False
         self._last = 0, math.inf
 
     def update(self, sweeps: int, error: float, *, bound: bool) -> None:
@@ -28,8 +28,8 @@ class Stopping:
         if self.tol < error < before < math.inf:
             rate = math.log(before / error) / (sweeps - then)
             left = math.log(error / self.tol) / rate
-            self.expected, self.informed = min(self.most, sweeps + left), True
+            self.expected_sweeps, self.has_estimate = min(self.max_sweeps, sweeps + left), True
             wait = min(left, 2 * sweeps)
         if not bound:  # an estimate comes from the progress between checks, so needs some
             wait = sweeps / 4 + 2
-        self.due = min(self.most, sweeps + math.ceil(max(wait, sweeps / 8)))
+        self.next_check = min(self.max_sweeps, sweeps + math.ceil(max(wait, sweeps / 8)))

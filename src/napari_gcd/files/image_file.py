@@ -12,7 +12,7 @@ from napari_gcd.model.units import METRES, SECONDS
 SPACE = "ZYX"
 UNKNOWN = "?"
 NAMES, COLOURS, WINDOWS = "channel names", "channel colours", "display windows"
-"""Keys of `Picture.described` that several formats know. Each has an entry for every channel: its
+"""Keys of `Picture.metadata` that several formats know. Each has an entry for every channel: its
 name, its colour as RRGGBB, and its window as OME-Zarr has it."""
 INVERTED = "that low values are white"
 SLICE_AXIS = "slice axis"
@@ -54,7 +54,7 @@ class Axis(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Picture:
+class ImageFile:
     data: Array
     """It has a shape and a dtype, and slicing it gives NumPy. A reader's is not read until then."""
     axes: tuple[Axis, ...]
@@ -65,7 +65,7 @@ class Picture:
     native: dict[str, Any] = dataclasses.field(default_factory=dict)
     """By format, what only a file of that format can keep."""
     provenance: dict[str, Any] | None = None
-    described: dict[str, Any] = dataclasses.field(default_factory=dict)
+    metadata: dict[str, Any] = dataclasses.field(default_factory=dict)
     """What else the file says of the image, under the words to use if an output cannot keep it."""
     companions: tuple[Path, ...] = ()
     """Other files that hold some of the pixels."""
@@ -77,11 +77,11 @@ class Picture:
     def axis(self, name: str) -> Axis:
         return next((axis for axis in self.axes if axis.name == name), Axis(name))
 
-    def but(self, **changes: Any) -> "Picture":
+    def replace(self, **changes: Any) -> "ImageFile":
         return dataclasses.replace(self, **changes)
 
-    def named(self, names: str) -> "Picture":
-        return self.but(axes=tuple(a.renamed(n) for a, n in zip(self.axes, names, strict=True)))
+    def named(self, names: str) -> "ImageFile":
+        return self.replace(axes=tuple(a.renamed(n) for a, n in zip(self.axes, names, strict=True)))
 
     def order_for(self, wanted: str, format_name: str) -> list[int]:
         """The transposition that puts the axes in the order `wanted`, which must hold them all."""
@@ -92,16 +92,18 @@ class Picture:
             )
         return [self.names.index(name) for name in wanted if name in self.names]
 
-    def arranged(self, wanted: str, format_name: str) -> "Picture":
+    def arranged(self, wanted: str, format_name: str) -> "ImageFile":
         order = self.order_for(wanted, format_name)
-        return self.but(data=self.data.transpose(order), axes=tuple(self.axes[n] for n in order))
+        return self.replace(
+            data=self.data.transpose(order), axes=tuple(self.axes[n] for n in order)
+        )
 
-    def with_axes(self, names: str) -> "Picture":
+    def with_axes(self, names: str) -> "ImageFile":
         """With an axis of one entry for each of `names` that it lacks."""
         added = [Axis(name) for name in names if name not in self.names]
-        return self.but(data=self.data[(None,) * len(added)], axes=(*added, *self.axes))
+        return self.replace(data=self.data[(None,) * len(added)], axes=(*added, *self.axes))
 
-    def colours_as_channels(self) -> "Picture":
+    def colours_as_channels(self) -> "ImageFile":
         return self if "C" in self.names else self.named(self.names.replace("S", "C"))
 
     def record(self) -> dict[str, Any]:
@@ -111,12 +113,12 @@ class Picture:
             geometry["direction"] = np.round(self.direction, 9).tolist()
         return (self.provenance or {}) | ({"geometry": geometry} if geometry else {})
 
-    def with_record(self, record: Any) -> "Picture":
+    def with_record(self, record: Any) -> "ImageFile":
         if not isinstance(record, dict) or record.get("format") != FORMAT:  # another program's
             return self
         geometry = record.get("geometry", {})
         direction = np.array(geometry["direction"]) if "direction" in geometry else self.direction
-        return self.but(
+        return self.replace(
             provenance=record, direction=direction, alpha=geometry.get("alpha", self.alpha)
         )
 

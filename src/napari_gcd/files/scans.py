@@ -16,7 +16,7 @@ from napari_gcd.model.regions import Region
 from napari_gcd.model.units import unit_named
 from napari_gcd.reconstruction import counts
 from napari_gcd.reconstruction.input_warnings import looks_like_counts
-from napari_gcd.reconstruction.scan import glimpse
+from napari_gcd.reconstruction.scan import subsample
 
 _PROJECTION, _FLAT, _DARK = range(3)  # NXtomo's image keys
 _ANGLE_NAMES = "rotation_angle", "theta|angle|rot|omega"
@@ -60,7 +60,7 @@ class RawScan:
             )
         if are_counts is None:
             has_fields = self.flat is not None or self.dark is not None
-            are_counts = has_fields or looks_like_counts(glimpse(frames))
+            are_counts = has_fields or looks_like_counts(subsample(frames))
         if not are_counts:
             return frames.astype(np.float32), None, ""
         y, weights = counts.line_integrals(frames, self.flat, 0 if self.dark is None else self.dark)
@@ -69,9 +69,9 @@ class RawScan:
 
 def read(path: Path, series: int | None = None) -> RawScan:
     if (raw := _read_hdf5(path, series)) is None:
-        picture = formats.read(path, series)
+        image_file = formats.read(path, series)
         raw = RawScan(
-            as_frames(picture.data), pixel=picture.axis("X"), companions=picture.companions
+            as_frames(image_file.data), pixel=image_file.axis("X"), companions=image_file.companions
         )
     if not raw.frames.shape[0]:
         raise ValueError(
@@ -81,7 +81,7 @@ def read(path: Path, series: int | None = None) -> RawScan:
 
 
 def _read_hdf5(path: Path, series: int | None) -> RawScan | None:
-    if formats.split(path)[1] != "hdf5" or not path.is_file():
+    if formats.split_name(path)[1] != "hdf5" or not path.is_file():
         return None
     with hdf5.opened(path) as file:
         if "exchange" in (nodes := hdf5.nodes_in(file)):

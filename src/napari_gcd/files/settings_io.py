@@ -51,7 +51,7 @@ def document(settings: Settings) -> Document:
     return found | {"not_stored": arrays} if arrays else found
 
 
-def identifying(settings: Settings) -> Document:
+def identity_document(settings: Settings) -> Document:
     """What tells one job from another. It is as it was in the first version that could hold it,
     so that the work of an earlier release is still known."""
     found = document(settings)
@@ -72,11 +72,11 @@ def provenance(outcome: Outcome) -> Document:
         "iterations": int(outcome.iterations),
         "converged": bool(outcome.converged),
     }
-    if outcome.checks:
-        run["noise"] = _as_json(outcome.checks)
-    if outcome.tallies:
-        run["repaired"] = [tally.repaired for tally in outcome.tallies]
-        run["saturated"] = [tally.saturated for tally in outcome.tallies]
+    if outcome.noise_checks:
+        run["noise"] = _as_json(outcome.noise_checks)
+    if outcome.pixel_counts:
+        run["repaired"] = [counts.repaired for counts in outcome.pixel_counts]
+        run["saturated"] = [counts.saturated for counts in outcome.pixel_counts]
     return document(outcome.settings) | {"run": run}
 
 
@@ -134,7 +134,7 @@ def options_in(found: Document, origin: str) -> dict[str, Any]:
     return checked | ({"refinement": _as_json(settings.refinement)} if settings.refinement else {})
 
 
-def caveat(found: Document) -> str:
+def missing_arrays_warning(found: Document) -> str:
     """What a user of this document must know about the arrays that it lacks, if any."""
     names = " and ".join(found.get("not_stored") or ())
     return (

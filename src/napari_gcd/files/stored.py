@@ -65,21 +65,21 @@ class Raw(Stored):
 
 
 class Planes(Stored):
-    """Pixels that a library gives a plane at a time. The first `lead` axes say which plane."""
+    """Pixels that a library gives a plane at a time. The first `leading` axes say which plane."""
 
-    def __init__(self, path: Path, shape: tuple[int, ...], dtype: Any, lead: int) -> None:
+    def __init__(self, path: Path, shape: tuple[int, ...], dtype: Any, leading: int) -> None:
         super().__init__(shape, dtype)
-        self._path, self._lead = path.resolve(), lead
+        self._path, self._leading = path.resolve(), leading
 
     @abc.abstractmethod
     def _planes(self, places: list[tuple[int, ...]]) -> Iterator[np.ndarray]: ...
 
     def _read(self, index: Region) -> np.ndarray:
-        out, lead = self._empty(index), self._lead
-        places = list(itertools.product(*(range(cut.start, cut.stop) for cut in index[:lead])))
-        for at, plane in zip(np.ndindex(out.shape[:lead]), self._planes(places), strict=True):
+        out, leading = self._empty(index), self._leading
+        places = list(itertools.product(*(range(cut.start, cut.stop) for cut in index[:leading])))
+        for at, plane in zip(np.ndindex(out.shape[:leading]), self._planes(places), strict=True):
             checkpoint()
-            out[at] = plane.reshape(self.shape[lead:])[index[lead:]]
+            out[at] = plane.reshape(self.shape[leading:])[index[leading:]]
         return out
 
 

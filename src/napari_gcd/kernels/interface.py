@@ -10,7 +10,7 @@ from napari_gcd.model.checks import Array
 from napari_gcd.model.geometry import Rays
 from napari_gcd.model.potentials import Curve
 from napari_gcd.model.problem import Problem
-from napari_gcd.model.wiener import Significance, Triple, WienerPass
+from napari_gcd.model.wiener import SpotTest, Triple, WienerPass
 
 
 class Duals(Protocol):
@@ -54,10 +54,10 @@ class Projector(Protocol):
     def adjoint(self, rays: Array, filtered: bool = False) -> Array:
         """A' rays. If they are `filtered`, the backprojection that inverts A in its place."""
 
-    def overlaps(self) -> Array:
-        """See `Rays.overlaps`."""
+    def majorizer(self) -> Array:
+        """See `Rays.majorizer`."""
 
-    def ascend(self, x: Array, views: np.ndarray, rays: Rays, mu: float) -> None:
+    def update_duals(self, x: Array, views: np.ndarray, rays: Rays, mu: float) -> None:
         """ADU's update of the dual variables of each of `views` in turn, and with it of `x`."""
 
 
@@ -113,23 +113,27 @@ class Kernels(Protocol):
 
     # FAD
 
-    def fad_stars(self, problem: Problem, radius: float, lead: Array, v: Array, out: Array) -> None:
+    def fad_stars(
+        self, problem: Problem, radius: float, extrapolated: Array, v: Array, out: Array
+    ) -> None:
         """Solve every star's subproblem for V = lead + G'v, and write the new v to `out`."""
 
-    def fad_pixels(self, problem: Problem, gamma: float, v: Array, z: Array, lead: Array) -> None:
-        """Update `z`, and set `lead` to twice the new minus the old."""
+    def fad_pixels(
+        self, problem: Problem, gamma: float, v: Array, z: Array, extrapolated: Array
+    ) -> None:
+        """Update `z`, and set `extrapolated` to twice the new minus the old."""
 
     # The second stage. `scale` multiplies the noise's variance at each pixel.
 
-    def wiener(self, y: Array, pilot: Array, scale: Array | None, spec: WienerPass) -> Array:
+    def wiener_filter(self, y: Array, pilot: Array, scale: Array | None, spec: WienerPass) -> Array:
         """A new array: `y` after one pass of the Wiener filter. No pixel may be missing."""
 
-    def restore(
-        self, x: Array, fine: Array, coarse: Array, scale: Array | None, test: Significance
+    def add_back_residual(
+        self, x: Array, fine: Array, coarse: Array, scale: Array | None, test: SpotTest
     ) -> None:
         """Overwrite `fine` with what to add to `x`, of whose residual it and `coarse` are blurs."""
 
-    def peaks(self, x: Array, radii: Triple, scale: Array | None, test: Significance) -> Array:
+    def peaks(self, x: Array, radii: Triple, scale: Array | None, test: SpotTest) -> Array:
         """How clearly each pixel is above, or below, all those a radius from it along the axes,
         from 0 to 1. An axis is left out if its radius is 0, and must else be two radii long."""
 

@@ -15,7 +15,9 @@ def kind_of(name: str) -> str | None:
     return next((kind for kind, names in _KINDS.items() if name.strip().lower() in names), None)
 
 
-def lettered(names: str, smoothed: Sequence[int], channel_axis: int | None, others: str) -> str:
+def fill_axis_letters(
+    names: str, smoothed: Sequence[int], channel_axis: int | None, others: str
+) -> str:
     """`names` with a letter for each "?": space if it is smoothed, else the next of `others`."""
     letters = list(names)
     for axis in sorted(range(len(names)), key=lambda n: (n not in smoothed, -n)):

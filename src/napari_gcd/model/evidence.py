@@ -46,7 +46,7 @@ class NoiseCheck(NamedTuple):
     """Whether the first model failed the check, and this is a more cautious one."""
 
 
-class Tally(NamedTuple):
+class PixelCounts(NamedTuple):
     """Counts of one channel's pixels."""
 
     channel: int
@@ -55,41 +55,41 @@ class Tally(NamedTuple):
     saturated: int
 
 
-def totals(tallies: Iterable[Iterable[int]]) -> tuple[Tally, ...]:
+def sum_counts(pixel_counts: Iterable[Iterable[int]]) -> tuple[PixelCounts, ...]:
     """Add up the tallies of parts or blocks, channel by channel."""
     found: dict[int, list[int]] = {}
-    for channel, *counts in tallies:
+    for channel, *counts in pixel_counts:
         found[channel] = [a + b for a, b in zip(found.get(channel, [0, 0, 0]), counts, strict=True)]
-    return tuple(Tally(channel, *counts) for channel, counts in sorted(found.items()))
+    return tuple(PixelCounts(channel, *counts) for channel, counts in sorted(found.items()))
 
 
-def doubts(checks: tuple[NoiseCheck, ...]) -> str:
-    """Return what the user must know about the `checks` of all channels, if anything."""
+def noise_warnings(noise_checks: tuple[NoiseCheck, ...]) -> str:
+    """Return what the user must know about the `noise_checks` of all channels, if anything."""
     by_text: dict[str, list[str]] = {}
-    for channel, check in enumerate(checks):
+    for channel, check in enumerate(noise_checks):
         text = _FELL_BACK if check.fell_back else _DOUBT if check.doubtful else ""
         if text := text if check.residual.passed or check.doubtful else _FAILED:
             by_text.setdefault(text, []).append(str(channel))
     return " ".join(
-        text.format(where=f" in channel {', '.join(channels)}" * (len(checks) > 1))
+        text.format(where=f" in channel {', '.join(channels)}" * (len(noise_checks) > 1))
         for text, channels in by_text.items()
     )
 
 
-def findings(tallies: tuple[Tally, ...], *, estimated: bool = False) -> str:
+def pixel_warnings(pixel_counts: tuple[PixelCounts, ...], *, estimated: bool = False) -> str:
     """Return a sentence on the repaired pixels and one on the saturated, if there are any."""
     sentences, about = [], "about " * estimated
-    if repaired := sum(tally.repaired for tally in tallies):
-        percent = _percent(repaired, sum(tally.pixels for tally in tallies))
+    if repaired := sum(counts.repaired for counts in pixel_counts):
+        percent = _percent(repaired, sum(counts.pixels for counts in pixel_counts))
         sentences.append(
             f"Repaired {about}{repaired:,} pixel{'s' * (repaired > 1)} ({percent}) that stood out "
             "alone, as hot and dead pixels do. Turn repair off to keep them."
         )
-    if saturated := [tally for tally in tallies if tally.saturated]:
+    if saturated := [counts for counts in pixel_counts if counts.saturated]:
         shares = ", ".join(
-            _percent(tally.saturated, tally.pixels)
-            + f" in channel {tally.channel}" * (len(tallies) > 1)
-            for tally in saturated
+            _percent(counts.saturated, counts.pixels)
+            + f" in channel {counts.channel}" * (len(pixel_counts) > 1)
+            for counts in saturated
         )
         sentences.append(
             f"Of the pixels, {about}{shares} are saturated: their true intensity is unknown."

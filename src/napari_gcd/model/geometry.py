@@ -25,11 +25,11 @@ class Beam(NamedTuple):
     """From the source to the axis. None for a parallel beam."""
     center_row: float | None = None
     """None unless it is a cone, so that each row is a scan of its own slice."""
-    climb: float = 0.0
+    feed_per_radian: float = 0.0
     """Slices that a cone's source travels for each radian."""
-    room: int = 0
+    padding: int = 0
     """Slices beyond those that the rows and the travel call for."""
-    lift: float = 0.0
+    z_offset: float = 0.0
     """From the middle of the volume to the middle of the source's travel."""
 
     @property
@@ -39,15 +39,19 @@ class Beam(NamedTuple):
     @property
     def pitch(self) -> float:
         """Slices for each turn, whichever way."""
-        return abs(self.climb) * 2 * math.pi
+        return abs(self.feed_per_radian) * 2 * math.pi
 
     @property
     def travel(self) -> int:
-        return round(abs(self.climb) * float(np.ptp(self.angles))) if self.climb else 0
+        return (
+            round(abs(self.feed_per_radian) * float(np.ptp(self.angles)))
+            if self.feed_per_radian
+            else 0
+        )
 
     @property
     def slices(self) -> int:
-        return self.rows + self.travel + self.room
+        return self.rows + self.travel + self.padding
 
     @property
     def volume_shape(self) -> tuple[int, int, int]:
@@ -64,7 +68,7 @@ class Beam(NamedTuple):
         return math.ceil(2 / (1 - sine) / math.sqrt(1 - sine**2))
 
     @property
-    def widest(self) -> int:
+    def max_columns(self) -> int:
         """The most columns whose volume the source would clear."""
         return (
             sys.maxsize if self.distance is None else int(self.distance * math.sqrt(2) / _CLEARANCE)
@@ -75,10 +79,10 @@ class Beam(NamedTuple):
         """The least angle to turn by that measures every line in a slice."""
         return math.pi + 2 * float(np.abs(self.fan_angles()).max())
 
-    def levels(self) -> np.ndarray:
+    def source_heights(self) -> np.ndarray:
         """For each view of a cone, the slice that is level with the source."""
         turned = self.angles - (self.angles.min() + self.angles.max()) / 2
-        return (self.slices - 1) / 2 + self.lift + self.climb * turned
+        return (self.slices - 1) / 2 + self.z_offset + self.feed_per_radian * turned
 
     def fan_angles(self) -> np.ndarray:
         """By how much each column's ray turns from the central one."""
@@ -93,11 +97,11 @@ class Beam(NamedTuple):
 
 
 class Rays(NamedTuple):
-    """What ADU knows of each ray. Each array has the projections' shape, but for `overlaps`."""
+    """What ADU knows of each ray. Each array has the projections' shape, but for `majorizer`."""
 
     y: Array
     weights: Array
-    overlaps: Array
+    majorizer: Array
     """A_g A_g' 1 for each view g. Unless the beam is a cone, one row stands for all."""
     duals: Array
 
@@ -197,7 +201,7 @@ def beam_of(geometry: Scanner, rows: int, columns: int) -> Beam:
     beam = Beam(geometry.angles, rows, columns, center)
     if isinstance(geometry, FanBeam):
         beam = beam._replace(distance=(distance := geometry.source_distance / voxel_size(geometry)))
-        if columns > beam.widest:
+        if columns > beam.max_columns:
             raise ValueError(
                 f"The source is {distance:.3g} voxels from the axis, which is within a volume "
                 f"{columns} wide. Give both distances and pixel_size in one unit."
@@ -211,7 +215,7 @@ def beam_of(geometry: Scanner, rows: int, columns: int) -> Beam:
             )
         beam = beam._replace(
             center_row=(rows - 1) / 2 if middle is None else middle,
-            climb=geometry.pitch / voxel_size(geometry) / (2 * math.pi),
+            feed_per_radian=geometry.pitch / voxel_size(geometry) / (2 * math.pi),
         )
         if beam.pitch > _STEEPEST * rows:
             raise ValueError(

@@ -27,6 +27,6 @@ class Job(NamedTuple):
     ) -> "Job":
         return cls(image, settings, Layout(image.shape, settings), corner, core)
 
-    def but(self, **options: Any) -> "Job":
+    def replace(self, **options: Any) -> "Job":
         """The job with other values for `options`, none of which may bear on the layout."""
-        return self._replace(settings=self.settings.but(**options))
+        return self._replace(settings=self.settings.replace(**options))

@@ -47,24 +47,27 @@ class Layout:
         self.given_axes = self._smoothed_axes(settings.axes)
         """The smoothed axes in the user's order, which `spacing` and Gaussian widths follow."""
         self.axes = tuple(sorted(self.given_axes))
-        self.others = tuple(axis for axis in range(len(shape)) if axis not in self.axes)
-        self.steps = self._relative_steps(settings.spacing)
-        self.live = tuple(axis for axis in self.axes if shape[axis] > 1)
+        self.batch_axes = tuple(axis for axis in range(len(shape)) if axis not in self.axes)
+        self.relative_spacing = self._relative_steps(settings.spacing)
+        self.nonsingleton_axes = tuple(axis for axis in self.axes if shape[axis] > 1)
         self.diagonals = self._has_diagonals(settings)
         self._check_arrays(settings)
 
         self._stack_axis, self._stack = self._stacking() if settings.psf is None else (None, 1)
         outer = () if self._stack_axis is None else (self._stack_axis,)
         inner = self.axes if settings.psf is not None else self._arranged()
-        self._order = (*(axis for axis in self.others if axis not in outer), *outer, *inner)
-        self.in_order = self._order == tuple(range(len(shape)))
+        self._order = (*(axis for axis in self.batch_axes if axis not in outer), *outer, *inner)
+        self.parts_contiguous = self._order == tuple(range(len(shape)))
         """Whether the parts of a C-contiguous image are C-contiguous."""
-        used = (*outer, *(axis for axis in inner if axis in self.live))
+        used = (*outer, *(axis for axis in inner if axis in self.nonsingleton_axes))
         slots = [(), (2,), (0, 2), (0, 1, 2)][len(used)]
-        self.slots = tuple(dict(zip(slots, used, strict=True)).get(slot) for slot in range(3))
+        self.kernel_axes = tuple(dict(zip(slots, used, strict=True)).get(slot) for slot in range(3))
         """The image's axis that each of the kernels' axes stands for, if any."""
         self.stencil = stencil(
-            tuple(self.steps[axis] if axis in self.live else None for axis in self.slots),
+            tuple(
+                self.relative_spacing[axis] if axis in self.nonsingleton_axes else None
+                for axis in self.kernel_axes
+            ),
             self.diagonals,
             settings.distance_weighting,
         )
@@ -72,25 +75,25 @@ class Layout:
     def parts(self) -> Iterator[Part]:
         """The parts, the largest first."""
         cuts = [[slice(0, size)] for size in self.shape]
-        for axis in self.others:
+        for axis in self.batch_axes:
             size, step = self.shape[axis], self._stack if axis == self._stack_axis else 1
             cuts[axis] = [slice(at, min(at + step, size)) for at in range(0, size, step)]
         for index in itertools.product(*cuts):
-            z, y, x = (1 if a is None else index[a].stop - index[a].start for a in self.slots)
+            z, y, x = (1 if a is None else index[a].stop - index[a].start for a in self.kernel_axes)
             channel = 0 if self.channel_axis is None else index[self.channel_axis].start
             yield Part(index, channel, (z, y, x))
 
-    def cut(self, array: Array, part: Part) -> Array:
+    def to_kernel_axes(self, array: Array, part: Part) -> Array:
         """What belongs to `part` of an array that broadcasts to the image, on three axes.
 
         An axis along which `array` is broadcast keeps length one.
         """
         piece = crop(array, part.region)
-        shape = tuple(1 if axis is None else piece.shape[axis] for axis in self.slots)
+        shape = tuple(1 if axis is None else piece.shape[axis] for axis in self.kernel_axes)
         return piece.transpose(self._order).reshape(shape)
 
-    def uncut(self, array: Array, part: Part) -> Array:
-        """The inverse of `cut`: a view of `array` that fits ``image[part.region]``."""
+    def to_image_axes(self, array: Array, part: Part) -> Array:
+        """The inverse of `to_kernel_axes`: a view of `array` that fits ``image[part.region]``."""
         shape = tuple(part.region[axis].stop - part.region[axis].start for axis in self._order)
         return array.reshape(shape).transpose([self._order.index(a) for a in range(len(shape))])
 
@@ -130,7 +133,11 @@ class Layout:
         nearest, full = NEIGHBOR_COUNTS[len(self.axes)]
         if settings.neighbors is None:
             return False
-        if settings.neighbors not in (nearest, full, *NEIGHBOR_COUNTS.get(len(self.live), ())):
+        if settings.neighbors not in (
+            nearest,
+            full,
+            *NEIGHBOR_COUNTS.get(len(self.nonsingleton_axes), ()),
+        ):
             allowed = " or ".join(map(str, sorted({nearest, full})))
             raise ValueError(
                 f"neighbors must be {allowed} when {len(self.axes)} axes are smoothed, not "
@@ -162,24 +169,29 @@ class Layout:
 
     def _arranged(self) -> tuple[int, ...]:
         """The smoothed axes, with a thin one moved: rows should be long, and planes many."""
-        thin = min(self.live, key=self.shape.__getitem__, default=None)
+        thin = min(self.nonsingleton_axes, key=self.shape.__getitem__, default=None)
         large = math.prod(self.shape[axis] for axis in self.axes) >= _STACK_PIXELS
         if thin is None or self.shape[thin] >= _THIN or not large:
             return self.axes
-        *first, last = [axis for axis in self.live if axis != thin]
-        return (*(axis for axis in self.axes if axis not in self.live), *first, thin, last)
+        *first, last = [axis for axis in self.nonsingleton_axes if axis != thin]
+        return (
+            *(axis for axis in self.axes if axis not in self.nonsingleton_axes),
+            *first,
+            thin,
+            last,
+        )
 
     def _stacking(self) -> tuple[int | None, int]:
         """The axis along which slices are stacked, and how many go into one part."""
-        free = [axis for axis in self.others if axis != self.channel_axis]
+        free = [axis for axis in self.batch_axes if axis != self.channel_axis]
         count = _STACK_PIXELS // math.prod(self.shape[axis] for axis in self.axes)
         slices = math.prod(self.shape[axis] for axis in free)
-        if slices <= _MANY_SLICES or count < 2 or len(self.live) == 3:
+        if slices <= _MANY_SLICES or count < 2 or len(self.nonsingleton_axes) == 3:
             return None, 1
         return max(free, key=self.shape.__getitem__), count
 
 
-def cropped(settings: Settings, index: Region) -> Settings:
+def crop_settings(settings: Settings, index: Region) -> Settings:
     """`settings` for ``image[index]``."""
     arrays: dict[str, Any] = {name: getattr(settings, name) for name in PER_PIXEL}
     changes = {name: crop(array, index) for name, array in arrays.items() if array is not None}
@@ -187,4 +199,4 @@ def cropped(settings: Settings, index: Region) -> Settings:
         for name in (*PER_CHANNEL, "refinement"):
             if isinstance(values := getattr(settings, name), tuple):
                 changes[name] = values[index[settings.channel_axis]]
-    return settings.but(**changes)
+    return settings.replace(**changes)

@@ -38,23 +38,23 @@ class Problem:
     psi: Curve
     phi: Curve
     bounds: tuple[float, float]
-    box: tuple[float, float]
+    data_range: tuple[float, float]
     """The range of the data, within `bounds`. Without blur it holds a minimiser."""
-    bounded: bool
+    bounds_active: bool
     """Whether `bounds` can make a difference."""
-    pixels: int
+    pixel_count: int
     """How many are not missing."""
-    noise: float
+    sigma: float
     """A quick estimate of the noise's standard deviation. Fine texture inflates it."""
-    least_noise: float
+    tol_sigma: float
     """The same, lowered where there is such texture. It scales the tolerance."""
     mean_weight: float
     least_weight: float
 
     @property
-    def complete(self) -> bool:
+    def has_all_pixels(self) -> bool:
         """Whether no pixel is missing."""
-        return bool(self.pixels == self.y.size)
+        return bool(self.pixel_count == self.y.size)
 
-    def but(self, **changes: object) -> "Problem":
+    def replace(self, **changes: object) -> "Problem":
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]

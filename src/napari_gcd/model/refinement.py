@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from napari_gcd.model import checks
-from napari_gcd.model.wiener import LARGEST_BLOCK, LONGEST_SIDE
+from napari_gcd.model.wiener import LARGEST_PATCH, LONGEST_SIDE
 
 PASSES = 3
 _REMEDY = "Set refinement to None, or pass --refinement auto, to choose it anew."
@@ -158,7 +158,7 @@ def _one(item: Any) -> Refinement:
     if (
         len(blocks) != PASSES
         or (LONGEST_SIDE % blocks).any()
-        or blocks.prod(axis=1).max() > LARGEST_BLOCK
+        or blocks.prod(axis=1).max() > LARGEST_PATCH
     ):
         raise ValueError(
             f"blocks must be {PASSES} small ones, with sides that divide {LONGEST_SIDE}"

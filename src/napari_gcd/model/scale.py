@@ -10,9 +10,9 @@ from napari_gcd.model.checks import Array, on_host
 _SAMPLES = 4096
 _RUN = 32
 _FAINTEST = 1e-5  # of the spread: less noise than this is rounding
-_DROWNING = 1e11  # times the other values: float64 can then no longer resolve their noise
-MEDIAN_SIZE = 0.6745  # of a standard normal variable
-MEDIAN_TO_SIGMA = 1 / (MEDIAN_SIZE * math.sqrt(6))  # for second differences of white noise
+_SENTINEL_RATIO = 1e11  # times the other values: float64 can then no longer resolve their noise
+MEDIAN_ABS_NORMAL = 0.6745  # of a standard normal variable
+MEDIAN_TO_SIGMA = 1 / (MEDIAN_ABS_NORMAL * math.sqrt(6))  # for second differences of white noise
 _TEXTURE_POWER, _MOST_TEXTURE = 6, 8
 """Unlike white noise, detail is larger in first differences than in second. This power of their
 ratio suits photographs of grass, gravel and brick: `benchmarks/constants.py` fits it."""
@@ -67,13 +67,13 @@ def _median(values: np.ndarray) -> float:
     return float(np.partition(values, values.size // 2)[values.size // 2]) if values.size else 0.0
 
 
-def refuse_marks(y: Array, lo: float, hi: float) -> None:
+def refuse_sentinels(y: Array, lo: float, hi: float) -> None:
     """Refuse an image whose least or largest value is so far out that it drowns all the others."""
-    if max(-lo, hi) < _DROWNING:
+    if max(-lo, hi) < _SENTINEL_RATIO:
         return
     runs = _runs(y)
     inner = runs[(runs > lo) & (runs < hi)]
-    if inner.size and max(-lo, hi) > _DROWNING * np.abs(inner).max() > 0:
+    if inner.size and max(-lo, hi) > _SENTINEL_RATIO * np.abs(inner).max() > 0:
         raise ValueError(
             f"The image holds {max(lo, hi, key=abs):g} beside values of about "
             f"{np.abs(inner).max():.3g}. If that marks missing data, set those pixels to NaN."

@@ -150,7 +150,7 @@ class Settings:
                 raise TypeError(f"There is no option {name!r}.{checks.hint(name, DEFAULTS)}")
         return cls(**options)
 
-    def but(self, **changes: Any) -> "Settings":
+    def replace(self, **changes: Any) -> "Settings":
         changed = copy.copy(self)
         changed._set(changes)
         return changed
@@ -164,13 +164,13 @@ class Settings:
         return DATA_FITS[self.data_fit]
 
     @property
-    def plain(self) -> bool:
+    def is_l2_denoising(self) -> bool:
         """Whether this is denoising by least squares, with no blur and no robust fit."""
         return self.psf is None and self.data_fit == "l2"
 
     @property
     def refines(self) -> bool:
-        return self.beta is None and self.plain if self.refine is None else self.refine
+        return self.beta is None and self.is_l2_denoising if self.refine is None else self.refine
 
     @property
     def fit_power(self) -> float:
@@ -183,19 +183,19 @@ class Settings:
         return 2 if self.psi.smooth else self.q if self.psi.has_power else 1
 
     @property
-    def limits(self) -> tuple[float, float]:
+    def numeric_bounds(self) -> tuple[float, float]:
         """`bounds`, with infinities where there are none."""
         lo, hi = self.bounds or (None, None)
         return -math.inf if lo is None else lo, math.inf if hi is None else hi
 
     @property
-    def unchosen(self) -> list[str]:
+    def auto_fields(self) -> list[str]:
         """The names of the values that are needed and still to be chosen from the image."""
         needed = {"beta": True, "delta": self.psi.has_delta, "data_delta": self.phi.has_delta}
         needed["refinement"] = self.refines
         return [name for name in needed if needed[name] and getattr(self, name) is None]
 
-    def value(self, name: str, channel: int) -> Any:
+    def for_channel(self, name: str, channel: int) -> Any:
         """`beta`, `delta`, `data_delta` or `refinement` for one channel."""
         value = getattr(self, name)
         return value[channel] if isinstance(value, tuple) else value
@@ -203,8 +203,8 @@ class Settings:
     def curves(self, channel: int) -> tuple[Curve, Curve]:
         """psi and phi for one channel."""
         return (
-            Curve(self.psi.kind, self.value("delta", channel) or 1.0, self.q),
-            Curve(self.phi.kind, self.value("data_delta", channel) or 1.0, self.p),
+            Curve(self.psi.kind, self.for_channel("delta", channel) or 1.0, self.q),
+            Curve(self.phi.kind, self.for_channel("data_delta", channel) or 1.0, self.p),
         )
 
 

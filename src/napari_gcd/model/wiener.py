@@ -7,12 +7,12 @@ import numpy as np
 from napari_gcd.model.checks import Array
 
 LONGEST_SIDE = 64
-LARGEST_BLOCK = 4096
+LARGEST_PATCH = 4096
 """In pixels. Its spectrum must fit in a GPU's shared memory."""
-EMPTY_BLOCK = 0.2
+EMPTY_PATCH = 0.2
 """Added to a block's sum of squared gains, so that one which keeps nothing has a finite weight."""
 
-LEAST_VARIANCE = 1e-12
+MIN_VARIANCE = 1e-12
 """In units of the noise. It stands in for zero, which the gain would divide by."""
 
 Triple = tuple[int, int, int]
@@ -62,7 +62,7 @@ class WienerPass(NamedTuple):
     epsilon: float
 
 
-class Significance(NamedTuple):
+class SpotTest(NamedTuple):
     """A smoothed residual s, where the noise has the deviation d, is put back to the share
     clip(|s| / d * factor - start, 0, 1). `fine` and `coarse` are the factors of its two scales."""
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from napari_gcd.noise.tolerances import ENOUGH, SLIGHT, UNLIKELY
+from napari_gcd.noise.tolerances import MIN_SAMPLES, NEGLIGIBLE, Z_UNLIKELY
 
 AREA = {1: 25, 2: 7}
 """The side of a line or a square of one value that noise does not make by chance."""
@@ -61,7 +61,7 @@ def piles_up(counts: np.ndarray) -> bool:
     """Say whether the first of the values with these `counts` is commoner than the next."""
     if len(counts) < 2:
         return False
-    return bool(counts[0] - counts[1] > UNLIKELY * np.sqrt(counts[0] + counts[1]))
+    return bool(counts[0] - counts[1] > Z_UNLIKELY * np.sqrt(counts[0] + counts[1]))
 
 
 def _marks(values: np.ndarray, counts: np.ndarray) -> list[float]:
@@ -79,10 +79,10 @@ def _step(values: np.ndarray, counts: np.ndarray) -> float:
     The distinct, ascending `values` occur `counts` times.
     """
     repeated = counts > 1
-    if np.count_nonzero(repeated) > 1 and counts[~repeated].sum() < SLIGHT * counts.sum():
+    if np.count_nonzero(repeated) > 1 and counts[~repeated].sum() < NEGLIGIBLE * counts.sum():
         gaps = np.diff(values[repeated])
         steps = gaps / gaps.min()
-        if np.mean(np.abs(steps - np.rint(steps)) < SLIGHT) > 1 - SLIGHT:
+        if np.mean(np.abs(steps - np.rint(steps)) < NEGLIGIBLE) > 1 - NEGLIGIBLE:
             return float(gaps.min())
     return float(values.size and (values == np.rint(values)).all())
 
@@ -104,7 +104,7 @@ def _are_single_photons(ones: np.ndarray) -> bool:
     """Say whether the mask `ones` is scattered, as few photons are, and no lines or areas."""
     along = (np.moveaxis(ones, axis, 0) for axis in range(ones.ndim))
     pairs = max(np.count_nonzero(mask[1:] & mask[:-1]) for mask in along)
-    return bool(ENOUGH <= ones.sum() > pairs / (2 * SLIGHT))
+    return bool(MIN_SAMPLES <= ones.sum() > pairs / (2 * NEGLIGIBLE))
 
 
 def _is_ground(y: np.ndarray, least: float, step: float) -> bool:

@@ -10,7 +10,7 @@ from napari_gcd.noise.model import Noise
 from napari_gcd.noise.patches import Patches, corners_of
 from napari_gcd.noise.smoothing import box_mean
 from napari_gcd.noise.spectrum import Spectrum
-from napari_gcd.noise.tolerances import HARMLESS, SLIGHT, TINY
+from napari_gcd.noise.tolerances import HARMLESS_RATIO, NEGLIGIBLE, TINY
 
 _SIDES = {1: (32,), 2: (8, 8), 3: (4, 6, 6)}
 """Of a patch, by the number of axes: small enough to fit between edges."""
@@ -48,7 +48,7 @@ def estimate(
     brightness, variance = table(measured, line, patches, float(filled.max()))
     shape = power.reshape(patches.shape) if np.ptp(power) else np.empty(0)
     noise = mapped(filled, live, brightness, variance, shape, patches.stretch)
-    hidden = measured.bound > HARMLESS * levels.variances(measured, line)
+    hidden = measured.bound > HARMLESS_RATIO * levels.variances(measured, line)
     mostly = 2 * np.count_nonzero(hidden) > np.count_nonzero(measured.bound)
     if texture or (mostly and not measured.flat[measured.bound > 0].any()):
         return noise._replace(doubtful=True)
@@ -75,7 +75,7 @@ def table(
     brightness = np.r_[ends[0], brightness, ends[1]]
     variance = np.r_[max(first, variance[0] / 2), variance, last]
     variance = variance.clip(TINY * measured.bound.max() or TINY**2)
-    least = np.maximum(SLIGHT * np.sqrt(variance), TINY * np.ptp(brightness))
+    least = np.maximum(NEGLIGIBLE * np.sqrt(variance), TINY * np.ptp(brightness))
     groups = np.cumsum(np.diff(brightness, prepend=brightness[0]) > least)
     sizes = np.bincount(groups)
     return np.bincount(groups, brightness) / sizes, np.bincount(groups, variance) / sizes

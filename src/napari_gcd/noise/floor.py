@@ -8,7 +8,7 @@ import numpy as np
 import scipy
 
 from napari_gcd.noise.patches import cut
-from napari_gcd.noise.tolerances import ALIKE, LEAST_BITS, LEVEL
+from napari_gcd.noise.tolerances import MIN_BITS, SAME_RATIO, SIMILAR_RATIO
 
 _SEARCHES = (16, 0.3, 2 / 12), (32, 0.05, 4.0)
 """The side of a patch, the fraction of its frequencies to look at, and the least variance of a
@@ -35,16 +35,18 @@ def has_floor(y: np.ndarray, live: np.ndarray, step: float) -> bool:
         quiet = (relative <= high) & (total > 0)
         rings = np.array_split((energy[quiet] / total[quiet, None]).mean(axis=0), 3)
         outer, middle, inner = (ring.mean() for ring in rings)
-        if outer > LEVEL * middle or middle > LEVEL * inner:  # a side lobe, which no subject has
+        if (
+            outer > SAME_RATIO * middle or middle > SAME_RATIO * inner
+        ):  # a side lobe, which no subject has
             return False
         # A picture that was once rounded keeps a floor of up to half a grey level.
-        rounded = np.median(total) <= (np.ptp(y) / 2**LEAST_BITS / 2) ** 2
-        if inner < ALIKE * outer and (shot or not rounded):
+        rounded = np.median(total) <= (np.ptp(y) / 2**MIN_BITS / 2) ** 2
+        if inner < SIMILAR_RATIO * outer and (shot or not rounded):
             white = np.random.default_rng(0).standard_normal(values.shape, np.float32)
             white_low, white_high = np.quantile(
                 _highest(white, fraction)[1].mean(axis=1), quantiles
             )
-            if high * white_low < LEVEL * low * white_high:  # it is as even as white noise
+            if high * white_low < SAME_RATIO * low * white_high:  # it is as even as white noise
                 return True
     return False
 
@@ -70,5 +72,5 @@ def _relative_to_line(brightness: np.ndarray, power: np.ndarray) -> tuple[np.nda
     places, medians = (np.array([np.median(a[p]) for p in thirds]) for a in (brightness, power))
     slope = (medians[-1] - medians[0]) / (np.ptp(places) or 1)
     line = medians.mean() + slope * (brightness - places.mean())
-    shot = (np.diff(medians) > 0).all() and medians[-1] > LEVEL * medians[0]
+    shot = (np.diff(medians) > 0).all() and medians[-1] > SAME_RATIO * medians[0]
     return power / np.maximum(line, medians[medians > 0].min() / 2), bool(shot)

@@ -11,7 +11,7 @@ import numpy as np
 from napari_gcd.noise import blanks, estimation, levels, spectrum, stripes
 from napari_gcd.noise.model import Noise
 from napari_gcd.noise.patches import Patches
-from napari_gcd.noise.tolerances import ENOUGH, LEVEL, SIGNIFICANT, TINY
+from napari_gcd.noise.tolerances import MIN_SAMPLES, SAME_RATIO, TINY, Z_SIGNIFICANT
 
 _NO_NOISE = (
     "noise holds no noise that can be measured: it is constant, missing or too small. "
@@ -22,7 +22,7 @@ _NO_NOISE = (
 def estimate(y: np.ndarray, found: blanks.Blanks, sample: np.ndarray) -> Noise:
     """Return the noise in `y`, which spans 0 to 1, given a `sample` of it with as many axes."""
     known = np.isfinite(sample)
-    if np.count_nonzero(known) < 2 * ENOUGH or not np.ptp(sample[known]):
+    if np.count_nonzero(known) < 2 * MIN_SAMPLES or not np.ptp(sample[known]):
         raise ValueError(_NO_NOISE)
     if not TINY < np.ptp(sample[known]) < 1 / TINY:
         raise ValueError("noise is on quite another scale than the image. Give it the same unit.")
@@ -51,7 +51,7 @@ def _spectrum(sample: np.ndarray, known: np.ndarray, room: np.ndarray) -> tuple[
     """Return the relative power in a patch, which is empty if white, and the variance."""
     white = np.empty(0), float(sample[known].var())
     sides = np.minimum(2 * estimation.sides_for(sample.shape), room)
-    while math.prod(sides) * ENOUGH > np.count_nonzero(known):
+    while math.prod(sides) * MIN_SAMPLES > np.count_nonzero(known):
         sides[np.argmax(sides)] //= 2
     patches = Patches.of(sample, known, sides, np.ones(sample.ndim, int))
     if patches is None or patches.radius.size < estimation.LEAST_PIXELS:
@@ -64,7 +64,7 @@ def _spectrum(sample: np.ndarray, known: np.ndarray, room: np.ndarray) -> tuple[
     # The logarithm of a mean of n squares has a variance of 2 / n.
     chance = math.sqrt(2 * patches.radius.size / np.count_nonzero(known))
     oblique = power[patches.oblique]
-    if np.std(np.log(oblique)) < math.hypot(LEVEL * chance, math.log(LEVEL) / 2):
+    if np.std(np.log(oblique)) < math.hypot(SAME_RATIO * chance, math.log(SAME_RATIO) / 2):
         return white[0], float(oblique.mean())
     return (power / power.mean()).reshape(patches.shape), float(power.mean())
 
@@ -78,7 +78,7 @@ def _anchored(
     """
     rise = brightness - ground
     joining = (own.mean() - level) / rise.mean() if rise.mean() > 0 else line.slope
-    if abs(joining - line.slope) <= SIGNIFICANT * line.slope_error:
+    if abs(joining - line.slope) <= Z_SIGNIFICANT * line.slope_error:
         slope = max(joining, 0)  # the sample agrees with the image, and fixes the line
     else:  # a sample that is quieter than the image's darkest parts lowers the whole line
         darkest = float(line.at(np.minimum(ground, brightness[0])))

@@ -14,15 +14,15 @@ import scipy
 
 from napari_gcd.noise.patches import LOW, Patches, Power
 from napari_gcd.noise.tolerances import (
-    ALIKE,
-    ENOUGH,
-    HARMLESS,
-    LEVEL,
-    ROUNDS,
-    SIGNIFICANT,
-    SLIGHT,
+    HARMLESS_RATIO,
+    MAX_STEPS,
+    MIN_SAMPLES,
+    NEGLIGIBLE,
+    SAME_RATIO,
+    SIMILAR_RATIO,
     TINY,
-    UNLIKELY,
+    Z_SIGNIFICANT,
+    Z_UNLIKELY,
 )
 
 _THIRDS = (0.0, 0.3), (0.3, 0.7), (0.7, 1.0)  # of the patches: the flat, the rough and the busy
@@ -65,7 +65,7 @@ def measure(patches: Patches, spectrum: np.ndarray) -> Levels:
     whitened = (map(Power, p.energy / spectrum, p.brightness, p.weight) for p in powers)
     white, darkest = not np.ptp(spectrum), float(patches.means.min())
     found = [
-        _measure_range(each, low, rings, darkest, white=white, filtered=spectrum.min() < SLIGHT)
+        _measure_range(each, low, rings, darkest, white=white, filtered=spectrum.min() < NEGLIGIBLE)
         for each in zip(*whitened, strict=True)
     ]
     levels = _without_spots(Levels(*map(np.array, zip(*found, strict=True))), patches, spectrum)
@@ -73,7 +73,7 @@ def measure(patches: Patches, spectrum: np.ndarray) -> Levels:
     levels = Levels(*(field[order] for field in levels))
     if not white or levels.flat.any():
         return levels
-    scale_free = min(LEVEL * _scale_free(patches), 1)  # aliasing flattens a power law a little
+    scale_free = min(SAME_RATIO * _scale_free(patches), 1)  # aliasing flattens a power law a little
     return levels._replace(detail=np.maximum(levels.detail, scale_free * levels.bound))
 
 
@@ -88,8 +88,8 @@ def _without_spots(levels: Levels, patches: Patches, spectrum: np.ndarray) -> Le
     kurtosis = patches.kurtosis().clip(_GAUSSIAN_KURTOSIS)
     energy = patches.power(*_THIRDS[0]).energy / spectrum
     high, highest = (energy[:, patches.band(*band)].mean(1) for band in ((LOW, 1), (1, np.inf)))
-    peaked = kurtosis > HARMLESS * kurtosis[levels.flat].min()
-    spotted = levels.flat & peaked & (high > LEVEL * highest)
+    peaked = kurtosis > HARMLESS_RATIO * kurtosis[levels.flat].min()
+    spotted = levels.flat & peaked & (high > SAME_RATIO * highest)
     detail = np.maximum(levels.detail, spotted * levels.bound * (1 - _GAUSSIAN_KURTOSIS / kurtosis))
     return levels._replace(flat=levels.flat & ~spotted, detail=detail)
 
@@ -103,7 +103,7 @@ def _scale_free(patches: Patches) -> float:
     energy, _, count = patches.power(*_THIRDS[0])
     order = np.flatnonzero(patches.oblique)[np.argsort(patches.radius[patches.oblique])]
     rings = np.array_split(order, 2 * len(_RINGS))[1:]
-    if len(order) < ENOUGH:
+    if len(order) < MIN_SAMPLES:
         return 0.0
     power = np.array([(count @ energy)[ring].mean() for ring in rings])
     if not power.all():
@@ -115,7 +115,7 @@ def _scale_free(patches: Patches) -> float:
         (floor, _), misfit = scipy.optimize.nnls(terms, np.ones(len(law)))
         fits.append((misfit / np.sqrt(len(law)), 1 - floor))
     misfit, fraction = min(fits)
-    return max(fraction, 0.0) if misfit < SLIGHT / 2 else 0.0
+    return max(fraction, 0.0) if misfit < NEGLIGIBLE / 2 else 0.0
 
 
 def _by_detail(patches: Patches, spectrum: np.ndarray) -> np.ndarray:
@@ -126,12 +126,14 @@ def _by_detail(patches: Patches, spectrum: np.ndarray) -> np.ndarray:
     """
     busy = patches.power(*_THIRDS[-1])
     usable = np.flatnonzero(
-        patches.oblique & (spectrum > SLIGHT * spectrum[patches.oblique].mean())
+        patches.oblique & (spectrum > NEGLIGIBLE * spectrum[patches.oblique].mean())
     )
     seen = (busy.weight @ busy.energy / spectrum)[usable]
     sines = np.sin(np.pi / 2 * patches.indices[:, usable] / np.c_[list(patches.shape)])
     expected = np.linalg.norm(sines, axis=0) ** -3 / spectrum[usable]
-    return usable[np.lexsort((-expected, -np.maximum(seen, HARMLESS * np.quantile(seen, 0.25))))]
+    return usable[
+        np.lexsort((-expected, -np.maximum(seen, HARMLESS_RATIO * np.quantile(seen, 0.25))))
+    ]
 
 
 def _measure_range(
@@ -149,12 +151,12 @@ def _measure_range(
     while outer and not _exceeds(flat, outer[-1], flat, band):
         band = np.r_[band, outer.pop()]
     bound, error = _mean(flat, band)
-    is_flat = _mean(flat, low)[0] <= HARMLESS * bound
+    is_flat = _mean(flat, low)[0] <= HARMLESS_RATIO * bound
 
     # Where photons are few, the flattest patches are also the quietest. So all that agree count.
     agreeing = [flat]
     for power in () if outer else powers[1:]:
-        detailed = _mean(power, low)[0] > ALIKE * _mean(power, band)[0]
+        detailed = _mean(power, low)[0] > SIMILAR_RATIO * _mean(power, band)[0]
         if detailed and _exceeds(power, band, flat, band):
             break
         agreeing.append(power)
@@ -177,7 +179,7 @@ def _measure_range(
     # Rougher patches may have more power from being brighter, or from a camera's noise that changes
     # with the hue. The rest is followed down to patches with no detail at low frequencies either.
     brighter = (rough.brightness - darkest) / max(flat.brightness - darkest, 1e-30)
-    shot = np.clip(brighter, ALIKE if filtered else 1, HARMLESS)
+    shot = np.clip(brighter, SIMILAR_RATIO if filtered else 1, HARMLESS_RATIO)
     if _exceeds(rough, band, flat._replace(energy=shot * flat.energy), band):
         rougher = _mean(rough, band)[0]
         left, more = (max(_mean(each, low)[0] - bound, 0) for each in (flat, rough))
@@ -196,7 +198,7 @@ def _mean(power: Power, band: np.ndarray) -> tuple[float, float]:
 def _exceeds(power: Power, band: np.ndarray, other: Power, other_band: np.ndarray) -> bool:
     """Say whether the first energy is greater than the second, beyond chance."""
     (high, high_error), (low, low_error) = _mean(power, band), _mean(other, other_band)
-    return high - low > SIGNIFICANT * np.hypot(high_error * low / (high or 1), low_error)
+    return high - low > Z_SIGNIFICANT * np.hypot(high_error * low / (high or 1), low_error)
 
 
 def line_under(levels: Levels, size: int, squares: Patches | None = None) -> Line:
@@ -206,7 +208,9 @@ def line_under(levels: Levels, size: int, squares: Patches | None = None) -> Lin
     bounds white noise from above, and so can lower the line. A patch has `size` pixels.
     """
     # Detail is only a guess, and a real detector strays slightly from its line.
-    spread = np.square([levels.error, UNLIKELY * levels.detail, SLIGHT * levels.bound]).sum(axis=0)
+    spread = np.square([levels.error, Z_UNLIKELY * levels.detail, NEGLIGIBLE * levels.bound]).sum(
+        axis=0
+    )
     points = np.array(
         [levels.brightness, levels.bound - levels.detail, spread, levels.bound / size]
     )
@@ -215,7 +219,7 @@ def line_under(levels: Levels, size: int, squares: Patches | None = None) -> Lin
         return line
     energy, brightness, count = squares.power(*_THIRDS[0])
     twist = energy[:, -1]
-    more = np.array([brightness, twist, twist**2 * (2 / count + SLIGHT**2), twist / 4])
+    more = np.array([brightness, twist, twist**2 * (2 / count + NEGLIGIBLE**2), twist / 4])
     return _fitted(*np.c_[points, more[:, twist < line.at(brightness)]])
 
 
@@ -226,7 +230,7 @@ def _fitted(
     # A range with no noise at all is exact, but must not have an infinite weight.
     spread = np.maximum(spread, spread[spread > 0].min(initial=1.0))
     slope, excess = np.ptp(variance) / (np.ptp(brightness) or 1), 0
-    for _ in range(ROUNDS):
+    for _ in range(MAX_STEPS):
         weights = 1 / (spread + slope**2 * jitter + np.square(excess))
         middle, mean = (np.average(a, weights=weights) for a in (brightness, variance))
         leverage = float(weights @ (brightness - middle) ** 2)
@@ -239,16 +243,20 @@ def _fitted(
 
 def variances(levels: Levels, line: Line) -> np.ndarray:
     """Return the variance in each range: the line's, unless the range shows another."""
-    brightness, margin = levels.brightness, SIGNIFICANT * levels.error
+    brightness, margin = levels.brightness, Z_SIGNIFICANT * levels.error
     fitted, likely = line.at(brightness), levels.bound - levels.detail
-    least = np.where(levels.flat, likely - margin, np.minimum(likely - margin, HARMLESS * fitted))
-    least[levels.bound > HARMLESS * likely] = 0
+    least = np.where(
+        levels.flat, likely - margin, np.minimum(likely - margin, HARMLESS_RATIO * fitted)
+    )
+    least[levels.bound > HARMLESS_RATIO * likely] = 0
     variance = np.clip(fitted, least, levels.bound + margin)
     if (flat := levels.flat).any():  # as on the hump of a camera's tone curve
         between = np.interp(brightness, brightness[flat], variance[flat], left=0, right=0)
         return np.maximum(variance, np.minimum(between, likely))
     # Where detail is everywhere, a range or two that seem to hold less are not believed.
     usual = np.quantile(likely / np.where(levels.bound > 0, levels.bound, 1), 3 / 4)
-    variance = np.minimum(variance, HARMLESS * usual * levels.bound)
+    variance = np.minimum(variance, HARMLESS_RATIO * usual * levels.bound)
     # The little that is left after so long an extrapolation may be only its error.
-    return variance**3 / (variance**2 + (UNLIKELY * SLIGHT * levels.detail) ** 2).clip(TINY**8)
+    return variance**3 / (variance**2 + (Z_UNLIKELY * NEGLIGIBLE * levels.detail) ** 2).clip(
+        TINY**8
+    )

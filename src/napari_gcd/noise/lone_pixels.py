@@ -15,9 +15,9 @@ import numpy as np
 from napari_gcd.model.checks import Array, on_host
 from napari_gcd.model.interruption import SLAB_PIXELS
 from napari_gcd.model.refinement import Repair
-from napari_gcd.model.scale import MEDIAN_SIZE
+from napari_gcd.model.scale import MEDIAN_ABS_NORMAL
 from napari_gcd.model.wiener import Variance
-from napari_gcd.noise.tolerances import LEVEL, SLIGHT
+from napari_gcd.noise.tolerances import NEGLIGIBLE, SAME_RATIO
 
 _NARROWEST = math.exp(-2)  # the shoulder of a Gaussian spot half a pixel wide, over its height
 _SHOULDER_SIGMA = math.sqrt(math.pi / 2 * (1 / 5 + 1 / 17))
@@ -133,7 +133,7 @@ def _candidates(
     sigma = np.sqrt(np.interp(ground + np.maximum(value - ground, 0) / 3, *table))
     # No subject has a pit that reaches exactly the value of the dead pixels, far below its rim.
     dead = np.isin(value, rule.stuck) & (sign < 0) & (height - second > rule.threshold * sigma)
-    texture = _median(np.abs(rises[:, ~_CENTRE])) / MEDIAN_SIZE / LEVEL
+    texture = _median(np.abs(rises[:, ~_CENTRE])) / MEDIAN_ABS_NORMAL / SAME_RATIO
     sigma = np.where(dead, sigma, np.fmax(sigma, texture))
     nearest = _median(values[:, _NEAREST])
     nearest = np.where(np.isnan(nearest), ground, nearest)
@@ -148,7 +148,7 @@ def _screened(y: Array, table: Table, rule: Repair) -> Index:
     from napari_gcd.kernels.cpu.lone_pixels import excess  # LLVM is slow to load
 
     # The quick look has fewer neighbours, and so more noise.
-    limit = Variance.of(table[0], np.sqrt(table[1]), ((1 - 2 * SLIGHT) * rule.threshold) ** 2)
+    limit = Variance.of(table[0], np.sqrt(table[1]), ((1 - 2 * NEGLIGIBLE) * rule.threshold) ** 2)
     order = [*(axis for axis in range(y.ndim) if axis not in rule.axes), *rule.axes]
     planes = y.transpose(order)[(None,) * (3 - y.ndim)]
     (depth, height, width), found = planes.shape, []

@@ -8,7 +8,7 @@ import scipy
 
 from napari_gcd.model.refinement import Stripes
 from napari_gcd.noise.power import along_axes, interpolation
-from napari_gcd.noise.tolerances import SLIGHT
+from napari_gcd.noise.tolerances import NEGLIGIBLE
 
 
 class Noise(NamedTuple):
@@ -75,7 +75,7 @@ class Noise(NamedTuple):
         if self.photon:  # few photons are no small change to anything, so some are taken away
             counts = np.rint(np.nan_to_num(y - self.brightness[0]) / self.photon).astype(int)
             # Up to half, if that is what it takes for the number lost to vary only slightly.
-            lost = np.clip(SLIGHT**-2 / max(counts.sum(), 1), size**2 / (1 + size**2), 1 / 2)
+            lost = np.clip(NEGLIGIBLE**-2 / max(counts.sum(), 1), size**2 / (1 + size**2), 1 / 2)
             change = (lost * counts - rng.binomial(counts.clip(0), lost)) / (1 - lost)
             return (self.photon * change * (self.sigmas > 0)).astype(np.float32)
         if self.spectrum.size:

@@ -13,7 +13,7 @@ import numpy as np
 import scipy
 from numpy.lib.stride_tricks import sliding_window_view
 
-from napari_gcd.noise.tolerances import ENOUGH, TINY
+from napari_gcd.noise.tolerances import MIN_SAMPLES, TINY
 
 _VALUES = 2**19  # in all patches together: enough to measure a variance to 1%
 _MOST_RANGES = 10  # of brightness: enough to follow a camera's tone curve
@@ -50,9 +50,11 @@ def cut(y: np.ndarray, live: np.ndarray, sides: np.ndarray) -> np.ndarray | None
     fitted = tuple(np.clip(sides, 1, (max(1, thickness), *y.shape[1:])))
     whole = corners_of(live, fitted)
     corners = np.flatnonzero(whole)
-    if len(corners) < ENOUGH:
+    if len(corners) < MIN_SAMPLES:
         return None
-    if len(corners) > (count := max(_VALUES // max(math.prod(fitted), ENOUGH), 4 * ENOUGH)):
+    if len(corners) > (
+        count := max(_VALUES // max(math.prod(fitted), MIN_SAMPLES), 4 * MIN_SAMPLES)
+    ):
         corners = np.sort(np.random.default_rng(0).choice(corners, count, replace=False))
     return sliding_window_view(y, fitted)[np.unravel_index(corners, whole.shape)]
 
@@ -76,7 +78,7 @@ class Patches:
         self.energies = np.square(coefficients, out=coefficients)
         self._odd = self.indices.sum(axis=0) % 2 == 1
         low = (self.radius > 0) & (self.radius < LOW)
-        self._ranges = by_brightness(self.means, ENOUGH * (1 + self._coverage))
+        self._ranges = by_brightness(self.means, MIN_SAMPLES * (1 + self._coverage))
         self._rankings = []
         for half in (self._odd, ~self._odd):
             roughness = np.einsum("pk,k->p", self.energies, (low & half).astype(np.float32))
@@ -99,7 +101,7 @@ class Patches:
         """Return the median kurtosis of the patches in each range."""
         found = []
         for own in self._ranges:
-            own = own[:: max(1, len(own) // (4 * ENOUGH))]
+            own = own[:: max(1, len(own) // (4 * MIN_SAMPLES))]
             values = self._values[own].reshape(len(own), -1).astype(np.float64)
             squares = np.square(values - values.mean(axis=1, keepdims=True))
             found.append(np.median(np.mean(squares**2, 1) / (squares.mean(1) ** 2).clip(TINY**8)))
@@ -112,7 +114,7 @@ class Patches:
         for half, rankings in zip((self._odd, ~self._odd), self._rankings, strict=True):
             for n, ranking in enumerate(rankings):
                 first = int(lo * len(ranking))
-                chosen = ranking[first : max(first + ENOUGH, int(hi * len(ranking)))]
+                chosen = ranking[first : max(first + MIN_SAMPLES, int(hi * len(ranking)))]
                 energy[n, ~half] = self.energies[chosen].mean(axis=0)[~half]
                 brightness[n] += self.means[chosen].mean() / 2
                 count[n] = len(chosen) / (1 + self._coverage * math.sqrt(hi - lo))

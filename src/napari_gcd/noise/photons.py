@@ -9,7 +9,13 @@ import math
 import numpy as np
 
 from napari_gcd.noise.model import Noise
-from napari_gcd.noise.tolerances import ALIKE, ENOUGH, LEVEL, SIGNIFICANT, UNLIKELY
+from napari_gcd.noise.tolerances import (
+    MIN_SAMPLES,
+    SAME_RATIO,
+    SIMILAR_RATIO,
+    Z_SIGNIFICANT,
+    Z_UNLIKELY,
+)
 
 _FEW = 0.25  # of the pixels hold no photon, as in an even image of up to 1.4 photons each
 _FEWEST = 6  # counts from 0 up, among which interpolation by halves and quarters shows
@@ -24,10 +30,10 @@ def are_counted(y: np.ndarray, live: np.ndarray, step: float) -> bool:
     near, far = np.transpose(
         [[_fano_factor(np.moveaxis(counts, axis, 0), lag) for lag in (1, 2)] for axis in axes]
     )
-    if near.min() < 1 / LEVEL:
+    if near.min() < 1 / SAME_RATIO:
         return False
     # Resampling lowers the first, but less so the second.
-    if near.max() < LEVEL and far.max() < LEVEL**2:
+    if near.max() < SAME_RATIO and far.max() < SAME_RATIO**2:
         return True
     if len(axes) < 2 or not _is_mixture(counts[counts < _FEWEST].astype(int)):
         return False
@@ -59,7 +65,9 @@ def _is_mixture(counts: np.ndarray) -> bool:
     """
     histogram = np.bincount(counts, minlength=_FEWEST) + 1.0
     rises = np.diff(np.log(np.arange(1, _FEWEST) * histogram[1:] / histogram[:-1]))
-    return bool((rises > -UNLIKELY * np.sqrt(np.convolve(1 / histogram, [1, 4, 1], "valid"))).all())
+    return bool(
+        (rises > -Z_UNLIKELY * np.sqrt(np.convolve(1 / histogram, [1, 4, 1], "valid"))).all()
+    )
 
 
 def _squares_are_counted(counts: np.ndarray) -> bool:
@@ -71,11 +79,11 @@ def _squares_are_counted(counts: np.ndarray) -> bool:
     a, b, c, d = counts[:-1, :-1], counts[:-1, 1:], counts[1:, :-1], counts[1:, 1:]
     usable = np.minimum(np.minimum(a + b, c + d), np.minimum(a + c, b + d)) > 0
     a, b, c, d = (each[usable].astype(np.float64) for each in (a, b, c, d))
-    if len(total := a + b + c + d) < ENOUGH:
+    if len(total := a + b + c + d) < MIN_SAMPLES:
         return False
     statistic = (total - 1) * (a * d - b * c) ** 2 / ((a + b) * (c + d) * (a + c) * (b + d))
-    for half in np.array_split(statistic[np.argsort(total)].clip(0, UNLIKELY**2), 2):
-        chance = SIGNIFICANT * math.sqrt(2 / len(half))
-        if not 1 / (LEVEL + chance) < half.mean() < ALIKE + chance:
+    for half in np.array_split(statistic[np.argsort(total)].clip(0, Z_UNLIKELY**2), 2):
+        chance = Z_SIGNIFICANT * math.sqrt(2 / len(half))
+        if not 1 / (SAME_RATIO + chance) < half.mean() < SIMILAR_RATIO + chance:
             return False
     return True

@@ -23,9 +23,15 @@ from napari_gcd.noise.lone_pixels import (
 )
 from napari_gcd.noise.model import Noise
 from napari_gcd.noise.smoothing import box_mean
-from napari_gcd.noise.tolerances import CERTAIN, EXTREME, HARMLESS, SLIGHT, UNLIKELY
+from napari_gcd.noise.tolerances import (
+    EXTREME_QUANTILE,
+    HARMLESS_RATIO,
+    NEGLIGIBLE,
+    Z_CERTAIN,
+    Z_UNLIKELY,
+)
 
-_THRESHOLDS = np.arange(CERTAIN, 7.1, 0.25)
+_THRESHOLDS = np.arange(Z_CERTAIN, 7.1, 0.25)
 """In sigmas. A pixel below the first leaves no spot, and noise never reaches the last."""
 _SURROUNDINGS = 15  # pixels across: enough to hold twenty photons, at a tenth of one in each
 _MOST_WARM = 0.005  # of a sound detector's pixels: its warm ones, with their own long tail
@@ -34,23 +40,23 @@ _BLURRED = 0.6  # of the step over three pixels: the most that optics put betwee
 
 def choose(y: np.ndarray, table: Table, axes: tuple[int, ...]) -> Repair:
     """Return the rule for images like the sample `y`, whose detector lies along the two `axes`."""
-    found = candidates(y, table, Repair(axes, CERTAIN))
+    found = candidates(y, table, Repair(axes, Z_CERTAIN))
     heights = np.abs(found.height)
     counts = np.count_nonzero(heights[:, None] > _THRESHOLDS, axis=0)
     # The noise of the surroundings adds a tenth to a height's variance.
     by_chance = np.isfinite(y).sum() * scipy.special.erfc(_THRESHOLDS / math.sqrt(2 * 1.1))
     # The least threshold at which only a slight part of the repairs is due to chance.
-    sure = SLIGHT * (counts - 1) > by_chance
+    sure = NEGLIGIBLE * (counts - 1) > by_chance
     threshold = float(_THRESHOLDS[np.argmax(sure) if sure.any() else -1])
 
     # The shoulders of faults are as often negative as positive. The others are narrow spots.
     chosen = heights > threshold
     faults = min(np.sum(1 - np.sign(found.shoulder[chosen])), chosen.sum())
     odds = (faults + 1) / (chosen.sum() - faults + 1)
-    leniency = round(float(np.clip(np.log2(odds), -UNLIKELY, UNLIKELY)), 1)
+    leniency = round(float(np.clip(np.log2(odds), -Z_UNLIKELY, Z_UNLIKELY)), 1)
     values, repeats = np.unique(found.value[chosen], return_counts=True)
     extreme = np.isin(values, [np.nanmin(y), np.nanmax(y)]) & (leniency > 0)
-    stuck = values[extreme & (repeats > max(AREA, SLIGHT * chosen.sum()))]
+    stuck = values[extreme & (repeats > max(AREA, NEGLIGIBLE * chosen.sum()))]
     spared = (
         _spared(y, table, axes, found.selected(chosen), stuck=bool(stuck.size))
         if chosen.any()
@@ -68,7 +74,9 @@ def with_tails(y: np.ndarray, noise: Noise, rule: Repair) -> Noise:
     """
     if rule.threshold > _THRESHOLDS[2] or rule.leniency <= 0 or rule.spared or noise.photon:
         return noise
-    found = find(y, (noise.brightness, noise.variance), rule._replace(threshold=UNLIKELY, stuck=()))
+    found = find(
+        y, (noise.brightness, noise.variance), rule._replace(threshold=Z_UNLIKELY, stuck=())
+    )
     sigmas = noise.sigmas.copy()
     # A taller one is what is left of a cluster of faults, and would outweigh all other pixels.
     heights = np.abs(y[found.at] - found.values)
@@ -78,7 +86,7 @@ def with_tails(y: np.ndarray, noise: Noise, rule: Repair) -> Noise:
 
 def gross(axes: tuple[int, ...]) -> Repair:
     """Return the rule for the faults that would spoil a first measurement of the noise."""
-    return Repair(axes, float(_THRESHOLDS[-1]), UNLIKELY)
+    return Repair(axes, float(_THRESHOLDS[-1]), Z_UNLIKELY)
 
 
 def _spared(
@@ -90,7 +98,7 @@ def _spared(
     sides = np.array([_SURROUNDINGS if axis in axes else 3 for axis in range(y.ndim)])
     whole = np.where(known, y, rest)
     # A narrow spot makes its own light, and proves nothing.
-    bright = found.selected((found.height > 0) & (found.shoulder < found.height / CERTAIN)).at
+    bright = found.selected((found.height > 0) & (found.shoulder < found.height / Z_CERTAIN)).at
     amplified = _are_amplified(found.height, int(known.sum()))
     if amplified or _follow_the_light(whole, bright, sides, axes):
         return float(rest.min()), float(whole.max())
@@ -112,7 +120,7 @@ def _follow_the_light(y: np.ndarray, at: Index, sides: np.ndarray, axes: tuple[i
     """
     # Nearby pixels share their surroundings, so at most one in each counts as a trial.
     places = np.unique(np.ravel_multi_index([at[n] for n in axes], [y.shape[n] for n in axes]))
-    trials, needed = min(places.size, y.size / sides.prod()), CERTAIN / math.sqrt(12)
+    trials, needed = min(places.size, y.size / sides.prod()), Z_CERTAIN / math.sqrt(12)
     if needed >= math.sqrt(trials) / 2:
         return False
     # A fault goes through every slice, and is no light for itself.
@@ -127,8 +135,8 @@ def _is_sharp(y: np.ndarray, axis: int, height: float) -> bool:
     """Say whether the subject steps by half of `height` from one pixel to the next, unblurred."""
     y = np.moveaxis(y, axis, -1)
     steps, wide = np.abs(y[..., 2:-1] - y[..., 1:-2]), np.abs(y[..., 3:] - y[..., :-3])
-    steepest = steps >= max(np.quantile(steps, EXTREME), height / 2)
-    if np.count_nonzero(steepest) < (1 - EXTREME) * steps.size / 2:
+    steepest = steps >= max(np.quantile(steps, EXTREME_QUANTILE), height / 2)
+    if np.count_nonzero(steepest) < (1 - EXTREME_QUANTILE) * steps.size / 2:
         return False
     return bool(np.median(steps[steepest] - _BLURRED * wide[steepest]) > 0)
 
@@ -138,7 +146,7 @@ def _lie_on_flats(y: np.ndarray, table: Table, at: Index, sides: np.ndarray) -> 
     mean = box_mean(y, sides)
     moments = np.stack([mean, box_mean(y**2, sides) - mean**2], axis=-1)
     theirs, others = (
-        each[:, 1] < HARMLESS * np.interp(each[:, 0], *table)
+        each[:, 1] < HARMLESS_RATIO * np.interp(each[:, 0], *table)
         for each in (moments[at], moments.reshape(-1, 2)[::_SURROUNDINGS])
     )
     return bool(theirs.sum() > 1 and theirs.mean() > others.mean() / 2)
@@ -151,5 +159,5 @@ def _are_amplified(heights: np.ndarray, pixels: int) -> bool:
     and is under 0.6 of it for heights that are spread evenly.
     """
     above = heights[heights > 0] - heights[heights > 0].min(initial=np.inf)
-    many = above.size > max(_MOST_WARM * pixels, (1 - SLIGHT) * heights.size)
+    many = above.size > max(_MOST_WARM * pixels, (1 - NEGLIGIBLE) * heights.size)
     return bool(many and above.std() > (1 + 0.6) / 2 * above.mean())

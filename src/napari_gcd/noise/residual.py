@@ -12,7 +12,13 @@ import numpy as np
 from napari_gcd.model.evidence import Residual
 from napari_gcd.noise.patches import by_brightness
 from napari_gcd.noise.smoothing import box_mean
-from napari_gcd.noise.tolerances import CERTAIN, ENOUGH, EXTREME, HARMLESS, SLIGHT
+from napari_gcd.noise.tolerances import (
+    EXTREME_QUANTILE,
+    HARMLESS_RATIO,
+    MIN_SAMPLES,
+    NEGLIGIBLE,
+    Z_CERTAIN,
+)
 
 _EXPLAINED = 0.65
 """The most of the residual, in root mean square, that the subject may explain. At 0.71 it would be
@@ -21,7 +27,7 @@ _DIMMED = 0.02  # the change in bright objects that is no fault, however plain i
 _MOST_PIXELS = 2**15  # that are looked at: enough to give each figure to 1%
 
 
-class Nudge(NamedTuple):
+class ProbeResponse(NamedTuple):
     """Noise like the image's, and by how much the result changes when it is added.
 
     The noise that a filter leaves resembles the noise that it removes. This shows how much of the
@@ -37,13 +43,13 @@ class Trial(NamedTuple):
 
     y: np.ndarray
     x: np.ndarray
-    nudge: Nudge | None = None
+    nudge: ProbeResponse | None = None
 
 
 def measure(trial: Trial) -> Residual:
     y, x, nudge = trial
     known = np.isfinite(y) & np.isfinite(x)
-    if (count := np.count_nonzero(known)) < ENOUGH**2:
+    if (count := np.count_nonzero(known)) < MIN_SAMPLES**2:
         return Residual(float(np.sqrt(np.mean(np.square(y - x)[known]))) if count else 0.0)
     at = np.flatnonzero(known)[:: count // _MOST_PIXELS | 1]  # odd, so in no pattern
     residual = (y - x).ravel()[at].astype(np.float64)
@@ -51,7 +57,7 @@ def measure(trial: Trial) -> Residual:
         return Residual(0.0)
     brightness, slope, laplacian = _local_shape(x, known, at)
 
-    ranges = by_brightness(brightness, ENOUGH**2)
+    ranges = by_brightness(brightness, MIN_SAMPLES**2)
     bias = (
         math.sqrt(sum(len(own) * residual[own].mean() ** 2 for own in ranges) / len(at)) / removed
     )
@@ -66,8 +72,8 @@ def measure(trial: Trial) -> Residual:
     # A narrow spot is judged by its sum, with its neighbours. Its peak may lose a little more.
     change, plain = _dimming(y.ravel()[at], residual, brightness - laplacian / (2 * x.ndim + 1))
     peaks, plain_at_peaks = _dimming(y.ravel()[at], residual, brightness)
-    dimming = max(plain * (abs(change) > _DIMMED), plain_at_peaks * (abs(peaks) > SLIGHT))
-    passed = max(bias, abs(blur), dimming) <= _EXPLAINED and edge_ratio <= HARMLESS
+    dimming = max(plain * (abs(change) > _DIMMED), plain_at_peaks * (abs(peaks) > NEGLIGIBLE))
+    passed = max(bias, abs(blur), dimming) <= _EXPLAINED and edge_ratio <= HARMLESS_RATIO
     return Residual(removed, change, bias, edge_ratio, float(blur), bool(passed))
 
 
@@ -86,10 +92,10 @@ def _edge_ratio(residual: np.ndarray, slope: np.ndarray, ranges: list[np.ndarray
 
 def _dimming(y: np.ndarray, residual: np.ndarray, brightness: np.ndarray) -> tuple[float, float]:
     """Return the bright objects' relative change, and its share of what was removed from them."""
-    ground, top = np.quantile(brightness, [1 / 2, EXTREME])
+    ground, top = np.quantile(brightness, [1 / 2, EXTREME_QUANTILE])
     lost = residual[bright := brightness > (ground + top) / 2]
     # An object that is less bright than this may be a bump of the noise.
-    if top - ground <= CERTAIN * math.sqrt(np.mean(residual**2)) or not lost.any():
+    if top - ground <= Z_CERTAIN * math.sqrt(np.mean(residual**2)) or not lost.any():
         return 0.0, 0.0
     change = -lost.mean() / (y[bright].mean(dtype=np.float64) - ground)
     return float(change), abs(lost.mean()) / math.sqrt(np.mean(lost**2))

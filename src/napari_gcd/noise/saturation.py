@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from napari_gcd.noise.blanks import piles_up
-from napari_gcd.noise.tolerances import ENOUGH, LEAST_BITS
+from napari_gcd.noise.tolerances import MIN_BITS, MIN_SAMPLES
 
 
 def find(values: np.ndarray, counts: np.ndarray) -> float | None:
@@ -17,6 +17,6 @@ def find(values: np.ndarray, counts: np.ndarray) -> float | None:
         return None
     top = float(values[-1])
     bits = math.log2(top + 1) if top > 0 else 0.0
-    tied = counts[-1] > 2 * counts[-1 - ENOUGH : -1].max()
-    full_scale = bits.is_integer() and bits >= LEAST_BITS
+    tied = counts[-1] > 2 * counts[-1 - MIN_SAMPLES : -1].max()
+    full_scale = bits.is_integer() and bits >= MIN_BITS
     return top if full_scale or tied or piles_up(counts[::-1]) else None

@@ -21,10 +21,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_gcd.model.wiener import LARGEST_BLOCK
+from napari_gcd.model.wiener import LARGEST_PATCH
 from napari_gcd.noise.floor import has_floor
 from napari_gcd.noise.patches import HIGH, LOW, LOWEST, Patches
-from napari_gcd.noise.tolerances import ALIKE, ENOUGH, LEVEL, SIGNIFICANT, SLIGHT, TINY
+from napari_gcd.noise.tolerances import (
+    MIN_SAMPLES,
+    NEGLIGIBLE,
+    SAME_RATIO,
+    SIMILAR_RATIO,
+    TINY,
+    Z_SIGNIFICANT,
+)
 
 _FLATTEST = (0.0, 0.1), (0.1, 0.35)  # fractions of the patches: the flattest, and the flat
 _DEEP = 10.0
@@ -58,7 +65,7 @@ def estimate(y: np.ndarray, live: np.ndarray, patches: Patches, step: float) -> 
         longer = seen.lengthened(y, live, step, np.arange(y.ndim) == axis)
         return longer.spectrum(longer.profiles[axis][longer.patches.indices[axis]])
     if not seen.deep:
-        mild = np.ptp(seen.product) and seen.is_product and seen.unevenness < LEVEL
+        mild = np.ptp(seen.product) and seen.is_product and seen.unevenness < SAME_RATIO
         return seen.spectrum(seen.product) if mild and seen.contrast > _STEEP else white
     longer = seen.lengthened(y, live, step, np.ones(y.ndim, bool))
     # A spectrum that is steep from the start is also that of a blurred subject, and needs more.
@@ -77,7 +84,7 @@ def without_slopes(patches: Patches, power: np.ndarray) -> np.ndarray:
     """Return `power` with no more on the axes than beside them: slopes and stripes add there."""
     beside = np.maximum(patches.indices, np.minimum(1, np.c_[list(patches.shape)] - 1))
     nearest = power[np.ravel_multi_index(tuple(beside), patches.shape)]
-    return np.where(patches.oblique, power, np.minimum(power, ALIKE * nearest))
+    return np.where(patches.oblique, power, np.minimum(power, SIMILAR_RATIO * nearest))
 
 
 def oversampled(patches: Patches, power: np.ndarray) -> np.ndarray:
@@ -86,7 +93,7 @@ def oversampled(patches: Patches, power: np.ndarray) -> np.ndarray:
     for along in patches.frequencies:
         low, middle = (
             power[patches.oblique & (along > lo) & (along <= lo + LOWEST)]
-            for lo in (0, 1 / 2 - SLIGHT)
+            for lo in (0, 1 / 2 - NEGLIGIBLE)
         )
         found.append(bool(low.size and middle.size and low.mean() > _STEEP * middle.mean()))
     return np.array(found)
@@ -121,14 +128,18 @@ class _Whitest:
         flattest, flat, both = flattest[noisy], flat[noisy], (flattest + flat)[noisy]
         colour = both[:, middle].mean(axis=1) / both[:, high].mean(axis=1)
         # The least colour that a fair part of the image shows, and not one small range by chance.
-        least = np.quantile(colour, ALIKE * SLIGHT, weights=count[noisy], method="inverted_cdf")
+        least = np.quantile(
+            colour, SIMILAR_RATIO * NEGLIGIBLE, weights=count[noisy], method="inverted_cdf"
+        )
         unevenness = flat[:, middle].mean(axis=1) / flattest[:, middle].mean(axis=1)
-        margin = 1 + SIGNIFICANT * np.sqrt(4 / (count[noisy] * middle.sum()))
-        voters = np.flatnonzero(noisy)[(colour <= ALIKE * least) & (unevenness < ALIKE * margin)]
-        if count[voters].sum() < max(ALIKE * SLIGHT * count.sum(), ENOUGH):
+        margin = 1 + Z_SIGNIFICANT * np.sqrt(4 / (count[noisy] * middle.sum()))
+        voters = np.flatnonzero(noisy)[
+            (colour <= SIMILAR_RATIO * least) & (unevenness < SIMILAR_RATIO * margin)
+        ]
+        if count[voters].sum() < max(SIMILAR_RATIO * NEGLIGIBLE * count.sum(), MIN_SAMPLES):
             return None
         found = cls(patches, voters)
-        return found if found.unevenness < ALIKE else None
+        return found if found.unevenness < SIMILAR_RATIO else None
 
     def _mean(self, lo: float, hi: float) -> float:
         return float(self.power[self.patches.band(lo, hi)].mean())
@@ -141,7 +152,7 @@ class _Whitest:
         for axis, side in enumerate(self.patches.shape):
             face = power[(*high[:axis], slice(None), *high[axis + 1 :])]
             profile = np.moveaxis(face, axis, 0).reshape(side, -1).mean(axis=1)
-            found.append(profile if _fall(profile) > LEVEL else np.ones(side))
+            found.append(profile if _fall(profile) > SAME_RATIO else np.ones(side))
         return found
 
     @functools.cached_property
@@ -157,9 +168,13 @@ class _Whitest:
         strong = patches.oblique & (patches.frequencies[axis] <= 1 / 2)
         lower, upper = (
             self.power[strong & (others > lo) & (others <= hi)]
-            for lo, hi in ((LOWEST, LOW + SLIGHT), (LOW + SLIGHT, 1))
+            for lo, hi in ((LOWEST, LOW + NEGLIGIBLE), (LOW + NEGLIGIBLE, 1))
         )
-        return axis if lower.size and upper.size and lower.mean() < ALIKE * upper.mean() else None
+        return (
+            axis
+            if lower.size and upper.size and lower.mean() < SIMILAR_RATIO * upper.mean()
+            else None
+        )
 
     @functools.cached_property
     def product(self) -> np.ndarray:
@@ -172,23 +187,23 @@ class _Whitest:
     @property
     def is_product(self) -> bool:
         """Whether the product explains the power at the middle frequencies."""
-        return bool(np.mean((self.power / self.product)[self._middle]) < ALIKE)
+        return bool(np.mean((self.power / self.product)[self._middle]) < SIMILAR_RATIO)
 
     @property
     def is_exact_product(self) -> bool:
         """Whether the product matches the power at each frequency beyond the lowest."""
         misfit = np.log(self.power / self.product)[self.patches.band(2 * LOWEST, np.inf)]
-        return bool(np.exp(np.sqrt(np.mean(misfit**2))) < LEVEL)
+        return bool(np.exp(np.sqrt(np.mean(misfit**2))) < SAME_RATIO)
 
     @property
     def deep(self) -> bool:
-        highest = np.quantile(self.patches.radius, 1 - SLIGHT)
+        highest = np.quantile(self.patches.radius, 1 - NEGLIGIBLE)
         return self._mean(LOWEST, LOW) > _DEEP * self._mean(highest, np.inf)
 
     @property
     def rises(self) -> bool:
         """Whether the lowest frequencies are not the strongest, as under CT's ramp filter."""
-        return LEVEL * self._mean(0, LOWEST) < self._mean(LOWEST, LOW)
+        return SAME_RATIO * self._mean(0, LOWEST) < self._mean(LOWEST, LOW)
 
     @property
     def levels_off(self) -> bool:
@@ -219,10 +234,10 @@ class _Whitest:
         A filter's falls ever faster. So the shoulder is the noise, and the subject stands on it.
         """
         first, second, *later = self.falls
-        return bool(first > max(_STEEP, LEVEL * second) and max(later) > LEVEL * second)
+        return bool(first > max(_STEEP, SAME_RATIO * second) and max(later) > SAME_RATIO * second)
 
     def under_shoulder(self) -> Spectrum:
-        power = np.minimum(without_slopes(self.patches, self.power), ALIKE * self.rings[1])
+        power = np.minimum(without_slopes(self.patches, self.power), SIMILAR_RATIO * self.rings[1])
         return Spectrum(self.patches, power / power.mean())
 
     def lengthened(
@@ -231,7 +246,7 @@ class _Whitest:
         """Return the same for patches that hold the correlation along the `axes`, a mask."""
         steep, sides = axes & oversampled(self.patches, self.power), self.patches.shape
         stretch = self.patches.stretch * (1 + steep)
-        if not steep.any() or math.prod(longer := sides * (1 + steep)) > LARGEST_BLOCK:
+        if not steep.any() or math.prod(longer := sides * (1 + steep)) > LARGEST_PATCH:
             return self
         patches = Patches.of(y, live, sides // self.patches.stretch, stretch)
         if patches is None or (patches.shape != longer).any():
@@ -253,7 +268,7 @@ class _Whitest:
         power[0] = power[lowest][1:].mean() if lowest[1:].any() else ring
         if model is not None:
             shares = (power / model)[self.patches.oblique]
-            if ALIKE * np.mean((power / model)[self._middle]) > np.median(shares):
+            if SIMILAR_RATIO * np.mean((power / model)[self._middle]) > np.median(shares):
                 power = model
         return Spectrum(self.patches, power / power.mean())
 

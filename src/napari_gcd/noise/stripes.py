@@ -10,9 +10,9 @@ import math
 import numpy as np
 import scipy
 
-from napari_gcd.model.scale import MEDIAN_SIZE
+from napari_gcd.model.scale import MEDIAN_ABS_NORMAL
 from napari_gcd.noise.patches import LOW, LOWEST
-from napari_gcd.noise.tolerances import CERTAIN, ENOUGH
+from napari_gcd.noise.tolerances import MIN_SAMPLES, Z_CERTAIN
 
 
 def estimate(y: np.ndarray) -> dict[tuple[int, ...], float]:
@@ -20,7 +20,7 @@ def estimate(y: np.ndarray) -> dict[tuple[int, ...], float]:
     gaps = np.flatnonzero(np.isnan(y).reshape(len(y), -1).all(axis=1))
     tiles = [tile[1:] if n else tile for n, tile in enumerate(np.split(y, gaps))]
     # A short line cannot tell a stripe from noise that is smeared along it.
-    tiles = [tile for tile in tiles if tile.ndim > 1 and min(tile.shape[-2:]) >= ENOUGH]
+    tiles = [tile for tile in tiles if tile.ndim > 1 and min(tile.shape[-2:]) >= MIN_SAMPLES]
     found: dict[tuple[int, ...], float] = {}
     for along in (-1, -2) if tiles else ():
         halves = [_halves(np.moveaxis(tile, along, -1)) for tile in tiles if len(tile)]
@@ -59,10 +59,10 @@ def _shared_variance(halves: list[tuple[np.ndarray, np.ndarray]]) -> float:
             for band in ((LOWEST, LOW), (LOW, 1))
         ]
         squares = np.concatenate([np.square(a).ravel() for a in lines]) / 6
-        powers.append([np.median(a) / MEDIAN_SIZE**2 for a in (squares, *spectra)])
+        powers.append([np.median(a) / MEDIAN_ABS_NORMAL**2 for a in (squares, *spectra)])
     sums, differences = np.array(powers)
     # The logarithm of a median of n tapered squares has a variance of about 11 / n.
-    if sums[-1] <= differences[-1] * math.exp(CERTAIN * math.sqrt(22 / spectra[-1].size)):
+    if sums[-1] <= differences[-1] * math.exp(Z_CERTAIN * math.sqrt(22 / spectra[-1].size)):
         return 0.0
     return max(float((sums - differences).min()) / 4, 0.0)
 

@@ -6,15 +6,15 @@ import math
 import numpy as np
 
 from napari_gcd.model.refinement import Repair
-from napari_gcd.model.scale import estimate_scale, refuse_marks
+from napari_gcd.model.scale import estimate_scale, refuse_sentinels
 from napari_gcd.noise import blanks, estimation, given, lone_pixels, repair_rule
 from napari_gcd.noise.impulses import Impulses, impulses
 from napari_gcd.noise.lone_pixels import LEAST_SIDE
 from napari_gcd.noise.model import Noise
-from napari_gcd.noise.tolerances import LEAST_BITS, SLIGHT, TINY
+from napari_gcd.noise.tolerances import MIN_BITS, NEGLIGIBLE, TINY
 
 
-class Survey:
+class NoiseSurvey:
     """The sample `y` is (value - offset) / unit, so that float32 always serves.
 
     It has NaN for marks for no data, and its faulty pixels are repaired. With `robust`, all that a
@@ -30,7 +30,7 @@ class Survey:
         self.offset = float(values.min()) if values.size else 0.0
         self.unit = (float(np.ptp(values)) if values.size else 0) or 1.0
         self._top = float(values.max()) if values.size else 0.0
-        refuse_marks(raw.reshape(-1, 1, raw.shape[-1]), self.offset, self._top)
+        refuse_sentinels(raw.reshape(-1, 1, raw.shape[-1]), self.offset, self._top)
         step = found.step / self.unit
         self.blanks = found._replace(step=step if step > TINY else 0.0)
         self.y = self._scaled(raw)
@@ -71,7 +71,7 @@ class Survey:
         spared = None
         if self._repair.spared:  # a little wider, as the sample has not seen the extremes
             lo, hi = (self.offset + self.unit * value for value in self._repair.spared)
-            spared = lo - (hi - lo) * SLIGHT, hi + (hi - lo) * SLIGHT
+            spared = lo - (hi - lo) * NEGLIGIBLE, hi + (hi - lo) * NEGLIGIBLE
             spared = _rounded(spared[0], hi - lo), _rounded(spared[1], hi - lo)
         threshold, leniency = (round(scale * value, 2) for value in self._repair[1:3])
         return Repair(self._axes, threshold, leniency, (*extremes, *readings), spared)
@@ -102,7 +102,7 @@ class Survey:
         self._repair = repair_rule.choose(y, table, self._axes)
         repairs = lone_pixels.find(y, table, self._repair)
         y, self.changed[repairs.at] = lone_pixels.repaired(self.y, repairs), True
-        if np.nansum(np.square(y - rough)) > SLIGHT / 2 * np.sum(np.square(noise.sigmas)):
+        if np.nansum(np.square(y - rough)) > NEGLIGIBLE / 2 * np.sum(np.square(noise.sigmas)):
             noise = self._estimate(y)
         self.blanks = self.blanks._replace(clipped=self.blanks.clipped & (y == self.y))
         self.y = y
@@ -117,7 +117,7 @@ class Survey:
 
     def _quick_sigma(self, y: np.ndarray) -> float:
         if self.blanks.drawn:
-            return 2.0**-LEAST_BITS / math.sqrt(12)  # that of rounding: still a scale for delta
+            return 2.0**-MIN_BITS / math.sqrt(12)  # that of rounding: still a scale for delta
         return estimate_scale(y.reshape(-1, 1, y.shape[-1]), 1.0).noise
 
 

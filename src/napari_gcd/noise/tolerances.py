@@ -1,21 +1,21 @@
 """When two measurements count as the same. Every decision about the noise is put in these terms."""
 
-SIGNIFICANT, UNLIKELY, CERTAIN = 2.0, 3.0, 4.0
+Z_SIGNIFICANT, Z_UNLIKELY, Z_CERTAIN = 2.0, 3.0, 4.0
 """In standard errors. Chance exceeds them once in 40, in 700 and in 30,000 trials."""
-SLIGHT = 0.05
+NEGLIGIBLE = 0.05
 """The fraction that is neglected: a variance that is off by this costs under 0.05 dB."""
-LEVEL, ALIKE = 1.2, 1.6
+SAME_RATIO, SIMILAR_RATIO = 1.2, 1.6
 """The factors within which two powers are the same, but for a trace of detail: if they are averaged
 over the whole sample, and over a part of it. `benchmarks/constants.py` fits them."""
-HARMLESS = 2.0
+HARMLESS_RATIO = 2.0
 """A Wiener filter that is told up to this many times the true variance makes no signal worse."""
-ENOUGH = 20
+MIN_SAMPLES = 20
 """Independent values, whose mean square gives a variance to a third."""
-EXTREME = 0.999
+EXTREME_QUANTILE = 0.999
 """The quantile that stands for the brightest or the steepest places, and ignores a few pixels."""
-ROUNDS = 6
+MAX_STEPS = 6
 """The most steps of a search or a reweighting. Each at least halves the error."""
-LEAST_BITS = 8
+MIN_BITS = 8
 """No detector has fewer, so a picture may have been rounded to this many."""
 TINY = 1e-7
 """Of the largest power: below this, float32 leaves only rounding. It stands in for 0."""

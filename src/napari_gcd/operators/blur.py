@@ -24,9 +24,11 @@ def operator_for(
         blur = Matrix(psf.tocsr(), y.dtype, kernels)
     else:
         # Along an axis of length one, every tap meets the same pixel.
-        dead = tuple(n for n, axis in enumerate(layout.axes) if axis not in layout.live)
+        dead = tuple(
+            n for n, axis in enumerate(layout.axes) if axis not in layout.nonsingleton_axes
+        )
         factors = [factor.sum(axis=dead) for factor in forms.factors(psf, layout.given_axes)]
-        index = tuple(None if axis is None else slice(None) for axis in layout.slots)
+        index = tuple(None if axis is None else slice(None) for axis in layout.kernel_axes)
         lines = [line for each in factors for line in _separated(np.asarray(each)[index], y.dtype)]
         blur = Convolution(lines, y.dtype, kernels)
     return blur if complete else Masked(blur, kernels.xp.isfinite(y), y.dtype, kernels)

@@ -21,7 +21,7 @@ class Fit:
 
     def filled(self, x: Array) -> Array:
         """`x` with 0 for its missing pixels. It may be `x` itself."""
-        return x if self._problem.complete else self._kernels.xp.where(self.present, x, 0)
+        return x if self._problem.has_all_pixels else self._kernels.xp.where(self.present, x, 0)
 
     def forward(self, x: Array) -> Array:
         return x if self._problem.blur is None else self._problem.blur.forward(x)

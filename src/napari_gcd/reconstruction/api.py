@@ -13,7 +13,7 @@ from napari_gcd.model.geometry import FourierSampling, Scanner, beam_of
 from napari_gcd.model.neighbourhoods import NEIGHBOR_COUNTS
 from napari_gcd.model.settings import DEFAULTS, Settings
 from napari_gcd.reconstruction import run, strength
-from napari_gcd.reconstruction.input_warnings import about_beam
+from napari_gcd.reconstruction.input_warnings import beam_warning
 from napari_gcd.reconstruction.kspace import Kspace
 from napari_gcd.reconstruction.measurements import Measurement
 from napari_gcd.reconstruction.scan import Scan
@@ -81,20 +81,20 @@ def reconstruct(
     else:
         measurement = Scan.of(projections, geometry, weights)
     settings = settings_for(measurement, options)
-    for doubt in measurement.doubts():
+    for doubt in measurement.input_warnings():
         warnings.warn(doubt, stacklevel=2)
     if checks.is_dask(measurement.y) and runs_in_slabs(measurement):
         from napari_gcd.reconstruction import slabs
 
         assert isinstance(measurement, Scan)
-        here = settings.but(device="cpu" if settings.device == "cpu" else "auto")
-        settings = strength.choose(measurement, here).but(device=settings.device)
+        here = settings.replace(device="cpu" if settings.device == "cpu" else "auto")
+        settings = strength.choose(measurement, here).replace(device=settings.device)
         cuts = slabs.tiling(measurement, settings, _SLAB_BYTES, stretch=True)
         return slabs.lazily(measurement, settings, cuts, report)
     device = devices.select(settings.device, projections)
     run.refuse_if_too_large(measurement, settings, device)
     try:
-        settings = strength.choose(measurement, settings.but(device=device.name))
+        settings = strength.choose(measurement, settings.replace(device=device.name))
         image = run.finish(reconstruction := run.Reconstruction(measurement, settings))
         report(reconstruction.outcome)
         del reconstruction
@@ -130,7 +130,7 @@ def project(volume: Array, geometry: Scanner | FourierSampling, *, device: str =
             f"The source travels {travel} voxels, and the volume has {slices} slices. It needs one "
             "more for each row of the detector. Pad it, or check the pitch and the angles' unit."
         )
-    if doubt := about_beam(beam := beam_of(geometry, slices - travel, x.shape[-1])):
+    if doubt := beam_warning(beam := beam_of(geometry, slices - travel, x.shape[-1])):
         warnings.warn(doubt, stacklevel=2)
     with found.active():
         kernels = found.kernels
@@ -152,7 +152,7 @@ def settings_for(measurement: Measurement, options: dict[str, Any]) -> Settings:
         raise ValueError("reconstruct cannot take the potential 'lq-iso'. Use 'tv-iso' or 'qgg'.")
     if settings.neighbors not in (None, *(counts := NEIGHBOR_COUNTS[len(measurement.shape)])):
         raise ValueError(f"neighbors must be one of {counts} for an image of {measurement.shape}.")
-    run.stencil_for(measurement, settings)
+    run.reconstruction_stencil(measurement, settings)
     return settings
 
 

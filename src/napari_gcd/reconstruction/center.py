@@ -7,7 +7,7 @@ import numpy as np
 from napari_gcd.operators.backprojection import filled
 from napari_gcd.reconstruction import helix
 from napari_gcd.reconstruction.counts import algotom
-from napari_gcd.reconstruction.measurements import differing_share
+from napari_gcd.reconstruction.measurements import mismatch_fraction
 from napari_gcd.reconstruction.scan import Scan
 
 _ROWS, _PAIRS = 8, 32
@@ -84,7 +84,7 @@ def _mirror(views: np.ndarray, opposites: np.ndarray) -> tuple[float, float]:
     for total in doubled:
         shared = slice(max(0, total - size + 1), min(size, total + 1))
         a, b = views[:, shared], opposites[:, shared][:, ::-1]
-        mismatches.append(differing_share(a, b))
+        mismatches.append(mismatch_fraction(a, b))
     return _lowest(doubled / 2, mismatches)
 
 

@@ -6,12 +6,12 @@ import numpy as np
 import scipy
 
 from napari_gcd.model.geometry import Beam
-from napari_gcd.reconstruction.measurements import differing_share
+from napari_gcd.reconstruction.measurements import mismatch_fraction
 
 _PAIRED_VIEWS, _PAIRED_COLUMNS = 64, 128  # enough to average the noise away
 
 
-def counted_on(angles: np.ndarray) -> np.ndarray:
+def unwrap_angles(angles: np.ndarray) -> np.ndarray:
     """`angles` with whole turns added, if they go one way and start again after each turn."""
     steps = np.diff(unwrapped := np.unwrap(angles))
     one_way = (steps >= 0).all() or (steps <= 0).all()
@@ -25,12 +25,14 @@ def rebinning(beam: Beam, first: int, last: int) -> tuple[np.ndarray, np.ndarray
     scan, the outermost rows of the next ones stand in.
     """
     assert beam.center_row is not None
-    levels, least = beam.levels(), abs(beam.climb) * beam.short_scan / 2
+    source_heights, least = beam.source_heights(), abs(beam.feed_per_radian) * beam.short_scan / 2
     middle = (first + last - 1) / 2 + beam.center_row - (beam.rows - 1) / 2
-    seen = abs(levels - middle) <= beam.rows / 2
-    distances = abs(levels - np.clip(middle, levels.min() + least, levels.max() - least))
+    seen = abs(source_heights - middle) <= beam.rows / 2
+    distances = abs(
+        source_heights - np.clip(middle, source_heights.min() + least, source_heights.max() - least)
+    )
     views = np.flatnonzero(seen | (distances <= max(least, distances.min())))
-    rows = np.arange(first, last) + (beam.center_row - levels[views, None])
+    rows = np.arange(first, last) + (beam.center_row - source_heights[views, None])
     return views, np.rint(rows).clip(0, beam.rows - 1).astype(int)
 
 
@@ -45,7 +47,7 @@ def mismatch(y: np.ndarray, beam: Beam, center: float) -> float:
     offsets = np.linspace(-reach, reach, _PAIRED_COLUMNS)
     fan = np.arctan(offsets / beam.distance)
     turn = math.pi - 2 * fan
-    rise = beam.climb * turn / (2 * np.cos(fan) ** 2)
+    rise = beam.feed_per_radian * turn / (2 * np.cos(fan) ** 2)
     count = np.searchsorted(beam.angles, beam.angles[-1] - turn.min())
     own = views[: max(1, count) : max(1, count // _PAIRED_VIEWS), None]
     opposite = np.interp(beam.angles[own] + turn, beam.angles, views, right=np.nan)
@@ -60,4 +62,4 @@ def mismatch(y: np.ndarray, beam: Beam, center: float) -> float:
         )
         for view, side in ((own, 1), (opposite, -1))
     )
-    return differing_share(a, b) if a.size else 1.0
+    return mismatch_fraction(a, b) if a.size else 1.0

@@ -15,14 +15,14 @@ _BETTER = 0.7  # of a mismatch; noise alone moves it by a few hundredths
 _PHASE = 0.3  # radians at frequency zero, which noise does not explain
 
 
-def about_beam(beam: Beam) -> str:
+def beam_warning(beam: Beam) -> str:
     span, pitch = np.ptp(beam.angles), beam.pitch
     if beam.center_row is None or span > max(_MANY_TURNS, _COARSE * len(beam.angles)):
-        return about_angles(beam.angles)
+        return angles_warning(beam.angles)
     if not pitch:
-        doubt = about_angles(beam.angles)
+        doubt = angles_warning(beam.angles)
         return doubt and f"{doubt} If they are radians and the scan is helical, give its pitch."
-    if np.ptp(helix.counted_on(beam.angles)) > max(span, 2 * np.pi):
+    if np.ptp(helix.unwrap_angles(beam.angles)) > max(span, 2 * np.pi):
         return "The angles start again after a turn. A helix's must count on: apply numpy.unwrap."
     if not beam.travel:
         return "The source travels under half a voxel in all. Check the unit of the pitch."
@@ -34,7 +34,7 @@ def about_beam(beam: Beam) -> str:
     return ""
 
 
-def about_level(beam: Beam) -> str:
+def center_row_warning(beam: Beam) -> str:
     offset = 0 if beam.center_row is None else beam.center_row - (beam.rows - 1) / 2
     if abs(offset) <= max(2, _EDGE * beam.rows):
         return ""
@@ -45,7 +45,7 @@ def about_level(beam: Beam) -> str:
     )
 
 
-def about_angles(angles: np.ndarray) -> str:
+def angles_warning(angles: np.ndarray) -> str:
     if np.ptp(angles) <= _TURNS * 2 * np.pi:
         return ""
     return (
@@ -54,15 +54,16 @@ def about_angles(angles: np.ndarray) -> str:
     )
 
 
-def about_pitch(y: np.ndarray, beam: Beam) -> str:
+def pitch_warning(y: np.ndarray, beam: Beam) -> str:
     """`y` has its views in the order of their angles."""
     own, other = (
-        helix.mismatch(y, beam._replace(climb=sign * beam.climb), beam.center) for sign in (1, -1)
+        helix.mismatch(y, beam._replace(feed_per_radian=sign * beam.feed_per_radian), beam.center)
+        for sign in (1, -1)
     )
     return "The views fit a pitch of the other sign far better. Try that." * (other < _BETTER * own)
 
 
-def about_values(views: np.ndarray) -> str:
+def values_warning(views: np.ndarray) -> str:
     """`views` is a sample on (view, row, column)."""
     values = views[np.isfinite(views)]
     if looks_like_counts(views):
@@ -92,7 +93,7 @@ def looks_like_counts(views: np.ndarray) -> bool:
     return bool(ends > profile.mean() + _BRIGHTER * np.ptp(profile))
 
 
-def about_kspace(y: np.ndarray) -> str:
+def kspace_warning(y: np.ndarray) -> str:
     peak = np.unravel_index(np.abs(y).argmax(), y.shape)
     if all(abs(at - size // 2) <= size // 8 for at, size in zip(peak, y.shape, strict=True)):
         return (

@@ -10,9 +10,9 @@ from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
 from napari_gcd.model.geometry import FourierSampling
 from napari_gcd.model.problem import Problem
-from napari_gcd.reconstruction.input_warnings import about_kspace
-from napari_gcd.reconstruction.measurements import HELD_SHARE, with_weights
-from napari_gcd.solvers.inversion import Inversion
+from napari_gcd.reconstruction.input_warnings import kspace_warning
+from napari_gcd.reconstruction.measurements import HELD_OUT_FRACTION, with_weights
+from napari_gcd.solvers.inversion import ReconstructionSolver
 from napari_gcd.solvers.mri import MRI
 
 
@@ -51,8 +51,8 @@ class Kspace:
     def dtype(self) -> np.dtype:
         return self.weights.dtype
 
-    def doubts(self) -> list[str]:
-        return list(filter(None, [about_kspace(self.y)]))
+    def input_warnings(self) -> list[str]:
+        return list(filter(None, [kspace_warning(self.y)]))
 
     def result(self, x: Array) -> Array:
         return x.reshape(self.shape)
@@ -63,22 +63,24 @@ class Kspace:
     def bytes_needed(self) -> int:
         return int(20 * self.weights.nbytes)
 
-    def direct(self, kernels: Kernels) -> Array:
+    def initial_image(self, kernels: Kernels) -> Array:
         """The image with zeros for the frequencies that are unknown, as are their mirror images."""
         known = self.weights > 0
         mirrored = np.roll(np.flip(known), 1, (0, 1, 2))
         image = np.fft.ifftn(self.y * known * (2 - mirrored), norm="ortho").real
         return kernels.put(image, self.dtype)
 
-    def solver_for(self, penalty: Problem, kernels: Kernels, strength: float) -> Inversion:
+    def solver_for(
+        self, penalty: Problem, kernels: Kernels, strength: float
+    ) -> ReconstructionSolver:
         y, weights = (kernels.put(array, array.dtype) for array in (self.y, self.weights))
         return MRI(penalty, kernels, y, weights, self.wavelet_weight)
 
     def held_out(self, random: np.random.Generator) -> np.ndarray:
         """With their mirror images, which tell the same. The lowest frequencies stay."""
-        held = random.random(self.y.shape) < HELD_SHARE / 2
+        held = random.random(self.y.shape) < HELD_OUT_FRACTION / 2
         squares = sum(f**2 for f in np.meshgrid(*map(np.fft.fftfreq, self.y.shape), indexing="ij"))
-        return (held | np.roll(np.flip(held), 1, (0, 1, 2))) & (squares > HELD_SHARE**2)
+        return (held | np.roll(np.flip(held), 1, (0, 1, 2))) & (squares > HELD_OUT_FRACTION**2)
 
     def stiffness(self) -> float:
         return float(self.weights.mean())

@@ -8,9 +8,9 @@ from napari_gcd.kernels.interface import Kernels
 from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
 from napari_gcd.model.problem import Problem
-from napari_gcd.solvers.inversion import Inversion
+from napari_gcd.solvers.inversion import ReconstructionSolver
 
-HELD_SHARE = 0.05
+HELD_OUT_FRACTION = 0.05
 _LEAST_VARIANCE = 1e-12  # so that two blank views count as unrelated, and not as a match
 
 
@@ -38,7 +38,7 @@ class Measurement(Protocol):
     def trial_passes(self) -> int:
         """The most that a trial of a strength takes."""
 
-    def doubts(self) -> list[str]:
+    def input_warnings(self) -> list[str]:
         """Warnings that it may not be what it is taken for."""
 
     def result(self, x: Array) -> Array:
@@ -50,10 +50,12 @@ class Measurement(Protocol):
     def loaded(self) -> Any:
         """It in the host's memory, with a weight for each value."""
 
-    def direct(self, kernels: Kernels) -> Array:
+    def initial_image(self, kernels: Kernels) -> Array:
         """The image by a formula, with no penalty."""
 
-    def solver_for(self, penalty: Problem, kernels: Kernels, strength: float) -> Inversion: ...
+    def solver_for(
+        self, penalty: Problem, kernels: Kernels, strength: float
+    ) -> ReconstructionSolver: ...
 
     def held_out(self, random: np.random.Generator) -> np.ndarray:
         """A mask of about HELD_SHARE of the values."""
@@ -83,6 +85,6 @@ def with_weights(y: Array, weights: Array | None, dtype: np.dtype) -> tuple[Arra
     return y, own
 
 
-def differing_share(a: np.ndarray, b: np.ndarray) -> float:
+def mismatch_fraction(a: np.ndarray, b: np.ndarray) -> float:
     """The share of their variance by which two measurements of the same lines differ."""
     return float((np.var(a - b) + _LEAST_VARIANCE) / (np.var(a) + np.var(b) + _LEAST_VARIANCE))

@@ -30,7 +30,7 @@ class Reconstruction:
         refuse_if_too_large(measurement, settings, self.device)
         self._measurement, kernels = measurement.loaded(), self.device.kernels
         with self.device.active():
-            x = self._measurement.direct(kernels)
+            x = self._measurement.initial_image(kernels)
             self.peak, self.noise = scales_of(x)
             if (initial := self._per_voxel("initial", kernels)) is not None:
                 kernels.xp.copyto(x, initial, where=kernels.xp.isfinite(initial))
@@ -50,7 +50,7 @@ class Reconstruction:
     def relative_strength(self) -> float:
         """beta over a typical one."""
         return float(
-            self.settings.value("beta", 0)
+            self.settings.for_channel("beta", 0)
             / typical_beta(self._measurement, self.settings, self.peak)
         )
 
@@ -60,15 +60,15 @@ class Reconstruction:
 
     @property
     def finished(self) -> bool:
-        return self.stopping.converged or self.passes >= self.stopping.most
+        return self.stopping.converged or self.passes >= self.stopping.max_sweeps
 
     @property
-    def share(self) -> float:
+    def fraction_done(self) -> float:
         """A guess at how much is done."""
         expected = (
-            self.stopping.expected
+            self.stopping.expected_sweeps
             if self.settings.tol == 0
-            else min(self.stopping.expected, self.passes + 20)
+            else min(self.stopping.expected_sweeps, self.passes + 20)
         )
         return 1.0 if self.finished else self.passes / max(expected, self.passes + 1)
 
@@ -80,7 +80,7 @@ class Reconstruction:
                     penalty, self.device.kernels, self.relative_strength
                 )
             self.solver.advance()
-            if self.stopping.tol and self.passes == self.stopping.due:
+            if self.stopping.tol and self.passes == self.stopping.next_check:
                 self.stopping.update(
                     self.passes, self.solver.error(self._measurement.result), bound=False
                 )
@@ -114,17 +114,17 @@ class Reconstruction:
             weights=None,
             kappa=self._kappa,
             blur=None,
-            stencil=stencil_for(self._measurement, settings),
+            stencil=reconstruction_stencil(self._measurement, settings),
             isotropic=settings.psi.isotropic,
-            beta=settings.value("beta", 0),
+            beta=settings.for_channel("beta", 0),
             psi=psi,
             phi=phi,
-            bounds=settings.limits,
-            box=settings.limits,
-            bounded=any(map(math.isfinite, settings.limits)),
-            pixels=x.size,
-            noise=self.noise,
-            least_noise=self.noise,
+            bounds=settings.numeric_bounds,
+            data_range=settings.numeric_bounds,
+            bounds_active=any(map(math.isfinite, settings.numeric_bounds)),
+            pixel_count=x.size,
+            sigma=self.noise,
+            tol_sigma=self.noise,
             mean_weight=1.0,
             least_weight=1.0,
         )
@@ -134,14 +134,14 @@ def finish(run: Reconstruction, progress: Any = None) -> Array:
     while not run.finished:
         run.step()
         if progress is not None:
-            progress(run.share)
+            progress(run.fraction_done)
     return run.image()
 
 
-def stencil_for(measurement: Measurement, settings: Settings) -> Stencil:
+def reconstruction_stencil(measurement: Measurement, settings: Settings) -> Stencil:
     """It also checks the settings against the result's shape."""
     layout, sizes = Layout(measurement.shape, settings), measurement.volume_shape
-    steps = [layout.steps[axis] for axis in layout.axes]
+    steps = [layout.relative_spacing[axis] for axis in layout.axes]
     if sizes[1] == 1 and (len(steps) == 2 or measurement.shape[0] == 1):
         steps = [steps[-2], 0, steps[-1]]
     live = tuple(step if size > 1 else None for step, size in zip(steps, sizes, strict=True))
@@ -149,7 +149,9 @@ def stencil_for(measurement: Measurement, settings: Settings) -> Stencil:
 
 
 def bytes_needed(measurement: Measurement, settings: Settings) -> int:
-    arrays = len(stencil_for(measurement, settings).offsets) + 3 * (settings.kappa is not None)
+    arrays = len(reconstruction_stencil(measurement, settings).offsets) + 3 * (
+        settings.kappa is not None
+    )
     duals = 1.1 * arrays * math.prod(measurement.volume_shape) * measurement.dtype.itemsize
     return measurement.bytes_needed() + int(duals)
 
@@ -160,9 +162,9 @@ def refuse_if_too_large(
     with device.active():
         if planning.fits(size := bytes_needed(measurement, settings), device):
             return
-        free = planning.in_units(device.kernels.free_bytes())
+        free = planning.format_bytes(device.kernels.free_bytes())
     raise planning.TooLarge(
-        f"Reconstructing {measurement.shape} needs {planning.in_units(size)} of memory, and {free} "
+        f"Reconstructing {measurement.shape} needs {planning.format_bytes(size)} of memory, and {free} "
         f"is free ({device.label}). Bin the projections, or take fewer rows. A parallel or fan "
         "beam runs in slabs if you pass a Dask array, or use the napari-gcd command."
     )

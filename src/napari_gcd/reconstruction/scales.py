@@ -34,5 +34,5 @@ def _slope(settings: Settings, t: float) -> float:
         return 1.0
     if not settings.psi.has_delta:
         return t
-    delta = settings.value("delta", 0)
+    delta = settings.for_channel("delta", 0)
     return min(t, delta * (t / delta) ** (settings.q - 1) if settings.psi.steep else delta)

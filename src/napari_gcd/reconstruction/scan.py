@@ -15,14 +15,14 @@ from napari_gcd.model.scale import MEDIAN_TO_SIGMA
 from napari_gcd.operators import backprojection
 from napari_gcd.reconstruction import helix
 from napari_gcd.reconstruction.input_warnings import (
-    about_beam,
-    about_level,
-    about_pitch,
-    about_values,
+    beam_warning,
+    center_row_warning,
+    pitch_warning,
+    values_warning,
 )
-from napari_gcd.reconstruction.measurements import HELD_SHARE, with_weights
+from napari_gcd.reconstruction.measurements import HELD_OUT_FRACTION, with_weights
 from napari_gcd.solvers.adu import ADU
-from napari_gcd.solvers.inversion import Inversion
+from napari_gcd.solvers.inversion import ReconstructionSolver
 
 _LOOKED_AT = 8  # views, and rows, that tell what the rest is like
 _STACK = 8  # slices that each thread of the projector holds a copy of
@@ -79,17 +79,23 @@ class Scan:
     def dtype(self) -> np.dtype:
         return checks.result_dtype(self.y.dtype)
 
-    def doubts(self) -> list[str]:
-        found = self.doubt_of_geometry(), about_level(self.beam), about_values(glimpse(self.y))
+    def input_warnings(self) -> list[str]:
+        found = (
+            self.geometry_warning(),
+            center_row_warning(self.beam),
+            values_warning(subsample(self.y)),
+        )
         return list(filter(None, found))
 
-    def doubt_of_geometry(self) -> str:
-        return about_beam(self.beam) or (about_pitch(*self.two_turns()) if self.beam.travel else "")
+    def geometry_warning(self) -> str:
+        return beam_warning(self.beam) or (
+            pitch_warning(*self.two_turns()) if self.beam.travel else ""
+        )
 
     def two_turns(self) -> tuple[np.ndarray, Beam]:
         """A helix's views around a typical slice, in order and with no ray missing."""
         beam = self.beam
-        distances = abs(beam.levels() - self.first_slice - self.typical_slices(1).start)
+        distances = abs(beam.source_heights() - self.first_slice - self.typical_slices(1).start)
         near = np.flatnonzero(distances <= distances.min() + beam.pitch)
         near = near[np.argsort(beam.angles[near])]
         y, weights = with_weights(*self._picked(near, np.arange(beam.rows)), self.dtype)
@@ -122,23 +128,23 @@ class Scan:
         shape = (beam.rows, *self.shape[1:]) if len(self.shape) == 3 else self.shape
         return Scan(y, weights, beam, shape)
 
-    def with_room(self) -> "Scan":
+    def with_padding(self) -> "Scan":
         """A scan with a larger volume, which is cropped again, so that all that the rays pass
         through has a place. Without, it would pile up at the rim or in the end slices.
 
         A helix also loses the slices at each end that are seen for less than half a turn.
         """
-        views, beam = _finite(glimpse(self.y)), self.beam
+        views, beam = _finite(subsample(self.y)), self.beam
         edge = max(np.median(views[..., 0]), np.median(views[..., -1]))
-        margin = min(math.ceil(_ROOM * beam.columns), (beam.widest - beam.columns) // 2)
+        margin = min(math.ceil(_ROOM * beam.columns), (beam.max_columns - beam.columns) // 2)
         margin *= bool(edge > _OVERHANG * abs(np.quantile(views, 0.95)))
         y, weights, shape, first = self.y, self.weights, self.shape, 0
         if beam.center_row is not None and beam.distance is not None:
             spread = (beam.columns / 2 + margin) / beam.distance
             reaches = beam.center_row, beam.rows - 1 - beam.center_row
             first, after = (math.ceil(reach * spread) for reach in reaches)
-            lift = (first + reaches[0] - after - reaches[1]) / 2
-            beam = beam._replace(room=first + after, lift=lift)
+            z_offset = (first + reaches[0] - after - reaches[1]) / 2
+            beam = beam._replace(padding=first + after, z_offset=z_offset)
         if beam.travel:
             unseen = min(math.ceil(beam.pitch / 2), (shape[0] - 1) // 2)
             first, shape = first + unseen, (shape[0] - 2 * unseen, *shape[1:])
@@ -162,13 +168,17 @@ class Scan:
         if total <= count:
             return slice(0, total)
         if beam.travel:
-            levels, half = beam.levels(), min(beam.rows, beam.travel) / 2
-            inner = np.flatnonzero(abs(levels - levels.mean()) <= np.ptp(levels) / 2 - half)
+            source_heights, half = beam.source_heights(), min(beam.rows, beam.travel) / 2
+            inner = np.flatnonzero(
+                abs(source_heights - source_heights.mean()) <= np.ptp(source_heights) / 2 - half
+            )
             views = (
-                inner[:: max(1, len(inner) // _LOOKED_AT**2)] if inner.size else [len(levels) // 2]
+                inner[:: max(1, len(inner) // _LOOKED_AT**2)]
+                if inner.size
+                else [len(source_heights) // 2]
             )
             spreads = _finite(self.y[:, beam.rows // 2][views]).std(axis=1)
-            middle = levels[views][spreads.argmax()] - self.first_slice
+            middle = source_heights[views][spreads.argmax()] - self.first_slice
         elif middle is None:
             spreads = _finite(self.y[:: max(1, len(self.y) // _LOOKED_AT)]).std(axis=(0, 2))
             middle = np.convolve(spreads, np.ones(count), "valid").argmax() + (count - 1) / 2
@@ -188,12 +198,12 @@ class Scan:
             size * ((6 + cone) * math.prod(self.beam.shape) + images * math.prod(self.volume_shape))
         )
 
-    def direct(self, kernels: Kernels) -> Array:
+    def initial_image(self, kernels: Kernels) -> Array:
         """The filtered backprojection, which for a helix is made slice by slice."""
         if self.beam.travel:
             x = kernels.xp.empty(self.volume_shape, dtype=self.dtype)
             for z in range(len(x)):
-                x[z] = self._rebinned(z, z + 1).loaded().direct(kernels).reshape(x.shape[1:])
+                x[z] = self._rebinned(z, z + 1).loaded().initial_image(kernels).reshape(x.shape[1:])
             return x
         rays = backprojection.filtered(self.y, self.weights > 0, self.beam)
         x = kernels.Projector(self.beam, self.dtype).adjoint(kernels.put(rays, self.dtype), True)
@@ -201,7 +211,9 @@ class Scan:
         slices *= kernels.put(backprojection.field_of_view(self.beam), self.dtype)
         return x
 
-    def solver_for(self, penalty: Problem, kernels: Kernels, strength: float) -> Inversion:
+    def solver_for(
+        self, penalty: Problem, kernels: Kernels, strength: float
+    ) -> ReconstructionSolver:
         y, weights = self.y, self.weights
         if (obliquity := self.beam.obliquity()) is not None:
             y, weights = y / obliquity.astype(y.dtype), weights * obliquity.astype(y.dtype) ** 2
@@ -215,7 +227,7 @@ class Scan:
             max(1, min(_HELD_RUN, columns // 16)),
             np.arange(views) // max(1, views // columns),
         )
-        held = random.random((views, 1, columns // run + 2)) < HELD_SHARE
+        held = random.random((views, 1, columns // run + 2)) < HELD_OUT_FRACTION
         places = (np.arange(columns) + random.integers(run, size=(views, 1, 1))) // run
         return np.take_along_axis(held, places, axis=2)[blocks]
 
@@ -228,7 +240,7 @@ class Scan:
         return MEDIAN_TO_SIGMA * float(np.median(rough[rough > 0])) if (rough > 0).any() else 0.0
 
 
-def glimpse(y: Array) -> np.ndarray:
+def subsample(y: Array) -> np.ndarray:
     """Some rows of some views."""
     return checks.on_host(y[tuple(slice(None, None, max(1, n // _LOOKED_AT)) for n in y.shape[:2])])
 

@@ -11,13 +11,13 @@ from napari_gcd.engine import planning
 from napari_gcd.engine.run import Outcome
 from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
-from napari_gcd.model.layout import cropped
+from napari_gcd.model.layout import crop_settings
 from napari_gcd.model.settings import Settings
 from napari_gcd.reconstruction import run
 from napari_gcd.reconstruction.scan import Scan
 from napari_gcd.tiles import gpu_pool
-from napari_gcd.tiles.solving import sharing_cores
-from napari_gcd.tiles.tiling import Block, Tiling
+from napari_gcd.tiles.solving import share_cores
+from napari_gcd.tiles.tiling import Tile, Tiling
 
 _HALO = 10
 """Slices. In trials, a cut's effect fell below 0.3% of the peak within this many at a typical
@@ -34,8 +34,8 @@ def tiling(scan: Scan, settings: Settings, budget: float, *, stretch: bool = Fal
     if core < 1:
         raise planning.TooLarge(
             f"Slabs must overlap by {margin} slices, and the thinnest takes "
-            f"{planning.in_units(budget * (1 + 2 * margin) / max(fitting, 1))}, where there is "
-            f"{planning.in_units(budget)}. Allow more memory, or bin the projections."
+            f"{planning.format_bytes(budget * (1 + 2 * margin) / max(fitting, 1))}, where there is "
+            f"{planning.format_bytes(budget)}. Allow more memory, or bin the projections."
         )
     grain, (_, *sides) = min(core, _GRAIN), scan.shape
     core = rows if core >= rows else core // grain * grain
@@ -45,7 +45,9 @@ def tiling(scan: Scan, settings: Settings, budget: float, *, stretch: bool = Fal
 
 def halo(scan: Scan, settings: Settings) -> int:
     rows = scan.typical_slices(1)
-    one = cropped(settings, (rows, slice(None), slice(None))).but(initial=None, device="cpu")
+    one = crop_settings(settings, (rows, slice(None), slice(None))).replace(
+        initial=None, device="cpu"
+    )
     strength = run.Reconstruction(scan.slices(rows.start, rows.stop), one).relative_strength
     strength *= 1 if one.kappa is None else float(checks.on_host(one.kappa).max()) ** 2
     return min(scan.beam.rows, math.ceil(_HALO * math.sqrt(max(strength, 1))))
@@ -56,7 +58,7 @@ def lazily(scan: Scan, settings: Settings, cuts: Tiling, report: Callable[[Outco
     import dask.array as da
 
     slabs = []
-    for block in cuts.blocks():
+    for block in cuts.tiles():
         shape = (block.core[0].stop - block.core[0].start, *scan.shape[1:])
         reported = _delayed(_reported)(delayed_slab(scan, settings, block), report)
         slabs.append(da.from_delayed(reported, shape, scan.dtype))
@@ -64,16 +66,16 @@ def lazily(scan: Scan, settings: Settings, cuts: Tiling, report: Callable[[Outco
 
 
 def delayed_slab(
-    scan: Scan, settings: Settings, block: Block, progress: Callable[[float], Any] | None = None
+    scan: Scan, settings: Settings, block: Tile, progress: Callable[[float], Any] | None = None
 ) -> Any:
     """A Dask task that gives a slab's core, and its outcome."""
     own, settings = (
         scan.slices(block.outer[0].start, block.outer[0].stop),
-        cropped(settings, block.outer),
+        crop_settings(settings, block.outer),
     )
     if block.core != block.outer:
-        settings = settings.but(tol=_TIGHTER * settings.tol)
-    bare = settings.but(kappa=None, initial=None)
+        settings = settings.replace(tol=_TIGHTER * settings.tol)
+    bare = settings.replace(kappa=None, initial=None)
     solve = functools.partial(_solved, own.beam, own.shape, bare, block, progress)
     return _delayed(solve)(own.y, own.weights, settings.kappa, settings.initial)
 
@@ -88,13 +90,13 @@ def _solved(
     beam: Any,
     shape: tuple[int, ...],
     settings: Settings,
-    block: Block,
+    block: Tile,
     progress: Any,
     *arrays: Array,
 ) -> tuple[np.ndarray, Outcome]:
     y, weights, kappa, initial = arrays
-    with gpu_pool.device_for(settings.device, y) as device, sharing_cores():
-        settings = settings.but(kappa=kappa, initial=initial, device=device)
+    with gpu_pool.device_for(settings.device, y) as device, share_cores():
+        settings = settings.replace(kappa=kappa, initial=initial, device=device)
         reconstruction = run.Reconstruction(Scan(y, weights, beam, shape), settings)
         core = np.array(checks.on_host(run.finish(reconstruction, progress)[block.inner]))
         outcome, card = reconstruction.outcome, reconstruction.device

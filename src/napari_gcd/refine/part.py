@@ -8,7 +8,7 @@ from napari_gcd.engine.run import PartStage
 from napari_gcd.kernels.interface import Kernels
 from napari_gcd.model import checks, regions
 from napari_gcd.model.checks import Array
-from napari_gcd.model.evidence import Tally
+from napari_gcd.model.evidence import PixelCounts
 from napari_gcd.model.interruption import slabs
 from napari_gcd.model.job import Job
 from napari_gcd.model.layout import Part
@@ -24,8 +24,8 @@ class RefinedPart:
 
     def __init__(self, job: Job, part: Part, y: Array, earlier: PartStage | None = None) -> None:
         self._job, self._part, self._original = job, part, y
-        self._chosen: Refinement = job.settings.value("refinement", part.channel)
-        self._active = bool(job.settings.value("beta", part.channel))
+        self._chosen: Refinement = job.settings.for_channel("refinement", part.channel)
+        self._active = bool(job.settings.for_channel("beta", part.channel))
         if isinstance(earlier, RefinedPart) and self._repeats(earlier):
             self._repairs: lone_pixels.Repairs = earlier._repairs
         else:
@@ -33,12 +33,12 @@ class RefinedPart:
         self.y = lone_pixels.repaired(y, self._repairs)
 
     @property
-    def tally(self) -> Tally:
+    def counts(self) -> PixelCounts:
         """The counts in the part's share of the job's core."""
         job, layout = self._job, self._job.layout
         core = regions.overlap(job.core or regions.whole(layout.shape), self._part.region)
         inside = regions.within(core, self._part.region)
-        box = tuple(slice(0, 1) if axis is None else inside[axis] for axis in layout.slots)
+        box = tuple(slice(0, 1) if axis is None else inside[axis] for axis in layout.kernel_axes)
         counted = np.ones(self._repairs.values.size, bool)
         for at, cut in zip(self._repairs.at, box, strict=True):
             counted &= (at >= cut.start) & (at < cut.stop)
@@ -50,7 +50,7 @@ class RefinedPart:
             job.corner[layout.channel_axis] if job.corner and layout.channel_axis is not None else 0
         )
         repaired = int(counted.sum()) * job.settings.repair * bool(pixels)
-        return Tally(first + self._part.channel, pixels, repaired, saturated)
+        return PixelCounts(first + self._part.channel, pixels, repaired, saturated)
 
     def finish(self, problem: Problem, x: Array, kernels: Kernels) -> Array:
         """Return the refined picture for the minimiser `x`, which is used up."""
@@ -74,21 +74,21 @@ class RefinedPart:
         return (
             earlier._job.image is self._job.image
             and (earlier._chosen, earlier._active) == (self._chosen, self._active)
-            and earlier._job.settings.plain == self._job.settings.plain
+            and earlier._job.settings.is_l2_denoising == self._job.settings.is_l2_denoising
             and earlier._job.settings.kappa is self._job.settings.kappa
         )
 
     def _find_repairs(self) -> lone_pixels.Repairs:
         chosen, layout, settings = self._chosen, self._job.layout, self._job.settings
-        if chosen.repair is None or not (self._active and settings.plain):
+        if chosen.repair is None or not (self._active and settings.is_l2_denoising):
             return lone_pixels.Repairs.none(3)
         axes = [layout.axes[n] for n in chosen.repair.axes]
         if min(layout.shape[axis] for axis in axes) < lone_pixels.LEAST_SIDE:
             return lone_pixels.Repairs.none(3)
-        rule = chosen.repair._replace(axes=tuple(map(layout.slots.index, axes)))
+        rule = chosen.repair._replace(axes=tuple(map(layout.kernel_axes.index, axes)))
         found = lone_pixels.find(self._original, chosen.noise_table, rule, chosen.no_data)
         if settings.kappa is None or not found.values.size:
             return found
-        kappa = checks.on_host(layout.cut(settings.kappa, self._part))
+        kappa = checks.on_host(layout.to_kernel_axes(settings.kappa, self._part))
         smoothed = np.broadcast_to(kappa, self._part.shape)[found.at] > 0
         return lone_pixels.Repairs(tuple(at[smoothed] for at in found.at), found.values[smoothed])

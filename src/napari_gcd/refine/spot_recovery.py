@@ -14,7 +14,7 @@ import numpy as np
 from napari_gcd.kernels.interface import Kernels
 from napari_gcd.model.checks import Array
 from napari_gcd.model.regions import grown, whole, within
-from napari_gcd.model.wiener import Significance, Triple, Variance
+from napari_gcd.model.wiener import SpotTest, Triple, Variance
 from napari_gcd.noise.power import Correlation
 
 _FINE = np.array([1, 4, 6, 4, 1]) / 16  # about a Gaussian of width 1
@@ -33,7 +33,7 @@ _HEIGHT_REACH = len(_FINE) // 2 + len(_COARSE) // 2
 _SUM_REACH = len(_FINE) // 2 + 2 * _RADIUS + len(_COARSE) // 2
 
 
-class Spots:
+class SpotRecovery:
     """A `scale` multiplies the noise's variance at each pixel."""
 
     def __init__(
@@ -50,15 +50,15 @@ class Spots:
             for taps in (self._fine, self._both)
         )
         width = _CERTAIN - _DOUBTFUL
-        self._test = Significance(
+        self._test = SpotTest(
             variance, fine / width, coarse / width, _DOUBTFUL / width, _SHARPENING
         )
         width = _PEAK - _BUMP
-        self._peak_test = Significance(variance, fine / width, 0.0, _BUMP / width, 0.0)
+        self._peak_test = SpotTest(variance, fine / width, 0.0, _BUMP / width, 0.0)
         # A mirror would double the noise at the border, and spots would be found in it.
         self._blurred = functools.partial(kernels.separable, reflect=False)
 
-    def restore(self, x: Array, y: Array, scale: Array | None, *, sums: bool) -> None:
+    def recover(self, x: Array, y: Array, scale: Array | None, *, sums: bool) -> None:
         """Give `x`, in place, the heights of the spots in `y`, and if asked their `sums`."""
         kernels, reach = self._kernels, _HEIGHT_REACH + _SUM_REACH * sums
         axis = int(x.shape[1] > x.shape[0])
@@ -86,7 +86,9 @@ class Spots:
 
     def _heights(self, x: Array, residual: Array, scale: Array | None) -> Array:
         change = self._blurred(residual, self._fine)
-        self._kernels.restore(x, change, self._blurred(change, self._coarse), scale, self._test)
+        self._kernels.add_back_residual(
+            x, change, self._blurred(change, self._coarse), scale, self._test
+        )
         return change
 
     def _add_sums(self, x: Array, residual: Array, scale: Array | None) -> None:

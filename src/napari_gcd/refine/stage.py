@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from napari_gcd.engine.measures import bare_model, penalty_on_noise
+from napari_gcd.engine.measures import penalty_on_noise, penalty_only
 from napari_gcd.kernels.interface import Kernels
 from napari_gcd.model.checks import Array
 from napari_gcd.model.job import Job
@@ -19,7 +19,7 @@ from napari_gcd.model.settings import Settings
 from napari_gcd.model.wiener import Triple, Variance
 from napari_gcd.noise.power import Correlation
 from napari_gcd.refine import inpainting, wiener
-from napari_gcd.refine.spot_recovery import Spots
+from napari_gcd.refine.spot_recovery import SpotRecovery
 
 _RESPONSE = 0.6
 """The variance is taken to grow with this power of beta, so that the result follows it about as
@@ -32,9 +32,9 @@ _LOCAL = 2.0  # the width over which weights and kappa are averaged, for a block
 
 def refine(job: Job, part: Part, problem: Problem, x: Array, kernels: Kernels) -> Array:
     """The refined picture of one part, for its minimiser `x`, which is used up."""
-    chosen: Refinement = job.settings.value("refinement", part.channel)
-    charge = charge_of(job.settings, job.layout, part.channel, chosen)
-    if not (charge and chosen.penalty and problem.box[0] < problem.box[1]):
+    chosen: Refinement = job.settings.for_channel("refinement", part.channel)
+    charge = effective_strength(job.settings, job.layout, part.channel, chosen)
+    if not (charge and chosen.penalty and problem.data_range[0] < problem.data_range[1]):
         return x
     stage = Stage(job, part, problem, x, chosen, (charge / chosen.penalty) ** _RESPONSE, kernels)
     own, blur, *shares = chosen.shares
@@ -51,12 +51,14 @@ def refine(job: Job, part: Part, problem: Problem, x: Array, kernels: Kernels) -
     return stage.finish(total)
 
 
-def charge_of(settings: Settings, layout: Layout, channel: int, chosen: Refinement) -> float:
+def effective_strength(
+    settings: Settings, layout: Layout, channel: int, chosen: Refinement
+) -> float:
     """The penalty on noise over the data fit's cost of it: a strength that suits any potential."""
-    sigma, delta = float(np.mean(chosen.deviation)), settings.value("delta", channel)
-    model = bare_model(settings, layout).but(delta=delta and delta / sigma)
+    sigma, delta = float(np.mean(chosen.deviation)), settings.for_channel("delta", channel)
+    model = penalty_only(settings, layout).replace(delta=delta and delta / sigma)
     scaling = sigma ** (settings.penalty_power - settings.fit_power)
-    return settings.value("beta", channel) * penalty_on_noise(model, 1.0) * scaling
+    return settings.for_channel("beta", channel) * penalty_on_noise(model, 1.0) * scaling
 
 
 class Stage:
@@ -76,12 +78,14 @@ class Stage:
             problem,
             kernels,
             x,
-            not job.settings.plain,
+            not job.settings.is_l2_denoising,
         )
         self._chosen = chosen
         self._variance = Variance.of(chosen.brightness, chosen.deviation, strength)
         layout = job.layout
-        own = [layout.axes.index(axis) if axis in layout.axes else None for axis in layout.slots]
+        own = [
+            layout.axes.index(axis) if axis in layout.axes else None for axis in layout.kernel_axes
+        ]
         self._own, self._strength = own, strength
         self._blocks = [_triple(sides, own, 1) for sides in chosen.blocks]
         self._sides = self._blocks[0]
@@ -110,7 +114,7 @@ class Stage:
         for spec in wiener.passes(
             pilot.shape, self._corner, self._blocks, self._correlation, self._variance
         ):
-            yield (pilot := self._kernels.wiener(self._y, pilot, self._scale, spec))
+            yield (pilot := self._kernels.wiener_filter(self._y, pilot, self._scale, spec))
 
     def blurred(self, widths: Sequence[float]) -> Array:
         """The noisy image under a Gaussian, which widens with the strength and fades with kappa."""
@@ -128,8 +132,8 @@ class Stage:
     def finish(self, result: Array) -> Array:
         problem, xp = self._problem, self._kernels.xp
         if not self._robust:
-            spots = Spots(self._sides, self._correlation, self._variance, self._kernels)
-            spots.restore(result, self._y, self._scale, sums=self._chosen.sums)
+            spots = SpotRecovery(self._sides, self._correlation, self._variance, self._kernels)
+            spots.recover(result, self._y, self._scale, sums=self._chosen.sums)
         if self._known is not None:
             xp.copyto(result, self._x, where=~self._known)
         if self._blank is not None:
@@ -147,7 +151,7 @@ class Stage:
         blanks += [problem.y == value for value in self._chosen.no_data]
         self._blank = functools.reduce(operator.or_, blanks) if blanks else None
         masks = [array > 0 for array in (problem.weights, problem.kappa) if array is not None]
-        masks += [] if problem.complete else [xp.isfinite(problem.y)]
+        masks += [] if problem.has_all_pixels else [xp.isfinite(problem.y)]
         masks += [] if self._blank is None else [~self._blank]
         known = functools.reduce(operator.and_, masks) if masks else None
         return None if known is None or bool(known.all()) else known

@@ -8,7 +8,7 @@ from napari_gcd.kernels.interface import Kernels, Projector
 from napari_gcd.model.checks import Array
 from napari_gcd.model.geometry import Rays
 from napari_gcd.model.problem import Problem
-from napari_gcd.solvers.inversion import Inversion
+from napari_gcd.solvers.inversion import ReconstructionSolver
 
 _MOST_SUBSETS, _LEAST_VIEWS = 4, 24
 """Outer steps in a pass, and the views that each should have. The thesis takes more, and may then
@@ -21,7 +21,7 @@ _TURNS = 2  # that views and pairs take within a subset; more gain little
 _REBUILD = 64  # passes, after which rounding has moved x by a hundred-thousandth of its peak
 
 
-class ADU(Inversion):
+class ADU(ReconstructionSolver):
     """It roughly minimises J(x) + mu |x - anchor|^2 / 2 in the dual, then moves the anchor.
 
     With dual variables u for the rays, and s for the pairs and the bounds together,
@@ -43,14 +43,16 @@ class ADU(Inversion):
         strength: float,
     ) -> None:
         """`strength` is beta over a typical one."""
-        overlaps, columns = projector.overlaps(), y.shape[-1]
-        views = max(1, y.size * columns // penalty.pixels)  # that see a voxel: few of a helix's
-        stiffness = float((weights * overlaps).sum(dtype=np.float64)) / y.size
+        majorizer, columns = projector.majorizer(), y.shape[-1]
+        views = max(
+            1, y.size * columns // penalty.pixel_count
+        )  # that see a voxel: few of a helix's
+        stiffness = float((weights * majorizer).sum(dtype=np.float64)) / y.size
         factor = float(np.clip(_MU * strength**_MU_POWER, *_MU_LIMITS))
         super().__init__(penalty, kernels, factor * stiffness * views / columns or 1.0)
         self._projector = projector
-        self._rays = Rays(y, weights, overlaps, kernels.xp.zeros_like(y))
-        self._lead, self._passes = self.x.copy(), 0
+        self._rays = Rays(y, weights, majorizer, kernels.xp.zeros_like(y))
+        self._extrapolated, self._passes = self.x.copy(), 0
         self._random = np.random.default_rng(0)
         self._subsets = min(_MOST_SUBSETS, max(2, views // _LEAST_VIEWS), views)
         self._before, self._moves = self.x.copy(), list[float]()
@@ -61,17 +63,17 @@ class ADU(Inversion):
         # In angular order, the views diverge.
         for subset in np.array_split(self._random.permutation(views), self._subsets):
             for some in np.array_split(subset, _TURNS):
-                self._projector.ascend(self._lead, some, self._rays, self.mu)
-                kernels.combine(1, self._lead, 1, self._noisy)
-                self._denoise(self._lead, 1)
-                kernels.combine(-1, self._lead, 1, self._noisy)
-            kernels.extrapolate(self._lead, self.x, 1.0)
-            self.x, self._lead = self._lead, self.x
+                self._projector.update_duals(self._extrapolated, some, self._rays, self.mu)
+                kernels.combine(1, self._extrapolated, 1, self._noisy)
+                self._denoise(self._extrapolated, 1)
+                kernels.combine(-1, self._extrapolated, 1, self._noisy)
+            kernels.extrapolate(self._extrapolated, self.x, 1.0)
+            self.x, self._extrapolated = self._extrapolated, self.x
         self._steady()
         if self._passes % _REBUILD == 0:
-            self._lead = self._projector.adjoint(self._rays.duals)
-            kernels.combine(1, self.x, -1 / self.mu, self._lead)
-            kernels.combine(-1, self._noisy, 1, self._lead)
+            self._extrapolated = self._projector.adjoint(self._rays.duals)
+            kernels.combine(1, self.x, -1 / self.mu, self._extrapolated)
+            kernels.combine(-1, self._noisy, 1, self._extrapolated)
 
     def _steady(self) -> None:
         kernels, moves = self.kernels, self._moves

@@ -19,8 +19,8 @@ class Solver(abc.ABC):
 
     first_check = 2
     """After how many sweeps it is first worth measuring the error."""
-    strictness = 100
-    """For a method with no gap: it stops within `tol` / `strictness` of the least cost."""
+    cost_tol_divisor = 100
+    """For a method with no gap: it stops within `tol` / `cost_tol_divisor` of the least cost."""
 
     def __init__(
         self,
@@ -32,7 +32,7 @@ class Solver(abc.ABC):
     ) -> None:
         self.problem, self.kernels, self.settings = problem, kernels, settings
         self.sweeps = 0
-        self.known: dict[str, float | None] = {}
+        self.cached: dict[str, float | None] = {}
         """The cost and the gap of the current iterate, if they have been computed."""
         self._mark = 0, math.inf
         self._start(x, earlier)
@@ -48,12 +48,12 @@ class Solver(abc.ABC):
 
     @staticmethod
     @abc.abstractmethod
-    def refusal(job: Job) -> str | None:
+    def why_unsupported(job: Job) -> str | None:
         """Why this solver cannot minimise that model, or None if it can."""
 
     @staticmethod
     @abc.abstractmethod
-    def images(job: Job, kernels: Kernels) -> float:
+    def work_arrays(job: Job, kernels: Kernels) -> float:
         """How many image-sized arrays it holds at most, beside the problem's own."""
 
     @abc.abstractmethod
@@ -61,18 +61,18 @@ class Solver(abc.ABC):
         """The current iterate, valid until the next sweep."""
 
     def _step(self) -> None:
-        """One sweep, unless `advance` is overridden. It may leave in `known` what it has learnt."""
+        """One sweep, unless `advance` is overridden. It may leave in `cached` what it has learnt."""
         raise NotImplementedError
 
     def advance(self, sweeps: int) -> None:
         for _ in range(sweeps):
-            self.known = {}
+            self.cached = {}
             self._step()
             self.sweeps += 1
 
     def cost(self) -> float:
-        if (cost := self.known.get("cost")) is None:
-            cost = self.known["cost"] = self.cost_of(self.image())
+        if (cost := self.cached.get("cost")) is None:
+            cost = self.cached["cost"] = self.cost_of(self.image())
         return cost
 
     def cost_of(self, x: Array) -> float:
@@ -81,16 +81,16 @@ class Solver(abc.ABC):
 
     def gap(self) -> float | None:
         """An upper bound on cost() - min J, if the method has one."""
-        if "gap" not in self.known:
-            self.known["gap"] = self._gap()
-        return self.known["gap"]
+        if "gap" not in self.cached:
+            self.cached["gap"] = self._gap()
+        return self.cached["gap"]
 
     def _gap(self) -> float | None:
         return None
 
-    def begin_again(self) -> None:
+    def restart_for_new_data(self) -> None:
         """Take note that y was changed in place."""
-        self.sweeps, self.known = 0, {}
+        self.sweeps, self.cached = 0, {}
 
     def error(self) -> float:
         """How far from done it is, on the scale of `tol`.
@@ -98,21 +98,21 @@ class Solver(abc.ABC):
         With a gap, this bounds the root-mean-square distance to the minimiser in units of the
         noise, since J(x) - min J >= sum w (x - x*)**2 / 2. Without one, the excess is estimated:
         if it falls like 1 / sweeps or faster, it is at most the fall since the last call, times
-        sweeps / (sweeps between). The error is `strictness` times its share of the cost, or for
+        sweeps / (sweeps between). The error is `cost_tol_divisor` times its share of the cost, or for
         plain denoising the distance that it implies, if that is more.
         """
         problem, gap = self.problem, self.gap()
-        mass = problem.pixels * problem.least_weight
+        mass = problem.pixel_count * problem.least_weight
         if mass == 0:
             return 0.0
         if gap is not None:
-            return math.sqrt(2 * max(gap, 0) / mass) / problem.least_noise
+            return math.sqrt(2 * max(gap, 0) / mass) / problem.tol_sigma
         (then, before), cost = self._mark, self.cost()
         self._mark = self.sweeps, cost
         excess = abs(before - cost) * self.sweeps / (self.sweeps - then)
-        floor = 1e-3 * mass * problem.noise**self.settings.fit_power
-        distance = math.sqrt(2 * excess / mass) / problem.least_noise * self.settings.plain
-        return max(self.strictness * excess / max(cost, floor), distance)
+        floor = 1e-3 * mass * problem.sigma**self.settings.fit_power
+        distance = math.sqrt(2 * excess / mass) / problem.tol_sigma * self.settings.is_l2_denoising
+        return max(self.cost_tol_divisor * excess / max(cost, floor), distance)
 
 
 def momentum_after(sweeps: int, ahead: int = 3, a: int = 4) -> float:
@@ -161,5 +161,5 @@ class Descent(Solver):
         if taken:
             self.x, self._spare, self._least = trial, self.x, cost
             self._streak += 1
-        self.known["cost"] = self._least
+        self.cached["cost"] = self._least
         return taken

@@ -63,13 +63,13 @@ class Dual(Solver):
         self._first_restart = _PERIOD * (1 if loopy else 2) if settings.momentum else math.inf
 
     @staticmethod
-    def refusal(job: Job) -> str | None:
-        if job.settings.plain and job.settings.potential in ("tv", "tv-iso", "huber"):
+    def why_unsupported(job: Job) -> str | None:
+        if job.settings.is_l2_denoising and job.settings.potential in ("tv", "tv-iso", "huber"):
             return None
         return "it handles 'tv', 'tv-iso' and 'huber', with data_fit 'l2' or 'huber'"
 
     @staticmethod
-    def images(job: Job, kernels: Kernels) -> float:
+    def work_arrays(job: Job, kernels: Kernels) -> float:
         settings = job.settings
         own = 1 + len(job.layout.stencil.offsets) * (1 + settings.momentum)
         copies = 2 * (settings.weights is not None) + (settings.kappa is not None)
@@ -85,7 +85,7 @@ class Dual(Solver):
                 self.duals.move_anchor()
             count = min(end - self.sweeps, stride - self.sweeps % stride)
             streaks = range(self._streak + 1, self._streak + count + 1)
-            self.known = {}
+            self.cached = {}
             self._x_is_at = -1
             self.duals.sweep([min(self._momentum(k), self._most_momentum) for k in streaks])
             self.sweeps, self._streak = self.sweeps + count, self._streak + count
@@ -103,8 +103,8 @@ class Dual(Solver):
             self.duals.restart()
             self._streak = 0
 
-    def begin_again(self) -> None:
-        super().begin_again()
+    def restart_for_new_data(self) -> None:
+        super().restart_for_new_data()
         self.duals.restart()
         self._streak, self._checked_gap = 0, math.inf
 
@@ -123,7 +123,7 @@ class Dual(Solver):
         problem, error = self.problem, super().error() / (1 if self._anchored else math.sqrt(2))
         if self.settings.psi.smooth:
             return error
-        return error / max(_CAUTION, problem.noise / problem.least_noise)
+        return error / max(_CAUTION, problem.sigma / problem.tol_sigma)
 
 
 def _alike(a: Problem, b: Problem) -> bool:

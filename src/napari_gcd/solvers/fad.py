@@ -34,13 +34,13 @@ class FAD(Solver):
             self._vs = earlier._vs
 
     @staticmethod
-    def refusal(job: Job) -> str | None:
-        if job.settings.potential != "tv-iso" or not job.settings.plain:
+    def why_unsupported(job: Job) -> str | None:
+        if job.settings.potential != "tv-iso" or not job.settings.is_l2_denoising:
             return "it handles 'tv-iso' only, with data_fit 'l2' or 'huber'"
-        return "it is a method for 2D images" if len(job.layout.live) > 2 else None
+        return "it is a method for 2D images" if len(job.layout.nonsingleton_axes) > 2 else None
 
     @staticmethod
-    def images(job: Job, kernels: Kernels) -> float:
+    def work_arrays(job: Job, kernels: Kernels) -> float:
         return 9
 
     def image(self) -> Array:
@@ -59,7 +59,7 @@ class FAD(Solver):
         def size(a: Array, b: Array) -> float:
             difference = a - b
             return math.sqrt(
-                3 * self.kernels.dot(difference, difference) / max(self.problem.pixels, 1)
+                3 * self.kernels.dot(difference, difference) / max(self.problem.pixel_count, 1)
             )
 
         dual = size(self._leads[0], self._z)
@@ -68,5 +68,5 @@ class FAD(Solver):
             _MARGIN
             * self._gamma
             * max(dual, primal)
-            / (self.problem.least_weight * self.problem.least_noise)
+            / (self.problem.least_weight * self.problem.tol_sigma)
         )

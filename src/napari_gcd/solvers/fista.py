@@ -28,14 +28,14 @@ class Fista(Descent):
             float(fit.separable_curvatures(fit.weights, kernels.xp.ones_like(x)).max()) or 1.0
         )
         self._target = x.copy()
-        step = problem.but(
+        step = problem.replace(
             y=self._target,
             weights=None,
             blur=None,
             phi=Curve(QUADRATIC),
             beta=problem.beta / self._lipschitz,
-            box=problem.bounds,
-            bounded=any(map(math.isfinite, problem.bounds)),
+            data_range=problem.bounds,
+            bounds_active=any(map(math.isfinite, problem.bounds)),
             mean_weight=1.0,
             least_weight=1.0,
         )
@@ -45,14 +45,16 @@ class Fista(Descent):
         )
 
     @classmethod
-    def refusal(cls, job: Job) -> str | None:
-        if job.settings.plain or not job.settings.phi.smooth:
+    def why_unsupported(cls, job: Job) -> str | None:
+        if job.settings.is_l2_denoising or not job.settings.phi.smooth:
             return "it needs data_fit 'l2' or 'huber'"
-        return cls.denoiser.refusal(job._replace(settings=_denoising(job.settings)))
+        return cls.denoiser.why_unsupported(job._replace(settings=_denoising(job.settings)))
 
     @classmethod
-    def images(cls, job: Job, kernels: Kernels) -> float:
-        return 10 + cls.denoiser.images(job._replace(settings=_denoising(job.settings)), kernels)
+    def work_arrays(cls, job: Job, kernels: Kernels) -> float:
+        return 10 + cls.denoiser.work_arrays(
+            job._replace(settings=_denoising(job.settings)), kernels
+        )
 
     def _sweep(self, x: Array) -> None:
         fit, xp = self._fit, self.kernels.xp
@@ -60,7 +62,7 @@ class Fista(Descent):
         residual *= fit.curvatures(residual, self.problem.phi)
         xp.copyto(self._target, x)
         self.kernels.combine(-1 / self._lipschitz, fit.adjoint(residual), 1, self._target)
-        self._inner.begin_again()
+        self._inner.restart_for_new_data()
         # The step must grow more exact as the iterates settle.
         self._inner.advance(self.denoising_sweeps * (1 + min(self.sweeps // 50, 3)))
         xp.copyto(x, self._inner.image())
@@ -75,4 +77,4 @@ class FistaFAD(Fista):
 
 
 def _denoising(settings: Settings) -> Settings:
-    return settings.but(psf=None, data_fit="l2", weights=None, momentum=True)
+    return settings.replace(psf=None, data_fit="l2", weights=None, momentum=True)

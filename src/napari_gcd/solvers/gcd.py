@@ -38,27 +38,29 @@ class GCD(Descent):
         # In a hole of zero weight the stiffness has no bound, so no one factor suits it.
         holes = self.problem.weights is not None and not float(self.problem.weights.min())
         self._relaxed = self.settings.momentum and self.settings.psi.smooth and not holes
-        self._swept = self.problem.but(bounds=self.problem.box) if self._relaxed else None
+        self._swept = (
+            self.problem.replace(bounds=self.problem.data_range) if self._relaxed else None
+        )
         """Longer steps may not leave the range of the data."""
         if not self.settings.psi.smooth:
-            psi = self.problem.psi._replace(delta=_EPSILON * self.problem.noise)
-            self.problem, self.monotone = self.problem.but(psi=psi), False
+            psi = self.problem.psi._replace(delta=_EPSILON * self.problem.sigma)
+            self.problem, self.monotone = self.problem.replace(psi=psi), False
 
     @staticmethod
     def priority(job: Job) -> int:
         return 0 if job.settings.psi.smooth else -1
 
     @staticmethod
-    def refusal(job: Job) -> str | None:
+    def why_unsupported(job: Job) -> str | None:
         settings = job.settings
         if settings.psi.isotropic or settings.psf is not None:
             return "it handles no isotropic potential, and a psf only with a smooth potential"
-        if not settings.phi.smooth or not (settings.psi.smooth or settings.plain):
+        if not settings.phi.smooth or not (settings.psi.smooth or settings.is_l2_denoising):
             return "it needs data_fit 'l2', or 'huber' with a smooth potential"
         return None
 
     @staticmethod
-    def images(job: Job, kernels: Kernels) -> float:
+    def work_arrays(job: Job, kernels: Kernels) -> float:
         return 1 + job.settings.momentum
 
     def advance(self, sweeps: int) -> None:
@@ -68,7 +70,7 @@ class GCD(Descent):
         else:
             factors = [] if self.settings.momentum else [1.0] * sweeps
         if factors:
-            self.known = {}
+            self.cached = {}
             problem = self._swept or self.problem
             self.kernels.gcd_sweeps(problem, self.x, self.settings.inner_iterations, factors)
             self.sweeps += len(factors)
@@ -83,7 +85,7 @@ class GCD(Descent):
         if problem.kappa is not None:
             stiffness *= self.kernels.dot(problem.kappa, problem.kappa) / problem.kappa.size
         if self.settings.psi.has_delta:
-            stiffness *= 1 + _SLACK * problem.noise / problem.psi.delta
+            stiffness *= 1 + _SLACK * problem.sigma / problem.psi.delta
         radius, factors = stiffness / (1 + stiffness), [1.0]
         half = 1 / (1 - radius**2 / 2)
         while len(factors) < _RELAXED_SWEEPS:
@@ -95,6 +97,6 @@ class GCD(Descent):
         self.kernels.gcd_sweeps(self.problem, x, self.settings.inner_iterations, [1.0])
 
     def _gap(self) -> float | None:
-        if self.settings.plain and self.settings.psi.smooth:
+        if self.settings.is_l2_denoising and self.settings.psi.smooth:
             return self.kernels.gradient_gap(self.problem, self.x)
         return None

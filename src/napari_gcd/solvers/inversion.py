@@ -14,7 +14,7 @@ _SLOW = 40  # passes
 _STRICTNESS = 100  # as for the denoiser: the cost is then within tol / 100 of the least
 
 
-class Inversion(abc.ABC):
+class ReconstructionSolver(abc.ABC):
     """Steps towards the least weighted error of a linear measurement, plus a penalty.
 
     `penalty` is a problem of plain denoising. Its `y` is the start, which is taken over.
@@ -31,8 +31,8 @@ class Inversion(abc.ABC):
 
     def use(self, penalty: Problem) -> None:
         """Go on from here under another strength."""
-        self.penalty = penalty.but(y=self._noisy)
-        step = self.penalty.but(beta=penalty.beta / self.mu)
+        self.penalty = penalty.replace(y=self._noisy)
+        step = self.penalty.replace(beta=penalty.beta / self.mu)
         self._duals = self.kernels.Duals(step, False, None, 0.0, 1.0, self._duals)
         self.sweeps = 0
         self._mark, self._cost = (0, self._mark[1]), math.inf
@@ -46,7 +46,7 @@ class Inversion(abc.ABC):
         """Half the weighted squared error of `x`, with other `weights` if they are given."""
 
     def cost(self) -> float:
-        return self.misfit() + self.kernels.cost(self.penalty.but(y=self.x), self.x)
+        return self.misfit() + self.kernels.cost(self.penalty.replace(y=self.x), self.x)
 
     def error(self, counted: Callable[[Array], Array]) -> float:
         """An estimate of the distance to the minimiser in units of the noise, from how far the
@@ -55,7 +55,7 @@ class Inversion(abc.ABC):
         (then, before), kernels = self._mark, self.kernels
         kernels.combine(1, self.x, -1, before)
         change = kernels.xp.ascontiguousarray(counted(before))
-        moved = math.sqrt(kernels.dot(change, change) / change.size) / self.penalty.noise
+        moved = math.sqrt(kernels.dot(change, change) / change.size) / self.penalty.sigma
         kernels.xp.copyto(before, self.x)
         self._mark = self.sweeps, before
         if not then:

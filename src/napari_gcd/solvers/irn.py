@@ -27,7 +27,7 @@ class IRN(Descent):
     takes conjugate gradient steps on (A'WA + C'SC) x = A'Wy. S is the paper's W_R."""
 
     first_check = 6
-    strictness = 10
+    cost_tol_divisor = 10
 
     def _start(self, x: Array, earlier: Solver | None) -> None:
         super()._start(x, earlier)
@@ -63,16 +63,16 @@ class IRN(Descent):
         return int(job.settings.psf is not None)
 
     @staticmethod
-    def refusal(job: Job) -> str | None:
+    def why_unsupported(job: Job) -> str | None:
         return None
 
     @staticmethod
-    def images(job: Job, kernels: Kernels) -> float:
+    def work_arrays(job: Job, kernels: Kernels) -> float:
         return 14 + 2 * len(job.layout.stencil.offsets) + 3 * (job.settings.psf is not None)
 
     def _sweep(self, x: Array) -> None:
         problem, fit, kernels, xp = self.problem, self._fit, self.kernels, self.kernels.xp
-        lo, hi = problem.box if problem.blur is None else problem.bounds
+        lo, hi = problem.data_range if problem.blur is None else problem.bounds
         xp.clip(x, lo, hi, out=x)
         now = fit.filled(x)
         residual = fit.forward(now) - fit.y
@@ -106,7 +106,7 @@ class IRN(Descent):
         free = (diagonal > 0) & ~((now <= lo) & (force < 0)) & ~((now >= hi) & (force > 0))
         inverse = free / xp.where(free, diagonal, 1)
 
-        data = fit.adjoint(curvatures * (fit.y - sum(problem.box) / 2))
+        data = fit.adjoint(curvatures * (fit.y - sum(problem.data_range) / 2))
         x += self._conjugate_gradients(times, force, inverse, kernels.dot(data, inverse * data))
         xp.clip(x, lo, hi, out=x)
 
@@ -115,7 +115,7 @@ class IRN(Descent):
         differences = xp.zeros_like(self._couplings)
         for difference, (here, there) in zip(differences, self._pairs, strict=True):
             xp.subtract(x[here], x[there], out=difference[here])
-        if not problem.complete:
+        if not problem.has_all_pixels:
             differences *= self._couplings > 0
         if problem.isotropic:
             squares = xp.zeros_like(x)
@@ -139,9 +139,9 @@ class IRN(Descent):
         if curve.kind not in (ABSOLUTE, POWER):
             return curve
         sample = np.abs(on_host(values.reshape(-1)[:: 1 + 2 * (values.size // 8192)]))
-        lo, hi = self.problem.box
+        lo, hi = self.problem.data_range
         slowest = max(
-            0.25 * (hi - lo) / (1 + self._age) ** 3, _LEAST_THRESHOLD * self.problem.noise
+            0.25 * (hi - lo) / (1 + self._age) ** 3, _LEAST_THRESHOLD * self.problem.sigma
         )
         return curve._replace(
             delta=max(min(float(np.quantile(sample, share)), 10 * slowest), slowest)

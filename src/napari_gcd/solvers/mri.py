@@ -5,12 +5,12 @@ from napari_gcd.model.checks import Array
 from napari_gcd.model.problem import Problem
 from napari_gcd.operators.wavelets import haar, inverse_haar
 from napari_gcd.solvers.base import momentum_after
-from napari_gcd.solvers.inversion import Inversion
+from napari_gcd.solvers.inversion import ReconstructionSolver
 
 _SWEEPS, _TURNS = 3, 2
 
 
-class MRI(Inversion):
+class MRI(ReconstructionSolver):
     """FISTA around the denoiser, for a real image. The transform is unitary, so the step is 1.
 
     `wavelet_weight` times the l1 norm of the Haar coefficients is added to the cost. The paper
@@ -22,24 +22,24 @@ class MRI(Inversion):
     ) -> None:
         super().__init__(penalty, kernels, float(weights.max()) or 1.0)
         self._y, self._weights, self._wavelet_weight = y, weights, wavelet_weight
-        self._lead, self._streak = self.x.copy(), 0
+        self._extrapolated, self._streak = self.x.copy(), 0
         self._removed = kernels.xp.zeros_like(self.x)
         """By the penalty on differences, and by the bounds."""
 
     def advance(self) -> None:
         kernels, xp, x = self.kernels, self.kernels.xp, self.kernels.xp.empty_like(self.x)
-        slope = xp.fft.ifftn(self._weights * self._residual(self._lead), norm="ortho").real
-        target, limit = self._lead - slope / self.mu, self._wavelet_weight / self.mu
+        slope = xp.fft.ifftn(self._weights * self._residual(self._extrapolated), norm="ortho").real
+        target, limit = self._extrapolated - slope / self.mu, self._wavelet_weight / self.mu
         for _ in range(_TURNS):
             xp.copyto(self._noisy, target)
             if limit:
                 self._noisy -= inverse_haar(xp.clip(haar(target - self._removed), -limit, limit))
             self._denoise(x, _SWEEPS)
             self._removed = self._noisy - x
-        uphill = kernels.dot(self._lead - x, x - self.x) > 0
+        uphill = kernels.dot(self._extrapolated - x, x - self.x) > 0
         self.sweeps, self._streak = self.sweeps + 1, 0 if uphill else self._streak + 1
         kernels.extrapolate(x, self.x, momentum_after(self._streak))
-        self.x, self._lead = x, self.x
+        self.x, self._extrapolated = x, self.x
 
     def misfit(self, weights: Array | None = None) -> float:
         weights = self._weights if weights is None else weights

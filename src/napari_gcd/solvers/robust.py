@@ -23,21 +23,21 @@ class RobustGCD(Descent):
         xp, self._fit = kernels.xp, Fit(problem, kernels)
         self._groups = list(itertools.product(*(range(min(2, size)) for size in x.shape)))
         self._moves, self._curvatures = xp.zeros_like(x), xp.zeros_like(x)
-        self._surrogate = problem.but(
+        self._surrogate = problem.replace(
             y=xp.zeros_like(x), weights=self._curvatures, blur=None, phi=Curve(QUADRATIC)
         )
         for group in self._groups if problem.phi.kind == QUADRATIC else ():
             self._majorise(group, self._fit.weights)
 
     @staticmethod
-    def refusal(job: Job) -> str | None:
+    def why_unsupported(job: Job) -> str | None:
         settings = job.settings
         if settings.psf is not None and settings.psi.smooth and settings.phi.smooth:
             return None
         return "with a psf it needs a smooth potential, and data_fit 'l2' or 'huber'"
 
     @staticmethod
-    def images(job: Job, kernels: Kernels) -> float:
+    def work_arrays(job: Job, kernels: Kernels) -> float:
         return 13 + job.settings.momentum
 
     def _majorise(self, group: tuple[int, ...], curvatures: Array) -> None:
@@ -62,7 +62,7 @@ class RobustGCD(Descent):
             kernels.gcd_sweeps(self._surrogate, x, self.settings.inner_iterations, [1.0], group)
             move = x[members] - before
             self._moves[members] = (
-                move if self.problem.complete else xp.where(fit.present[members], move, 0)
+                move if self.problem.has_all_pixels else xp.where(fit.present[members], move, 0)
             )
             residual += fit.forward(self._moves)
             self._moves[members] = 0

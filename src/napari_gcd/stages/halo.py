@@ -19,7 +19,7 @@ from napari_gcd.model.settings import Settings
 from napari_gcd.refine.stage import WIDEST
 from napari_gcd.stages import halo_probe
 from napari_gcd.tuning import sampling
-from napari_gcd.tuning.channel import Channel
+from napari_gcd.tuning.channel import ChannelSample
 
 _SEAM = 0.07
 """The most that a cut may move a pixel, in standard deviations of the noise."""
@@ -40,7 +40,7 @@ def halo(job: Job) -> dict[int, int]:
             "A sparse psf belongs to the whole image, and cannot be cut into blocks. "
             "Pass a kernel, crop the image, or allow more memory."
         )
-    widths = _bounded(job) if settings.plain else _rehearsed(job)
+    widths = _bounded(job) if settings.is_l2_denoising else _rehearsed(job)
     for chosen in settings.refinement if settings.refines else ():
         blurs = np.multiply(chosen.blur, _BLUR_REACH * bool(chosen.shares[1]))
         for axis, blur, first, second in zip(layout.axes, blurs, *chosen.blocks[:2], strict=True):
@@ -55,21 +55,23 @@ def _bounded(job: Job) -> dict[int, float]:
     kappa = 1.0 if settings.kappa is None else float(_values(settings.kappa, layout).max())
     crossing = {
         axis: float(np.abs(layout.stencil.offsets[:, slot]) @ layout.stencil.inverse_distance)
-        for slot, axis in enumerate(layout.slots)
-        if axis in layout.live
+        for slot, axis in enumerate(layout.kernel_axes)
+        if axis in layout.nonsingleton_axes
     }
     widths = dict.fromkeys(layout.axes, 0.0)
     for channel in range(layout.channels):
         psi, sigma = settings.curves(channel)[0], None
         for axis, inverse_distance in crossing.items():
-            stiffness = 2 * settings.value("beta", channel) * kappa**2 * inverse_distance / weight
+            stiffness = (
+                2 * settings.for_channel("beta", channel) * kappa**2 * inverse_distance / weight
+            )
             if stiffness == 0:
                 continue
             steep, width = settings.psi.steep, math.inf
             if settings.psi.smooth:
                 width = 1 + (8 if steep else 5) / math.acosh(1 + 1 / (2 * stiffness) + 1e-15)
             if width > _CHEAP and not steep:
-                sigma = sigma or (found := Channel(job, channel)).unit * found.sigma
+                sigma = sigma or (found := ChannelSample(job, channel)).unit * found.sigma
                 force = stiffness * (psi.delta if settings.psi.smooth else 1)
                 width = min(width, 4 + force / (_SEAM * sigma))
             widths[axis] = max(widths[axis], width + _HOLES * holes)
@@ -80,9 +82,9 @@ def _rehearsed(job: Job) -> dict[int, float]:
     layout, widths = job.layout, dict.fromkeys(job.layout.axes, 0.0)
     blur = [] if job.settings.psf is None else psf.factors(job.settings.psf, layout.given_axes)
     for channel in range(layout.channels):
-        seam = _SEAM * (found := Channel(job, channel)).unit * found.sigma
+        seam = _SEAM * (found := ChannelSample(job, channel)).unit * found.sigma
         for n, axis in enumerate(layout.axes):
-            if axis in layout.live:
+            if axis in layout.nonsingleton_axes:
                 taps = sum(factor.shape[n] // 2 for factor in blur)
                 width = _HOLES + taps + _MARGIN * halo_probe.reach(job, channel, axis, seam)
                 widths[axis] = max(widths[axis], width)
@@ -105,7 +107,7 @@ def _values(array: Array, layout: Layout) -> np.ndarray:
         values = array.astype(np.float32).ravel()
     else:
         values = np.concatenate(
-            [np.ravel(sampling.tiles_of(array, layout, n)) for n in range(layout.channels)]
+            [np.ravel(sampling.crops_of(array, layout, n)) for n in range(layout.channels)]
         )
     checks.non_negative("Each of weights and kappa", values)
     return values

@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_gcd.model import checks
 from napari_gcd.model.job import Job
-from napari_gcd.model.layout import cropped
+from napari_gcd.model.layout import crop_settings
 from napari_gcd.model.regions import Region
 from napari_gcd.pipeline import Pipeline
 from napari_gcd.tuning import sampling
@@ -23,16 +23,16 @@ _QUIET = 8  # pixels in a row that do not move, with which the effect has ended
 
 def reach(job: Job, channel: int, axis: int, seam: float) -> int:
     """The distance from a cut across `axis`, beyond which no pixel moves by more than `seam`."""
-    busiest = sampling.sampled_places(job, channel)[0]
+    busiest = sampling.sampled_regions(job, channel)[0]
     for length in _LENGTHS:
         region = _around(busiest, job, axis, length)
         y = checks.on_host(job.image[region]).astype(checks.result_dtype(job.image.dtype))
-        settings = cropped(job.settings, region).but(refine=False, tol=_TOL, device="cpu")
+        settings = crop_settings(job.settings, region).replace(refine=False, tol=_TOL, device="cpu")
         steps = _profile(np.diff(y, axis=axis), axis)
         cut = 1 + int(np.argmax(steps[: 1 + len(steps) // 4]))
         rest = tuple(slice(cut * (n == axis), size) for n, size in enumerate(y.shape))
         whole = Pipeline(y, settings).run()[0][rest]
-        moves = _profile(Pipeline(y[rest], cropped(settings, rest)).run()[0] - whole, axis)
+        moves = _profile(Pipeline(y[rest], crop_settings(settings, rest)).run()[0] - whole, axis)
         # Far from the cut, single pixels still differ by where the two solves stopped.
         loud = np.flatnonzero(moves > max(seam, 2 * np.median(moves[len(moves) // 2 :])))
         gaps = np.diff(loud, prepend=-1, append=np.inf)

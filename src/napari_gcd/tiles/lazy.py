@@ -12,11 +12,11 @@ import numpy as np
 from napari_gcd.engine.run import Outcome
 from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
-from napari_gcd.model.layout import cropped
+from napari_gcd.model.layout import crop_settings
 from napari_gcd.model.regions import grown
 from napari_gcd.model.settings import PER_PIXEL, Settings
 from napari_gcd.pipeline import Pipeline
-from napari_gcd.tiles.solving import solve_block
+from napari_gcd.tiles.solving import solve_tile
 from napari_gcd.tiles.tiling import tiling
 
 _LEAST_BUDGET = 2**27
@@ -43,7 +43,7 @@ def denoised(pipeline: Pipeline, report: Callable[[Outcome], Any]) -> Array:
     arrays = [da.overlap.overlap(a.rechunk(chunks), depth, "none") for a in (image, *given)]
     solved = da.map_blocks(
         functools.partial(
-            _solve, settings.but(**dict.fromkeys(names)), names, cores, depth, report
+            _solve, settings.replace(**dict.fromkeys(names)), names, cores, depth, report
         ),
         *arrays,
         meta=image._meta.astype(checks.result_dtype(image.dtype)),
@@ -79,7 +79,7 @@ def _solve(
 ) -> Array:
     core = tuple(along[n] for along, n in zip(cores, block_info[0]["chunk-location"], strict=True))
     place = grown(core, depth, tuple(along[-1].stop for along in cores))
-    settings = cropped(settings, place).but(**dict(zip(names, arrays, strict=True)))
-    result, outcome = solve_block(image, settings, place, core, cut=any(depth.values()))
+    settings = crop_settings(settings, place).replace(**dict(zip(names, arrays, strict=True)))
+    result, outcome = solve_tile(image, settings, place, core, cut=any(depth.values()))
     report(outcome)
     return result

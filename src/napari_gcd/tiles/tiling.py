@@ -19,7 +19,7 @@ _GRAINS = {1: 2**16, 2: 512, 3: 64}
 _STACKED_PIXELS = 2**22
 
 
-class Block(NamedTuple):
+class Tile(NamedTuple):
     number: int
     core: Region
     """What it gives of the result."""
@@ -39,13 +39,13 @@ class Tiling(NamedTuple):
     halo: tuple[int, ...]
     grain: tuple[int, ...]
 
-    def blocks(self) -> Iterator[Block]:
+    def tiles(self) -> Iterator[Tile]:
         cuts = [
             [slice(at, min(size, at + core)) for at in range(0, size, core)]
             for size, core in zip(self.shape, self.core, strict=True)
         ]
         for number, core in enumerate(itertools.product(*cuts)):
-            yield Block(number, core, grown(core, dict(enumerate(self.halo)), self.shape))
+            yield Tile(number, core, grown(core, dict(enumerate(self.halo)), self.shape))
 
 
 def tiling(plan: planning.Plan, budget: float | None, *, stretch: bool = False) -> Tiling:
@@ -64,7 +64,7 @@ def tiling(plan: planning.Plan, budget: float | None, *, stretch: bool = False) 
         """The memory that a block takes, as a share of what it may."""
         read = math.prod(sides) * sum(array.dtype.itemsize for array in given)
         block = Job(image, settings, Layout(tuple(sides), _bare(settings)))
-        working = planning.working_bytes(plan._replace(job=block), dtype)
+        working = planning.part_bytes(plan._replace(job=block), dtype)
         if not device.is_gpu:
             return (read + working) / max(host, 1)
         return max(
@@ -100,7 +100,7 @@ def tiling(plan: planning.Plan, budget: float | None, *, stretch: bool = False) 
             )
 
     grains = [min(size, grain) if axis in layout.axes else 1 for axis, size in enumerate(shape)]
-    for axis in reversed(layout.others):  # many small slices go into one block
+    for axis in reversed(layout.batch_axes):  # many small slices go into one block
         if (
             axis != layout.channel_axis
             and (count := int(min(_STACKED_PIXELS / math.prod(core), 0.3 / excess(outer())))) > 1
@@ -113,6 +113,6 @@ def tiling(plan: planning.Plan, budget: float | None, *, stretch: bool = False) 
 def _bare(settings: Settings) -> Settings:
     """`settings` without what ties them to one shape."""
     psf = (1.0,) if hasattr(settings.psf, "tocsr") else settings.psf
-    return settings.but(
+    return settings.replace(
         beta=None, delta=None, data_delta=None, psf=psf, refine=False, **dict.fromkeys(PER_PIXEL)
     )

@@ -12,12 +12,12 @@ from napari_gcd.model.checks import Array, on_host
 from napari_gcd.model.job import Job
 from napari_gcd.model.refinement import PASSES, Refinement, nested
 from napari_gcd.model.settings import Settings
-from napari_gcd.model.wiener import LARGEST_BLOCK, LONGEST_SIDE
+from napari_gcd.model.wiener import LARGEST_PATCH, LONGEST_SIDE
 from napari_gcd.noise.residual import Trial
-from napari_gcd.noise.tolerances import SLIGHT
-from napari_gcd.refine.stage import Stage, charge_of
+from napari_gcd.noise.tolerances import NEGLIGIBLE
+from napari_gcd.refine.stage import Stage, effective_strength
 from napari_gcd.tuning import sampling
-from napari_gcd.tuning.channel import Channel
+from napari_gcd.tuning.channel import ChannelSample
 from napari_gcd.tuning.risk import Results
 
 _SIDES = {1: (64, 32, 16), 2: (64, 16, 8), 3: (16, 8, 4)}
@@ -27,7 +27,7 @@ _NARROWEST, _WIDER = 0.7, 1.55
 two is up to 0.3 dB better by itself. Gaussians suit even texture that the noise half hides."""
 
 
-def choose(channel: Channel, model: Settings) -> tuple[Refinement, Trial]:
+def choose(channel: ChannelSample, model: Settings) -> tuple[Refinement, Trial]:
     """Choose the refinement that suits the minimiser of `model`, a model for the channel's sample.
 
     Also returns a sample and its refined result, for the check of what is removed.
@@ -39,7 +39,10 @@ def choose(channel: Channel, model: Settings) -> tuple[Refinement, Trial]:
         _rounded(noise.spectrum),
         (),
         (),
-        tuple(_sides(channel, side) for side in _SIDES[max(1, len(channel.job.layout.live))]),
+        tuple(
+            _sides(channel, side)
+            for side in _SIDES[max(1, len(channel.job.layout.nonsingleton_axes))]
+        ),
         (0.0,) * channel.y.ndim,
         (1.0, 0.0, *[0.0] * PASSES),
         0.0,
@@ -49,7 +52,7 @@ def choose(channel: Channel, model: Settings) -> tuple[Refinement, Trial]:
         mean_weight=float(f"{channel.mean_of(channel.weights):.3g}"),
     )
     job, trial = channel.trial(model), Trial(channel.y, channel.y)
-    charge = charge_of(model, job.layout, 0, chosen)
+    charge = effective_strength(model, job.layout, 0, chosen)
     if noise.sigmas.any():
         chosen, trial = _blended(channel, job, chosen)
     # Enough digits to tell the closest two brightnesses apart.
@@ -68,7 +71,7 @@ def choose(channel: Channel, model: Settings) -> tuple[Refinement, Trial]:
     ), trial
 
 
-def _saturation(channel: Channel, result: np.ndarray) -> tuple[float, float] | None:
+def _saturation(channel: ChannelSample, result: np.ndarray) -> tuple[float, float] | None:
     """Return the value at which the channel saturates, and the margin within which pixels keep it.
 
     Mostly the subject itself is too bright, and all keep it. But if most such pixels are far above
@@ -88,21 +91,23 @@ def _saturation(channel: Channel, result: np.ndarray) -> tuple[float, float] | N
     return top, float(f"{(sigma / 4 if thrown else max(scaled, 1)) * channel.unit:.3g}")
 
 
-def _sides(channel: Channel, side: int) -> tuple[int, ...]:
+def _sides(channel: ChannelSample, side: int) -> tuple[int, ...]:
     """Longer where an axis is oversampled, and never longer than the image."""
     layout = channel.job.layout
     sizes = np.array([layout.shape[axis] for axis in layout.axes])
     sides = side * np.where(channel.noise.stretch > 1, 2, 1)
     sides = np.minimum(np.minimum(sides, LONGEST_SIDE), 2 ** np.log2(sizes).astype(int))
-    while sides.prod() > LARGEST_BLOCK:
+    while sides.prod() > LARGEST_PATCH:
         sides[np.argmax(sides / channel.noise.stretch)] //= 2
     return tuple(sides.tolist())
 
 
-def _blended(channel: Channel, job: Job, chosen: Refinement) -> tuple[Refinement, Trial]:
+def _blended(channel: ChannelSample, job: Job, chosen: Refinement) -> tuple[Refinement, Trial]:
     """Return `chosen` with the Gaussian and the shares that give the least expected error."""
     risk, layout = channel.risk, channel.job.layout
-    scales = channel.noise.stretch / np.array([layout.steps[axis] for axis in layout.axes])
+    scales = channel.noise.stretch / np.array(
+        [layout.relative_spacing[axis] for axis in layout.axes]
+    )
     with devices.select(job.settings.device).active():
         up, down = (
             _Passes(channel, job._replace(image=y), x, chosen)
@@ -128,7 +133,7 @@ def _blended(channel: Channel, job: Job, chosen: Refinement) -> tuple[Refinement
             for half_step in (_WIDER**-0.5, _WIDER**0.5):
                 add_gaussian(half_step * np.array(blurs[which]))
             found, which = risk.blend(fixed, options)
-        found[found < SLIGHT] = 0  # it changes nothing that can be seen, and may cost a pass
+        found[found < NEGLIGIBLE] = 0  # it changes nothing that can be seen, and may cost a pass
         hundredths = np.diff(np.round(100 * np.cumsum(found) / found.sum()), prepend=0)
         own, *passes, blur = shares = (hundredths / 100).tolist()
         used = [(s, pair) for s, pair in zip(shares, [*fixed, options[which]], strict=True) if s]
@@ -140,11 +145,11 @@ def _blended(channel: Channel, job: Job, chosen: Refinement) -> tuple[Refinement
 class _Passes:
     """The second stage on a sample `y`. It sees the sample's tiles with no gaps between them."""
 
-    def __init__(self, channel: Channel, job: Job, x: np.ndarray, chosen: Refinement) -> None:
+    def __init__(self, channel: ChannelSample, job: Job, x: np.ndarray, chosen: Refinement) -> None:
         self.y = np.where(channel.noise.sigmas > 0, job.image, np.nan)
         self._x, self._kept = x, ~channel.gaps
         self._kernels = kernels = devices.select(job.settings.device).kernels
-        bare = job.settings.but(weights=None, kappa=None, data_fit="l2")
+        bare = job.settings.replace(weights=None, kappa=None, data_fit="l2")
         self._job = Job.of(self.y[self._kept], bare)
         self._part = next(self._job.layout.parts())
         self._loaded = LoadedPart(self._job, self._part)
@@ -164,7 +169,7 @@ class _Passes:
 
     def _get(self, filtered: Array) -> np.ndarray:
         sample = self._x.copy()
-        sample[self._kept] = self._job.layout.uncut(on_host(filtered), self._part)
+        sample[self._kept] = self._job.layout.to_image_axes(on_host(filtered), self._part)
         return sample
 
 

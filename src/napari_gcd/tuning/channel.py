@@ -5,25 +5,25 @@ import functools
 
 import numpy as np
 
-from napari_gcd.engine.measures import bare_model
+from napari_gcd.engine.measures import penalty_only
 from napari_gcd.model.job import Job
 from napari_gcd.model.layout import Layout
 from napari_gcd.model.settings import Settings
 from napari_gcd.noise.model import Noise
-from napari_gcd.noise.survey import Survey
+from napari_gcd.noise.survey import NoiseSurvey
 from napari_gcd.tuning import sampling
-from napari_gcd.tuning.risk import Risk
+from napari_gcd.tuning.risk import SureRisk
 
 _BANDS = 8  # into which a sample is cut, so that both its halves see all parts of the image
 
 
-class Channel:
+class ChannelSample:
     """The sample `y` is (value - offset) / unit. `noise` is the model in use for it."""
 
     def __init__(self, job: Job, index: int) -> None:
         self.job, self.index = job, index
         self.raw, self.weights, self.kappa, self.gaps = sampling.sample(job, index)
-        self.survey = Survey(
+        self.survey = NoiseSurvey(
             self.raw,
             robust=job.settings.data_fit != "l2",
             noise_alone=None if job.settings.noise is None else sampling.noise_alone(job, index),
@@ -40,11 +40,11 @@ class Channel:
         self.sigma = noise.sigma
 
     @functools.cached_property
-    def risk(self) -> Risk:
-        return Risk(self.y, self.noise)
+    def risk(self) -> SureRisk:
+        return SureRisk(self.y, self.noise)
 
     @functools.cached_property
-    def halved(self) -> "Channel":
+    def halved(self) -> "ChannelSample":
         """The channel with every other band of a large sample: the half that varies more.
 
         That chooses beta as well as the whole sample does, to 0.02 dB.
@@ -74,18 +74,21 @@ class Channel:
         return float(used.mean()) if used.size else 1.0
 
     def trial(self, model: Settings) -> Job:
-        return Job.of(self.y, model.but(weights=self.weights, kappa=self.kappa))
+        return Job.of(self.y, model.replace(weights=self.weights, kappa=self.kappa))
 
     def scaled(self, settings: Settings, layout: Layout) -> Settings:
         """The model of `settings` for the sample's own axes and unit."""
-        values = {name: (settings.value(name, self.index), p) for name, p in _powers(settings)}
+        values = {
+            name: (settings.for_channel(name, self.index), p) for name, p in _powers(settings)
+        }
         scaled = {name: value and value / self.unit**p for name, (value, p) in values.items()}
-        return bare_model(settings, layout).but(device=self.job.settings.device, **scaled)
+        return penalty_only(settings, layout).replace(device=self.job.settings.device, **scaled)
 
     def unscaled(self, model: Settings) -> dict[str, float]:
         """beta and the two deltas of `model` in the image's unit, to three digits."""
         return {
-            name: float(f"{model.value(name, 0) * self.unit**p:.3g}") for name, p in _powers(model)
+            name: float(f"{model.for_channel(name, 0) * self.unit**p:.3g}")
+            for name, p in _powers(model)
         }
 
 

@@ -19,8 +19,8 @@ from napari_gcd.model.interruption import slabs
 from napari_gcd.model.job import Job
 from napari_gcd.model.psf import gain, sharpness
 from napari_gcd.model.settings import Settings
-from napari_gcd.noise.tolerances import ROUNDS
-from napari_gcd.tuning.channel import Channel
+from napari_gcd.noise.tolerances import MAX_STEPS
+from napari_gcd.tuning.channel import ChannelSample
 from napari_gcd.tuning.risk import trial_solve
 
 _PRIOR, _DETAIL = 1.25, 7.5
@@ -35,7 +35,7 @@ _GROUND = 0.1  # an image has a dark ground if its median lies in this lowest sh
 _MARGIN = 0.25  # of the way from the darkest pixel to the median: how far the bound lies below
 
 
-def detail(channel: Channel) -> float:
+def detail(channel: ChannelSample) -> float:
     """How large the sharp image's differences may be, going by the blurred one's."""
     smooth = scipy.ndimage.gaussian_filter(channel.y, 1.5, truncate=2)
     steps = np.concatenate([np.diff(smooth, axis=a).ravel() for a in range(smooth.ndim)[-2:]])
@@ -44,13 +44,13 @@ def detail(channel: Channel) -> float:
     return found / gain(channel.job.settings.psf)
 
 
-def beta(channel: Channel, model: Settings, scale: float) -> float:
+def beta(channel: ChannelSample, model: Settings, scale: float) -> float:
     """The strength of `model` under least squares, for differences of the size `scale`."""
     psf = channel.job.settings.psf
     charge = _PRIOR * sharpness(psf, channel.y.ndim) * channel.sigma**2
     found = charge / penalty_on_noise(model, scale)
     if channel.measured and not hasattr(psf, "tocsr"):  # a matrix fits no piece of the image
-        squares, first = model.but(data_fit="l2", psf=_on_sample(channel)), found
+        squares, first = model.replace(data_fit="l2", psf=_on_sample(channel)), found
         found = _rehearsed(channel, squares, first)
         if found > 2 * _STEP * first:  # then what stood for the truth was itself too noisy
             found = _rehearsed(channel, squares, 2 * found)
@@ -76,7 +76,7 @@ def lower_bound(job: Job) -> float | None:
     return bound if math.isfinite(bound) else None
 
 
-def fitted(channel: Channel, model: Settings) -> tuple[np.ndarray, np.ndarray]:
+def fitted(channel: ChannelSample, model: Settings) -> tuple[np.ndarray, np.ndarray]:
     """Return the busiest piece of the sample, and the blur of its result under `model`.
 
     A sparse psf fits no piece, so then the piece stands for both.
@@ -84,11 +84,11 @@ def fitted(channel: Channel, model: Settings) -> tuple[np.ndarray, np.ndarray]:
     y = channel.y[_busiest(channel.y)] if np.isfinite(channel.y).any() else channel.y
     if hasattr(model.psf, "tocsr"):
         return y, y
-    job = Job.of(y, model.but(psf=_on_sample(channel)))
+    job = Job.of(y, model.replace(psf=_on_sample(channel)))
     return y, _blurred(job, trial_solve(job))
 
 
-def _on_sample(channel: Channel) -> Any:
+def _on_sample(channel: ChannelSample) -> Any:
     """Return the psf for the sample's axes, which are in the image's order."""
     psf, layout = channel.job.settings.psf, channel.job.layout
     if isinstance(psf, tuple) and len(psf) > 1:
@@ -100,24 +100,24 @@ def _blurred(job: Job, x: np.ndarray) -> np.ndarray:
     loaded = LoadedPart(job, part := next(job.layout.parts()))
     blur = loaded.problem(kernels := devices.select("cpu").kernels).blur
     assert blur
-    return job.layout.uncut(blur.forward(loaded.put(loaded.read(x), kernels)), part)
+    return job.layout.to_image_axes(blur.forward(loaded.put(loaded.read(x), kernels)), part)
 
 
-def _rehearsed(channel: Channel, model: Settings, beta: float) -> float:
+def _rehearsed(channel: ChannelSample, model: Settings, beta: float) -> float:
     piece = _busiest(channel.y)
     job = Job.of(channel.y[piece], model)
-    truth = trial_solve(job.but(beta=2 * _STEP * beta))
-    blurred = _blurred(job.but(beta=beta), truth)
+    truth = trial_solve(job.replace(beta=2 * _STEP * beta))
+    blurred = _blurred(job.replace(beta=beta), truth)
     noisy = np.where(
         np.isfinite(truth), blurred + channel.noise.probe(channel.y, 1.0)[piece], np.nan
     )
     job = job._replace(image=noisy.astype(np.float32))
 
     def error(beta: float) -> float:
-        return float(np.nansum(np.square(trial_solve(job.but(beta=beta)) - truth)))
+        return float(np.nansum(np.square(trial_solve(job.replace(beta=beta)) - truth)))
 
     first = least = error(best := beta)
-    for _ in range(ROUNDS):
+    for _ in range(MAX_STEPS):
         if (value := error(_STEP * best)) >= _GAIN * least:
             break
         least, best = value, _STEP * best

@@ -16,8 +16,8 @@ from napari_gcd.engine.run import solve
 from napari_gcd.kernels import devices
 from napari_gcd.model.job import Job
 from napari_gcd.noise.model import Noise
-from napari_gcd.noise.residual import Nudge
-from napari_gcd.noise.tolerances import ROUNDS, TINY
+from napari_gcd.noise.residual import ProbeResponse
+from napari_gcd.noise.tolerances import MAX_STEPS, TINY
 
 _NUDGE = 0.3  # of the noise: small enough to be linear, and well above a trial's own error
 _TRIAL = {"max_iterations": 60, "tol": 0.05}  # good enough to judge a strength by
@@ -25,15 +25,15 @@ _FINE_TRIAL = {"max_iterations": 120, "tol": 0.01}  # for a result with little e
 _RIDGE = 3e-4  # in variances: draws the shares together where SURE cannot tell them apart
 
 Results = tuple[np.ndarray, np.ndarray]
-"""A denoiser's, for the two `inputs` of a `Risk`."""
+"""A denoiser's, for the two `inputs` of a `SureRisk`."""
 
 
 def trial_solve(job: Job, *, finely: bool = False) -> np.ndarray:
     device = devices.select(job.settings.device)
-    return solve(Plan(job.but(**_FINE_TRIAL if finely else _TRIAL), method_for(job), device))[0]
+    return solve(Plan(job.replace(**_FINE_TRIAL if finely else _TRIAL), method_for(job), device))[0]
 
 
-class Risk:
+class SureRisk:
     """A denoiser's squared error on `y`, plus a constant, going by its results on `inputs`."""
 
     def __init__(self, y: np.ndarray, noise: Noise) -> None:
@@ -58,7 +58,7 @@ class Risk:
         """The minimisers for `inputs`. Each call starts from those of the last."""
         pairs = zip(self.inputs, self._starts, strict=True)
         found = [
-            trial_solve(job.but(initial=start)._replace(image=y), finely=self.finely)
+            trial_solve(job.replace(initial=start)._replace(image=y), finely=self.finely)
             for y, start in pairs
         ]
         self._starts[:] = found
@@ -72,8 +72,8 @@ class Risk:
         residual, trace = self._terms(*results)
         return _dot(residual, residual) + 2 * trace
 
-    def nudge(self, results: Results) -> Nudge:
-        return Nudge(self._probe / self._size, (results[0] - results[1]) / self._size)
+    def nudge(self, results: Results) -> ProbeResponse:
+        return ProbeResponse(self._probe / self._size, (results[0] - results[1]) / self._size)
 
     def blend(self, fixed: list[Results], options: list[Results]) -> tuple[np.ndarray, int]:
         """The best blend of the `fixed` denoisers and one of the `options`, and which that is.
@@ -118,7 +118,9 @@ def _least_on_simplex(matrix: np.ndarray) -> tuple[float, np.ndarray]:
     return float(w @ matrix @ w), w
 
 
-def minimise(function: Callable[[float], float], start: float, step: float) -> tuple[float, float]:
+def minimise_on_log_scale(
+    function: Callable[[float], float], start: float, step: float
+) -> tuple[float, float]:
     """Where a function of a positive number is least, and its value there.
 
     It goes by factors of `step` from `start` until the function rises, and fits a parabola.
@@ -130,7 +132,7 @@ def minimise(function: Callable[[float], float], start: float, step: float) -> t
             left, middle, right = (values[best + n] for n in (-1, 0, 1))
             shift = (left - right) / (2 * (left - 2 * middle + right) or 1)
             return start * step ** (best + shift), middle - (left - right) * shift / 4
-        if abs(best) >= ROUNDS:
+        if abs(best) >= MAX_STEPS:
             return start * step**best, values[best]
         n = best + 1 if best - 1 in values else best - 1
         values[n] = function(start * step**n)

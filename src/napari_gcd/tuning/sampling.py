@@ -15,7 +15,7 @@ from napari_gcd.model.layout import Layout
 from napari_gcd.model.regions import Region, crop
 from napari_gcd.model.settings import Settings
 from napari_gcd.noise import saturation
-from napari_gcd.noise.tolerances import ENOUGH
+from napari_gcd.noise.tolerances import MIN_SAMPLES
 
 _TILES = {1: 8, 2: 8, 3: 6}
 PIXELS = {1: 2**16, 2: 2**18, 3: 9 * 2**15}
@@ -40,7 +40,7 @@ class Sample(NamedTuple):
 
 def sample(job: Job, channel: int) -> Sample:
     image, settings, layout = job.image, job.settings, job.layout
-    places = sampled_places(job, channel)
+    places = sampled_regions(job, channel)
     tiles = _read(image, places, layout)
     y = _joined(tiles, math.nan)
     y[~np.isfinite(y)] = math.nan
@@ -87,7 +87,7 @@ def saturation_of(job: Job, channel: int, known: np.ndarray, no_data: list[float
         return found
     if pixels > _SURVEYED:
         return float(np.iinfo(dtype).max) if dtype.kind in "iu" else None
-    least, largest = values[-1 - ENOUGH :][0], [np.empty(0)]
+    least, largest = values[-1 - MIN_SAMPLES :][0], [np.empty(0)]
     # Dask cuts its own pieces.
     for slab in [()] if checks.is_dask(job.image) else slabs(layout.shape):
         index = [*slab, *[slice(None)] * (len(layout.shape) - len(slab))]
@@ -101,7 +101,7 @@ def saturation_of(job: Job, channel: int, known: np.ndarray, no_data: list[float
     return saturation.find(*np.unique(np.concatenate(largest), return_counts=True))
 
 
-def sampled_places(job: Job, channel: int) -> list[Region]:
+def sampled_regions(job: Job, channel: int) -> list[Region]:
     """Where the sample's tiles are. Unless they cover the channel, the busiest comes first."""
     layout, sides = job.layout, _tile_sides(job.layout)
     most, budget = PIXELS[len(layout.axes)], _TILES[len(layout.axes)]
@@ -123,7 +123,7 @@ def sampled_places(job: Job, channel: int) -> list[Region]:
     return [places[n] for n in picked]
 
 
-def tiles_of(array: Array, layout: Layout, channel: int) -> list[np.ndarray]:
+def crops_of(array: Array, layout: Layout, channel: int) -> list[np.ndarray]:
     """Tiles from all over an array that broadcasts to the image."""
     return _read(array, _places(layout, channel), layout)
 
@@ -138,7 +138,7 @@ def _places(layout: Layout, channel: int) -> list[Region]:
     else:
         sides = _tile_sides(layout)
         # A tile may hang over an edge and is then pushed in, so that edges get their share.
-        middles = scipy.stats.qmc.Halton(len(shape), seed=0).random(ENOUGH) * shape
+        middles = scipy.stats.qmc.Halton(len(shape), seed=0).random(MIN_SAMPLES) * shape
         pushed = np.clip(middles - np.divide(sides, 2), 0, np.subtract(shape, sides))
         corners = list(map(tuple, pushed.round().astype(int).tolist()))
     places = []
@@ -209,7 +209,7 @@ def _read(array: Array, places: list[Region], layout: Layout) -> list[np.ndarray
     shape = tuple(cut.stop - cut.start for cut in places[0])
     checkpoint()
     return [
-        np.broadcast_to(checks.on_host(piece), shape).squeeze(layout.others).astype(np.float64)
+        np.broadcast_to(checks.on_host(piece), shape).squeeze(layout.batch_axes).astype(np.float64)
         for piece in pieces
     ]
 

@@ -7,11 +7,11 @@ import numpy as np
 
 from napari_gcd.engine.measures import penalty, penalty_on_noise
 from napari_gcd.model.settings import Settings
-from napari_gcd.noise.impulses import WILD
-from napari_gcd.noise.tolerances import ROUNDS, SIGNIFICANT, SLIGHT
+from napari_gcd.noise.impulses import MIN_IMPULSE
+from napari_gcd.noise.tolerances import MAX_STEPS, NEGLIGIBLE, Z_SIGNIFICANT
 from napari_gcd.tuning import deblurring
-from napari_gcd.tuning.channel import Channel
-from napari_gcd.tuning.risk import minimise, trial_solve
+from napari_gcd.tuning.channel import ChannelSample
+from napari_gcd.tuning.risk import minimise_on_log_scale, trial_solve
 
 _DELTA = 0.3  # the first guess, in deviations of the noise
 _DELTA_STEP = 3  # the factor to the other deltas that are tried: nearer ones give the same error
@@ -24,10 +24,10 @@ _PENALTY = 0.25  # the first guess at beta charges this many variances per pixel
 _MARGIN, _CLUSTERING = 1.6, 4.0  # impulses cluster as their share grows, and then resist more
 
 
-class Strength:
+class StrengthSearch:
     """Every `Settings` here is a model for the channel's sample, in its unit."""
 
-    def __init__(self, channel: Channel) -> None:
+    def __init__(self, channel: ChannelSample) -> None:
         self.channel, self.psf = channel, channel.job.settings.psf
         self.y, self.impulses = channel.y, channel.survey.impulses
 
@@ -36,24 +36,26 @@ class Strength:
         """The size of the differences that the penalty chiefly meets."""
         return self.channel.sigma if self.psf is None else deblurring.detail(self.channel)
 
-    def choose(self, wanted: Settings, like: Settings | None = None) -> Settings:
-        """`wanted` with every value. Given `like`, beta smooths about as much as that does."""
-        settings = wanted.but(delta=wanted.delta or _DELTA * self.scale)
-        if settings.beta is None and like is not None:
-            settings = settings.but(beta=self._matching_beta(settings, like))
+    def choose(self, wanted: Settings, match_strength_of: Settings | None = None) -> Settings:
+        """`wanted` with every value. Given `match_strength_of`, beta smooths about as much as that does."""
+        settings = wanted.replace(delta=wanted.delta or _DELTA * self.scale)
+        if settings.beta is None and match_strength_of is not None:
+            settings = settings.replace(beta=self._matching_beta(settings, match_strength_of))
         elif settings.beta is None:
-            squares = self._least_squares(settings, "delta" in wanted.unchosen)
+            squares = self._least_squares(settings, "delta" in wanted.auto_fields)
             settings = self._for_data_fit(squares, settings)
-        return settings.but(data_delta=settings.data_delta or self._data_delta(settings))
+        return settings.replace(data_delta=settings.data_delta or self._data_delta(settings))
 
     def _least_squares(self, settings: Settings, open_delta: bool) -> Settings:
         """beta and delta for a least-squares fit: by a rule, and then by SURE where that holds."""
         if self.psf is not None:
-            return settings.but(
+            return settings.replace(
                 data_fit="l2", beta=deblurring.beta(self.channel, settings, self.scale)
             )
         charge = _PENALTY * self.channel.weighting * self.channel.sigma**2
-        guess = settings.but(data_fit="l2", beta=charge / penalty_on_noise(settings, self.scale))
+        guess = settings.replace(
+            data_fit="l2", beta=charge / penalty_on_noise(settings, self.scale)
+        )
         return (
             self._tuned(guess, open_delta)
             if self.channel.measured and settings.fit_power > 1
@@ -65,17 +67,19 @@ class Strength:
 
         @functools.cache
         def error(beta: float, delta: float) -> float:
-            return risk(job.but(beta=beta, delta=delta))
+            return risk(job.replace(beta=beta, delta=delta))
 
         def search(settings: Settings, start: float, step: float = 2) -> tuple[Settings, float]:
-            beta, value = minimise(lambda beta: error(beta, settings.delta), start, step)
-            return settings.but(beta=beta), value
+            beta, value = minimise_on_log_scale(
+                lambda beta: error(beta, settings.delta), start, step
+            )
+            return settings.replace(beta=beta), value
 
-        found, best = search(guess, guess.value("beta", 0))
+        found, best = search(guess, guess.for_channel("beta", 0))
         if self.channel.job.settings.refines and not self._has_steps(risk.latest):
             return found  # the Wiener passes then carry the result, and delta hardly matters
         for factor in (1 / _DELTA_STEP, _DELTA_STEP) if open_delta else ():
-            other = found.but(delta=found.value("delta", 0) * factor)
+            other = found.replace(delta=found.for_channel("delta", 0) * factor)
             if (
                 error(start := self._equal_beta(other, found), other.delta)
                 < best + _WORTHWHILE * risk.total
@@ -89,10 +93,13 @@ class Strength:
         # On a flat subject with sharp edges so little error is left that a quick trial misleads.
         risk.finely = True
         error.cache_clear()
-        found, best = search(found, found.value("beta", 0) / _FINE_STEP, _FINE_STEP)
+        found, best = search(found, found.for_channel("beta", 0) / _FINE_STEP, _FINE_STEP)
         # A delta that is slight beside the noise gains little, and takes many more sweeps.
-        if open_delta and (delta := found.value("delta", 0) / _DELTA_STEP) > SLIGHT * self.scale:
-            other = found.but(delta=delta)
+        if (
+            open_delta
+            and (delta := found.for_channel("delta", 0) / _DELTA_STEP) > NEGLIGIBLE * self.scale
+        ):
+            other = found.replace(delta=delta)
             other, value = search(other, self._equal_beta(other, found) / _FINE_STEP, _FINE_STEP)
             return other if value < best else found
         return found
@@ -103,44 +110,46 @@ class Strength:
 
     def _for_data_fit(self, squares: Settings, wanted: Settings) -> Settings:
         """Interpolate beta between that for least squares and that for the absolute value."""
-        beta, p = squares.value("beta", 0), wanted.fit_power
+        beta, p = squares.for_channel("beta", 0), wanted.fit_power
         absolute = beta / self.channel.sigma
         if self.psf is None:
-            absolute = self.channel.weighting / self._largest_fit_slope(squares.but(beta=1))
-        return squares.but(data_fit=wanted.data_fit, beta=absolute ** (2 - p) * beta ** (p - 1))
+            absolute = self.channel.weighting / self._largest_fit_slope(squares.replace(beta=1))
+        return squares.replace(data_fit=wanted.data_fit, beta=absolute ** (2 - p) * beta ** (p - 1))
 
     def _data_delta(self, settings: Settings) -> float:
         most = self._largest_fit_slope(settings) / self.channel.weighting if self.psf is None else 0
-        return min(SIGNIFICANT * self.channel.sigma, most or math.inf)
+        return min(Z_SIGNIFICANT * self.channel.sigma, most or math.inf)
 
     def _largest_fit_slope(self, settings: Settings) -> float:
         """The steepest data fit against which the penalty still flattens impulses."""
-        height = max(self.impulses.height, WILD * self.channel.sigma)
+        height = max(self.impulses.height, MIN_IMPULSE * self.channel.sigma)
         x = np.zeros((3,) * self.y.ndim, np.float32)
         x.ravel()[x.size // 2] = height
         slope = (penalty(x, settings) - penalty(x / 2, settings)) / (height / 2)
-        return slope / (_MARGIN + _CLUSTERING * self.impulses.share)
+        return slope / (_MARGIN + _CLUSTERING * self.impulses.fraction)
 
-    def _equal_beta(self, settings: Settings, like: Settings) -> float:
-        """The beta at which `settings` charge as much for noise as `like` does."""
+    def _equal_beta(self, settings: Settings, match_strength_of: Settings) -> float:
+        """The beta at which `settings` charge as much for noise as `match_strength_of` does."""
         return (
-            like.value("beta", 0)
-            * penalty_on_noise(like, self.scale)
+            match_strength_of.for_channel("beta", 0)
+            * penalty_on_noise(match_strength_of, self.scale)
             / penalty_on_noise(settings, self.scale)
         )
 
-    def _matching_beta(self, settings: Settings, like: Settings) -> float:
-        """The beta at which `settings` remove as much as `like` does, high edges included."""
+    def _matching_beta(self, settings: Settings, match_strength_of: Settings) -> float:
+        """The beta at which `settings` remove as much as `match_strength_of` does, high edges included."""
 
         def removed(model: Settings) -> float:
             job = self.channel.trial(model)
             return math.sqrt(np.nansum(np.square(trial_solve(job) - job.image), dtype=np.float64))
 
-        beta = self._equal_beta(settings, like)
-        if not self.channel.job.settings.plain or not (goal := removed(like)):
+        beta = self._equal_beta(settings, match_strength_of)
+        if not self.channel.job.settings.is_l2_denoising or not (
+            goal := removed(match_strength_of)
+        ):
             return beta
-        for _ in range(ROUNDS):
-            if abs((ratio := removed(settings.but(beta=beta)) / goal or 1) - 1) < SLIGHT:
+        for _ in range(MAX_STEPS):
+            if abs((ratio := removed(settings.replace(beta=beta)) / goal or 1) - 1) < NEGLIGIBLE:
                 break
             beta /= ratio**1.5  # what is removed grows more slowly than beta
         return beta

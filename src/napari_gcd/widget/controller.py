@@ -213,7 +213,7 @@ class Controller(QObject):
         self._previewed = self._window() if state == "previewing" else None
         self.worker.visible = request.source.visible()
         self.worker.submit(
-            request.but(solve=state != "choosing", window=self._previewed, serial=self._serial)
+            request.replace(solve=state != "choosing", window=self._previewed, serial=self._serial)
         )
         self._began = None
         self._enter(state)
@@ -286,7 +286,7 @@ class Controller(QObject):
         if self.state in ("running", "previewing"):
             self.curves.redraw()
         if shown := [task for task in self.tasks if task.label and not task.cancelled]:
-            share, seconds = shown[-1].share, shown[-1].seconds_left
+            share, seconds = shown[-1].fraction_done, shown[-1].seconds_left
             left = f": {share:.0%}, about {duration(seconds)} left" if seconds else "…"
             self.status.say(shown[-1].label + left)
             self.status.advance(share)
@@ -314,8 +314,10 @@ class Controller(QObject):
         match event:
             case Chosen(request, differences, penalties):
                 if not request.solve:
-                    self.remark = f"{self.remark} {evidence.doubts(request.checks)}".strip()
-                self.form.take(request.settings, request.checks)
+                    self.remark = (
+                        f"{self.remark} {evidence.noise_warnings(request.noise_checks)}".strip()
+                    )
+                self.form.take(request.settings, request.noise_checks)
                 self.form.controls.sketch.line.setData(differences, penalties)
             case Began(request, solver, device):
                 self._began, self._refining = event, False

@@ -239,7 +239,9 @@ class Denoiser(QWidget):
     def _refresh(self) -> None:
         controller, state = self.controller, self.controller.state
         if (compared := self._compared) is not None:
-            same = compared.but(settings=compared.settings.but(beta=self.controls.beta.value))
+            same = compared.replace(
+                settings=compared.settings.replace(beta=self.controls.beta.value)
+            )
             if (wanted := controller.wanted()) is None or not same.gives_same_pixels(wanted):
                 self._close_comparison()
         working = state != "idle" or any(task.label for task in controller.tasks)

@@ -12,7 +12,7 @@ from napari_gcd.engine.run import Outcome
 from napari_gcd.files import formats, settings_io
 from napari_gcd.model.settings import DEFAULTS, Settings
 from napari_gcd.widget.controller import Controller
-from napari_gcd.widget.layers.conversion import picture_of
+from napari_gcd.widget.layers.conversion import image_file_of
 from napari_gcd.widget.layers.result import UNFINISHED
 from napari_gcd.widget.layers.versions import checksum
 from napari_gcd.widget.panels.controls import allow
@@ -96,13 +96,13 @@ class Exports:
 
         def write(frame: Frame) -> None:
             wanted = controller.form.request()
-            picture = picture_of(frame.request.but(spacing_unit=wanted.spacing_unit))
+            image_file = image_file_of(frame.request.replace(spacing_unit=wanted.spacing_unit))
             what = "result" if frame.finished else "unfinished result"
-            rounding = frame.outcome.rounding("source" if keep_type else "float32", _KEEP)
+            rounding = frame.outcome.rounding_warning("source" if keep_type else "float32", _KEEP)
             controller.start(
                 f"Saving {path.name}",
                 lambda _: denoise_job.export(
-                    picture, frame.canvas, frame.outcome, path, keep_type=keep_type
+                    image_file, frame.canvas, frame.outcome, path, keep_type=keep_type
                 ),
                 lambda _: controller.status.say(f"Saved the {what} to {path}. {rounding}".strip()),
             )
@@ -122,29 +122,29 @@ class Exports:
         if (request := controller.request()) is None:
             return
         refuse_open_files(controller.viewer, path)
-        picture, layer = picture_of(request), request.source.layer
+        image_file, layer = image_file_of(request), request.source.layer
         inputs = [(role, own.name, checksum(own)) for role, own, _ in request.inputs]
         identity = repr((inputs, request.masks, layer.source.path, request.data.shape, keep_type))
 
         def work(task: Task) -> tuple[Outcome, Any]:
             job = denoise_job.FileJob(
-                picture,
+                image_file,
                 request.settings_for(),
                 path,
                 keep_type,
                 identity,
                 overwrite=True,
                 progress=task.report,
-                checks=request.checks,
+                noise_checks=request.noise_checks,
             )
-            return denoise_job.run(job), lazily(path, picture)
+            return denoise_job.run(job), lazily(path, image_file)
 
         def show(done: tuple[Outcome, Any]) -> None:
             outcome, data = done
             if layer in controller.viewer.layers:
                 self._add(request, data, outcome)
-            rounding = outcome.rounding("source" if keep_type else "float32", _KEEP)
-            remarks = outcome.notice, outcome.findings, rounding, outcome.shortfall
+            rounding = outcome.rounding_warning("source" if keep_type else "float32", _KEEP)
+            remarks = outcome.notice, outcome.noise_warning, rounding, outcome.convergence_warning
             controller.status.say(
                 " ".join(filter(None, [f"Saved the result to {path}.", *remarks]))
             )
@@ -156,14 +156,14 @@ class Exports:
 
     def save_settings(self, path: Path) -> None:
         if request := self._controller.request():
-            settings = request.settings.but(refinement=None)  # each image has its own noise
+            settings = request.settings.replace(refinement=None)  # each image has its own noise
             settings_io.save_settings(path, **{name: getattr(settings, name) for name in DEFAULTS})
             self._controller.status.say(f"Saved the settings to {path}.")
 
     def load_settings(self, path: Path) -> None:
-        found = formats.recipe_in(path)
+        found = formats.read_document(path)
         remark = load(self._controller.form, Settings.of(settings_io.options_in(found, str(path))))
-        self._controller.remark = f"{remark} {settings_io.caveat(found)}".strip()
+        self._controller.remark = f"{remark} {settings_io.missing_arrays_warning(found)}".strip()
         self._controller.update()
 
     def copy_python(self) -> None:
@@ -180,7 +180,7 @@ class Exports:
             arrays[name] += "" if painted is None else " != 0" if painted else " == 0"
         image = data(source.layer) + "[..., :3]" * source.alpha
         # The same image gives the same refinement, unless a mask has changed since it was chosen.
-        settings = request.settings if arrays else request.settings.but(refinement=None)
+        settings = request.settings if arrays else request.settings.replace(refinement=None)
         QApplication.clipboard().setText(settings_io.as_python(settings, image, **arrays))
         self._controller.status.say("Copied the Python call.")
 

@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 
 from napari_gcd.files import formats, scans
-from napari_gcd.files.image_file import COLOURS, NAMES, Picture, SeveralSeries
+from napari_gcd.files.image_file import COLOURS, NAMES, ImageFile, SeveralSeries
 from napari_gcd.model.checks import Array
 
 PATH = "napari-gcd file"
@@ -21,26 +21,26 @@ _BLACK = "000000"
 _READ_WHOLE = 2**30
 
 
-def lazily(path: Path, like: Picture) -> Array:
+def lazily(path: Path, like: ImageFile) -> Array:
     """The pixels of a file that was written from `like`, with the axes in its order."""
-    picture = formats.read(path)
-    names = like.names if "S" in picture.names else like.colours_as_channels().names
-    added = [n for n, name in enumerate(picture.names) if name not in names]
-    order = [*added, *(picture.names.index(name) for name in names)]
-    return _as_dask(picture).transpose(order)[(0,) * len(added)]
+    image_file = formats.read(path)
+    names = like.names if "S" in image_file.names else like.colours_as_channels().names
+    added = [n for n, name in enumerate(image_file.names) if name not in names]
+    order = [*added, *(image_file.names.index(name) for name in names)]
+    return _as_dask(image_file).transpose(order)[(0,) * len(added)]
 
 
-def layer_arguments(picture: Picture, path: Path, most: int = _READ_WHOLE) -> dict[str, Any]:
+def layer_arguments(image_file: ImageFile, path: Path, most: int = _READ_WHOLE) -> dict[str, Any]:
     """Arguments for `add_image`, with X last and one unit for space. Lazy above `most` bytes."""
-    order = sorted(range(len(picture.axes)), key=lambda n: "ZYXS".find(picture.names[n]))
-    small = math.prod(picture.data.shape) * picture.data.dtype.itemsize <= most
-    data = (picture.data[:] if small else _as_dask(picture)).transpose(order)
-    rgb = picture.names[order[-1]] == "S" and data.shape[-1] in (3, 4)
-    axes = [picture.axes[n] for n in order[: len(order) - rgb]]
-    axes = [axis.in_unit(picture.axis("X").unit) for axis in axes]
+    order = sorted(range(len(image_file.axes)), key=lambda n: "ZYXS".find(image_file.names[n]))
+    small = math.prod(image_file.data.shape) * image_file.data.dtype.itemsize <= most
+    data = (image_file.data[:] if small else _as_dask(image_file)).transpose(order)
+    rgb = image_file.names[order[-1]] == "S" and data.shape[-1] in (3, 4)
+    axes = [image_file.axes[n] for n in order[: len(order) - rgb]]
+    axes = [axis.in_unit(image_file.axis("X").unit) for axis in axes]
     return {
         "data": data,
-        "name": formats.split(path)[0],
+        "name": formats.split_name(path)[0],
         "rgb": rgb,
         "scale": [axis.step or 1 for axis in axes],
         "translate": [axis.origin for axis in axes],
@@ -60,7 +60,7 @@ def scan_layer(path: Path) -> dict[str, Any]:
     own = {name: value for name, value in known.items() if value is not None}
     return {
         "data": y,
-        "name": formats.split(path)[0],
+        "name": formats.split_name(path)[0],
         "rgb": False,
         "metadata": {PATH: str(path.resolve()), SCAN: own},
     }
@@ -78,17 +78,17 @@ def layers_in(name: str) -> list[tuple[Any, ...]]:
         pictures = [formats.read(path)]
     except SeveralSeries as several:
         pictures = [formats.read(path, series) for series in range(several.count)]
-    for series, picture in enumerate(pictures):
-        arguments = layer_arguments(picture, path, _READ_WHOLE // len(pictures))
+    for series, image_file in enumerate(pictures):
+        arguments = layer_arguments(image_file, path, _READ_WHOLE // len(pictures))
         arguments["name"] += f" ({series})" * bool(series)
         arguments["visible"] = series == 0  # the others would cover it, and all be read
         layers += [
-            (each.pop("data"), each, "image") for each in _channels(arguments, picture.described)
+            (each.pop("data"), each, "image") for each in _channels(arguments, image_file.metadata)
         ]
     return layers
 
 
-def _channels(arguments: dict[str, Any], described: dict[str, Any]) -> list[dict[str, Any]]:
+def _channels(arguments: dict[str, Any], metadata: dict[str, Any]) -> list[dict[str, Any]]:
     labels = arguments["axis_labels"]
     if "c" not in labels or len(labels) < 3 or arguments["rgb"]:
         return [arguments]
@@ -99,7 +99,7 @@ def _channels(arguments: dict[str, Any], described: dict[str, Any]) -> list[dict
     layers = [
         arguments | {"data": arguments["data"][(slice(None),) * axis + (n,)]} for n in range(count)
     ]
-    names, colours = described.get(NAMES, ()), described.get(COLOURS, ())
+    names, colours = metadata.get(NAMES, ()), metadata.get(COLOURS, ())
     if len(set(colours)) != count or _BLACK in colours:  # they would not tell the channels apart
         colours = ()
     for n, layer in enumerate(layers if count > 1 else ()):
@@ -110,7 +110,7 @@ def _channels(arguments: dict[str, Any], described: dict[str, Any]) -> list[dict
     return layers
 
 
-def _as_dask(picture: Picture) -> Array:
-    chunks = [{"X": 2048, "Y": 2048, "Z": 8, "S": -1}.get(name, 1) for name in picture.names]
-    meta = np.empty((0,) * len(chunks), picture.data.dtype)
-    return da.from_array(picture.data, tuple(chunks), name=False, fancy=False, meta=meta)
+def _as_dask(image_file: ImageFile) -> Array:
+    chunks = [{"X": 2048, "Y": 2048, "Z": 8, "S": -1}.get(name, 1) for name in image_file.names]
+    meta = np.empty((0,) * len(chunks), image_file.data.dtype)
+    return da.from_array(image_file.data, tuple(chunks), name=False, fancy=False, meta=meta)

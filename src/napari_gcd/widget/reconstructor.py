@@ -183,10 +183,12 @@ class Reconstructor(QWidget):
         if (volume := self.result.volume) is None or not (volume.whole and volume.outcome):
             raise ValueError("The settings have changed since. Press Run, and save again.")
         pixel = self._source.metadata.get(SCAN, {}).get("pixel", Axis("X"))
-        picture = scan_job.picture_of(volume.image.copy(), volume.geometry, pixel, volume.outcome)
+        image_file = scan_job.image_file_of(
+            volume.image.copy(), volume.geometry, pixel, volume.outcome
+        )
         what = "volume" if volume.finished else "unfinished volume"
         self._file(
-            lambda _: formats.write(path, picture),
+            lambda _: formats.write(path, image_file),
             lambda _: self.status.say(f"Saved the {what} to {path}."),
         )
 
@@ -250,7 +252,7 @@ class Reconstructor(QWidget):
                     self.curves.traces[-1].points.append(event)
                     self.curves.redraw()
                     self.status.say(f"Pass {event.iteration}.")
-                    self.status.advance(task.share)
+                    self.status.advance(task.fraction_done)
                 case Volume() if event is newest:
                     self.result.show(event, self._source)
 
@@ -265,7 +267,15 @@ class Reconstructor(QWidget):
             own = self._source.metadata.get(SCAN, {}).get("notice", "")
             self.status.say(
                 " ".join(
-                    filter(None, [done, rest, volume.outcome.shortfall, self.session.notice or own])
+                    filter(
+                        None,
+                        [
+                            done,
+                            rest,
+                            volume.outcome.convergence_warning,
+                            self.session.notice or own,
+                        ],
+                    )
                 )
             )
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from napari_gcd.files import atomic, settings_io
 from napari_gcd.files.formats import dicom, omezarr, slices
-from napari_gcd.files.image_file import Picture, converted
+from napari_gcd.files.image_file import ImageFile, converted
 
 
 class Format(NamedTuple):
@@ -65,7 +65,7 @@ _MOST_PIXELS = 2**44
 """A header that claims more is taken to be damaged. The result would fill 70 TB."""
 
 
-def split(path: Path) -> tuple[str, str | None]:
+def split_name(path: Path) -> tuple[str, str | None]:
     """A file's name without its suffix, and the key of its format if it has one."""
     for key, kind in READ.items():
         for suffix in kind.suffixes:
@@ -78,36 +78,36 @@ def split(path: Path) -> tuple[str, str | None]:
     return path.name, "zarr" if is_zarr else "dicom" if dicom.is_dicom(path) else None
 
 
-def read(path: Path, series: int | None = None) -> Picture:
+def read(path: Path, series: int | None = None) -> ImageFile:
     """The picture in a file or a folder of slices, with its pixels still unread."""
     if not path.exists():
         raise FileNotFoundError("There is no such file. Check its name.")
     try:
-        if path.is_dir() and split(path)[1] != "zarr":
-            picture = _read_folder(path, series)
+        if path.is_dir() and split_name(path)[1] != "zarr":
+            image_file = _read_folder(path, series)
         else:
-            picture = _module(path, READ, "read").read(path, series)
+            image_file = _module(path, READ, "read").read(path, series)
     except (ValueError, OSError, ImportError, MemoryError):
         raise
     except Exception as error:  # each library has errors of its own for a damaged file
         raise ValueError(
             f"It cannot be read ({type(error).__name__}: {error}). Copy it again."
         ) from error
-    if math.prod(picture.data.shape) > _MOST_PIXELS:
+    if math.prod(image_file.data.shape) > _MOST_PIXELS:
         raise ValueError(
-            f"It claims the shape {picture.data.shape}, of over {_MOST_PIXELS:,} pixels. "
+            f"It claims the shape {image_file.data.shape}, of over {_MOST_PIXELS:,} pixels. "
             "If it is damaged, copy it again. If not, cut it into parts."
         )
-    return picture
+    return image_file
 
 
-def kinds_in(folder: Path) -> dict[Path, str | None]:
+def formats_in(folder: Path) -> dict[Path, str | None]:
     """Each entry of a folder that is not hidden, with the key of its format if it has one."""
-    return {entry: split(entry)[1] for entry in sorted(folder.glob("[!.]*"))}
+    return {entry: split_name(entry)[1] for entry in sorted(folder.glob("[!.]*"))}
 
 
-def _read_folder(path: Path, series: int | None) -> Picture:
-    kinds = kinds_in(path)
+def _read_folder(path: Path, series: int | None) -> ImageFile:
+    kinds = formats_in(path)
     if files := [entry for entry, kind in kinds.items() if kind == "dicom"]:
         # One that is named like the others, and is no DICOM, is a slice that failed to copy.
         alike = {slices.pattern(file.name) for file in files}
@@ -118,23 +118,23 @@ def _read_folder(path: Path, series: int | None) -> Picture:
     return slices.stacked([entry for entry, kind in kinds.items() if kind], read)
 
 
-def write(path: Path, picture: Picture) -> None:
-    """Write `picture` whole or not at all, in place of any file of that name."""
+def write(path: Path, image_file: ImageFile) -> None:
+    """Write `image_file` whole or not at all, in place of any file of that name."""
     module = _module(path, WRITTEN, "written")
     check_replaceable(path)
     with atomic.replacing(path) as partial:
-        module.write(partial, picture)
+        module.write(partial, image_file)
 
 
-def check_writable(path: Path, picture: Picture, dtype: np.dtype) -> None:
+def check_writable(path: Path, image_file: ImageFile, dtype: np.dtype) -> None:
     """Find out before the work, by writing a sample, whether `path` can take such a picture."""
     module = _module(path, WRITTEN, "written")
     check_replaceable(path)
-    sample = np.zeros([min(size, 4) for size in picture.data.shape], np.float32)
+    sample = np.zeros([min(size, 4) for size in image_file.data.shape], np.float32)
     partial = atomic.temporary_for(path)
     try:
         module.write(
-            partial, picture.but(data=converted(sample, dtype), provenance={"settings": {}})
+            partial, image_file.replace(data=converted(sample, dtype), provenance={"settings": {}})
         )
     finally:
         atomic.remove(partial)
@@ -144,7 +144,7 @@ def check_replaceable(path: Path) -> None:
     """Refuse to replace a folder that holds more than one image."""
     if not path.is_dir():
         return
-    is_store = split(path)[1] == "zarr"
+    is_store = split_name(path)[1] == "zarr"
     others = omezarr.foreign(path) if is_store else sorted(entry.name for entry in path.iterdir())
     if others:
         raise FileExistsError(
@@ -153,11 +153,11 @@ def check_replaceable(path: Path) -> None:
         )
 
 
-def left_out(source: Picture, output: Path) -> list[str]:
+def lost_metadata(source: ImageFile, output: Path) -> list[str]:
     """Words for each thing that describes `source` and that the written `output` lacks."""
-    written = read(output).described if source.described else {}
-    lost = [key for key, value in source.described.items() if written.get(key) != value]
-    kind = split(output)[1]
+    written = read(output).metadata if source.metadata else {}
+    lost = [key for key, value in source.metadata.items() if written.get(key) != value]
+    kind = split_name(output)[1]
     if source.direction is not None and kind != "nifti" and kind not in source.native:
         lost.append("the orientation, but for napari-gcd's own record")
     return lost
@@ -169,14 +169,14 @@ def load_settings(path: str | os.PathLike[str], /) -> dict[str, Any]:
     `path` may also be an image that napari-gcd wrote. It warns if the settings were used with
     arrays that the file does not hold.
     """
-    found = recipe_in(Path(path))
-    if lacking := settings_io.caveat(found):
+    found = read_document(Path(path))
+    if lacking := settings_io.missing_arrays_warning(found):
         warnings.warn(f"{path}: {lacking}", stacklevel=2)
     return settings_io.options_in(found, str(path))
 
 
-def recipe_in(path: Path) -> settings_io.Document:
-    if split(path)[1] is None:
+def read_document(path: Path) -> settings_io.Document:
+    if split_name(path)[1] is None:
         return settings_io.read(path)
     if (found := read(path).provenance) is None:
         raise ValueError(f"{path} holds no settings. Choose a file that napari-gcd wrote.")
@@ -184,7 +184,7 @@ def recipe_in(path: Path) -> settings_io.Document:
 
 
 def _module(path: Path, formats: dict[str, Format], verb: str) -> Any:
-    if (key := split(path)[1]) not in formats:
+    if (key := split_name(path)[1]) not in formats:
         known = ", ".join(suffix for kind in formats.values() for suffix in kind.suffixes)
         raise ValueError(
             f"The name {path.name} is of no format that can be {verb}. Use one of {known}."

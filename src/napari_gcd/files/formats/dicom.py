@@ -12,7 +12,7 @@ from napari_gcd.files.image_file import (
     INVERTED,
     UNKNOWN,
     Axis,
-    Picture,
+    ImageFile,
     chosen_series,
     turn_of,
 )
@@ -20,7 +20,7 @@ from napari_gcd.files.stored import Planes
 from napari_gcd.model.checks import optional
 
 _TO_RAS = np.array([-1, -1, 1])
-"""DICOM's x and y run the other way from NIfTI's, whose world a `Picture` has."""
+"""DICOM's x and y run the other way from NIfTI's, whose world a `ImageFile` has."""
 _UNEVEN = 0.05
 """How far a slice may be from an even stack, in steps. Scanners round their positions."""
 _KIND = ("SeriesNumber", "SeriesInstanceUID", "FrameType", "ImageType", "EchoNumbers",
@@ -60,11 +60,11 @@ def is_dicom(path: Path) -> bool:
     return head[128:] == b"DICM" or (len(head) == 132 and head[:4] in _BARE_STARTS)
 
 
-def read(path: Path, series: int | None) -> Picture:
+def read(path: Path, series: int | None) -> ImageFile:
     return read_files([path], series)
 
 
-def read_files(files: list[Path], series: int | None) -> Picture:
+def read_files(files: list[Path], series: int | None) -> ImageFile:
     every = _volumes([frame for file in files for frame in _frames(file)])
     frames = every[chosen_series(series, [*map(_description, every)])]
     if by_table := [frame.path.name for frame in frames if frame.tags[_BY_TABLE]]:
@@ -75,7 +75,7 @@ def read_files(files: list[Path], series: int | None) -> Picture:
     axes = [
         Axis(n, step, "millimeter" if step else None) for n, step in zip("YX", steps, strict=True)
     ]
-    lead, direction = [(len(frames), Axis(UNKNOWN))], None
+    leading, direction = [(len(frames), Axis(UNKNOWN))], None
     if all({"ImagePositionPatient", "ImageOrientationPatient"} <= set(f.tags) for f in frames):
         frames, depth, through = _stacked(frames)
         along_x, along_y = frames[0].numbers("ImageOrientationPatient").reshape(2, 3)
@@ -84,18 +84,21 @@ def read_files(files: list[Path], series: int | None) -> Picture:
         columns = np.array([through / step, along_y, along_x]) * _TO_RAS
         direction = turn_of(columns.T[::-1])
         axes = [axes[0]._replace(origin=y), axes[1]._replace(origin=x)]
-        lead = [(len(frames) // depth, Axis("T")), (depth, Axis("Z", step, "millimeter", z))]
-    lead = [(size, axis) for size, axis in lead if size > 1]
+        leading = [
+            (len(frames) // depth, Axis("T")),
+            (depth, Axis("Z", step, "millimeter", z)),
+        ]
+    leading = [(size, axis) for size, axis in leading if size > 1]
     colours = (3,) * (tags.get("SamplesPerPixel", 1) > 1)
-    shape = (*(size for size, _ in lead), tags["Rows"], tags["Columns"], *colours)
-    described = {"the DICOM header": True}
+    shape = (*(size for size, _ in leading), tags["Rows"], tags["Columns"], *colours)
+    metadata = {"the DICOM header": True}
     if tags.get("PhotometricInterpretation") == "MONOCHROME1":
-        described[INVERTED] = True
-    return Picture(
-        _Rescaled(files[0], shape, len(lead), frames),
-        (*(axis for _, axis in lead), *axes, *[Axis("S")] * len(colours)),
+        metadata[INVERTED] = True
+    return ImageFile(
+        _Rescaled(files[0], shape, len(leading), frames),
+        (*(axis for _, axis in leading), *axes, *[Axis("S")] * len(colours)),
         direction,
-        described=described,
+        metadata=metadata,
     )
 
 
@@ -201,12 +204,14 @@ def _decoded(path: Path, number: int) -> np.ndarray:
 
 
 class _Rescaled(Planes):
-    def __init__(self, path: Path, shape: tuple[int, ...], lead: int, frames: list[_Frame]) -> None:
-        super().__init__(path, shape, _value_type(frames), lead)
+    def __init__(
+        self, path: Path, shape: tuple[int, ...], leading: int, frames: list[_Frame]
+    ) -> None:
+        super().__init__(path, shape, _value_type(frames), leading)
         self._frames = [(frame.path, frame.number, *frame.rescale) for frame in frames]
 
     def _planes(self, places: list[tuple[int, ...]]) -> Iterator[np.ndarray]:
-        numbers = np.arange(len(self._frames)).reshape(self.shape[: self._lead])
+        numbers = np.arange(len(self._frames)).reshape(self.shape[: self._leading])
         for place in places:
             path, number, slope, intercept = self._frames[numbers[place]]
             try:

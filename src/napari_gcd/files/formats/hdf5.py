@@ -8,7 +8,7 @@ import numpy as np
 from napari_gcd.files.image_file import (
     SPACE,
     Axis,
-    Picture,
+    ImageFile,
     chosen_series,
     is_image,
     unnamed,
@@ -21,16 +21,16 @@ from napari_gcd.model.units import unit_named
 _LETTERS = "TCZYX"
 
 
-def read(path: Path, series: int | None) -> Picture:
+def read(path: Path, series: int | None) -> ImageFile:
     with opened(path) as file:
         names = _images(file)
         name = names[chosen_series(series, [f"{name} {file[name].shape}" for name in names])]
         dataset = file[name]
         check_sources(dataset)
-        return Picture(
+        return ImageFile(
             Dataset(path, name, dataset.shape, dataset.dtype),
             _axes(dataset, file[name.rpartition("/")[0] or "/"]),
-            described={f"what the file holds beside the pixels of {name}": True},
+            metadata={f"what the file holds beside the pixels of {name}": True},
         )
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from napari_gcd.files.formats.hdf5 import Dataset, opened, text
-from napari_gcd.files.image_file import COLOURS, NAMES, SPACE, Axis, Picture
+from napari_gcd.files.image_file import COLOURS, NAMES, SPACE, Axis, ImageFile
 from napari_gcd.files.stored import Stored
 from napari_gcd.model.regions import Region
 from napari_gcd.model.units import unit_named
@@ -14,7 +14,7 @@ _FINEST = "DataSet/ResolutionLevel 0"
 _UNNAMED = "(name not specified)"
 
 
-def read(path: Path, series: int | None) -> Picture:
+def read(path: Path, series: int | None) -> ImageFile:
     with opened(path) as file:
         first, info = file[f"{_FINEST}/TimePoint 0/Channel 0"], file["DataSetInfo"]
         image = {key: text(value) for key, value in info["Image"].attrs.items()}
@@ -27,27 +27,25 @@ def read(path: Path, series: int | None) -> Picture:
             Dataset(path, f"{_FINEST}/TimePoint {t}/Channel {c}/Data", shape, first["Data"].dtype)
             for t, c in np.ndindex(*counts.values())
         ]
-    lead = {name: count for name, count in counts.items() if count > 1}
-    axes = [*map(Axis, lead)]
+    leading = {name: count for name, count in counts.items() if count > 1}
+    axes = [*map(Axis, leading)]
     for name, number, size in zip(SPACE, "210", shape, strict=True):
         start, end = float(image[f"ExtMin{number}"]), float(image[f"ExtMax{number}"])
         step = abs(end - start) / size  # the extents are the outer faces of the voxels
         axes.append(Axis(name, step or None, unit_named(image.get("Unit", "um")), start + step / 2))
-    described = {NAMES: names} if any(names) else {}
+    metadata = {NAMES: names} if any(names) else {}
     if all(colours):
-        described[COLOURS] = [
-            bytes(round(255 * float(v)) for v in c).hex().upper() for c in colours
-        ]
-    return Picture(_Volumes(volumes, tuple(lead.values())), tuple(axes), described=described)
+        metadata[COLOURS] = [bytes(round(255 * float(v)) for v in c).hex().upper() for c in colours]
+    return ImageFile(_Volumes(volumes, tuple(leading.values())), tuple(axes), metadata=metadata)
 
 
 class _Volumes(Stored):
-    def __init__(self, volumes: list[Dataset], lead: tuple[int, ...]) -> None:
-        super().__init__((*lead, *volumes[0].shape), volumes[0].dtype)
-        self._volumes, self._numbers = volumes, np.arange(len(volumes)).reshape(lead)
+    def __init__(self, volumes: list[Dataset], leading: tuple[int, ...]) -> None:
+        super().__init__((*leading, *volumes[0].shape), volumes[0].dtype)
+        self._volumes, self._numbers = volumes, np.arange(len(volumes)).reshape(leading)
 
     def _read(self, index: Region) -> np.ndarray:
-        out, lead = self._empty(index), self._numbers.ndim
-        for place, number in np.ndenumerate(self._numbers[index[:lead]]):
-            out[place] = self._volumes[number][index[lead:]]
+        out, leading = self._empty(index), self._numbers.ndim
+        for place, number in np.ndenumerate(self._numbers[index[:leading]]):
+            out[place] = self._volumes[number][index[leading:]]
         return out

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_gcd.files.image_file import COLOURS, SPACE, Axis, Picture, chosen_series, letter
+from napari_gcd.files.image_file import COLOURS, SPACE, Axis, ImageFile, chosen_series, letter
 from napari_gcd.files.stored import Planes
 from napari_gcd.model.checks import optional
 
@@ -14,15 +14,15 @@ _COLOURS = {"Red": "FF0000", "Green": "00FF00", "Blue": "0000FF", "Cyan": "00FFF
             "Magenta": "FF00FF", "Yellow": "FFFF00", "Gray": "FFFFFF"}  # fmt: skip
 
 
-def read(path: Path, series: int | None) -> Picture:
+def read(path: Path, series: int | None) -> ImageFile:
     with optional("liffile", "lif").LifFile(path) as file:
         number = chosen_series(series, [f"{each.name} {each.shape}" for each in file.images])
         image = file.images[number]
         axes = tuple(_axis(name, image.coords.get(name, ())) for name in image.dims)
         channels = image.xml_element.findall("./Data/Image/ImageDescription/Channels/*")
         colours = [_COLOURS.get(channel.get("LUTName")) for channel in channels]
-        described = {COLOURS: colours} if colours and all(colours) and "S" not in image.dims else {}
-        return Picture(_Frames(path, number, image), axes, described=described)
+        metadata = {COLOURS: colours} if colours and all(colours) and "S" not in image.dims else {}
+        return ImageFile(_Frames(path, number, image), axes, metadata=metadata)
 
 
 def _axis(name: str, places: Any) -> Axis:

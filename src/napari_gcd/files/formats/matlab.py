@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.io
 
-from napari_gcd.files.image_file import Picture, chosen_series, is_image, unnamed
+from napari_gcd.files.image_file import ImageFile, chosen_series, is_image, unnamed
 
 
-def read(path: Path, series: int | None) -> Picture:
+def read(path: Path, series: int | None) -> ImageFile:
     try:
         found = dict(_images(scipy.io.loadmat(path, simplify_cells=True), ""))
     except NotImplementedError:
@@ -19,7 +19,7 @@ def read(path: Path, series: int | None) -> Picture:
             "its axes are then in reverse."
         ) from None
     data = [*found.values()][chosen_series(series, [f"{k} {v.shape}" for k, v in found.items()])]
-    return Picture(data, unnamed(data.ndim), described={"the file's other variables": True})
+    return ImageFile(data, unnamed(data.ndim), metadata={"the file's other variables": True})
 
 
 def _images(value: Any, name: str) -> Iterator[tuple[str, np.ndarray]]:

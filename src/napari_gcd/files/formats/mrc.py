@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_gcd.files.image_file import Axis, Picture, turn_of
+from napari_gcd.files.image_file import Axis, ImageFile, turn_of
 from napari_gcd.files.stored import Raw, check_size, room_in
 from napari_gcd.model.checks import optional
 from napari_gcd.model.settings import DEFAULTS
@@ -27,7 +27,7 @@ _PACKED = f'{_OURS},"deflated":"'
 _TYPES = ("int8", "uint8", "int16", "uint16", "float16", "float32")
 
 
-def read(path: Path, series: int | None) -> Picture:
+def read(path: Path, series: int | None) -> ImageFile:
     mrcfile = optional("mrcfile", "mrc")
     with _opened(path, header_only=True) as file:
         header, extended = file.header.copy(), file.extended_header
@@ -70,29 +70,29 @@ def read(path: Path, series: int | None) -> Picture:
     )
     labels = [label.decode("ascii", "replace").strip() for label in others]
     native = {"mrc": (header, extended, shape)}
-    return Picture(
+    return ImageFile(
         data,
         tuple(axes[-len(shape) :]),
         _cell(header),
         native=native,
-        described={_DESCRIBED: kept} if (kept := [*filter(None, labels)]) else {},
+        metadata={_DESCRIBED: kept} if (kept := [*filter(None, labels)]) else {},
     ).with_record(record)
 
 
-def write(path: Path, picture: Picture) -> None:
+def write(path: Path, image_file: ImageFile) -> None:
     mrcfile = optional("mrcfile", "mrc")
-    header, extended, shape = picture.native.get("mrc", (None, None, None))
-    same = shape == picture.data.shape
+    header, extended, shape = image_file.native.get("mrc", (None, None, None))
+    same = shape == image_file.data.shape
     if not same:
-        picture = picture.colours_as_channels().with_axes("YX")
-        picture = picture.arranged("CZYX" if "C" in picture.names else "TZYX", "MRC")
-    if picture.data.dtype.name not in _TYPES or picture.data.ndim < 2:
+        image_file = image_file.colours_as_channels().with_axes("YX")
+        image_file = image_file.arranged("CZYX" if "C" in image_file.names else "TZYX", "MRC")
+    if image_file.data.dtype.name not in _TYPES or image_file.data.ndim < 2:
         raise ValueError(
-            f"MRC cannot hold {picture.data.dtype} on the axes {picture.names}. Choose float32."
+            f"MRC cannot hold {image_file.data.dtype} on the axes {image_file.names}. Choose float32."
         )
-    record = picture.record()
+    record = image_file.record()
     with mrcfile.new(path) as file:
-        file.set_data(np.ascontiguousarray(picture.data))
+        file.set_data(np.ascontiguousarray(image_file.data))
         if same:
             for name in _KEPT:
                 file.header[name] = header[name]
@@ -100,21 +100,21 @@ def write(path: Path, picture: Picture) -> None:
                 file.set_extended_header(extended)
                 file.header.exttyp = header.exttyp
         else:
-            space = [picture.axis(name).in_unit("angstrom") for name in "XYZ"]
+            space = [image_file.axis(name).in_unit("angstrom") for name in "XYZ"]
             file.voxel_size = tuple(axis.step or 0 for axis in space)
             file.header.origin = tuple(axis.origin for axis in space)
-        if picture.data.ndim == 3 and picture.names[0] in "TC":
+        if image_file.data.ndim == 3 and image_file.names[0] in "TC":
             size = file.voxel_size.copy()
             file.set_image_stack()
             file.voxel_size = size
-        elif picture.data.ndim == 3 and file.header.ispg == 0:
+        elif image_file.data.ndim == 3 and file.header.ispg == 0:
             size = file.voxel_size.copy()
             file.set_volume()
             file.voxel_size = size
-        if picture.names[0] in "TC":
-            record["geometry"] = record.get("geometry", {}) | {"stack": picture.names[0]}
+        if image_file.names[0] in "TC":
+            record["geometry"] = record.get("geometry", {}) | {"stack": image_file.names[0]}
         labels = _labels(record)
-        theirs = picture.described.get(_DESCRIBED, [])[: _LABELS - len(labels)]
+        theirs = image_file.metadata.get(_DESCRIBED, [])[: _LABELS - len(labels)]
         labels = [label.encode("ascii", "replace").decode() for label in theirs] + labels
         file.header.label[: len(labels)], file.header.nlabl = labels, len(labels)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_gcd.files.image_file import SPACE, Axis, Picture, turn_of
+from napari_gcd.files.image_file import SPACE, Axis, ImageFile, turn_of
 from napari_gcd.files.stored import Stored, check_size, room_in
 from napari_gcd.model.checks import optional
 from napari_gcd.model.regions import Region
@@ -19,7 +19,7 @@ _UNITS = {"meter": "meter", "millimeter": "mm", "micrometer": "micron"}
 _TIMES = {"second": "sec", "millisecond": "msec", "microsecond": "usec"}
 
 
-def read(path: Path, series: int | None) -> Picture:
+def read(path: Path, series: int | None) -> ImageFile:
     image = optional("nibabel", "nifti").load(path.resolve(), mmap=False)
     header, proxy = image.header, image.dataobj
     if not hasattr(header, "get_xyzt_units"):
@@ -46,41 +46,41 @@ def read(path: Path, series: int | None) -> Picture:
     direction = turn_of((image.affine[:3, :3] / steps)[::-1, ::-1])
     data = _Scaled(proxy, np.result_type(np.float32, proxy.dtype) if scaled else proxy.dtype)
     files = {Path(holder.filename) for holder in image.file_map.values()} - {path.resolve()}
-    picture = Picture(
+    image_file = ImageFile(
         data, tuple(axes[: data.ndim]), direction, native=native, companions=(*files,)
     )
     records = [_record(extension) for extension in header.extensions]
-    return picture.with_record(next(filter(None, records), None)).but(direction=direction)
+    return image_file.with_record(next(filter(None, records), None)).replace(direction=direction)
 
 
-def write(path: Path, picture: Picture) -> None:
+def write(path: Path, image_file: ImageFile) -> None:
     nibabel = optional("nibabel", "nifti")
-    picture = picture.colours_as_channels()
-    picture = picture.with_axes(_NAMES[: max(map(_NAMES.find, picture.names)) + 1])
-    data = picture.arranged(_NAMES, "NIfTI").data
+    image_file = image_file.colours_as_channels()
+    image_file = image_file.with_axes(_NAMES[: max(map(_NAMES.find, image_file.names)) + 1])
+    data = image_file.arranged(_NAMES, "NIfTI").data
     data = data.astype(np.float32) if data.dtype == np.float16 else data
-    if (source := picture.native.get("nifti")) is not None and source.shape == data.shape:
+    if (source := image_file.native.get("nifti")) is not None and source.shape == data.shape:
         kind = nibabel.Nifti2Image if source.header.sizeof_hdr > _HEADER else nibabel.Nifti1Image
         image = kind(data, source.affine, source.header, dtype=data.dtype)
         image.header.extensions[:] = [e for e in image.header.extensions if not _record(e)]
     else:
-        unit = picture.axis("X").unit
+        unit = image_file.axis("X").unit
         if unit not in (None, *_UNITS):
             unit = "millimeter" if unit in ("centimeter", "inch") else "micrometer"
-        space = [picture.axis(name).in_unit(unit) for name in SPACE]
-        turn = np.eye(3) if picture.direction is None else picture.direction
+        space = [image_file.axis(name).in_unit(unit) for name in SPACE]
+        turn = np.eye(3) if image_file.direction is None else image_file.direction
         affine = np.eye(4)
         affine[:3, :3] = (turn * [axis.step or space[-1].step or 1 for axis in space])[::-1, ::-1]
         affine[:3, 3] = [axis.origin for axis in space[::-1]]
         kind = nibabel.Nifti1Image if max(data.shape) < 2**15 else nibabel.Nifti2Image
         image = kind(data, affine, dtype=data.dtype)
-        time = picture.axis("T")
+        time = image_file.axis("T")
         time = time if time.unit in _TIMES else time.in_unit("second")
         image.header.set_xyzt_units(_UNITS.get(unit or ""), _TIMES.get(time.unit or ""))
         image.header["pixdim"][4] = time.step or 1
-    if picture.native.get("scaling") and data.dtype.kind in "iu":
-        image.header.set_slope_inter(*picture.native["scaling"][1:])
-    text = json.dumps(picture.record()).encode()
+    if image_file.native.get("scaling") and data.dtype.kind in "iu":
+        image.header.set_slope_inter(*image_file.native["scaling"][1:])
+    text = json.dumps(image_file.record()).encode()
     image.header.extensions.append(nibabel.nifti1.Nifti1Extension("comment", text))
     image.to_filename(path)
 

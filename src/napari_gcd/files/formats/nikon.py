@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from napari_gcd.files.image_file import COLOURS, NAMES, Axis, Picture, chosen_series, letter
+from napari_gcd.files.image_file import COLOURS, NAMES, Axis, ImageFile, chosen_series, letter
 from napari_gcd.files.stored import Planes
 from napari_gcd.model.checks import optional
 
 _IN_A_FRAME = "CYXS"
 
 
-def read(path: Path, series: int | None) -> Picture:
+def read(path: Path, series: int | None) -> ImageFile:
     with optional("nd2", "nd2").ND2File(path) as file:
         if file.is_legacy:
             raise ValueError("It is an ND2 of the JPEG 2000 kind. Export it as an OME-TIFF.")
@@ -36,14 +36,14 @@ def read(path: Path, series: int | None) -> Picture:
     }
     if len(periods) == 1 and any(periods):
         known["T"] = Axis("T", periods.pop(), "millisecond")
-    described = {
+    metadata = {
         NAMES: [each.channel.name for each in channels],
         COLOURS: [bytes(each.channel.color[:3]).hex().upper() for each in channels],
     }
-    return Picture(
+    return ImageFile(
         _Frames(path, tuple(sizes.values()), dtype, numbers),
         tuple(known.get(name, Axis(letter(name))) for name in sizes),
-        described=described,
+        metadata=metadata,
     )
 
 

@@ -30,18 +30,18 @@ def read(xml: str, series: int) -> tuple[dict[str, Axis], Any, dict[str, Any]]:
         warnings.simplefilter("ignore")  # of identifiers, which are not used
         pixels: Any = ome_types.from_xml(ElementTree.tostring(_conforming(element)))
     axes = {name: _axis(name, pixels) for name in _STEPS}
-    described: dict[str, Any] = {}
+    metadata: dict[str, Any] = {}
     if any(names := [channel.name or "" for channel in pixels.channels]):
-        described[NAMES] = names
+        metadata[NAMES] = names
     if names and all("color" in channel.model_fields_set for channel in pixels.channels):
         colours = (channel.color.as_rgb_tuple(alpha=False) for channel in pixels.channels)
-        described[COLOURS] = [bytes(colour).hex().upper() for colour in colours]
+        metadata[COLOURS] = [bytes(colour).hex().upper() for colour in colours]
     text, record = images[series].findtext("{*}Description") or "", None
     with contextlib.suppress(ValueError):
         record = json.loads(text) if FORMAT in text else None
     if record is None and text.strip():
-        described["the description"] = text
-    return axes, record, described
+        metadata["the description"] = text
+    return axes, record, metadata
 
 
 def _axis(name: str, pixels: Any) -> Axis:

@@ -13,7 +13,7 @@ from napari_gcd.files.image_file import (
     SPACE,
     WINDOWS,
     Axis,
-    Picture,
+    ImageFile,
     chosen_series,
     letter,
     unnamed,
@@ -31,7 +31,7 @@ _METADATA = ("zarr.json", ".zgroup", ".zattrs", ".zmetadata", ".DS_Store")
 _TYPES = {"T": "time", "C": "channel"}
 
 
-def read(path: Path, series: int | None) -> Picture:
+def read(path: Path, series: int | None) -> ImageFile:
     zarr = optional("zarr", "zarr")
     node = zarr.open(path.resolve(), mode="r")
     if isinstance(node, zarr.Array):
@@ -39,7 +39,7 @@ def read(path: Path, series: int | None) -> Picture:
             "_ARRAY_DIMENSIONS"
         )
         axes = tuple(Axis(letter(str(name).upper())) for name in names or ())
-        return Picture(_Chunked(node), axes or unnamed(node.ndim))
+        return ImageFile(_Chunked(node), axes or unnamed(node.ndim))
     attributes = node.attrs.asdict()
     if attributes.get(KEY, {}).get("complete") is False:
         raise ValueError("It is incomplete. Run the job that makes it again, and it will resume.")
@@ -72,20 +72,20 @@ def read(path: Path, series: int | None) -> Picture:
     )
     if any(axis.unit for axis in axes if axis.name in SPACE):  # then a bare 1 means unknown
         axes = tuple(a._replace(step=None) if a[1:3] == (1, None) else a for a in axes)
-    described = _described(ome.get("omero", {}).get("channels", []))
+    metadata = _described(ome.get("omero", {}).get("channels", []))
     if (path.parent / "OME").is_dir():
-        described["the OME-XML of its container"] = True
+        metadata["the OME-XML of its container"] = True
     if "labels" in node:
-        described["the label images"] = True
+        metadata["the label images"] = True
     if len(scales[0]["datasets"]) > 1:
-        described["the coarser levels"] = True
-    picture = Picture(
+        metadata["the coarser levels"] = True
+    image_file = ImageFile(
         _Chunked(array),
         axes,
         native={"omero": ome.get("omero"), "levels": len(scales[0]["datasets"])},
-        described=described,
+        metadata=metadata,
     )
-    return picture.with_record(attributes.get(KEY, {}).get("provenance"))
+    return image_file.with_record(attributes.get(KEY, {}).get("provenance"))
 
 
 def ome_of(group: Any) -> dict[str, Any]:
@@ -134,16 +134,16 @@ def _described(channels: list[dict[str, Any]]) -> dict[str, Any]:
     }
 
 
-def _omero(picture: Picture, array: Any) -> dict[str, Any]:
+def _omero(image_file: ImageFile, array: Any) -> dict[str, Any]:
     """The source's own block, or one from what it says of its channels, or none."""
-    names = picture.colours_as_channels().names
-    count = picture.data.shape[names.index("C")] if "C" in names else 1
+    names = image_file.colours_as_channels().names
+    count = image_file.data.shape[names.index("C")] if "C" in names else 1
     given = {
-        key: values for key in _OMERO if len(values := picture.described.get(key, ())) == count
+        key: values for key in _OMERO if len(values := image_file.metadata.get(key, ())) == count
     }
     if not given:
         return {}
-    if own := picture.native.get("omero"):
+    if own := image_file.native.get("omero"):
         return {"omero": {key: value for key, value in own.items() if key != "version"}}
     channels = []
     for n in range(count):  # the format asks for a colour and a window
@@ -160,18 +160,18 @@ def _omero(picture: Picture, array: Any) -> dict[str, Any]:
     return {"omero": {"channels": channels}}
 
 
-def write(path: Path, picture: Picture) -> None:
+def write(path: Path, image_file: ImageFile) -> None:
     sides = {"Z": 64, "Y": 256, "X": 256}
     chunks = tuple(
         min(size, sides.get(name, 1))
-        for name, size in zip(picture.names, picture.data.shape, strict=True)
+        for name, size in zip(image_file.names, image_file.data.shape, strict=True)
     )
-    target = Target.create(path, picture, picture.data.dtype, chunks, {})
-    for at in range(0, len(picture.data), chunks[0]):
+    target = Target.create(path, image_file, image_file.data.dtype, chunks, {})
+    for at in range(0, len(image_file.data), chunks[0]):
         checkpoint()
         index = (slice(at, at + chunks[0]), *[slice(None)] * (len(chunks) - 1))
-        target.put(index, picture.data[index])
-    target.finish(picture)
+        target.put(index, image_file.data[index])
+    target.finish(image_file)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -183,27 +183,27 @@ class Target:
     """The transposition from the picture's axes to the store's."""
 
     @classmethod
-    def of(cls, path: Path, picture: Picture) -> "Target":
-        return cls(path.resolve(), picture.colours_as_channels().order_for(_ORDER, "OME-Zarr"))
+    def of(cls, path: Path, image_file: ImageFile) -> "Target":
+        return cls(path.resolve(), image_file.colours_as_channels().order_for(_ORDER, "OME-Zarr"))
 
     @classmethod
     def create(
         cls,
         path: Path,
-        picture: Picture,
+        image_file: ImageFile,
         dtype: np.dtype,
         chunks: tuple[int, ...],
         notes: dict[str, Any],
     ) -> "Target":
         zarr, target, names = (
             optional("zarr", "zarr"),
-            cls.of(path, picture),
-            picture.colours_as_channels().names,
+            cls.of(path, image_file),
+            image_file.colours_as_channels().names,
         )
         group = zarr.create_group(path, zarr_format=3)
         group.create_array(
             "0",
-            shape=[picture.data.shape[n] for n in target.order],
+            shape=[image_file.data.shape[n] for n in target.order],
             chunks=[chunks[n] for n in target.order],
             dtype=dtype,
             compressors=zarr.codecs.BloscCodec(cname="lz4", clevel=3, shuffle="shuffle"),
@@ -226,9 +226,9 @@ class Target:
         )
         array[tuple(index[n] for n in self.order)] = values.transpose(self.order)
 
-    def finish(self, picture: Picture) -> None:
-        axes = [picture.colours_as_channels().axes[n] for n in self.order]
-        described = [
+    def finish(self, image_file: ImageFile) -> None:
+        axes = [image_file.colours_as_channels().axes[n] for n in self.order]
+        metadata = [
             {"name": a.name.lower(), "type": _TYPES.get(a.name, "space")}
             | ({"unit": a.unit} if a.unit else {})
             for a in axes
@@ -237,13 +237,13 @@ class Target:
         names = "".join(axis.name for axis in axes)
         levels = [
             {"path": str(level), "coordinateTransformations": _placement(axes, level)}
-            for level in range(pyramid.add_levels(group, names, picture.native.get("levels", 1)))
+            for level in range(pyramid.add_levels(group, names, image_file.native.get("levels", 1)))
         ]
-        scales = [{"axes": described, "datasets": levels}]
+        scales = [{"axes": metadata, "datasets": levels}]
         group.update_attributes(
             {
-                "ome": {"version": "0.5", "multiscales": scales, **_omero(picture, group["0"])},
-                KEY: {"complete": True, "provenance": picture.record()},
+                "ome": {"version": "0.5", "multiscales": scales, **_omero(image_file, group["0"])},
+                KEY: {"complete": True, "provenance": image_file.record()},
             }
         )
 

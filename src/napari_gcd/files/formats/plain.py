@@ -8,7 +8,7 @@ from PIL import Image
 from napari_gcd.files.image_file import (
     ORIENTATION_TAG,
     Axis,
-    Picture,
+    ImageFile,
     turn_by_tag,
     unnamed,
 )
@@ -16,11 +16,11 @@ from napari_gcd.files.stored import Raw
 from napari_gcd.model.checks import optional
 
 
-def read(path: Path, series: int | None) -> Picture:
+def read(path: Path, series: int | None) -> ImageFile:
     if path.suffix.lower() == ".npy":
         mapped = np.load(path, mmap_mode="r")
         raw = Raw(path, mapped.offset, mapped.shape, mapped.dtype, fortran=np.isfortran(mapped))
-        return Picture(raw, unnamed(raw.ndim))
+        return ImageFile(raw, unnamed(raw.ndim))
     with Image.open(path) as opened:
         image: Image.Image = opened
         if getattr(opened, "n_frames", 1) > 1 and opened.format == "PNG":
@@ -41,7 +41,7 @@ def read(path: Path, series: int | None) -> Picture:
         )
         orientation = int(opened.getexif().get(ORIENTATION_TAG, 1))
         axes, alpha = tuple(map(Axis, "YXS"[: data.ndim])), image.mode.endswith("A")
-        return Picture(data, axes, turn_by_tag(orientation), alpha, {"tiff": orientation})
+        return ImageFile(data, axes, turn_by_tag(orientation), alpha, {"tiff": orientation})
 
 
 def is_lookup_table(palette: np.ndarray) -> bool:

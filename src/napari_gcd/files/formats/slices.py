@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_gcd.files.image_file import SLICE_AXIS, Axis, Picture
+from napari_gcd.files.image_file import SLICE_AXIS, Axis, ImageFile
 from napari_gcd.files.stored import Planes
 
 _NUMBER = re.compile(r"\d+")
 
 
-def stacked(files: list[Path], read: Callable[[Path], Picture]) -> Picture:
+def stacked(files: list[Path], read: Callable[[Path], ImageFile]) -> ImageFile:
     # Scanners leave a preview or two beside the slices.
     counts = collections.Counter(pattern(file.name) for file in files)
     lone = [file.name for file in files if counts[pattern(file.name)] == 1]
@@ -24,11 +24,11 @@ def stacked(files: list[Path], read: Callable[[Path], Picture]) -> Picture:
     if first.names not in ("YX", "YXS"):
         raise ValueError(f"{files[0].name} is not one plane, but {first.names}. Leave out --stack.")
     data = _Slices(files, first, read)
-    return first.but(
+    return first.replace(
         data=data,
         axes=(first.native.get(SLICE_AXIS, Axis("Z")), *first.axes),
         provenance=None,
-        described=first.described | {f"{name}, which is no numbered slice": True for name in lone},
+        metadata=first.metadata | {f"{name}, which is no numbered slice": True for name in lone},
     )
 
 
@@ -63,7 +63,9 @@ def _in_order(files: list[Path], names: list[str]) -> list[Path]:
 
 
 class _Slices(Planes):
-    def __init__(self, files: list[Path], first: Picture, read: Callable[[Path], Picture]) -> None:
+    def __init__(
+        self, files: list[Path], first: ImageFile, read: Callable[[Path], ImageFile]
+    ) -> None:
         super().__init__(files[0], (len(files), *first.data.shape), first.data.dtype, 1)
         self._files, self._reader = files, read
 

@@ -23,7 +23,7 @@ from napari_gcd.files.image_file import (
     SLICE_AXIS,
     UNKNOWN,
     Axis,
-    Picture,
+    ImageFile,
     chosen_series,
     letter,
     turn_by_tag,
@@ -38,7 +38,7 @@ _BEST_COMPRESSION = 50_000
 _DAMAGE = ("invalid", "missing", "corrupt", "failed")
 
 
-def read(path: Path, series: int | None) -> Picture:
+def read(path: Path, series: int | None) -> ImageFile:
     with _refusing_damage(), _opened(path) as file:
         every = file.series[:1] if file.is_lsm else file.series  # the other is of thumbnails
         stacked = series is None and _is_written_page_by_page(file)
@@ -60,14 +60,14 @@ def read(path: Path, series: int | None) -> Picture:
         if file.is_ome:
             from napari_gcd.files.formats import omexml
 
-            known, record, described = omexml.read(file.ome_metadata, series)
+            known, record, metadata = omexml.read(file.ome_metadata, series)
         elif file.is_lsm:
-            (known, described), record = tiff_metadata.of_lsm(file), None
+            (known, metadata), record = tiff_metadata.of_lsm(file), None
         else:
             known, record = tiff_metadata.resolution(file, page), None
-            data, described = tiff_metadata.of_imagej(file, data)
+            data, metadata = tiff_metadata.of_imagej(file, data)
         if page.photometric == tifffile.PHOTOMETRIC.MINISWHITE:
-            described[INVERTED] = True
+            metadata[INVERTED] = True
         orientation = int(page.tags.valueof(ORIENTATION_TAG, 1))
         # tifffile marks the last of any four planes as opacity, whatever they hold.
         guessed = file.is_shaped and page.planarconfig == tifffile.PLANARCONFIG.SEPARATE
@@ -77,13 +77,13 @@ def read(path: Path, series: int | None) -> Picture:
             if chosen.is_multifile
             else set()
         )
-    return Picture(
+    return ImageFile(
         data,
         tuple(known.get(name, Axis(name)) for name in names),
         turn_by_tag(orientation),
         alpha,
         {"tiff": orientation, SLICE_AXIS: known.get("Z", Axis("Z"))},
-        described=described,
+        metadata=metadata,
         companions=tuple(sorted(each for each in files if not each.samefile(path))),
     ).with_record(record)
 
@@ -119,34 +119,36 @@ def _is_written_page_by_page(file: Any) -> bool:
     return alike and not file.is_ome and len(every) == len(file.pages) > 1
 
 
-def write(path: Path, picture: Picture) -> None:
-    colours = picture.data.shape[picture.names.index("S")] if "S" in picture.names else 0
-    picture = picture if colours in (3, 4) else picture.colours_as_channels()
-    picture = picture.with_axes("YX")  # a scan in X and Z is a stack of single rows
-    leading = dict.fromkeys([*(name for name in picture.names if name in "TCZ"), *"TCZ"])
-    picture = picture.arranged("".join(leading) + "YXS", "OME-TIFF")
-    data, names = picture.data, picture.names
+def write(path: Path, image_file: ImageFile) -> None:
+    colours = image_file.data.shape[image_file.names.index("S")] if "S" in image_file.names else 0
+    image_file = image_file if colours in (3, 4) else image_file.colours_as_channels()
+    image_file = image_file.with_axes("YX")  # a scan in X and Z is a stack of single rows
+    leading = dict.fromkeys([*(name for name in image_file.names if name in "TCZ"), *"TCZ"])
+    image_file = image_file.arranged("".join(leading) + "YXS", "OME-TIFF")
+    data, names = image_file.data, image_file.names
     if data.dtype.name in ("int64", "uint64", "float16"):
         raise ValueError(
             f"OME-TIFF cannot hold {data.dtype} on the axes {names}. Choose float32, or OME-Zarr."
         )
-    metadata: dict[str, Any] = {"axes": names, "Description": json.dumps(picture.record())}
-    lead = names.index("Y")
-    places = np.indices(data.shape[:lead]).reshape(lead, math.prod(data.shape[:lead]))
+    metadata: dict[str, Any] = {"axes": names, "Description": json.dumps(image_file.record())}
+    leading = names.index("Y")
+    places = np.indices(data.shape[:leading]).reshape(leading, math.prod(data.shape[:leading]))
     positions: dict[str, Any] = {}
     for name in "XYZT":
-        axis, key = picture.axis(name), "TimeIncrement" if name == "T" else f"PhysicalSize{name}"
+        axis, key = image_file.axis(name), "TimeIncrement" if name == "T" else f"PhysicalSize{name}"
         unit = SYMBOLS[axis.unit] if axis.unit else "s" if name == "T" else "pixel"
         if axis.step and (axis.unit or name != "T"):
             metadata |= {key: axis.step, f"{key}Unit": unit}
-        if name != "T" and any(picture.axis(other).origin for other in "XYZ"):
-            index = places[names.index(name)] if name in names[:lead] else np.zeros(places.shape[1])
+        if name != "T" and any(image_file.axis(other).origin for other in "XYZ"):
+            index = (
+                places[names.index(name)] if name in names[:leading] else np.zeros(places.shape[1])
+            )
             positions[f"Position{name}"] = (axis.origin + index * (axis.step or 1)).tolist()
             positions[f"Position{name}Unit"] = [unit] * places.shape[1]
-    orientation = picture.native.get("tiff", 1)
-    grey = "miniswhite" if INVERTED in picture.described else "minisblack"
+    orientation = image_file.native.get("tiff", 1)
+    grey = "miniswhite" if INVERTED in image_file.metadata else "minisblack"
     if "S" not in names:
-        count, given = data.shape[names.index("C")] if "C" in names else 1, picture.described
+        count, given = data.shape[names.index("C")] if "C" in names else 1, image_file.metadata
         columns = {
             "Name": given.get(NAMES, ()),
             "Color": [*map(_ome_colour, given.get(COLOURS, ()))],
@@ -156,7 +158,7 @@ def write(path: Path, picture: Picture) -> None:
         }
 
     def planes() -> Iterator[np.ndarray]:
-        for place in np.ndindex(data.shape[:lead]):
+        for place in np.ndindex(data.shape[:leading]):
             checkpoint()
             yield data[place]
 
@@ -203,12 +205,14 @@ class _Paged(Planes):
     def __init__(
         self, path: Path, series: int | None, shape: tuple[int, ...], dtype: Any, page: int
     ) -> None:
-        lead = next(n for n in range(len(shape) + 1) if math.prod(shape[n:]) <= page)
-        super().__init__(path, shape, dtype, lead)
+        leading = next(n for n in range(len(shape) + 1) if math.prod(shape[n:]) <= page)
+        super().__init__(path, shape, dtype, leading)
         self._series = series
 
     def _planes(self, places: list[tuple[int, ...]]) -> Iterator[np.ndarray]:
-        numbers = np.arange(math.prod(self.shape[: self._lead])).reshape(self.shape[: self._lead])
+        numbers = np.arange(math.prod(self.shape[: self._leading])).reshape(
+            self.shape[: self._leading]
+        )
         with _opened(self._path) as file, warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*closed file")  # companions, which it reopens
             for place in places:

@@ -24,8 +24,8 @@ def of_lsm(file: Any) -> tuple[dict[str, Axis], dict[str, Any]]:
         axes["T"] = Axis("T", interval, "second")
     channels = info.get("ChannelColors") or {}
     colours = [bytes(colour[:3]).hex().upper() for colour in channels.get("Colors", ())]
-    described = {NAMES: channels.get("ColorNames"), COLOURS: colours}
-    return axes, {key: values for key, values in described.items() if values}
+    metadata = {NAMES: channels.get("ColorNames"), COLOURS: colours}
+    return axes, {key: values for key, values in metadata.items() if values}
 
 
 def resolution(file: Any, page: Any) -> dict[str, Axis]:
@@ -57,19 +57,19 @@ def resolution(file: Any, page: Any) -> dict[str, Axis]:
 
 def of_imagej(file: Any, data: Stored) -> tuple[Stored, dict[str, Any]]:
     """The values that ImageJ shows, and what else is described."""
-    imagej, described = file.imagej_metadata or {}, {}
+    imagej, metadata = file.imagej_metadata or {}, {}
     if (function := imagej.get("cf", _UNCALIBRATED)) in _POLYNOMIALS:
         terms = [float(imagej.get(f"c{power}", 0)) for power in range(function + 2)]
         data = Calibrated(data, terms, np.int16 if terms == _SIGNED else np.float32)
     elif function != _UNCALIBRATED:
-        described["ImageJ's calibration curve (the stored numbers were denoised)"] = function
+        metadata["ImageJ's calibration curve (the stored numbers were denoised)"] = function
     if tables := list(np.reshape(imagej.get("LUTs", ()), (-1, 3, 256))):
-        described[COLOURS] = [bytes(table[:, -1].tolist()).hex().upper() for table in tables]
+        metadata[COLOURS] = [bytes(table[:, -1].tolist()).hex().upper() for table in tables]
     for key, words in (
         ("Labels", "slice labels"),
         ("Overlays", "overlays"),
         ("ROI", "the selection"),
     ):
         if key in imagej:
-            described[words] = True
-    return data, described
+            metadata[words] = True
+    return data, metadata

@@ -8,12 +8,12 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from napari_gcd.files.image_file import COLOURS, NAMES, Axis, Picture, chosen_series, letter
+from napari_gcd.files.image_file import COLOURS, NAMES, Axis, ImageFile, chosen_series, letter
 from napari_gcd.files.stored import Planes
 from napari_gcd.model.checks import optional
 
 
-def read(path: Path, series: int | None) -> Picture:
+def read(path: Path, series: int | None) -> ImageFile:
     with _opened(path) as file:
         scenes = file.scenes_bounding_rectangle_no_pyramid or {
             None: file.total_bounding_rectangle_no_pyramid
@@ -25,8 +25,8 @@ def read(path: Path, series: int | None) -> Picture:
         first, box = {name: each[0] for name, each in ranges.items()}, scenes[scene]
         pixel = file.read(roi=(box.x, box.y, 1, 1), plane=first, scene=scene)
         metadata = ElementTree.fromstring(file.raw_metadata)
-    lead = {n: ranges[n] for n in sorted(ranges, key="TCZ".find) if len(ranges[n]) > 1}
-    sizes = {name: len(each) for name, each in lead.items()} | {"Y": box.h, "X": box.w}
+    leading = {n: ranges[n] for n in sorted(ranges, key="TCZ".find) if len(ranges[n]) > 1}
+    sizes = {name: len(each) for name, each in leading.items()} | {"Y": box.h, "X": box.w}
     sizes |= {"S": pixel.size} if pixel.size > 1 else {}
     known = {}
     for name in "ZYX":
@@ -37,14 +37,14 @@ def read(path: Path, series: int | None) -> Picture:
     channels = metadata.findall(".//Information/Image/Dimensions/Channels/Channel")
     names = [channel.get("Name", "") for channel in channels]
     colours = [channel.findtext("Color", "")[-6:].upper() for channel in channels]
-    described = {
+    per_channel = {
         key: each for key, each in ((NAMES, names), (COLOURS, colours)) if each and all(each)
     }
     where = {"roi": tuple(box), "scene": scene}
-    return Picture(
-        _Scene(path, tuple(sizes.values()), pixel.dtype, lead, first, where),
+    return ImageFile(
+        _Scene(path, tuple(sizes.values()), pixel.dtype, leading, first, where),
         tuple(known.get(name, Axis(letter(name))) for name in sizes),
-        described=described,
+        metadata=per_channel,
     )
 
 
@@ -78,12 +78,12 @@ class _Scene(Planes):
         path: Path,
         shape: tuple[int, ...],
         dtype: Any,
-        lead: dict[str, range],
+        leading: dict[str, range],
         first: dict[str, int],
         where: dict[str, Any],
     ) -> None:
-        super().__init__(path, shape, dtype, len(lead))
-        self._ranges, self._first, self._where = lead, first, where
+        super().__init__(path, shape, dtype, len(leading))
+        self._ranges, self._first, self._where = leading, first, where
 
     def _planes(self, places: list[tuple[int, ...]]) -> Iterator[np.ndarray]:
         with _opened(self._path) as file:

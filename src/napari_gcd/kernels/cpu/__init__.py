@@ -10,5 +10,5 @@ from napari_gcd.kernels.cpu.primal.fad import fad_pixels, fad_stars
 from napari_gcd.kernels.cpu.primal.gcd import gcd_sweeps
 from napari_gcd.kernels.cpu.primal.measures import cost, gradient_gap
 from napari_gcd.kernels.cpu.vectors import combine, curvature, dot, extrapolate, normal_product
-from napari_gcd.kernels.cpu.wiener.patch_filter import wiener
-from napari_gcd.kernels.cpu.wiener.spot_recovery import peaks, restore
+from napari_gcd.kernels.cpu.wiener.patch_filter import wiener_filter
+from napari_gcd.kernels.cpu.wiener.spot_recovery import add_back_residual, peaks

@@ -12,17 +12,17 @@ from napari_gcd.kernels.jit import (
     Buffer,
     Index,
     Variable,
-    filled,
+    full_like,
     kernel,
     load,
     loop,
+    masked_load,
+    masked_store,
     maximum,
     minimum,
-    read,
     store,
     when,
     where,
-    write,
 )
 
 _SPAN = 4 * LANES  # pixels that are summed at once, so that no sum waits for the last
@@ -43,7 +43,7 @@ def correlate(
         line, sums = np.zeros((2, shape[2] + taps.shape[2] + LANES), x.dtype)
         _correlate(first, last, *arrays, start, int(reflect), line, sums)
 
-    threads.split(run, shape[0] * shape[1], out.size * (1 + taps.size // 4))
+    threads.parallel_for(run, shape[0] * shape[1], out.size * (1 + taps.size // 4))
     return out
 
 
@@ -61,7 +61,7 @@ def separable(x: np.ndarray, taps: list[np.ndarray], reflect: bool) -> np.ndarra
         plane = np.zeros(height * width + _SPAN, x.dtype)
         _separable(first, last, *arrays, plane, np.zeros(width + len(taps[2]) + _SPAN, x.dtype))
 
-    threads.split(run, depth, x.size * (1 + sum(map(len, taps)) // 4))
+    threads.parallel_for(run, depth, x.size * (1 + sum(map(len, taps)) // 4))
     return out
 
 
@@ -87,7 +87,7 @@ def _correlate(
     lo, hi = (minimum(length, maximum(0, end - start[2])) for end in (0, sizes[2]))
     for row in loop(first, last):
         for n in loop(0, width, LANES):
-            store(sums, n, filled(sums, 0))
+            store(sums, n, full_like(sums, 0))
         for tap_row in loop(sides[0] * sides[1]):
             z = row // shape[1] + start[0] + tap_row // sides[1]
             y = row % shape[1] + start[1] + tap_row % sides[1]
@@ -95,7 +95,7 @@ def _correlate(
             with when((reflect > 0) | (near_z == z) & (near_y == y)):
                 pixels = x.after((near_z * sizes[1] + near_y) * sizes[2])
                 for n in loop(lo, hi, LANES):
-                    write(line, n, hi, read(pixels, start[2] + n, sizes[2]))
+                    masked_store(line, n, hi, masked_load(pixels, start[2] + n, sizes[2]))
                 for n in outside(lo, hi, length):
                     line[n] = where(reflect > 0, pixels[mirrored(n + start[2], sizes[2])], 0)
                 for n in loop(0, width, LANES):
@@ -104,7 +104,7 @@ def _correlate(
                         running.value += taps[tap_row * sides[2] + c] * load(line, n + c)
                     store(sums, n, running.value)
         for n in loop(0, width, LANES):
-            write(out, row * width + n, (row + 1) * width, load(sums, n))
+            masked_store(out, row * width + n, (row + 1) * width, load(sums, n))
 
 
 @kernel
@@ -131,19 +131,19 @@ def _separable(
                 line[n] = where(reflect > 0, line[reach + mirrored(n - reach, width)], 0)
             start = z * area + y * width
             for n in loop(0, width, _SPAN):
-                sums = [Variable(filled(line, 0)) for _ in _PACKS]
+                sums = [Variable(full_like(line, 0)) for _ in _PACKS]
                 for tap in loop(taps.size):
                     for running, at in zip(sums, _PACKS, strict=True):
                         running.value += taps[tap] * load(line, n + at + tap)
                 for running, at in zip(sums, _PACKS, strict=True):
-                    write(out, start + n + at, start + width, running.value)
+                    masked_store(out, start + n + at, start + width, running.value)
 
 
 def _add_rows(rows: Buffer, table: Taps, place: Index, length: Index, out: Buffer) -> None:
     """Store in `out`, which has room for a whole last span, the weighted sum for one `place`."""
     sources, weights, count = table
     for n in loop(0, length, _SPAN):
-        sums = [Variable(filled(out, 0)) for _ in _PACKS]
+        sums = [Variable(full_like(out, 0)) for _ in _PACKS]
         for tap in loop(place * count, (place + 1) * count):
             weight, first = weights[tap], sources[tap] * length + n
             with when(first + _SPAN <= rows.size):
@@ -151,6 +151,6 @@ def _add_rows(rows: Buffer, table: Taps, place: Index, length: Index, out: Buffe
                     running.value += weight * load(rows, first + at)
             with when(first + _SPAN > rows.size):
                 for running, at in zip(sums, _PACKS, strict=True):
-                    running.value += weight * read(rows, first + at, rows.size)
+                    running.value += weight * masked_load(rows, first + at, rows.size)
         for running, at in zip(sums, _PACKS, strict=True):
             store(out, n + at, running.value)

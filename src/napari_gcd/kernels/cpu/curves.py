@@ -5,23 +5,23 @@ from napari_gcd.kernels.cpu.maths import clip, power_of, quick_power_of, u_minus
 from napari_gcd.kernels.jit import (
     LANES,
     Buffer,
-    Pack,
+    Vector,
     cast,
-    filled,
+    full_like,
     kernel,
     loop,
+    masked_load,
+    masked_store,
     maximum,
     minimum,
-    read,
     reciprocal,
     sqrt,
     where,
-    write,
 )
 from napari_gcd.model.potentials import ABSOLUTE, FAIR, HUBER, HYPERBOLA, QGG, QUADRATIC, Curve
 
 
-def value(curve: Curve, t: Pack) -> Pack:
+def value(curve: Curve, t: Vector) -> Vector:
     """psi(t)."""
     kind, delta, power = curve
     size = abs(t)
@@ -42,14 +42,14 @@ def value(curve: Curve, t: Pack) -> Pack:
     return size * power_of(size, power - 1) * (1 / power)
 
 
-def curvature(curve: Curve, t: Pack, factor: Pack = 1) -> Pack:
+def curvature(curve: Curve, t: Vector, factor: Vector = 1) -> Vector:
     """`factor` times Huber's curvature psi'(t) / t, equation (13) of McGaffin and Fessler.
 
     Where that is unbounded it is capped at its value at `delta`, their (16).
     """
     kind, delta, power = curve
     if kind == QUADRATIC:
-        return filled(t, factor)
+        return full_like(t, factor)
     if kind == HUBER:
         return factor * cast(delta, t.code) / maximum(abs(t), delta)
     if kind == FAIR:
@@ -65,10 +65,10 @@ def curvature(curve: Curve, t: Pack, factor: Pack = 1) -> Pack:
     return factor * power_of(maximum(abs(t), delta), power - 2)
 
 
-def pixel_gap(slope: Pack, weight: Pack, x: Pack, box: tuple[float, float]) -> Pack:
-    """How far a parabola with this slope and curvature at `x` can fall within `box`."""
+def pixel_gap(slope: Vector, weight: Vector, x: Vector, data_range: tuple[float, float]) -> Vector:
+    """How far a parabola with this slope and curvature at `x` can fall within `data_range`."""
     # A weight of zero sends the step to an end of the box, or makes it NaN if there is no slope.
-    step = clip(-slope / weight, box[0] - x, box[1] - x)
+    step = clip(-slope / weight, data_range[0] - x, data_range[1] - x)
     return where(abs(slope) > 0, -step * (slope + 0.5 * weight * step), 0)
 
 
@@ -76,4 +76,4 @@ def pixel_gap(slope: Pack, weight: Pack, x: Pack, box: tuple[float, float]) -> P
 def tabulate(curve: Curve, t: Buffer, values: Buffer) -> None:
     """Fill `values` with psi(t), for a plot."""
     for at in loop(0, t.size, LANES):
-        write(values, at, t.size, value(curve, read(t, at, t.size)))
+        masked_store(values, at, t.size, value(curve, masked_load(t, at, t.size)))

@@ -11,21 +11,21 @@ from napari_gcd.kernels.jit import (
     LANES,
     Buffer,
     Index,
-    Pack,
     Variable,
+    Vector,
     any_lane,
-    filled,
+    full_like,
     kernel,
     load,
     loop,
+    masked_load,
+    masked_store,
     maximum,
     minimum,
-    present,
-    read,
+    not_nan,
     store,
     when,
     where,
-    write,
 )
 from napari_gcd.model.wiener import Variance
 
@@ -45,15 +45,15 @@ def excess(planes: np.ndarray, variance: Variance) -> np.ndarray:
         lines = np.zeros(3 * (width + 2 + LANES), planes.dtype)
         _excess(first, last, planes, out, planes.shape, variance, lines)
 
-    threads.split(run, planes.size // width, _WORK * planes.size)
+    threads.parallel_for(run, planes.size // width, _WORK * planes.size)
     return out
 
 
-def _ranked(values: list[Pack]) -> Pack:
+def _ranked(values: list[Vector]) -> Vector:
     """Return the third largest of `values`."""
-    largest = [filled(values[0], -np.inf)] * _RANK
+    largest = [full_like(values[0], -np.inf)] * _RANK
     for value in values:
-        value = where(present(value), value, -np.inf)
+        value = where(not_nan(value), value, -np.inf)
         for n, kept in enumerate(largest):
             largest[n], value = maximum(kept, value), minimum(kept, value)
     return largest[-1]
@@ -77,7 +77,7 @@ def _excess(
         for line, step in zip((above, here, below), steps, strict=True):
             source = planes.after((row + step) * width)
             for n in loop(0, width, LANES):
-                store(line, n + 1, read(source, n, width))
+                store(line, n + 1, masked_load(source, n, width))
             line[0], line[width + 1] = line[2], line[width - 1]
         for n in loop(0, width, LANES):
             near = [load(line, n + column) for line in (above, here, below) for column in range(3)]
@@ -93,4 +93,4 @@ def _excess(
                 ) / 3
                 far = scaled * scaled - variance_at(variance, brightness, 1)
                 margin.value = where(far > 0, margin.value, 0)
-            write(out, row * width + n, (row + 1) * width, margin.value)
+            masked_store(out, row * width + n, (row + 1) * width, margin.value)

@@ -8,20 +8,20 @@ import numpy as np
 from numpy.polynomial import Chebyshev, Polynomial
 
 from napari_gcd.kernels.jit import (
-    Pack,
     Real,
+    Vector,
     fields,
     frexp,
-    is_single,
+    is_float32,
     ldexp,
     maximum,
     minimum,
-    present,
+    not_nan,
     where,
 )
 
 _ROOT2 = math.sqrt(2)
-Function = Callable[[Pack], Pack]
+Function = Callable[[Vector], Vector]
 
 
 @functools.cache
@@ -32,10 +32,10 @@ def _fitted(function: Function, lo: float, hi: float, degree: int) -> list[float
 
 def _polynomial(function: Function, lo: float, hi: float, single: int, double: int) -> Function:
     """`function` on [lo, hi], as a polynomial whose degree suits the pack's precision."""
-    return lambda t: _estrin(t, _fitted(function, lo, hi, single if is_single(t) else double))
+    return lambda t: _estrin(t, _fitted(function, lo, hi, single if is_float32(t) else double))
 
 
-def _estrin(t: Pack, coefficients: Sequence[Pack]) -> Pack:
+def _estrin(t: Vector, coefficients: Sequence[Vector]) -> Vector:
     """Estrin's scheme, in which few steps wait for each other. The constant term comes first."""
     if len(coefficients) == 1:
         return coefficients[0]
@@ -56,14 +56,14 @@ def _log2_slope(t: np.ndarray) -> np.ndarray:
     return (1 - t * _log_remainder_series(t)) / math.log(2)
 
 
-def clip(t: Pack, lo: Pack, hi: Pack) -> Pack:
+def clip(t: Vector, lo: Vector, hi: Vector) -> Vector:
     """`t` within [lo, hi]. NaN stays NaN."""
     return minimum(maximum(t, lo), hi)
 
 
-def or_zero(t: Pack) -> Pack:
+def or_zero(t: Vector) -> Vector:
     """`t` with 0 for NaN, which is how a missing pixel or a pair across the border drops out."""
-    return where(present(t), t, 0)
+    return where(not_nan(t), t, 0)
 
 
 _log2_ratio = _polynomial(_log2_slope, 1 / _ROOT2 - 1, _ROOT2 - 1, 7, 19)
@@ -72,29 +72,29 @@ _quick_exp2 = _polynomial(np.exp2, -0.5, 0.5, 4, 11)
 _QUICK_LOG2 = _fitted(np.log2, 1, 2, 5)
 
 
-def _two_to(t: Pack, near_zero: Function) -> Pack:
+def _two_to(t: Vector, near_zero: Function) -> Vector:
     # Adding a number this large rounds, and leaves the whole part in the lowest bits.
-    large = 1.5 * 2.0**23 if is_single(t) else 1.5 * 2.0**52
+    large = 1.5 * 2.0**23 if is_float32(t) else 1.5 * 2.0**52
     carrier = t + large
     return ldexp(near_zero(t + (large - carrier)), carrier)
 
 
-def power_of(a: Pack, power: Real) -> Pack:
+def power_of(a: Vector, power: Real) -> Vector:
     """a**power, for -1 <= power <= 1. A base of 0 is taken as the tiniest normal number."""
-    m, e = frexp(a + (2.0**-120 if is_single(a) else 2.0**-1000))
+    m, e = frexp(a + (2.0**-120 if is_float32(a) else 2.0**-1000))
     return _two_to(power * (e + (m - 1) * _log2_ratio(m - 1)), _exp2)
 
 
-def quick_power_of(a: Pack, power: Real) -> Pack:
+def quick_power_of(a: Vector, power: Real) -> Vector:
     """The same for 0 <= power < 1, in fewer steps, and in float32 to within 3e-5."""
-    if not is_single(a):
+    if not is_float32(a):
         return power_of(a, power)
     m, e, bias = fields(a)
     scaled = [power * coefficient for coefficient in _QUICK_LOG2]
     return _two_to(power * (e - bias) + _estrin(m, scaled), _quick_exp2)
 
 
-def u_minus_log1p(u: Pack) -> Pack:
+def u_minus_log1p(u: Vector) -> Vector:
     """u - log(1 + u) for u >= 0, without the cancellation near 0."""
     m, e = frexp(1 + u)
     t = where(e > 0, m - 1, u)

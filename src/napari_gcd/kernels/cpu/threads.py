@@ -60,12 +60,12 @@ def sharing(cores: int | None = None) -> Iterator[None]:
             _shared.claims.remove(claim)
 
 
-def worth(work: int) -> int:
+def thread_count(work: int) -> int:
     """How many threads to use for `work` pixel-neighbour pairs."""
     return max(1, min(available(), work // _LEAST_WORK))
 
 
-def each(kernel: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> None:
+def run_parallel(kernel: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> None:
     """Call `kernel` with each tuple of arguments at once, the first on this thread."""
     checkpoint()
     futures = [_shared.pool.submit(kernel, *arguments) for arguments in calls[1:]]
@@ -83,12 +83,12 @@ def rounds(work: int) -> int:
     return 1 + work // (_MOST_WORK * available())
 
 
-def split(kernel: Callable[..., Any], count: int, work: int, *arguments: Any) -> None:
+def parallel_for(kernel: Callable[..., Any], count: int, work: int, *arguments: Any) -> None:
     """Share ``kernel(first, last, *arguments)`` over range(count) among the threads.
 
     They take pieces from one queue, so that a slow core holds up no other.
     """
-    threads = worth(work)
+    threads = thread_count(work)
     pieces = min(count, max(threads, work // _PIECE_WORK))
     queue = collections.deque(itertools.pairwise(count * n // pieces for n in range(pieces + 1)))
 
@@ -104,4 +104,4 @@ def split(kernel: Callable[..., Any], count: int, work: int, *arguments: Any) ->
         finally:
             queue.clear()  # after an interruption or an error, the other threads stop too
 
-    each(drain, [()] * min(threads, pieces))
+    run_parallel(drain, [()] * min(threads, pieces))

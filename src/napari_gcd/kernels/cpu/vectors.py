@@ -10,15 +10,15 @@ from napari_gcd.kernels.jit import (
     Index,
     Real,
     Variable,
-    filled,
+    full_like,
     kernel,
     loop,
+    masked_load,
+    masked_store,
     maximum,
     minimum,
-    read,
     total,
     widen,
-    write,
 )
 from napari_gcd.model.potentials import Curve
 
@@ -27,22 +27,22 @@ _CHUNK = 4096
 
 
 def extrapolate(x: np.ndarray, previous: np.ndarray, momentum: float) -> None:
-    threads.split(_extrapolate, x.size, x.size, x, previous, float(momentum))
+    threads.parallel_for(_extrapolate, x.size, x.size, x, previous, float(momentum))
 
 
 def combine(a: float, x: np.ndarray, b: float, y: np.ndarray) -> None:
-    threads.split(_combine, x.size, x.size, float(a), x, float(b), y)
+    threads.parallel_for(_combine, x.size, x.size, float(a), x, float(b), y)
 
 
 def dot(x: np.ndarray, y: np.ndarray) -> float:
     sums = np.empty(-(-x.size // _CHUNK))
-    threads.split(_dot, sums.size, x.size, x, y, sums)
+    threads.parallel_for(_dot, sums.size, x.size, x, y, sums)
     return float(sums.sum())
 
 
 def curvature(curve: Curve, t: np.ndarray) -> np.ndarray:
     out = np.empty_like(t)
-    threads.split(_curvature, t.size, 2 * t.size, curve, t, out)
+    threads.parallel_for(_curvature, t.size, 2 * t.size, curve, t, out)
     return out
 
 
@@ -54,35 +54,37 @@ def normal_product(
     out: np.ndarray,
 ) -> None:
     arrays = np.array(shifts, np.int64), diagonal, pair_weights, x, out
-    threads.split(_normal_product, x.size, x.size * (1 + len(shifts)), *arrays)
+    threads.parallel_for(_normal_product, x.size, x.size * (1 + len(shifts)), *arrays)
 
 
 @kernel
 def _extrapolate(first: Index, last: Index, x: Buffer, previous: Buffer, momentum: Real) -> None:
     for at in loop(first, last, LANES):
-        now = read(x, at, last)
-        write(previous, at, last, now + momentum * (now - read(previous, at, last)))
+        now = masked_load(x, at, last)
+        masked_store(previous, at, last, now + momentum * (now - masked_load(previous, at, last)))
 
 
 @kernel
 def _combine(first: Index, last: Index, a: Real, x: Buffer, b: Real, y: Buffer) -> None:
     for at in loop(first, last, LANES):
-        write(y, at, last, a * read(x, at, last) + b * read(y, at, last))
+        masked_store(y, at, last, a * masked_load(x, at, last) + b * masked_load(y, at, last))
 
 
 @kernel
 def _dot(first: Index, last: Index, x: Buffer, y: Buffer, sums: Buffer) -> None:
     for chunk in loop(first, last):
-        running, end = Variable(filled(sums, 0)), minimum(x.size, (chunk + 1) * _CHUNK)
+        running, end = Variable(full_like(sums, 0)), minimum(x.size, (chunk + 1) * _CHUNK)
         for at in loop(chunk * _CHUNK, end, LANES):
-            running.value += or_zero(widen(read(x, at, end)) * widen(read(y, at, end)))
+            running.value += or_zero(
+                widen(masked_load(x, at, end)) * widen(masked_load(y, at, end))
+            )
         sums[chunk] = total(running.value)
 
 
 @kernel
 def _curvature(first: Index, last: Index, curve: Curve, t: Buffer, out: Buffer) -> None:
     for at in loop(first, last, LANES):
-        write(out, at, last, curves.curvature(curve, read(t, at, last)))
+        masked_store(out, at, last, curves.curvature(curve, masked_load(t, at, last)))
 
 
 @kernel
@@ -99,11 +101,11 @@ def _normal_product(
     for start in loop(first, last, _CHUNK):
         end = minimum(last, start + _CHUNK)
         for at in loop(start, end, LANES):
-            write(out, at, end, read(diagonal, at, end) * read(x, at, end))
+            masked_store(out, at, end, masked_load(diagonal, at, end) * masked_load(x, at, end))
         for k in loop(shifts.size):
             for hop in (shifts[k], -shifts[k]):
                 stop, owner = minimum(end, size - hop), k * size + minimum(hop, 0)
                 for at in loop(maximum(start, -hop), stop, LANES):
-                    t = read(x, at, stop) - read(x, at + hop, stop + hop)
-                    flow = read(pair_weights, owner + at, owner + stop) * t
-                    write(out, at, stop, read(out, at, stop) + flow)
+                    t = masked_load(x, at, stop) - masked_load(x, at + hop, stop + hop)
+                    flow = masked_load(pair_weights, owner + at, owner + stop) * t
+                    masked_store(out, at, stop, masked_load(out, at, stop) + flow)

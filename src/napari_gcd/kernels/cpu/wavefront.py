@@ -65,15 +65,15 @@ def run(
     """Have ``sweep(piece, some factors)`` make one sweep of `work` for each of `factors`."""
     depth, height, _ = shape
     rows = _CACHE // row_bytes
-    room = max(1, depth // (4 * threads.worth(work * len(factors))))
+    room = max(1, depth // (4 * threads.thread_count(work * len(factors))))
     fused = min(_MOST_FUSED, room, max(1, rows // (2 * min(height, 2 * _LEAST_STRIP)) - 1))
     for some in np.array_split(np.array(factors, np.float64), -(-len(factors) // fused)):
-        levels, count = 2 * len(some), threads.worth(work * len(some))
+        levels, count = 2 * len(some), threads.thread_count(work * len(some))
         strip = max(_LEAST_STRIP, rows // (levels + 2) // 2 * 2)
         strip = strip if strip < height else 2 * (height + levels)
         pieces = min(count * threads.rounds(work * len(some)), depth // (2 * levels))
         for batch in _batches(depth, pieces, strip, count):
-            threads.each(_in_turn, [(sweep, share, some) for share in batch])
+            threads.run_parallel(_in_turn, [(sweep, share, some) for share in batch])
 
 
 def _batches(depth: int, pieces: int, strip: int, count: int) -> Iterator[list[list[Piece]]]:

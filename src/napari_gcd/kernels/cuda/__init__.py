@@ -20,4 +20,4 @@ from napari_gcd.kernels.cuda.launchers import (
 )
 from napari_gcd.kernels.cuda.memory import count, current, free_bytes, prove, put, release, using
 from napari_gcd.kernels.cuda.projector import Projector
-from napari_gcd.kernels.cuda.refine import peaks, restore, wiener
+from napari_gcd.kernels.cuda.refine import add_back_residual, peaks, wiener_filter

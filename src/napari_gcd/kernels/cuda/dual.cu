@@ -5,7 +5,7 @@
 struct Dual : Problem {
     real *image;
     real *v;     // an image for each direction
-    real *lead;  // v carried on by its momentum, from which the next sweep starts; or v itself
+    real *extrapolated;  // v carried on by its momentum, from which the next sweep starts; or v itself
     real floor;
     bool isotropic, bounded;
 
@@ -18,16 +18,16 @@ struct Dual : Problem {
 
     // Store a new dual variable, and return by how much it differs from the sweep's start.
     INLINE real commit(integer e, real updated, real momentum) const {
-        const real change = updated - lead[e], ahead = updated + momentum * (updated - v[e]);
+        const real change = updated - extrapolated[e], ahead = updated + momentum * (updated - v[e]);
         v[e] = updated;
-        lead[e] = ahead;
+        extrapolated[e] = ahead;
         return change;
     }
 };
 
 #define DUAL_PARAMETERS \
-    PROBLEM_PARAMETERS, real *image, real *v, real *lead, real least, integer isotropic, integer bounded
-#define DUAL Dual{PROBLEM, image, v, lead, least, isotropic != 0, bounded != 0}
+    PROBLEM_PARAMETERS, real *image, real *v, real *extrapolated, real least, integer isotropic, integer bounded
+#define DUAL Dual{PROBLEM, image, v, extrapolated, least, isotropic != 0, bounded != 0}
 
 // The image within a cell: a tile, or the rows where they are.
 struct Cell {
@@ -55,7 +55,7 @@ INLINE real outflow(const Dual &p, const real *v, integer z, integer y, integer 
 INLINE real rebuilt(const Dual &p, const real *anchor, integer z, integer y, integer x) {
     const integer j = p.at(z, y, x);
     const real given = p.y[j] + 0 * p.y[j];  // Inf is missing too
-    const real start = anchor ? anchor[j] : given, flow = outflow(p, p.lead, z, y, x);
+    const real start = anchor ? anchor[j] : given, flow = outflow(p, p.extrapolated, z, y, x);
     return start + (p.weight(j) * (given - start) - flow) * p.inverse_weight(j);
 }
 
@@ -85,12 +85,12 @@ INLINE void pairs(const Dual &p, const Cell &cell, integer z, integer y, real mo
                 real &here = cell.at(0, from, x), &there = cell.at(way.dz, from + way.dy, x + way.dx);
                 const real t = p.seen(here) - p.seen(there), own = p.inverse_weight(j), other = p.inverse_weight(l);
                 const real h = damping * (own + other);
-                real limit = p.strength * way.inverse_distance * p.kappa(j) * p.kappa(l), updated = p.lead[e] + t / h;
+                real limit = p.strength * way.inverse_distance * p.kappa(j) * p.kappa(l), updated = p.extrapolated[e] + t / h;
                 if (PSI == HUBER) {
-                    updated = (h * p.lead[e] + t) * limit / (h * limit + 1);
+                    updated = (h * p.extrapolated[e] + t) * limit / (h * limit + 1);
                     limit *= p.psi.delta;
                 } else if (PSI != ABSOLUTE) {
-                    updated = smooth_dual(p.psi, h * p.lead[e] + t, t, h, limit);
+                    updated = smooth_dual(p.psi, h * p.extrapolated[e] + t, t, h, limit);
                     limit = fabs(updated);
                 }
                 const real change = p.commit(e, present(t) ? clip(updated, -limit, limit) : 0, momentum);
@@ -123,7 +123,7 @@ INLINE void star(const Dual &p, const Cell &cell, integer z, integer y, integer 
     integer e = j;
     NEIGHBOURS(n, FIRST_AHEAD) {
         if (!neighbour(p, z, y, x, n).listed) continue;
-        ts[n] = or_zero(p.lead[e] + step * ts[n]);
+        ts[n] = or_zero(p.extrapolated[e] + step * ts[n]);
         squares += ts[n] * ts[n];
         e += p.size();
     }

@@ -40,9 +40,9 @@ class Duals:
             self._x = cupy.empty_like(y)
             self._v = cupy.zeros((max(1, len(problem.stencil.offsets)), *y.shape), dtype=y.dtype)
         else:
-            self._x, self._v, earlier._lead = earlier._x, earlier._v, None
+            self._x, self._v, earlier._extrapolated = earlier._x, earlier._v, None
             del earlier._cells  # it holds the earlier lead too
-        self._lead: Array = self._v.copy() if momentum else self._v
+        self._extrapolated: Array = self._v.copy() if momentum else self._v
         self._colours = row_colours(y.shape)
         arguments = *self._state(), *optional(self._anchor, self._x), float(damping)
         self._cells = over_rows(
@@ -59,8 +59,8 @@ class Duals:
                 self._cells(colour, momentum)
 
     def restart(self) -> None:
-        if self._lead is not self._v:
-            cupy.copyto(self._lead, self._v)
+        if self._extrapolated is not self._v:
+            cupy.copyto(self._extrapolated, self._v)
 
     def move_anchor(self) -> None:
         self.image(self._anchor)
@@ -77,8 +77,8 @@ class Duals:
             *self._arguments,
             self._x,
             self._v,
-            self._lead,
+            self._extrapolated,
             self._floor,
             self._problem.isotropic,
-            self._problem.bounded,
+            self._problem.bounds_active,
         )

@@ -28,7 +28,7 @@ INLINE void nearest_in_ball(real a, real b, real g, real h, real radius, real &f
     second = or_zero(shrink * second);
 }
 
-KERNEL fad_stars(PROBLEM_PARAMETERS, DIRECTION_PARAMETERS, real radius, const real *lead, const real *v, real *out) {
+KERNEL fad_stars(PROBLEM_PARAMETERS, DIRECTION_PARAMETERS, real radius, const real *extrapolated, const real *v, real *out) {
     const Problem p = PROBLEM;
     const Direction ways[2] = DIRECTIONS;
     const integer size = depth * height * width;
@@ -38,7 +38,7 @@ KERNEL fad_stars(PROBLEM_PARAMETERS, DIRECTION_PARAMETERS, real radius, const re
 #pragma unroll
         for (int k = 0; k < 2; k++) {
             const Direction &d = ways[k];
-            const real t = p.holds(z + d.dz, y + d.dy, x + d.dx) ? lead[j] - lead[j + p.at(d.dz, d.dy, d.dx)] : absent();
+            const real t = p.holds(z + d.dz, y + d.dy, x + d.dx) ? extrapolated[j] - extrapolated[j + p.at(d.dz, d.dy, d.dx)] : absent();
             ts[k] = or_zero(t);
             near[k] = present(t) ? d.inverse_distance : 0;
             pulls[k] = near[k] * v[k * size + j];
@@ -51,7 +51,7 @@ KERNEL fad_stars(PROBLEM_PARAMETERS, DIRECTION_PARAMETERS, real radius, const re
     }
 }
 
-KERNEL fad_pixels(PROBLEM_PARAMETERS, DIRECTION_PARAMETERS, real gamma, const real *v, real *image, real *lead) {
+KERNEL fad_pixels(PROBLEM_PARAMETERS, DIRECTION_PARAMETERS, real gamma, const real *v, real *image, real *extrapolated) {
     const Problem p = PROBLEM;
     const Direction ways[2] = DIRECTIONS;
     const integer size = depth * height * width;
@@ -66,6 +66,6 @@ KERNEL fad_pixels(PROBLEM_PARAMETERS, DIRECTION_PARAMETERS, real gamma, const re
         const real old = image[j], w = p.weight(j);
         const real updated = clip(old + (w * (p.y[j] - old) - gamma * flow) / (w + 3 * gamma), box_lo, box_hi);
         image[j] = updated;
-        lead[j] = updated + (updated - old);
+        extrapolated[j] = updated + (updated - old);
     }
 }

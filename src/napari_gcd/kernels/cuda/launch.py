@@ -162,7 +162,13 @@ def problem_arguments(problem: Problem) -> tuple[Any, ...]:
         problem.stencil.offsets, problem.stencil.inverse_distance, strict=True
     ):
         inverse_distance[int(np.abs(offset) @ (4, 2, 1))] = float(value)
-    reals = (2 * problem.beta, *problem.psi[1:], *problem.phi[1:], *problem.bounds, *problem.box)
+    reals = (
+        2 * problem.beta,
+        *problem.psi[1:],
+        *problem.phi[1:],
+        *problem.bounds,
+        *problem.data_range,
+    )
     arguments = (
         problem.y,
         *optional(problem.weights, problem.y),

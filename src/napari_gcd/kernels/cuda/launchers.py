@@ -22,12 +22,12 @@ def gradient_gap(problem: Problem, x: Array) -> float:
     return summed(variant, "gradient_gap", x.shape, *problem_arguments(problem), x)
 
 
-def fad_stars(problem: Problem, radius: float, lead: Array, v: Array, out: Array) -> None:
-    _launch_fad(problem, "fad_stars", float(radius), lead, v, out)
+def fad_stars(problem: Problem, radius: float, extrapolated: Array, v: Array, out: Array) -> None:
+    _launch_fad(problem, "fad_stars", float(radius), extrapolated, v, out)
 
 
-def fad_pixels(problem: Problem, gamma: float, v: Array, z: Array, lead: Array) -> None:
-    _launch_fad(problem, "fad_pixels", float(gamma), v, z, lead)
+def fad_pixels(problem: Problem, gamma: float, v: Array, z: Array, extrapolated: Array) -> None:
+    _launch_fad(problem, "fad_pixels", float(gamma), v, z, extrapolated)
 
 
 def _launch_fad(problem: Problem, name: str, *arguments: Any) -> None:

@@ -2,9 +2,9 @@
 // voxels, and a thread for each voxel adds up rays. They take their weights from one formula.
 
 struct Beam {
-    const real *cosines, *sines, *levels;
+    const real *cosines, *sines, *source_heights;
     integer rows, columns, slices, taps;
-    real center, nearness;  // 1 / distance, or 0 for a parallel beam
+    real center, inverse_source_distance;  // 1 / distance, or 0 for a parallel beam
     bool cone;
     real center_row;
 
@@ -12,9 +12,9 @@ struct Beam {
 };
 
 #define BEAM_PARAMETERS                                                                        \
-    const real *cosines, const real *sines, const real *levels, integer rows, integer columns, \
-    integer slices, integer taps, real center, real nearness, integer cone, real center_row
-#define BEAM Beam{cosines, sines, levels, rows, columns, slices, taps, center, nearness, cone != 0, center_row}
+    const real *cosines, const real *sines, const real *source_heights, integer rows, integer columns, \
+    integer slices, integer taps, real center, real inverse_source_distance, integer cone, real center_row
+#define BEAM Beam{cosines, sines, source_heights, rows, columns, slices, taps, center, inverse_source_distance, cone != 0, center_row}
 
 INLINE real triangle(real offset, real width) { return larger(0, 1 - fabs(offset) / width); }
 
@@ -24,8 +24,8 @@ struct Shadow {
 
 INLINE Shadow shadow(const Beam &b, integer view, integer r, integer c, bool filtered) {
     const real cosine = b.cosines[view], sine = b.sines[view], x = c - b.half(), y = b.half() - r;
-    const real m = 1 / (1 + (y * cosine - x * sine) * b.nearness), place = b.center + m * (x * cosine + y * sine);
-    const real across = x * b.nearness - sine, along = y * b.nearness + cosine, longer = larger(fabs(across), fabs(along));
+    const real m = 1 / (1 + (y * cosine - x * sine) * b.inverse_source_distance), place = b.center + m * (x * cosine + y * sine);
+    const real across = x * b.inverse_source_distance - sine, along = y * b.inverse_source_distance + cosine, longer = larger(fabs(across), fabs(along));
     if (filtered) return {place, 1, m * m, m};
     return {place, m * m * longer, real(sqrt(across * across + along * along)) / longer, m};
 }
@@ -33,9 +33,9 @@ INLINE Shadow shadow(const Beam &b, integer view, integer r, integer c, bool fil
 // Joseph's walk: one step for each row, or each column, whichever the ray crosses more of.
 INLINE real ray_sum(const Beam &b, const real *image, integer view, integer row, integer column) {
     const real cosine = b.cosines[view], sine = b.sines[view], t = column - b.center;
-    const real dx = t * b.nearness * cosine - sine, dy = t * b.nearness * sine + cosine;
+    const real dx = t * b.inverse_source_distance * cosine - sine, dy = t * b.inverse_source_distance * sine + cosine;
     const bool steep = fabs(dy) >= fabs(dx);
-    const integer reach = b.nearness > 0 ? 2 : 1, plane = b.columns * b.columns;
+    const integer reach = b.inverse_source_distance > 0 ? 2 : 1, plane = b.columns * b.columns;
     real sum = 0;
     for (integer n = 0; n < b.columns; n++) {
         const real crossing = steep ? b.half() + t * cosine + (b.half() - n - t * sine) * dx / dy
@@ -50,7 +50,7 @@ INLINE real ray_sum(const Beam &b, const real *image, integer view, integer row,
                 sum += weight * voxels[row * plane];
                 continue;
             }
-            const real z = (row - b.center_row) / s.magnification + b.levels[view];
+            const real z = (row - b.center_row) / s.magnification + b.source_heights[view];
             for (integer k = (integer)floor(z), last = k + 1; k <= last; k++)
                 if (k >= 0 && k < b.slices) sum += weight * triangle(z - k, 1) * voxels[k * plane];
         }
@@ -60,7 +60,7 @@ INLINE real ray_sum(const Beam &b, const real *image, integer view, integer row,
 
 INLINE real voxel_sum(const Beam &b, const real *rays, integer view, integer z, integer r, integer c, bool filtered) {
     const Shadow s = shadow(b, view, r, c, filtered);
-    const real place = b.cone ? b.center_row + s.magnification * (z - b.levels[view]) : real(z);
+    const real place = b.cone ? b.center_row + s.magnification * (z - b.source_heights[view]) : real(z);
     const real width = b.cone && !filtered ? s.magnification : real(1);
     const integer top = (integer)floor(place - width) + 1, left = (integer)floor(s.place - s.width) + 1;
     real sum = 0;
@@ -92,12 +92,12 @@ KERNEL backproject(BEAM_PARAMETERS, real *image, const real *rays, integer filte
 }
 
 // ADU's update of one view's dual variables. `back` gets what is to be backprojected.
-KERNEL ascend(BEAM_PARAMETERS, const real *image, const real *y, const real *weights, const real *overlaps,
+KERNEL update_duals(BEAM_PARAMETERS, const real *image, const real *y, const real *weights, const real *majorizer,
               real *duals, real *back, real mu, integer view) {
     const Beam b = BEAM;
     ALONG(row, y, rows) ALONG(column, x, columns) {
         const integer ray = (view * rows + row) * columns + column;
-        const real m = overlaps[cone ? ray : view * columns + column], w = weights[ray], old = duals[ray];
+        const real m = majorizer[cone ? ray : view * columns + column], w = weights[ray], old = duals[ray];
         duals[ray] = w * (mu * (ray_sum(b, image, view, row, column) - y[ray]) + m * old) / (w * m + mu);
         back[row * columns + column] = (old - duals[ray]) / mu;
     }

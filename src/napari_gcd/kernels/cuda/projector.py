@@ -17,7 +17,7 @@ class Projector:
         self._beam, self._dtype = beam, dtype
         self._arguments = (
             *(cupy.asarray(function(beam.angles), dtype=dtype) for function in (np.cos, np.sin)),
-            cupy.asarray(beam.levels(), dtype=dtype),
+            cupy.asarray(beam.source_heights(), dtype=dtype),
             beam.rows,
             beam.columns,
             beam.slices,
@@ -45,10 +45,10 @@ class Projector:
             back(rays[first:], filtered, first, last, min(lows), max(highs))
         return x
 
-    def overlaps(self) -> Array:
+    def majorizer(self) -> Array:
         beam = self._beam
         if beam.center_row is None and beam.rows > 1:
-            return Projector(beam._replace(rows=1), self._dtype).overlaps()
+            return Projector(beam._replace(rows=1), self._dtype).majorizer()
         x = cupy.zeros((beam.slices, beam.columns, beam.columns), dtype=self._dtype)
         out = cupy.empty(beam.shape, dtype=self._dtype)
         ones = cupy.ones(beam.shape[1:], dtype=self._dtype)
@@ -59,9 +59,9 @@ class Projector:
             project(view, view + 1)
         return out
 
-    def ascend(self, x: Array, views: np.ndarray, rays: Rays, mu: float) -> None:
+    def update_duals(self, x: Array, views: np.ndarray, rays: Rays, mu: float) -> None:
         change = cupy.empty(self._beam.shape[1:], dtype=self._dtype)
-        update = self._over_rays("ascend", 1, x, *rays, change, float(mu))
+        update = self._over_rays("update_duals", 1, x, *rays, change, float(mu))
         back = self._backprojection(x)
         for view in views.tolist():
             update(view)
@@ -85,5 +85,5 @@ def _reaches(beam: Beam) -> list[list[int]]:
     half_diagonal = beam.columns / np.sqrt(2) / beam.distance
     edges = np.array([-1, beam.rows]) - beam.center_row
     heights = np.outer(edges, [1 - half_diagonal, 1 + half_diagonal])
-    ends = beam.levels()[:, None] + [heights.min() - 1, heights.max() + 2]
+    ends = beam.source_heights()[:, None] + [heights.min() - 1, heights.max() + 2]
     return ends.clip(0, beam.slices).astype(int).tolist()

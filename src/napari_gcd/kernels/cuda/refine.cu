@@ -195,7 +195,7 @@ KERNEL wiener_subtract(const real *noisy, real *out, const float *weights, AXES_
 }
 
 // Overwrite `fine` with the part of the residual that stands out from the noise.
-KERNEL restore(const real *image, real *fine, const real *coarse, const real *scale, integer scaled,
+KERNEL add_back_residual(const real *image, real *fine, const real *coarse, const real *scale, integer scaled,
                VARIANCE_PARAMETERS, real fine_factor, real coarse_factor, real start, real sharpening,
                integer size) {
     const Variance model = VARIANCE;

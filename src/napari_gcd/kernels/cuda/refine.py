@@ -9,10 +9,10 @@ import numpy as np
 
 from napari_gcd.kernels.cuda.launch import Variant, launch, launch_blocks, optional
 from napari_gcd.model.checks import Array
-from napari_gcd.model.wiener import LARGEST_BLOCK, Significance, Triple, Variance, WienerPass
+from napari_gcd.model.wiener import LARGEST_PATCH, SpotTest, Triple, Variance, WienerPass
 
 
-def wiener(y: Array, pilot: Array, scale: Array | None, spec: WienerPass) -> Array:
+def wiener_filter(y: Array, pilot: Array, scale: Array | None, spec: WienerPass) -> Array:
     variant, out = Variant("refine", y.dtype), cupy.zeros_like(y)
     weights = cupy.empty(spec.counts, dtype=np.float32)
     axes = (
@@ -31,10 +31,10 @@ def wiener(y: Array, pilot: Array, scale: Array | None, spec: WienerPass) -> Arr
         *_variance(spec.variance),
         *tables,
     )
-    overlaps = [side // stride for side, stride in zip(spec.sides, spec.strides, strict=True)]
-    batch = 1, 1, LARGEST_BLOCK // math.prod(spec.sides)
-    for colour in itertools.product(*map(range, overlaps)):
-        cuts = zip(colour, spec.counts, overlaps, batch, strict=True)
+    majorizer = [side // stride for side, stride in zip(spec.sides, spec.strides, strict=True)]
+    batch = 1, 1, LARGEST_PATCH // math.prod(spec.sides)
+    for colour in itertools.product(*map(range, majorizer)):
+        cuts = zip(colour, spec.counts, majorizer, batch, strict=True)
         shape = tuple(len(range(first, count, step * size)) for first, count, step, size in cuts)
         filtering = spec.window_sum, spec.gain, spec.epsilon, *colour, *shape[1:]
         launch_blocks(variant, "wiener_blocks", math.prod(shape), *arguments, *filtering)
@@ -44,12 +44,14 @@ def wiener(y: Array, pilot: Array, scale: Array | None, spec: WienerPass) -> Arr
     return out
 
 
-def restore(x: Array, fine: Array, coarse: Array, scale: Array | None, test: Significance) -> None:
+def add_back_residual(
+    x: Array, fine: Array, coarse: Array, scale: Array | None, test: SpotTest
+) -> None:
     arguments = x, fine, coarse, *optional(scale, x), *_variance(test.variance), *test[1:], x.size
-    launch(Variant("refine", x.dtype), "restore", (1, 1, x.size), *arguments)
+    launch(Variant("refine", x.dtype), "add_back_residual", (1, 1, x.size), *arguments)
 
 
-def peaks(x: Array, radii: Triple, scale: Array | None, test: Significance) -> Array:
+def peaks(x: Array, radii: Triple, scale: Array | None, test: SpotTest) -> Array:
     out = cupy.empty_like(x)
     arguments = x, out, *x.shape, *radii, *optional(scale, x), *_variance(test.variance)
     launch(Variant("refine", x.dtype), "peaks", x.shape, *arguments, test.fine, test.start)

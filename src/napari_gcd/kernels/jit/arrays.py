@@ -11,8 +11,8 @@ from napari_gcd.kernels.jit.values import (
     TYPES,
     Index,
     Mask,
-    Pack,
     Value,
+    Vector,
     assign,
     call,
     cast,
@@ -43,13 +43,13 @@ class Buffer:
         store(self, at, value)
 
 
-def load(array: Buffer, at: Index, lanes: int = LANES) -> Pack:
+def load(array: Buffer, at: Index, lanes: int = LANES) -> Vector:
     """array[at : at + lanes]."""
     name = assign(f"load {type_of(array.code, lanes)}, {array.address(at)}, align 4")
     return Value(name, array.code, lanes)
 
 
-def store(array: Buffer, at: Index, values: Pack) -> None:
+def store(array: Buffer, at: Index, values: Vector) -> None:
     emit(f"store {cast(values, array.code)}, {array.address(at)}, align 4")
 
 
@@ -57,7 +57,7 @@ def _before(at: Index, end: Index) -> Mask:
     return integers(range(LANES)) < maximum(end - at, 0)
 
 
-def read(array: Buffer, at: Index, end: Index) -> Pack:
+def masked_load(array: Buffer, at: Index, end: Index) -> Vector:
     """`load`, with NaN in place of whatever lies at or past index `end`."""
     blank = cast(math.nan, array.code, LANES)
     values, whole = Variable(blank), at + LANES <= end
@@ -69,7 +69,7 @@ def read(array: Buffer, at: Index, end: Index) -> Pack:
     return values.value
 
 
-def write(array: Buffer, at: Index, end: Index, values: Pack) -> None:
+def masked_store(array: Buffer, at: Index, end: Index, values: Vector) -> None:
     """`store`, touching nothing at or past index `end`."""
     values, whole = cast(values, array.code, LANES), at + LANES <= end
     with when(whole):

@@ -1,7 +1,7 @@
 """From a Python function to machine code, once for each form of its arguments.
 
 Arrays, ints and floats are passed when the kernel runs, also from within tuples. Everything else
-is known while it is compiled: None, a bool, a member of an enum, or a `Fixed` value.
+is known while it is compiled: None, a bool, a member of an enum, or a `Constexpr` value.
 """
 
 import dataclasses
@@ -31,7 +31,7 @@ if hasattr(os, "register_at_fork"):
 
 
 @dataclasses.dataclass(frozen=True)
-class Fixed:
+class Constexpr:
     value: Any
 
 

@@ -7,7 +7,7 @@ stride-two loops with branches, which is what coordinate descent is made of.
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from napari_gcd.kernels.jit.values import Mask, Pack, Real, Value, assign, cast, type_of
+from napari_gcd.kernels.jit.values import Mask, Real, Value, Vector, assign, cast, type_of
 
 LANES = 16
 """Two registers of AVX2. More would spill, and fewer wait for each other."""
@@ -23,36 +23,36 @@ _TRANSPOSITION = (
 )
 
 
-def filled(like: Any, value: Real) -> Pack:
+def full_like(like: Any, value: Real) -> Vector:
     """`value` in every lane, with the type of the array or pack `like`."""
     return cast(value, like.code, getattr(like, "lanes", 0) or LANES)
 
 
-def integers(numbers: Iterable[int]) -> Pack:
+def integers(numbers: Iterable[int]) -> Vector:
     texts = [f"i32 {number}" for number in numbers]
     return Value(f"<{', '.join(texts)}>", "i", len(texts))
 
 
-def is_single(a: Pack) -> bool:
+def is_float32(a: Vector) -> bool:
     return bool(a.code == "f")
 
 
-def widen(a: Pack) -> Pack:
+def widen(a: Vector) -> Vector:
     """`a` in float64."""
     return cast(a, "d")
 
 
-def shuffle(a: Pack, b: Pack, lanes: Iterable[int]) -> Pack:
+def shuffle(a: Vector, b: Vector, lanes: Iterable[int]) -> Vector:
     """Some lanes of two packs laid end to end."""
     picks = integers(lanes)
     return Value(assign(f"shufflevector {a}, {b}, {picks}"), a.code, picks.lanes)
 
 
-def lane(a: Pack, number: int) -> Any:
+def lane(a: Vector, number: int) -> Any:
     return Value(assign(f"extractelement {a}, i32 {number}"), a.code)
 
 
-def total(a: Pack) -> Real:
+def total(a: Vector) -> Real:
     """The sum of the lanes, in a fixed order."""
     while half := a.lanes // 2:
         a = shuffle(a, a, range(half)) + shuffle(a, a, range(half, 2 * half))
@@ -64,18 +64,18 @@ def any_lane(mask: Mask) -> Mask:
     return Value(assign(f"icmp ne i{mask.lanes} {bits}, 0"), "?")
 
 
-def unzip(a: Pack, b: Pack) -> tuple[Pack, Pack]:
+def deinterleave(a: Vector, b: Vector) -> tuple[Vector, Vector]:
     """The even and the odd lanes of two packs laid end to end."""
     return shuffle(a, b, range(0, 2 * a.lanes, 2)), shuffle(a, b, range(1, 2 * a.lanes, 2))
 
 
-def weave(even: Pack, odd: Pack) -> tuple[Pack, Pack]:
-    """The inverse of `unzip`."""
+def interleave(even: Vector, odd: Vector) -> tuple[Vector, Vector]:
+    """The inverse of `deinterleave`."""
     woven = [n // 2 + n % 2 * even.lanes for n in range(2 * even.lanes)]
     return shuffle(even, odd, woven[: even.lanes]), shuffle(even, odd, woven[even.lanes :])
 
 
-def transpose(rows: Sequence[Pack]) -> list[Pack]:
+def transpose(rows: Sequence[Vector]) -> list[Vector]:
     """The columns of eight short packs, by the three shuffles that CPUs have for it."""
     packs = list(rows)
     for apart, lanes, shift in _TRANSPOSITION:
@@ -86,11 +86,11 @@ def transpose(rows: Sequence[Pack]) -> list[Pack]:
     return [packs[n] for n in (0, 2, 1, 3, 4, 6, 5, 7)]
 
 
-def _viewed(a: Pack, code: str) -> Pack:
+def _viewed(a: Vector, code: str) -> Vector:
     return Value(assign(f"bitcast {a} to {type_of(code, a.lanes)}"), code, a.lanes)
 
 
-def frexp(a: Pack) -> tuple[Pack, Pack]:
+def frexp(a: Vector) -> tuple[Vector, Vector]:
     """(m, e) such that a = m * 2**e, with m between 1 / sqrt(2) and sqrt(2). For normal a > 0."""
     integer, mantissa, bias = _BITS[a.code]
     bits = _viewed(a, integer)
@@ -98,7 +98,7 @@ def frexp(a: Pack) -> tuple[Pack, Pack]:
     return _viewed(bits - (e << mantissa), a.code), cast(cast(e, "i"), a.code)
 
 
-def fields(a: Pack) -> tuple[Pack, Pack, int]:
+def fields(a: Vector) -> tuple[Vector, Vector, int]:
     """(m, e, bias) such that a = m * 2**(e - bias), with m from 1 to 2. For a >= 0."""
     integer, mantissa, bias = _BITS[a.code]
     bits = _viewed(a, integer)
@@ -106,7 +106,7 @@ def fields(a: Pack) -> tuple[Pack, Pack, int]:
     return m, cast(bits >> mantissa, a.code), bias
 
 
-def ldexp(a: Pack, carrier: Pack) -> Pack:
+def ldexp(a: Vector, carrier: Vector) -> Vector:
     """a * 2**e, where e is the integer in the lowest bits of the float `carrier`."""
     integer, mantissa, _ = _BITS[a.code]
     return _viewed(_viewed(a, integer) + (_viewed(carrier, integer) << mantissa), a.code)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 # What a kernel computes with. Each is a `Value`, or a Python number that is known in advance.
-Pack = Any
+Vector = Any
 Mask = Any
 Index = Any
 Real = Any
@@ -204,15 +204,15 @@ def minimum(a: Any, b: Any) -> Any:
     return where(b < a, b, a)
 
 
-def present(a: Pack) -> Mask:
+def not_nan(a: Vector) -> Mask:
     """Where `a` is not NaN."""
     return Value(assign(f"fcmp ord {a}, {a.name}"), "?", a.lanes)
 
 
-def sqrt(a: Pack) -> Pack:
+def sqrt(a: Vector) -> Vector:
     return a.through("sqrt")
 
 
-def reciprocal(a: Pack) -> Pack:
+def reciprocal(a: Vector) -> Vector:
     """1 / a to within a few roundings, for finite, nonzero `a`. It spares the divider."""
     return a.made(f"fdiv arcp contract ninf afn {cast(1, a.code, a.lanes)}, {a.name}")

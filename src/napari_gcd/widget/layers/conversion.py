@@ -1,21 +1,21 @@
-"""From a layer to a `Picture` that can be written."""
+"""From a layer to a `ImageFile` that can be written."""
 
 from pathlib import Path
 
 import numpy as np
 
 from napari_gcd.files import formats
-from napari_gcd.files.image_file import SPACE, Axis, Picture, turn_of
-from napari_gcd.model.axes import kind_of, lettered
+from napari_gcd.files.image_file import SPACE, Axis, ImageFile, turn_of
+from napari_gcd.model.axes import fill_axis_letters, kind_of
 from napari_gcd.model.units import unit_named
 from napari_gcd.widget.worker.requests import Request
 
 
-def picture_of(request: Request) -> Picture:
+def image_file_of(request: Request) -> ImageFile:
     """The source layer of `request`, with a letter for each axis and its place in the world."""
     source, settings = request.source, request.settings
     layer, names = source.layer, "".join(map(_letter, source.names))
-    names = lettered(names, settings.axes or (), settings.channel_axis, "ZTC")
+    names = fill_axis_letters(names, settings.axes or (), settings.channel_axis, "ZTC")
     origin = np.array(layer.data_to_world(np.zeros(layer.ndim)))
     linear = np.transpose([layer.data_to_world(unit) - origin for unit in np.eye(layer.ndim)])
     steps = np.linalg.norm(linear, axis=0)
@@ -29,7 +29,7 @@ def picture_of(request: Request) -> Picture:
     present = [n for n, name in enumerate(SPACE) if name in names]
     own, direction = [names.index(SPACE[n]) for n in present], np.eye(3)
     direction[np.ix_(present, present)] = (linear / steps)[np.ix_(own, own)]
-    return Picture(
+    return ImageFile(
         source.data, (*axes, *[Axis("S")] * source.rgb), turn_of(direction), source.alpha
     )
 
@@ -43,12 +43,14 @@ def _letter(label: str) -> str:
 def axes_in_file(path: str, shape: tuple[int, ...]) -> tuple[Axis, ...]:
     """The axes of a file that a layer of `shape` was opened from, in one unit, or none."""
     try:
-        picture = formats.read(Path(path), 0)
+        image_file = formats.read(Path(path), 0)
     except (OSError, ValueError, ImportError):
         return ()
     kept = [
-        n for n, size in enumerate(picture.data.shape) if size > 1 or picture.data.shape == shape
+        n
+        for n, size in enumerate(image_file.data.shape)
+        if size > 1 or image_file.data.shape == shape
     ]
-    if tuple(picture.data.shape[n] for n in kept) != shape:
+    if tuple(image_file.data.shape[n] for n in kept) != shape:
         return ()
-    return tuple(picture.axes[n].in_unit(picture.axis("X").unit) for n in kept)
+    return tuple(image_file.axes[n].in_unit(image_file.axis("X").unit) for n in kept)

@@ -15,11 +15,11 @@ class Choices:
     """Those of the controls, as they were when the user turned to another layer."""
     resolved: Settings | None = None
     """The last settings that had every value."""
-    like: Settings | None = None
+    match_strength_of: Settings | None = None
     """The settings whose strength the next is to match."""
     refinement: Any = None
     """It stays while only the strength changes."""
-    checks: tuple[NoiseCheck, ...] = ()
+    noise_checks: tuple[NoiseCheck, ...] = ()
     """Of the noise, from when the strength was last chosen."""
     automatic: bool = True
     """Whether the strength is still the one that was chosen from the pixels."""

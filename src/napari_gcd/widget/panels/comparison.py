@@ -24,12 +24,14 @@ class Comparison(QDialog):
         grid.addWidget(
             QLabel(f"The middle of the view of {layer.name}. Click the best."), 0, 0, 1, _COLUMNS
         )
-        self.noisy = _tile(_picture(candidates[0].tile, layer), "Noisy")
+        self.noisy = _tile(_image_file(candidates[0].tile, layer), "Noisy")
         self.noisy.setAttribute(Qt.WidgetAttribute.WA_TransparentForMouseEvents)
         grid.addWidget(self.noisy, 1, 0)
         self.buttons = []
         for n, (factor, (beta, tile)) in enumerate(zip(FACTORS, candidates[1:], strict=True), 1):
-            button = _tile(_picture(tile, layer), f"β = {numbers(beta)}" + " (now)" * (factor == 1))
+            button = _tile(
+                _image_file(tile, layer), f"β = {numbers(beta)}" + " (now)" * (factor == 1)
+            )
             button.setToolTip("Use this strength.")
             button.clicked.connect(
                 lambda _=False, beta=beta: (self.picked.emit(beta), self.accept())
@@ -42,16 +44,16 @@ def numbers(value: Any) -> str:
     return " / ".join(f"{number:.3g}" for number in checks.as_tuple(value))
 
 
-def _tile(picture: QPixmap, text: str) -> QToolButton:
+def _tile(image_file: QPixmap, text: str) -> QToolButton:
     button = QToolButton()
     button.setToolButtonStyle(Qt.ToolButtonStyle.ToolButtonTextUnderIcon)
-    button.setIcon(QIcon(picture))
-    button.setIconSize(picture.size())
+    button.setIcon(QIcon(image_file))
+    button.setIconSize(image_file.size())
     button.setText(text)
     return button
 
 
-def _picture(tile: np.ndarray, layer: Any) -> QPixmap:
+def _image_file(tile: np.ndarray, layer: Any) -> QPixmap:
     """`tile` as `layer` would show it."""
     lo, hi = layer.contrast_limits
     levels = np.nan_to_num(np.clip((tile.astype(float) - lo) / (hi - lo), 0, 1)) ** layer.gamma

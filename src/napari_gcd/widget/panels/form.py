@@ -122,7 +122,7 @@ class Form:
 
     def unchoose(self) -> None:
         choices, c = self.choices, self.controls
-        choices.like, choices.refinement, choices.resolved, choices.automatic = (
+        choices.match_strength_of, choices.refinement, choices.resolved, choices.automatic = (
             None,
             None,
             None,
@@ -152,12 +152,15 @@ class Form:
             if name in ("auto", "problem", "data_fit", "p", "axes"):
                 self.unchoose()
             elif name in _RESHAPING:
-                choices.refinement, choices.checks = None, ()
+                choices.refinement, choices.noise_checks = None, ()
                 if choices.resolved is not None:
-                    choices.like = choices.resolved
+                    choices.match_strength_of = choices.resolved
                     c.beta.set(None)
             elif name in PER_CHANNEL:
-                choices.like, choices.automatic = None if name == "beta" else choices.like, False
+                choices.match_strength_of, choices.automatic = (
+                    None if name == "beta" else choices.match_strength_of,
+                    False,
+                )
         self.refresh()
 
     def read_spacing(self) -> None:
@@ -187,7 +190,7 @@ class Form:
     def take(self, settings: Settings, noise: tuple[NoiseCheck, ...]) -> None:
         """Show the values that were chosen."""
         choices, c = self.choices, self.controls
-        choices.resolved, choices.like, choices.checks = settings, None, noise
+        choices.resolved, choices.match_strength_of, choices.noise_checks = settings, None, noise
         choices.refinement = settings.refinement or choices.refinement
         if (
             (lo := (settings.bounds or [None])[0]) is not None
@@ -240,7 +243,7 @@ class Form:
         return Request(
             source.data,
             settings,
-            self.choices.like,
+            self.choices.match_strength_of,
             alpha=source.alpha,
             masks=masks,
             reference=reference,
@@ -251,7 +254,9 @@ class Form:
             spacing_unit=self.choices.spacing_unit
             if set(axes) <= set(self.choices.spacing)
             else None,
-            checks=self.choices.checks if self.choices.automatic and c.beta.value else (),
+            noise_checks=self.choices.noise_checks
+            if self.choices.automatic and c.beta.value
+            else (),
         )
 
     def inputs(self) -> dict[str, Any]:

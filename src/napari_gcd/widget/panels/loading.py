@@ -26,7 +26,9 @@ def load(form: Form, settings: Settings) -> str:
         c.lo.value, c.hi.value = (
             "" if v is None else repr(v) for v in settings.bounds or (None, None)
         )
-        c.problem.value = NOISE if settings.plain else IMPULSES if settings.psf is None else BLUR
+        c.problem.value = (
+            NOISE if settings.is_l2_denoising else IMPULSES if settings.psf is None else BLUR
+        )
         if isinstance(settings.psf, tuple):
             c.blur.value = " ".join(map(repr, settings.psf))
         form.offer()

@@ -23,7 +23,7 @@ def ending(began: Began, ended: Ended, last: Point | None) -> str:
     elif ended.stopped or not outcome.settings.tol:
         text = f"{'Stopped' if ended.stopped else 'Done'} after {took}."
     elif not outcome.converged:
-        text = f"Not converged ({took}). {outcome.shortfall}"
+        text = f"Not converged ({took}). {outcome.convergence_warning}"
     elif began.solver == "gcd" and not outcome.settings.psi.smooth:
         text = f"Settled near the minimiser ({took}). The dual solver reaches it."
     else:
@@ -33,8 +33,12 @@ def ending(began: Began, ended: Ended, last: Point | None) -> str:
     if last and last.psnr is not None:
         text += f" PSNR {last.psnr:.2f} dB."
     # A preview's counts are not the layer's.
-    found = outcome._replace(tallies=()).findings if request.window else outcome.findings
-    rounding = outcome.rounding(result_dtype(request.data.dtype), "Convert it to float64 first.")
+    found = (
+        outcome._replace(pixel_counts=()).noise_warning if request.window else outcome.noise_warning
+    )
+    rounding = outcome.rounding_warning(
+        result_dtype(request.data.dtype), "Convert it to float64 first."
+    )
     return " ".join(filter(None, [text, began.notice, found, rounding]))
 
 

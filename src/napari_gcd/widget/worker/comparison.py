@@ -42,7 +42,9 @@ def candidates(
 
     found = [Candidate(None, tile(image))]
     for beta in betas:
-        settings = request.but(settings=request.settings.but(beta=beta)).settings_for(window.solved)
+        settings = request.replace(settings=request.settings.replace(beta=beta)).settings_for(
+            window.solved
+        )
         pipeline = Pipeline(image, settings, regions.corner_of(window.solved)).choose()
         found.append(Candidate(beta, tile(pipeline.run()[0])))
     return found

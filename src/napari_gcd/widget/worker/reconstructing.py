@@ -102,7 +102,7 @@ class Session:
             scan if whole else scan.slices(rows.start, rows.stop),
             settings_for(scan, request.options),
         )
-        part = part.with_room()
+        part = part.with_padding()
         first = rows.start + whole * (scan.shape[0] - part.shape[0]) // 2  # a helix loses its ends
 
         def show(outcome: Outcome | None) -> None:
@@ -112,17 +112,22 @@ class Session:
             )
 
         place = geometry.center, rows, settings.potential, settings.device
-        if scan.beam.climb and not (place == self._place and self._run):
-            self.notice = scan.doubt_of_geometry() or self.notice
+        if scan.beam.feed_per_radian and not (place == self._place and self._run):
+            self.notice = scan.geometry_warning() or self.notice
         run = self._run if place == self._place and self._run else Reconstruction(part, settings)
         self._run, self._place = None, place
         if run.solver is None:
             show(None)
-        if settings.unchosen:
+        if settings.auto_fields:
             self.events.append("Choosing the strength…")
             settings = strength.choose(part, settings)
             self.events.append(
-                Found({"beta": settings.value("beta", 0), "delta": settings.value("delta", 0)})
+                Found(
+                    {
+                        "beta": settings.for_channel("beta", 0),
+                        "delta": settings.for_channel("delta", 0),
+                    }
+                )
             )
         run.use(settings)
         self.events.append(
@@ -140,7 +145,7 @@ class Session:
             self._run, last = run, time.perf_counter() - started
             seconds += last
             show(run.outcome)
-            task.report(run.share)
+            task.report(run.fraction_done)
             self.events.append(Point(run.passes, seconds, run.cost(), None, None))
 
     def _scan_for(self, request: ScanRequest) -> tuple[Scan, Scanner]:
@@ -160,7 +165,7 @@ class Session:
         lengths, helical = request.lengths[:3], request.lengths[3:]
         if helical:
             geometry = request.kind(
-                helix.counted_on(angles), *lengths, request.center, None, *helical
+                helix.unwrap_angles(angles), *lengths, request.center, None, *helical
             )
         else:
             geometry = request.kind(angles, *lengths, request.center)

@@ -10,7 +10,7 @@ from napari_gcd.kernels.devices import Device
 from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
 from napari_gcd.model.evidence import NoiseCheck
-from napari_gcd.model.layout import cropped
+from napari_gcd.model.layout import crop_settings
 from napari_gcd.model.regions import Region, whole
 from napari_gcd.model.settings import DEFAULTS, PER_PIXEL, Settings
 from napari_gcd.widget.worker.preview import Window
@@ -21,7 +21,7 @@ class Request:
     data: Array
     settings: Settings
     """Whatever is None in here will be chosen."""
-    like: Settings | None = None
+    match_strength_of: Settings | None = None
     """Settings whose strength is to be matched, if beta is to be chosen."""
     solve: bool = True
     """False only chooses the values."""
@@ -40,7 +40,7 @@ class Request:
     spacing_unit: str | None = None
     """The unit of a spacing that the user gave. Empty if it has none, None if it is the layer's."""
     serial: int = 0
-    checks: tuple[NoiseCheck, ...] = ()
+    noise_checks: tuple[NoiseCheck, ...] = ()
     """Of the noise, for as long as the strength is the one that was chosen with them."""
 
     @property
@@ -63,9 +63,9 @@ class Request:
 
     def settings_for(self, region: Region | None = None) -> Settings:
         """The settings for `image(region)`, with labels turned into masks."""
-        settings = cropped(self.settings, region) if region else self.settings
+        settings = crop_settings(self.settings, region) if region else self.settings
         masks = {name: (getattr(settings, name) != 0) == on for name, on in self.masks.items()}
-        return settings.but(**masks)
+        return settings.replace(**masks)
 
     def gives_same_pixels(self, other: "Request") -> bool:
         """Whether both ask for one result. An open refinement would be chosen as it was."""
@@ -83,7 +83,7 @@ class Request:
             for a, b in pairs
         )
 
-    def but(self, **changes: Any) -> "Request":
+    def replace(self, **changes: Any) -> "Request":
         return dataclasses.replace(self, **changes)
 
 

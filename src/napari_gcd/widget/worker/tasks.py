@@ -16,7 +16,7 @@ class Task:
         self, label: str, work: Callable[["Task"], Any], then: Callable[[Any], Any] = lambda _: None
     ) -> None:
         self.label, self.then = label, then
-        self.share: float | None = None
+        self.fraction_done: float | None = None
         """How much is done, if `work` tells."""
         self.seconds_left = 0.0
         self._first: tuple[float, float] | None = None
@@ -28,7 +28,7 @@ class Task:
 
     def report(self, share: float) -> None:
         now = time.perf_counter()
-        self.share, (then, before) = share, self._first or (now, share)
+        self.fraction_done, (then, before) = share, self._first or (now, share)
         self._first = then, before
         if share > before:
             self.seconds_left = (now - then) * (1 - share) / (share - before)

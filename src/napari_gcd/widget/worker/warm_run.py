@@ -54,12 +54,14 @@ class WarmRun:
         self.asked, self.progress = request, None
         settings = request.settings
         Pipeline(request.image(), settings)  # refuses what no solver takes
-        if settings.unchosen:
-            chosen = Pipeline(request.image(), request.settings_for()).choose(request.like)
+        if settings.auto_fields:
+            chosen = Pipeline(request.image(), request.settings_for()).choose(
+                request.match_strength_of
+            )
             arrays = {name: getattr(settings, name) for name in request.masks}
-            settings = chosen.job.settings.but(**arrays)
-            request = request.but(checks=chosen.checks or request.checks)
-        self.asked = request = request.but(settings=settings)
+            settings = chosen.job.settings.replace(**arrays)
+            request = request.replace(noise_checks=chosen.noise_checks or request.noise_checks)
+        self.asked = request = request.replace(settings=settings)
         psi = settings.curves(0)[0]
         differences = np.linspace(-1, 1, 81) * _PLOTTED_DELTAS * psi.delta
         penalties = np.empty_like(differences)
@@ -75,9 +77,11 @@ class WarmRun:
         pipeline = Pipeline(
             self._image, request.settings_for(request.solved), regions.corner_of(request.solved)
         )
-        pipeline.checks = request.checks
+        pipeline.noise_checks = request.noise_checks
         self._device = pipeline.plan().device
-        if not request.settings.plain:  # with no gap to stop by, the result depends on the start
+        if (
+            not request.settings.is_l2_denoising
+        ):  # with no gap to stop by, the result depends on the start
             self._run = None
         # A warm start uses up the earlier run, so it is seen through.
         with interruptible(None) if self._run else contextlib.nullcontext():
@@ -93,8 +97,8 @@ class WarmRun:
         started = time.perf_counter()
         self._run.step()
         self.seconds += time.perf_counter() - started
-        share = self._run.iteration / self._run.expected
-        if self._run.informed:
+        share = self._run.iteration / self._run.expected_sweeps
+        if self._run.has_estimate:
             spent = self.seconds + self.painting + self.measuring
             self.progress = share, spent * (1 / share - 1)
         return self._run.finished

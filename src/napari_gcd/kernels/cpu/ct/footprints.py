@@ -13,25 +13,25 @@ from napari_gcd.kernels.jit import (
     LANES,
     SHORT_LANES,
     Buffer,
-    Fixed,
+    Constexpr,
     Index,
-    Pack,
     Real,
     Variable,
+    Vector,
     cast,
-    filled,
+    deinterleave,
+    full_like,
     integers,
+    interleave,
     load,
     loop,
+    masked_load,
+    masked_store,
     maximum,
     minimum,
-    read,
     sqrt,
     store,
-    unzip,
-    weave,
     where,
-    write,
 )
 from napari_gcd.model.checks import Array
 
@@ -42,7 +42,7 @@ GUARD = SHORT_LANES
 _UNROLLED_TAPS = 4
 
 
-class Frame(NamedTuple):
+class KernelGeometry(NamedTuple):
     """A `Beam` as a kernel takes it."""
 
     rows: Index
@@ -50,13 +50,13 @@ class Frame(NamedTuple):
     slices: Index
     cosines: Array
     sines: Array
-    levels: Array
+    source_heights: Array
     center: Real
-    nearness: Real | None
+    inverse_source_distance: Real | None
     """1 / distance."""
     center_row: Real | None
-    taps: Fixed
-    lanes: Fixed
+    taps: Constexpr
+    lanes: Constexpr
     """Of a stack's packs; 0 for a single slice."""
 
     @property
@@ -92,7 +92,7 @@ class Frame(NamedTuple):
         return (column + self.taps.value) * self.depth + row
 
 
-class Shadows(NamedTuple):
+class Footprints(NamedTuple):
     """A thread's notes on one row of voxels."""
 
     firsts: Array
@@ -104,36 +104,49 @@ class Shadows(NamedTuple):
     """For a cone: a shadow's sum across its columns, between guards. For a single slice: words."""
 
 
-def _taps(frame: Frame, step: int = 1) -> Iterator[Index]:
-    count = frame.taps.value
+def _taps(geometry: KernelGeometry, step: int = 1) -> Iterator[Index]:
+    count = geometry.taps.value
     return iter(range(0, count, step)) if count <= _UNROLLED_TAPS else loop(0, count, step)
 
 
 def _triangle(
-    at: Pack, width: Pack, inverse: Pack, size: Index, taps: int
-) -> tuple[Pack, Callable[..., Pack]]:
+    at: Vector, width: Vector, inverse: Vector, size: Index, taps: int
+) -> tuple[Vector, Callable[..., Vector]]:
     """The first sample under a triangle around `at`, and its height by tap. `inverse` is
     1 / `width`. One that misses all `size` samples is moved to just outside them."""
     first = cast(clip(at - width + (taps + 1), 0, size + taps), "i") - taps
     offset = at - cast(first, at.code)
-    return first, lambda tap: maximum(filled(at, 0), 1 - abs(offset - tap) * inverse)
+    return first, lambda tap: maximum(full_like(at, 0), 1 - abs(offset - tap) * inverse)
 
 
 def find(
-    frame: Frame, shadows: Shadows, view: Index, row: Index, filtered: bool, copies: int
+    geometry: KernelGeometry,
+    shadows: Footprints,
+    view: Index,
+    row: Index,
+    filtered: bool,
+    copies: int,
 ) -> None:
     """Note where the shadows of a `row` of voxels fall, on one of so many `copies` in turn."""
     weights, numbers = shadows.weights, integers(range(LANES))
-    cosine, sine = filled(weights, frame.cosines[view]), filled(weights, frame.sines[view])
-    half = 0.5 * (frame.columns - 1)
-    y = filled(weights, half - row)
-    for at in loop(0, frame.columns, LANES):
+    cosine, sine = (
+        full_like(weights, geometry.cosines[view]),
+        full_like(weights, geometry.sines[view]),
+    )
+    half = 0.5 * (geometry.columns - 1)
+    y = full_like(weights, half - row)
+    for at in loop(0, geometry.columns, LANES):
         x = minimum(cast(numbers + at, weights.code) - half, half)  # spare lanes repeat the last
-        magnification, width = filled(x, 1), maximum(abs(cosine), abs(sine))
+        magnification, width = full_like(x, 1), maximum(abs(cosine), abs(sine))
         height = inverse = 1 / width
-        if frame.nearness is not None:
-            magnification = 1 / (depth := 1 + (y * cosine - x * sine) * frame.nearness)
-            across, along = x * frame.nearness - sine, y * frame.nearness + cosine
+        if geometry.inverse_source_distance is not None:
+            magnification = 1 / (
+                depth := 1 + (y * cosine - x * sine) * geometry.inverse_source_distance
+            )
+            across, along = (
+                x * geometry.inverse_source_distance - sine,
+                y * geometry.inverse_source_distance + cosine,
+            )
             longer = maximum(abs(across), abs(along))
             width = magnification * magnification * longer
             height, inverse = (
@@ -142,36 +155,40 @@ def find(
             )
             store(shadows.magnifications, at, magnification)
         if filtered:
-            width, inverse, height = filled(x, 1), 1, magnification * magnification
-        place = frame.center + magnification * (x * cosine + y * sine)
-        first, shape = _triangle(place, width, inverse, frame.columns, frame.taps.value)
-        store(shadows.firsts, at, frame.ray(first, numbers % copies * frame.detector))
-        for tap in _taps(frame):
+            width, inverse, height = full_like(x, 1), 1, magnification * magnification
+        place = geometry.center + magnification * (x * cosine + y * sine)
+        first, shape = _triangle(place, width, inverse, geometry.columns, geometry.taps.value)
+        store(shadows.firsts, at, geometry.ray(first, numbers % copies * geometry.detector))
+        for tap in _taps(geometry):
             store(weights, tap * shadows.firsts.size + at, height * shape(tap))
 
 
-def _under(frame: Frame, shadows: Shadows, c: Index) -> Iterator[tuple[Index, Real]]:
+def _under(geometry: KernelGeometry, shadows: Footprints, c: Index) -> Iterator[tuple[Index, Real]]:
     """A loop over the places and the weights of a voxel's shadow."""
     first = cast(shadows.firsts[c], "q")
-    for tap in _taps(frame):
-        yield first + tap * frame.depth, shadows.weights[tap * shadows.firsts.size + c]
+    for tap in _taps(geometry):
+        yield first + tap * geometry.depth, shadows.weights[tap * shadows.firsts.size + c]
 
 
-def _added(frame: Frame, shadows: Shadows, c: Index, rays: Buffer, start: Pack) -> Pack:
+def _added(
+    geometry: KernelGeometry, shadows: Footprints, c: Index, rays: Buffer, start: Vector
+) -> Vector:
     running = Variable(start)
-    for at, weight in _under(frame, shadows, c):
-        running.value += weight * load(rays, at, frame.lanes.value)
+    for at, weight in _under(geometry, shadows, c):
+        running.value += weight * load(rays, at, geometry.lanes.value)
     return running.value
 
 
-def _spread(frame: Frame, shadows: Shadows, c: Index, values: Pack, sums: Buffer) -> None:
-    for at, weight in _under(frame, shadows, c):
-        store(sums, at, load(sums, at, frame.lanes.value) + weight * values)
+def _spread(
+    geometry: KernelGeometry, shadows: Footprints, c: Index, values: Vector, sums: Buffer
+) -> None:
+    for at, weight in _under(geometry, shadows, c):
+        store(sums, at, load(sums, at, geometry.lanes.value) + weight * values)
 
 
 def back(
-    frame: Frame,
-    shadows: Shadows,
+    geometry: KernelGeometry,
+    shadows: Footprints,
     view: Index,
     rays: Buffer,
     voxels: Buffer,
@@ -180,49 +197,58 @@ def back(
 ) -> None:
     """Add to a row of a stack what a detector's `rays` give it. If `fresh`, the voxels that they
     reach start from zero."""
-    if not frame.lanes.value:
-        for at in loop(0, frame.columns, LANES) if fresh else ():
-            write(voxels, at, frame.columns, filled(voxels, 0))
-        return _back_to_slice(frame, shadows, rays, voxels)
-    zero, level = cast(0, voxels.code, SHORT_LANES), frame.levels[view]
-    for c in loop(frame.columns):
-        own = voxels.after(c * frame.height)
-        if frame.center_row is None:
+    if not geometry.lanes.value:
+        for at in loop(0, geometry.columns, LANES) if fresh else ():
+            masked_store(voxels, at, geometry.columns, full_like(voxels, 0))
+        return _back_to_slice(geometry, shadows, rays, voxels)
+    zero, level = cast(0, voxels.code, SHORT_LANES), geometry.source_heights[view]
+    for c in loop(geometry.columns):
+        own = voxels.after(c * geometry.height)
+        if geometry.center_row is None:
             start = zero if fresh else load(own, 0, SHORT_LANES)
-            store(own, 0, _added(frame, shadows, c, rays, start))
+            store(own, 0, _added(geometry, shadows, c, rays, start))
             continue
         column, magnification = shadows.column.after(GUARD), cast(shadows.magnifications[c], "d")
-        for at in loop(0, frame.rows, SHORT_LANES):
-            store(column, at, _added(frame, shadows, c, rays.after(at), zero))
-        origin, width = frame.center_row - magnification * level, 1.0 if filtered else magnification
-        first, last = (
-            cast(clip((edge - origin) / magnification + 1, 0, frame.slices), "q")
-            for edge in (-width, frame.rows - 1 + width)
+        for at in loop(0, geometry.rows, SHORT_LANES):
+            store(column, at, _added(geometry, shadows, c, rays.after(at), zero))
+        origin, width = (
+            geometry.center_row - magnification * level,
+            1.0 if filtered else magnification,
         )
-        for z, values in _resampled(column, frame.rows, origin, magnification, width, first, last):
-            values = where(integers(range(SHORT_LANES)) < frame.slices - z, values, 0)
+        first, last = (
+            cast(clip((edge - origin) / magnification + 1, 0, geometry.slices), "q")
+            for edge in (-width, geometry.rows - 1 + width)
+        )
+        for z, values in _resampled(
+            column, geometry.rows, origin, magnification, width, first, last
+        ):
+            values = where(integers(range(SHORT_LANES)) < geometry.slices - z, values, 0)
             store(own, z, values if fresh else values + load(own, z, SHORT_LANES))
 
 
-def forward(frame: Frame, shadows: Shadows, view: Index, voxels: Buffer, sums: Buffer) -> None:
+def forward(
+    geometry: KernelGeometry, shadows: Footprints, view: Index, voxels: Buffer, sums: Buffer
+) -> None:
     """Add the projection of a row of a stack to the copies of a detector."""
-    if not frame.lanes.value:
-        return _forward_from_slice(frame, shadows, voxels, sums)
-    level = frame.levels[view]
-    for c in loop(frame.columns):
-        own = voxels.after(c * frame.height)
-        if frame.center_row is None:
-            _spread(frame, shadows, c, load(own, 0, SHORT_LANES), sums)
+    if not geometry.lanes.value:
+        return _forward_from_slice(geometry, shadows, voxels, sums)
+    level = geometry.source_heights[view]
+    for c in loop(geometry.columns):
+        own = voxels.after(c * geometry.height)
+        if geometry.center_row is None:
+            _spread(geometry, shadows, c, load(own, 0, SHORT_LANES), sums)
             continue
         shrinking = 1 / cast(shadows.magnifications[c], "d")
-        origin = level - shrinking * frame.center_row
-        for row, values in _resampled(own, frame.slices, origin, shrinking, 1.0, 0, frame.rows):
-            _spread(frame, shadows, c, values, sums.after(row))
+        origin = level - shrinking * geometry.center_row
+        for row, values in _resampled(
+            own, geometry.slices, origin, shrinking, 1.0, 0, geometry.rows
+        ):
+            _spread(geometry, shadows, c, values, sums.after(row))
 
 
 def _resampled(
     source: Buffer, size: Index, origin: Real, step: Real, width: Real, first: Index, last: Index
-) -> Iterator[tuple[Index, Pack]]:
+) -> Iterator[tuple[Index, Vector]]:
     """A loop over packs of n from `first` to `last`, with the sums of `source` under triangles of
     this half `width` around origin + step n. `source` has `size` values between guards.
 
@@ -231,43 +257,49 @@ def _resampled(
     """
     lanes, drift = cast(integers(range(SHORT_LANES)), source.code), (step - 1) * (SHORT_LANES - 1)
     count = cast(2 * width + abs(drift), "q") + 1
-    lag, leads, inverse = minimum(drift, 0) - width, lanes * (step - 1), filled(lanes, 1 / width)
+    lag, leads, inverse = minimum(drift, 0) - width, lanes * (step - 1), full_like(lanes, 1 / width)
     for n in loop(first, last, SHORT_LANES):
         place = origin + step * n
         start = cast(maximum(place + (lag + GUARD), 0), "q") + (1 - GUARD)
-        offset, running = Variable(leads + (place - start)), Variable(filled(lanes, 0))
+        offset, running = Variable(leads + (place - start)), Variable(full_like(lanes, 0))
         for at in loop(start, minimum(start + count, size)):
-            weight = maximum(filled(lanes, 0), 1 - abs(offset.value) * inverse)
+            weight = maximum(full_like(lanes, 0), 1 - abs(offset.value) * inverse)
             running.value += weight * load(source, at, SHORT_LANES)
             offset.value -= 1
         yield n, running.value
 
 
-def _back_to_slice(frame: Frame, shadows: Shadows, rays: Buffer, voxels: Buffer) -> None:
+def _back_to_slice(
+    geometry: KernelGeometry, shadows: Footprints, rays: Buffer, voxels: Buffer
+) -> None:
     words, pitch = shadows.column, shadows.firsts.size
-    for tap in _taps(frame, 2):
-        for c in _unrolled(frame):
+    for tap in _taps(geometry, 2):
+        for c in _unrolled(geometry):
             store(words, 2 * c, load(rays, cast(shadows.firsts[c], "q") + tap, 2))
-        for at in loop(0, frame.columns, LANES):
-            values = read(voxels, at, frame.columns)
-            for n, seen in enumerate(unzip(load(words, 2 * at), load(words, 2 * at + LANES))):
+        for at in loop(0, geometry.columns, LANES):
+            values = masked_load(voxels, at, geometry.columns)
+            for n, seen in enumerate(
+                deinterleave(load(words, 2 * at), load(words, 2 * at + LANES))
+            ):
                 values += load(shadows.weights, (tap + n) * pitch + at) * seen
-            write(voxels, at, frame.columns, values)
+            masked_store(voxels, at, geometry.columns, values)
 
 
-def _forward_from_slice(frame: Frame, shadows: Shadows, voxels: Buffer, sums: Buffer) -> None:
+def _forward_from_slice(
+    geometry: KernelGeometry, shadows: Footprints, voxels: Buffer, sums: Buffer
+) -> None:
     words, pitch = shadows.column, shadows.firsts.size
-    for tap in _taps(frame, 2):
-        for at in loop(0, frame.columns, LANES):
-            values = or_zero(read(voxels, at, frame.columns))
+    for tap in _taps(geometry, 2):
+        for at in loop(0, geometry.columns, LANES):
+            values = or_zero(masked_load(voxels, at, geometry.columns))
             shares = (values * load(shadows.weights, (tap + n) * pitch + at) for n in (0, 1))
-            for n, woven in enumerate(weave(*shares)):
+            for n, woven in enumerate(interleave(*shares)):
                 store(words, 2 * at + n * LANES, woven)
-        for c in _unrolled(frame):
+        for c in _unrolled(geometry):
             place = 2 * (cast(shadows.firsts[c], "q") + tap)
             store(sums, place, load(sums, place, 2) + load(words, 2 * c, 2))
 
 
-def _unrolled(frame: Frame) -> Iterator[Index]:
-    for first in loop(0, frame.columns, SHORT_LANES):
+def _unrolled(geometry: KernelGeometry) -> Iterator[Index]:
+    for first in loop(0, geometry.columns, SHORT_LANES):
         yield from (first + n for n in range(SHORT_LANES))

@@ -8,7 +8,7 @@ import enum
 from typing import NamedTuple
 
 from napari_gcd.kernels.cpu.ct import footprints
-from napari_gcd.kernels.cpu.ct.footprints import COPIES, Frame, Shadows
+from napari_gcd.kernels.cpu.ct.footprints import COPIES, Footprints, KernelGeometry
 from napari_gcd.kernels.cpu.maths import or_zero
 from napari_gcd.kernels.jit import (
     LANES,
@@ -16,17 +16,17 @@ from napari_gcd.kernels.jit import (
     Buffer,
     Index,
     Real,
-    filled,
+    full_like,
     kernel,
     load,
     loop,
-    read,
+    masked_load,
+    masked_store,
     shuffle,
     store,
     transpose,
     when,
     where,
-    write,
 )
 from napari_gcd.model.checks import Array
 from napari_gcd.model.geometry import Rays
@@ -35,7 +35,7 @@ Range = tuple[Index, Index]
 
 
 class Mode(enum.Enum):
-    FORWARD, ADJOINT, FILTERED, OVERLAPS, ASCENT = range(5)
+    FORWARD, ADJOINT, FILTERED, MAJORIZER, DUAL_UPDATE = range(5)
 
     @property
     def projects(self) -> bool:
@@ -53,7 +53,7 @@ class Stack(NamedTuple):
     """The copies of a detector, for each band of rows."""
 
 
-class Course(NamedTuple):
+class ProjectionTask(NamedTuple):
     mode: Mode
     views: Array
     rays: Rays
@@ -63,10 +63,10 @@ class Course(NamedTuple):
 
 @kernel
 def steps(
-    frame: Frame,
-    course: Course,
+    geometry: KernelGeometry,
+    task: ProjectionTask,
     stack: Stack,
-    notes: Shadows,
+    scratch: Footprints,
     span: Range,
     rows: Range,
     band: Index,
@@ -74,67 +74,73 @@ def steps(
 ) -> None:
     """Take the `rows` of one `band` through a `span` of steps. After each, unless `bands` is 0,
     exchange the sums of so many."""
-    mode, views = course.mode, course.views
-    filtered, fresh = mode == Mode.FILTERED, mode == Mode.OVERLAPS
-    sums, length = stack.sums.after(band * COPIES * frame.sums), stack.pitch * frame.height
+    mode, views = task.mode, task.views
+    filtered, fresh = mode == Mode.FILTERED, mode == Mode.MAJORIZER
+    sums, length = stack.sums.after(band * COPIES * geometry.sums), stack.pitch * geometry.height
     for step in loop(*span):
         earlier = step if fresh else step - 1
         for row in loop(*rows):
             voxels = stack.voxels.after(row * length)
             if mode != Mode.FORWARD:
                 with when((earlier >= 0) & (earlier < views.size)):
-                    footprints.find(frame, notes, view := views[earlier], row, filtered, 1)
-                    footprints.back(frame, notes, view, stack.back, voxels, filtered, fresh)
+                    footprints.find(geometry, scratch, view := views[earlier], row, filtered, 1)
+                    footprints.back(geometry, scratch, view, stack.back, voxels, filtered, fresh)
             if mode.projects:
                 with when(step < views.size):
-                    footprints.find(frame, notes, view := views[step], row, False, COPIES)
-                    footprints.forward(frame, notes, view, voxels, sums)
+                    footprints.find(geometry, scratch, view := views[step], row, False, COPIES)
+                    footprints.forward(geometry, scratch, view, voxels, sums)
         with when((bands > 0) & (step < views.size)):
-            _exchange(frame, course, stack, views[step], bands)
+            _exchange(geometry, task, stack, views[step], bands)
 
 
-def _exchange(frame: Frame, course: Course, stack: Stack, view: Index, bands: Index) -> None:
-    sums, rays = stack.sums, course.rays
-    first, last = stack.slices if frame.center_row is None else (0, frame.rows)
-    for copy in loop(1, bands * COPIES) if course.mode.projects else ():
-        for at in loop(0, frame.sums, LANES):
-            store(sums, at, load(sums, at) + load(sums, copy * frame.sums + at))
-            store(sums, copy * frame.sums + at, filled(sums, 0))
+def _exchange(
+    geometry: KernelGeometry, task: ProjectionTask, stack: Stack, view: Index, bands: Index
+) -> None:
+    sums, rays = stack.sums, task.rays
+    first, last = stack.slices if geometry.center_row is None else (0, geometry.rows)
+    for copy in loop(1, bands * COPIES) if task.mode.projects else ():
+        for at in loop(0, geometry.sums, LANES):
+            store(sums, at, load(sums, at) + load(sums, copy * geometry.sums + at))
+            store(sums, copy * geometry.sums + at, full_like(sums, 0))
     for row in loop(first, last):
-        for column in loop(frame.columns):
+        for column in loop(geometry.columns):
             at, ray = (
-                frame.ray(column, row - first),
-                (view * frame.rows + row) * frame.columns + column,
+                geometry.ray(column, row - first),
+                (view * geometry.rows + row) * geometry.columns + column,
             )
-            if course.mode == Mode.ASCENT:
-                shared = view * frame.columns + column
-                m = rays.overlaps[shared if frame.center_row is None else ray]
-                w, old, mu = rays.weights[ray], rays.duals[ray], course.mu
+            if task.mode == Mode.DUAL_UPDATE:
+                shared = view * geometry.columns + column
+                m = rays.majorizer[shared if geometry.center_row is None else ray]
+                w, old, mu = rays.weights[ray], rays.duals[ray], task.mu
                 rays.duals[ray] = (
-                    w * (mu * (frame.total(sums, at) - rays.y[ray]) + m * old) / (w * m + mu)
+                    w * (mu * (geometry.total(sums, at) - rays.y[ray]) + m * old) / (w * m + mu)
                 )
                 stack.back[at] = (old - rays.duals[ray]) / mu
-            elif course.mode.projects:
-                rays.y[ray] = frame.total(sums, at)
+            elif task.mode.projects:
+                rays.y[ray] = geometry.total(sums, at)
             else:
                 stack.back[at] = rays.y[ray]
-    for at in loop(0, frame.sums, LANES):
-        store(sums, at, filled(sums, 0))
+    for at in loop(0, geometry.sums, LANES):
+        store(sums, at, full_like(sums, 0))
 
 
 @kernel
-def restack(frame: Frame, stack: Stack, x: Buffer, rows: Range, inward: bool) -> None:
+def restack(geometry: KernelGeometry, stack: Stack, x: Buffer, rows: Range, inward: bool) -> None:
     """Copy some rows of the stack's slices from the volume `x`, or back to it."""
-    (first, last), side, eight = stack.slices, frame.columns, range(SHORT_LANES)
+    (first, last), side, eight = stack.slices, geometry.columns, range(SHORT_LANES)
     for row in loop(*rows):
         for z in loop(first, last, SHORT_LANES):
             starts = [((z + n) * side + row) * side for n in eight]
             ends = [start + where(z + n < last, side, 0) for n, start in enumerate(starts)]
             for c in loop(0, side, LANES):
-                voxels = stack.voxels.after((row * stack.pitch + c) * frame.height + z - first)
-                places = [[(half + n) * frame.height for n in eight] for half in (0, SHORT_LANES)]
+                voxels = stack.voxels.after((row * stack.pitch + c) * geometry.height + z - first)
+                places = [
+                    [(half + n) * geometry.height for n in eight] for half in (0, SHORT_LANES)
+                ]
                 if inward:
-                    packs = [or_zero(read(x, s + c, e)) for s, e in zip(starts, ends, strict=True)]
+                    packs = [
+                        or_zero(masked_load(x, s + c, e)) for s, e in zip(starts, ends, strict=True)
+                    ]
                     for half, own in zip((0, SHORT_LANES), places, strict=True):
                         shorts = [shuffle(p, p, range(half, half + SHORT_LANES)) for p in packs]
                         for at, pack in zip(own, transpose(shorts), strict=True):
@@ -144,4 +150,4 @@ def restack(frame: Frame, stack: Stack, x: Buffer, rows: Range, inward: bool) ->
                         transpose([load(voxels, at, SHORT_LANES) for at in own]) for own in places
                     )
                     for start, end, low, high in zip(starts, ends, *halves, strict=True):
-                        write(x, start + c, end, shuffle(low, high, range(LANES)))
+                        masked_store(x, start + c, end, shuffle(low, high, range(LANES)))

@@ -16,18 +16,18 @@ from napari_gcd.kernels.cpu.maths import clip, or_zero
 from napari_gcd.kernels.jit import (
     LANES,
     Buffer,
-    Fixed,
+    Constexpr,
     Index,
-    Pack,
     Real,
     Variable,
-    filled,
+    Vector,
+    full_like,
     kernel,
     load,
     loop,
     maximum,
     minimum,
-    present,
+    not_nan,
     reciprocal,
     sqrt,
     store,
@@ -54,21 +54,21 @@ class State(NamedTuple):
     x: Array
     v: Array
     """The dual variables: an image for each direction, with each pair at its cube's corner."""
-    lead: Array | None
+    extrapolated: Array | None
     """`v` carried on by its momentum, if there is any. The next sweep starts from it."""
-    offsets: Fixed
+    offsets: Constexpr
     inverse_distance: tuple[Real, ...]
     strength: Real
     psi: Curve
     isotropic: bool
     damping: Real
     floor: Real
-    bounded: bool
-    box: tuple[Real, Real]
+    bounds_active: bool
+    data_range: tuple[Real, Real]
 
     @property
     def start(self) -> Array:
-        return self.v if self.lead is None else self.lead
+        return self.v if self.extrapolated is None else self.extrapolated
 
     @property
     def pairs(self) -> list[tuple[Vertex, Vertex]]:
@@ -78,17 +78,17 @@ class State(NamedTuple):
             for offset in self.offsets.value
         ]
 
-    def inverse_weight(self, at: Index) -> Pack:
+    def inverse_weight(self, at: Index) -> Vector:
         """1 / w. The anchor tops up a weight that is below the floor."""
         if self.weights is None:
-            return filled(self.x, 1)
-        return reciprocal(maximum(filled(self.x, self.floor), load(self.weights, at)))
+            return full_like(self.x, 1)
+        return reciprocal(maximum(full_like(self.x, self.floor), load(self.weights, at)))
 
-    def kappa_at(self, at: Index) -> Pack:
-        return filled(self.x, 1) if self.kappa is None else load(self.kappa, at)
+    def kappa_at(self, at: Index) -> Vector:
+        return full_like(self.x, 1) if self.kappa is None else load(self.kappa, at)
 
-    def seen(self, x: Pack) -> Pack:
-        return clip(x, *self.box) if self.bounded else x
+    def seen(self, x: Vector) -> Vector:
+        return clip(x, *self.data_range) if self.bounds_active else x
 
 
 class Cubes:
@@ -106,21 +106,21 @@ class Cubes:
         """Where the dual variables of direction `k` are."""
         return k * self._state.grid.size + self.at[_CORNER]
 
-    def limit(self, k: int) -> Pack:
+    def limit(self, k: int) -> Vector:
         """2 beta kappa_jl for direction `k`."""
         state = self._state
         first, second = (state.kappa_at(self.at[vertex]) for vertex in state.pairs[k])
         return state.strength * state.inverse_distance[k] * first * second
 
-    def radius(self) -> Pack:
+    def radius(self) -> Vector:
         kappa = self._state.kappa_at(self.at[_CORNER])
         return self._state.strength * kappa * kappa
 
-    def commit(self, k: int, old: Pack, new: Pack, momentum: Pack) -> None:
+    def commit(self, k: int, old: Vector, new: Vector, momentum: Vector) -> None:
         """Store new dual variables, and move x at both ends."""
         state, at = self._state, self.place(k)
-        if state.lead is not None:
-            store(state.lead, at, new + momentum * (new - load(state.v, at)))
+        if state.extrapolated is not None:
+            store(state.extrapolated, at, new + momentum * (new - load(state.v, at)))
         store(state.v, at, new)
         change = (new - old) * state.inverse_distance[k] if state.isotropic else new - old
         first, second = state.pairs[k]
@@ -136,7 +136,7 @@ class Cubes:
 def sweep(piece: wavefront.Piece, momenta: Buffer, state: State) -> None:
     grid = state.grid
     for number, z, y in wavefront.visits(grid.shape, piece, momenta.size):
-        momentum = filled(state.x, momenta[number])
+        momentum = full_like(state.x, momenta[number])
         with when((z | y) % 2 == 0):  # the sweep's first visit to these rows
             for plane in loop(z, minimum(z + 2, grid.shape[0])):
                 for row in loop(y, minimum(y + 2, grid.shape[1])):
@@ -159,9 +159,9 @@ def _along(state: State, z: Index, y: Index) -> Iterator[Cubes]:
             yield Cubes(state, z, y, parity, n)
 
 
-def _outflow(state: State, v: Buffer, z: Index, y: Index, parity: Index, n: Index) -> Pack:
+def _outflow(state: State, v: Buffer, z: Index, y: Index, parity: Index, n: Index) -> Vector:
     """C'v for a pack of pixels."""
-    grid, flow = state.grid, filled(v, 0)
+    grid, flow = state.grid, full_like(v, 0)
     for k, pair in enumerate(state.pairs):
         leaving, arriving = (
             load(v, k * grid.size + grid.row(z - a, y - b) + grid.column(parity - c) + n)
@@ -186,7 +186,7 @@ def _rebuild(state: State, z: Index, y: Index) -> None:
             store(state.x, at, start - flow * state.inverse_weight(at))
 
 
-def _pair(state: State, cubes: Cubes, k: int, momentum: Pack) -> None:
+def _pair(state: State, cubes: Cubes, k: int, momentum: Vector) -> None:
     """Maximise over the cubes' pairs in direction `k`."""
     first, second = state.pairs[k]
     old, limit = load(state.start, cubes.place(k)), cubes.limit(k)
@@ -200,10 +200,10 @@ def _pair(state: State, cubes: Cubes, k: int, momentum: Pack) -> None:
         new = clip(old + t * reciprocal(h), -limit, limit)
     else:
         new = _smooth_dual(state.psi, h * old + t, t, h, limit)
-    cubes.commit(k, old, where(present(t), new, 0), momentum)
+    cubes.commit(k, old, where(not_nan(t), new, 0), momentum)
 
 
-def _smooth_dual(psi: Curve, free: Pack, t: Pack, h: Pack, limit: Pack) -> Pack:
+def _smooth_dual(psi: Curve, free: Vector, t: Vector, h: Vector, limit: Vector) -> Vector:
     """v = limit psi'(q), where q + h v = `free`. Huber's parabolas lead to q from the present
     difference `t`, which is q once all has settled, so that a few steps lose nothing."""
     q, bend = Variable(t), Variable(t)
@@ -213,17 +213,17 @@ def _smooth_dual(psi: Curve, free: Pack, t: Pack, h: Pack, limit: Pack) -> Pack:
     return bend.value * q.value
 
 
-def _star(state: State, cubes: Cubes, momentum: Pack) -> None:
+def _star(state: State, cubes: Cubes, momentum: Vector) -> None:
     """A projected gradient step on the vector of the pairs that meet in the corner."""
-    zero, own = filled(state.x, 0), state.inverse_weight(cubes.at[_CORNER])
+    zero, own = full_like(state.x, 0), state.inverse_weight(cubes.at[_CORNER])
     slopes, stiffness, others = [], zero, zero
     for (_, partner), inverse_distance in zip(state.pairs, state.inverse_distance, strict=True):
         t = state.seen(cubes.x[_CORNER]) - state.seen(cubes.x[partner])
         slopes.append(inverse_distance * t)
-        square = filled(t, inverse_distance * inverse_distance)
+        square = full_like(t, inverse_distance * inverse_distance)
         theirs = square * state.inverse_weight(cubes.at[partner])
         if state.weights is not None:
-            theirs = where(present(cubes.x[partner]), theirs, 0)
+            theirs = where(not_nan(cubes.x[partner]), theirs, 0)
         stiffness, others = stiffness + square * own, maximum(others, theirs)
     step = reciprocal(stiffness + others)
     olds = [load(state.start, cubes.place(k)) for k in range(len(slopes))]
@@ -234,7 +234,7 @@ def _star(state: State, cubes: Cubes, momentum: Pack) -> None:
         cubes.commit(k, old, shrink * free, momentum)
 
 
-def _norm(parts: list[Pack], zero: Pack) -> Pack:
+def _norm(parts: list[Vector], zero: Vector) -> Vector:
     return sqrt(functools.reduce(lambda squares, part: squares + part * part, parts, zero))
 
 
@@ -244,23 +244,27 @@ def gap_rows(first: Index, last: Index, state: State, sums: Buffer) -> None:
     grid = state.grid
     for row in loop(first, last):
         z, y = divmod(row, grid.shape[1])
-        running = Variable(filled(sums, 0))
+        running = Variable(full_like(sums, 0))
         for parity in loop(2):
             for n in loop(0, grid.span, LANES):
                 cubes = Cubes(state, z, y, parity, n)
-                x = clip(cubes.x[_CORNER], *state.box)
+                x = clip(cubes.x[_CORNER], *state.data_range)
                 w = 1 if state.weights is None else load(state.weights, cubes.at[_CORNER])
                 data = where(parity == 0, *halves(grid, state.y, row, n))
                 slope = w * (x - data) + _outflow(state, state.v, z, y, parity, n)
-                running.value += widen(pixel_gap(slope, w, x, state.box) + _pair_gaps(state, cubes))
+                running.value += widen(
+                    pixel_gap(slope, w, x, state.data_range) + _pair_gaps(state, cubes)
+                )
         sums[row] = total(running.value)
 
 
-def _pair_gaps(state: State, cubes: Cubes) -> Pack:
-    zero = excess = filled(state.x, 0)
+def _pair_gaps(state: State, cubes: Cubes) -> Vector:
+    zero = excess = full_like(state.x, 0)
     slopes = []
     for k, (first, second) in enumerate(state.pairs):
-        t = or_zero(clip(cubes.x[first], *state.box) - clip(cubes.x[second], *state.box))
+        t = or_zero(
+            clip(cubes.x[first], *state.data_range) - clip(cubes.x[second], *state.data_range)
+        )
         v = load(state.v, cubes.place(k))
         if state.isotropic:
             slopes.append(t * state.inverse_distance[k])

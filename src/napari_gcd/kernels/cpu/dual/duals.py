@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_gcd.kernels.cpu import threads, wavefront
 from napari_gcd.kernels.cpu.dual import dual_sweep, parity_layout
-from napari_gcd.kernels.jit import Fixed, aligned
+from napari_gcd.kernels.jit import Constexpr, aligned
 from napari_gcd.model.problem import Problem
 
 
@@ -31,7 +31,7 @@ class Duals:
         else:
             arena = aligned(size, dtype)  # one block is faulted in sooner
             parity_layout.fence(grid, arena)
-        x, v, lead = np.split(arena, [grid.size, (1 + len(offsets)) * grid.size])
+        x, v, extrapolated = np.split(arena, [grid.size, (1 + len(offsets)) * grid.size])
         if earlier is not None and arena is not earlier._arena:
             v[:] = earlier._state.v
 
@@ -51,16 +51,16 @@ class Duals:
             laid_out(anchor),
             x,
             v,
-            lead if momentum else None,
-            Fixed(tuple(map(tuple, offsets.tolist()))),
+            extrapolated if momentum else None,
+            Constexpr(tuple(map(tuple, offsets.tolist()))),
             tuple(problem.stencil.inverse_distance.tolist()),
             2.0 * problem.beta,
             problem.psi,
             problem.isotropic,
             damping,
             floor,
-            problem.bounded,
-            problem.box,
+            problem.bounds_active,
+            problem.data_range,
         )
         self._work = problem.y.size * (len(offsets) + 1)
         if earlier is not None:
@@ -81,12 +81,12 @@ class Duals:
         np.copyto(self._state.start, self._state.v)
 
     def move_anchor(self) -> None:
-        np.clip(self._state.x, *self._state.box, out=self._state.anchor)
+        np.clip(self._state.x, *self._state.data_range, out=self._state.anchor)
 
     def image(self, out: np.ndarray) -> None:
-        parity_layout.join(self._state.grid, self._state.x, self._state.box, out)
+        parity_layout.join(self._state.grid, self._state.x, self._state.data_range, out)
 
     def gap(self) -> float:
         sums = np.empty(self._state.grid.rows)
-        threads.split(dual_sweep.gap_rows, sums.size, self._work, self._state, sums)
+        threads.parallel_for(dual_sweep.gap_rows, sums.size, self._work, self._state, sums)
         return float(sums.sum())

@@ -16,17 +16,17 @@ from napari_gcd.kernels.jit import (
     LANES,
     Buffer,
     Index,
-    Pack,
     Real,
+    Vector,
+    deinterleave,
+    interleave,
     kernel,
     load,
     loop,
-    read,
+    masked_load,
+    masked_store,
     store,
-    unzip,
-    weave,
     where,
-    write,
 )
 
 _FENCE = LANES  # one would do, but the odd pixels are to start on a cache line
@@ -75,18 +75,18 @@ def fence(grid: Grid, x: np.ndarray) -> None:
 
 
 def split(grid: Grid, image: np.ndarray, out: np.ndarray) -> None:
-    threads.split(_split, grid.rows, image.size, grid, image, out)
+    threads.parallel_for(_split, grid.rows, image.size, grid, image, out)
 
 
-def join(grid: Grid, x: np.ndarray, box: tuple[float, float], out: np.ndarray) -> None:
-    """The inverse of `split`, clipped to `box`."""
-    threads.split(_join, grid.rows, out.size, grid, x, box, out)
+def join(grid: Grid, x: np.ndarray, data_range: tuple[float, float], out: np.ndarray) -> None:
+    """The inverse of `split`, clipped to `data_range`."""
+    threads.parallel_for(_join, grid.rows, out.size, grid, x, data_range, out)
 
 
-def halves(grid: Grid, image: Buffer, row: Index, n: Index) -> tuple[Pack, Pack]:
+def halves(grid: Grid, image: Buffer, row: Index, n: Index) -> tuple[Vector, Vector]:
     """The packs at `n` of the even and the odd pixels of a row of a plain, flat image."""
     at, end = row * grid.shape[2] + 2 * n, (row + 1) * grid.shape[2]
-    return unzip(read(image, at, end), read(image, at + LANES, end))
+    return deinterleave(masked_load(image, at, end), masked_load(image, at + LANES, end))
 
 
 @kernel
@@ -99,11 +99,11 @@ def _split(first: Index, last: Index, grid: Grid, image: Buffer, out: Buffer) ->
 
 @kernel
 def _join(
-    first: Index, last: Index, grid: Grid, x: Buffer, box: tuple[Real, Real], out: Buffer
+    first: Index, last: Index, grid: Grid, x: Buffer, data_range: tuple[Real, Real], out: Buffer
 ) -> None:
     for row in loop(first, last):
         start, end = row * grid.shape[2], (row + 1) * grid.shape[2]
         for n in loop(0, grid.span, LANES):
             even, odd = (load(x, row * grid.pitch + grid.column(parity) + n) for parity in (0, 1))
-            for at, pack in zip((0, LANES), weave(even, odd), strict=True):
-                write(out, start + 2 * n + at, end, clip(pack, *box))
+            for at, pack in zip((0, LANES), interleave(even, odd), strict=True):
+                masked_store(out, start + 2 * n + at, end, clip(pack, *data_range))

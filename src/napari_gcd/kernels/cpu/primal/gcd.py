@@ -18,15 +18,15 @@ from napari_gcd.kernels.jit import (
     LANES,
     Buffer,
     Index,
-    Pack,
     Variable,
+    Vector,
     any_lane,
-    filled,
+    full_like,
     kernel,
     load,
     loop,
     maximum,
-    present,
+    not_nan,
     store,
     when,
     where,
@@ -72,7 +72,7 @@ def _sweep(
     for sweep, z, y in wavefront.visits(terms.shape, piece, relaxations.size):
         parities, row = (groups >> 4 * (z % 2) + 2 * (y % 2)) & 3, z * height + y
         with when(parities > 0):
-            relaxation = filled(x, relaxations[sweep])
+            relaxation = full_like(x, relaxations[sweep])
             rows.stage(terms, buffer, x, z, y, True)
             for parity in loop(1 - parities % 2, 1 + parities // 2):
                 for pixels in rows.packs(terms, buffer, parity):
@@ -83,13 +83,13 @@ def _sweep(
                     else:
                         new = _smooth_update(terms, buffer, pixels, inner, relaxation)
                     # A pixel with no weight and no neighbour gives 0 / 0, and stays as it is.
-                    store(buffer, pixels.at, where(present(new), new, pixels.x))
+                    store(buffer, pixels.at, where(not_nan(new), new, pixels.x))
             rows.unstage_row(terms, buffer, x, row)
 
 
 def _smooth_update(
-    terms: Terms, buffer: Buffer, pixels: Pixels, inner: Index, relaxation: Pack
-) -> Pack:
+    terms: Terms, buffer: Buffer, pixels: Pixels, inner: Index, relaxation: Vector
+) -> Vector:
     """`inner` steps of (15): minimise the parabola with Huber's curvature. The last goes further
     by the factor `relaxation`."""
     new = Variable(pixels.x)
@@ -102,7 +102,7 @@ def _smooth_update(
     return new.value
 
 
-def _tv_update(terms: Terms, buffer: Buffer, pixels: Pixels, inner: Index, leads: Buffer) -> Pack:
+def _tv_update(terms: Terms, buffer: Buffer, pixels: Pixels, inner: Index, leads: Buffer) -> Vector:
     """Up to `inner` steps of the dual recursion (28), in primal form, with the early exit (29).
 
     With d_l = |x_j - x_l|, e_l = max(epsilon, d_l) and g starting at 0, a step is
@@ -111,19 +111,19 @@ def _tv_update(terms: Terms, buffer: Buffer, pixels: Pixels, inner: Index, leads
     `leads` keeps x_j - u_l from one step to the next, and `psi.delta` is epsilon.
     """
     old, w, strength = pixels.x, pixels.w, terms.strength * pixels.kappa
-    new, move, active = Variable(old), Variable(filled(old, 0)), Variable(present(old))
+    new, move, active = Variable(old), Variable(full_like(old, 0)), Variable(not_nan(old))
     for step in loop(inner):
         with when(any_lane(active.value)):
-            slope, hessian = Variable(filled(old, 0)), Variable(filled(old, 0))
+            slope, hessian = Variable(full_like(old, 0)), Variable(full_like(old, 0))
             for k in loop(terms.inverse_distance.size):
                 t, coupling = rows.pair(terms, buffer, pixels, old, k)
-                inverse, lead = curvature(terms.psi, t), Variable(t)
+                inverse, extrapolated = curvature(terms.psi, t), Variable(t)
                 with when(step > 0):
                     slack = maximum(terms.psi.delta - abs(t), 0)
-                    lead.value += slack * (move.value + load(leads, k * LANES)) * inverse
-                store(leads, k * LANES, lead.value)
-                slope.value += or_zero(coupling * inverse * lead.value)
-                hessian.value += where(present(t), coupling * inverse, 0)
+                    extrapolated.value += slack * (move.value + load(leads, k * LANES)) * inverse
+                store(leads, k * LANES, extrapolated.value)
+                slope.value += or_zero(coupling * inverse * extrapolated.value)
+                hessian.value += where(not_nan(t), coupling * inverse, 0)
             force = w * (old - pixels.y) + strength * slope.value
             move.value = -force / (w + strength * hessian.value)
             new.value = where(active.value, clip(old + move.value, *terms.bounds), new.value)
@@ -132,9 +132,9 @@ def _tv_update(terms: Terms, buffer: Buffer, pixels: Pixels, inner: Index, leads
     return new.value
 
 
-def _tv_rise(terms: Terms, buffer: Buffer, pixels: Pixels, move: Pack) -> Pack:
+def _tv_rise(terms: Terms, buffer: Buffer, pixels: Pixels, move: Vector) -> Vector:
     """How much the pixels' own costs (8) would rise by `move`."""
-    penalty = Variable(filled(move, 0))
+    penalty = Variable(full_like(move, 0))
     for k in loop(terms.inverse_distance.size):
         t, coupling = rows.pair(terms, buffer, pixels, pixels.x, k)
         penalty.value += or_zero(coupling * (abs(t + move) - abs(t)))

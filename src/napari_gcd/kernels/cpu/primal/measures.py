@@ -9,12 +9,12 @@ from napari_gcd.kernels.cpu.primal.rows import Pixels, Terms
 from napari_gcd.kernels.jit import (
     Buffer,
     Index,
-    Pack,
     Variable,
-    filled,
+    Vector,
+    full_like,
     kernel,
     loop,
-    present,
+    not_nan,
     sqrt,
     total,
     where,
@@ -31,14 +31,14 @@ def gradient_gap(problem: Problem, x: np.ndarray) -> float:
     return rows.summed_over_rows(_gap_rows, problem, x)
 
 
-def _penalty(terms: Terms, buffer: Buffer, pixels: Pixels, isotropic: bool) -> Pack:
+def _penalty(terms: Terms, buffer: Buffer, pixels: Pixels, isotropic: bool) -> Vector:
     """The pixels' share of the penalty: the pairs that they make with the pixels ahead."""
-    running = Variable(filled(buffer, 0))
+    running = Variable(full_like(buffer, 0))
     for k in loop(terms.inverse_distance.size // 2):
         t, coupling = rows.pair(terms, buffer, pixels, pixels.x, k)
         slope = t * terms.inverse_distance[k]
         term = slope * slope if isotropic else coupling * value(terms.psi, t)
-        running.value += where(present(t), term, 0)
+        running.value += where(not_nan(t), term, 0)
     penalty = pixels.kappa * value(terms.psi, sqrt(running.value)) if isotropic else running.value
     return terms.strength * pixels.kappa * penalty
 
@@ -59,7 +59,7 @@ def _cost_rows(
         rows.stage(terms, buffer, x, z, y, False)
         if blurred is not None:
             rows.stage_row(terms, buffer, rows.SPARE, blurred, z, y)
-        running = Variable(filled(sums, 0))
+        running = Variable(full_like(sums, 0))
         for parity in loop(2):
             for pixels in rows.packs(terms, buffer, parity):
                 _fetch_next(terms, x, row, pixels)
@@ -67,7 +67,7 @@ def _cost_rows(
                 residual = rows.in_slot(terms, buffer, pixels.at, slot) - pixels.y
                 fit = where(pixels.w > 0, pixels.w * value(terms.phi, residual), 0)
                 term = fit + _penalty(terms, buffer, pixels, isotropic)
-                running.value += widen(where(present(pixels.x), term, 0))
+                running.value += widen(where(not_nan(pixels.x), term, 0))
         sums[row] = total(running.value)
 
 
@@ -77,13 +77,13 @@ def _gap_rows(
 ) -> None:
     for row in loop(first, last):
         rows.stage(terms, buffer, x, row // terms.shape[1], row % terms.shape[1], True)
-        running = Variable(filled(sums, 0))
+        running = Variable(full_like(sums, 0))
         for parity in loop(2):
             for pixels in rows.packs(terms, buffer, parity):
                 _fetch_next(terms, x, row, pixels)
                 slope = rows.penalty_parabola(terms, buffer, pixels, pixels.x)[0]
                 slope += pixels.w * (pixels.x - pixels.y)
-                running.value += widen(pixel_gap(slope, pixels.w, pixels.x, terms.box))
+                running.value += widen(pixel_gap(slope, pixels.w, pixels.x, terms.data_range))
         sums[row] = total(running.value)
 
 

@@ -19,21 +19,21 @@ from napari_gcd.kernels.jit import (
     LANES,
     Buffer,
     Index,
-    Pack,
     Real,
     Variable,
+    Vector,
     aligned,
-    filled,
+    deinterleave,
+    full_like,
+    interleave,
     load,
     loop,
+    masked_load,
+    masked_store,
+    not_nan,
     prefetch,
-    present,
-    read,
     store,
-    unzip,
-    weave,
     where,
-    write,
 )
 from napari_gcd.model.checks import Array
 from napari_gcd.model.neighbourhoods import Stencil
@@ -56,7 +56,7 @@ class Terms(NamedTuple):
     psi: Curve
     phi: Curve
     bounds: tuple[Real, Real]
-    box: tuple[Real, Real]
+    data_range: tuple[Real, Real]
     pitch: Index
     """The length of half a slot: one parity of a row and the fence before it."""
     around: Array
@@ -69,7 +69,7 @@ class Terms(NamedTuple):
     @classmethod
     def of(cls, p: Problem) -> "Terms":
         tables = _geometry(p.stencil, p.y.shape[2], p.y.dtype)
-        model = 2.0 * p.beta, p.psi, p.phi, p.bounds, p.box
+        model = 2.0 * p.beta, p.psi, p.phi, p.bounds, p.data_range
         return cls(p.y.shape, p.y, p.weights, p.kappa, *model, *tables)
 
     @property
@@ -91,10 +91,10 @@ class Pixels(NamedTuple):
 
     at: Index
     parity: Index
-    x: Pack
-    y: Pack
-    w: Pack
-    kappa: Pack
+    x: Vector
+    y: Vector
+    w: Vector
+    kappa: Vector
 
 
 def summed_over_rows(function: Callable[..., None], problem: Problem, *arguments: Any) -> float:
@@ -104,7 +104,7 @@ def summed_over_rows(function: Callable[..., None], problem: Problem, *arguments
     def run(first: int, last: int) -> None:
         function(first, last, terms, terms.new_buffer(), *arguments, sums)
 
-    threads.split(run, sums.size, terms.work(sums.size))
+    threads.parallel_for(run, sums.size, terms.work(sums.size))
     return float(sums.sum())
 
 
@@ -136,23 +136,23 @@ def stage_row(terms: Terms, buffer: Buffer, slot: Index, array: Buffer, z: Index
     length = where((z >= 0) & (z < depth) & (y >= 0) & (y < height), width, 0)
     whole = length // (2 * LANES) * LANES
 
-    def put(n: Index, low: Pack, high: Pack) -> None:
-        for parity, half in enumerate(unzip(low, high)):
+    def put(n: Index, low: Vector, high: Vector) -> None:
+        for parity, half in enumerate(deinterleave(low, high)):
             store(buffer, target + parity * terms.pitch + n, half)
 
     for n in loop(0, whole, LANES):
         put(n, load(array, source + 2 * n), load(array, source + 2 * n + LANES))
     for n in loop(whole, terms.pitch - LANES, LANES):
-        put(n, *(read(array, source + 2 * n + at, source + length) for at in (0, LANES)))
+        put(n, *(masked_load(array, source + 2 * n + at, source + length) for at in (0, LANES)))
 
 
 def unstage_row(terms: Terms, buffer: Buffer, x: Buffer, row: Index) -> None:
     """Copy the row's own slot back to the flat row number `row`."""
     source, target, width = _start_of(terms, OWN, 0), row * terms.shape[2], terms.shape[2]
     for n in loop(0, terms.pitch - LANES, LANES):
-        low, high = weave(load(buffer, source + n), load(buffer, source + terms.pitch + n))
-        write(x, target + 2 * n, target + width, low)
-        write(x, target + 2 * n + LANES, target + width, high)
+        low, high = interleave(load(buffer, source + n), load(buffer, source + terms.pitch + n))
+        masked_store(x, target + 2 * n, target + width, low)
+        masked_store(x, target + 2 * n + LANES, target + width, high)
 
 
 def stage(terms: Terms, buffer: Buffer, x: Buffer, z: Index, y: Index, behind: bool) -> None:
@@ -177,23 +177,25 @@ def fetch_ahead(terms: Terms, array: Buffer, row: Index, pixels: Pixels) -> None
 
 def packs(terms: Terms, buffer: Buffer, parity: Index) -> Iterator[Pixels]:
     """A loop over the staged row's pixels of one parity."""
-    start, one = _start_of(terms, OWN, parity), filled(buffer, 1)
+    start, one = _start_of(terms, OWN, parity), full_like(buffer, 1)
     for at in loop(start, start + terms.pitch - LANES, LANES):
         w = one if terms.weights is None else in_slot(terms, buffer, at, WEIGHTS)
         kappa = one if terms.kappa is None else _kappa(terms, buffer, at)
         yield Pixels(at, parity, load(buffer, at), in_slot(terms, buffer, at, Y), w, kappa)
 
 
-def in_slot(terms: Terms, buffer: Buffer, at: Index, slot: Index) -> Pack:
+def in_slot(terms: Terms, buffer: Buffer, at: Index, slot: Index) -> Vector:
     """The pack in another slot that matches `at` in the row's own."""
     return load(buffer, at + 2 * (slot - OWN) * terms.pitch)
 
 
-def _kappa(terms: Terms, buffer: Buffer, at: Index) -> Pack:
+def _kappa(terms: Terms, buffer: Buffer, at: Index) -> Vector:
     return in_slot(terms, buffer, at, OWN + terms.staged_rows)
 
 
-def pair(terms: Terms, buffer: Buffer, pixels: Pixels, x: Pack, k: Index) -> tuple[Pack, Pack]:
+def pair(
+    terms: Terms, buffer: Buffer, pixels: Pixels, x: Vector, k: Index
+) -> tuple[Vector, Vector]:
     """x - x_l and kappa_l / distance for neighbour `k`. The first is NaN where there is no pair."""
     at = pixels.at + terms.hops[pixels.parity * terms.inverse_distance.size + k]
     coupling = terms.inverse_distance[k]
@@ -202,13 +204,15 @@ def pair(terms: Terms, buffer: Buffer, pixels: Pixels, x: Pack, k: Index) -> tup
     return x - load(buffer, at), coupling
 
 
-def penalty_parabola(terms: Terms, buffer: Buffer, pixels: Pixels, x: Pack) -> tuple[Pack, Pack]:
+def penalty_parabola(
+    terms: Terms, buffer: Buffer, pixels: Pixels, x: Vector
+) -> tuple[Vector, Vector]:
     """The slope and Huber's curvature of the pixels' penalty at `x`: the two sums in (15)."""
-    slope, hessian = Variable(filled(x, 0)), Variable(filled(x, 0))
+    slope, hessian = Variable(full_like(x, 0)), Variable(full_like(x, 0))
     for first in loop(0, terms.inverse_distance.size, 2):
         for k in (first, first + 1):  # two at once hide each other's latency
             t, coupling = pair(terms, buffer, pixels, x, k)
-            omega = where(present(t), curvature(terms.psi, t, coupling), 0)
+            omega = where(not_nan(t), curvature(terms.psi, t, coupling), 0)
             slope.value += omega * or_zero(t)
             hessian.value += omega
     strength = terms.strength * pixels.kappa

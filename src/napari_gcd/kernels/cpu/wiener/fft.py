@@ -13,8 +13,8 @@ from napari_gcd.kernels.jit import (
     SHORT_LANES,
     Buffer,
     Index,
-    Pack,
     Real,
+    Vector,
     cast,
     load,
     loop,
@@ -23,7 +23,7 @@ from napari_gcd.kernels.jit import (
 )
 from napari_gcd.model.wiener import LONGEST_SIDE, Triple
 
-Complex = tuple[Pack, Pack]
+Complex = tuple[Vector, Vector]
 _LARGE_PLANE = 64  # elements; a smaller one is not worth stages of its own
 _ROOT_HALF = 0.5**0.5
 _FIELDS = 5

@@ -22,24 +22,24 @@ from napari_gcd.kernels.jit import (
     SHORT_LANES,
     Buffer,
     Index,
-    Pack,
     Variable,
+    Vector,
     aligned,
     cast,
-    filled,
+    full_like,
     kernel,
     load,
     loop,
+    masked_load,
+    masked_store,
     minimum,
-    read,
     sqrt,
     store,
     when,
     where,
-    write,
 )
 from napari_gcd.model.checks import Array
-from napari_gcd.model.wiener import EMPTY_BLOCK, Triple, WienerPass
+from napari_gcd.model.wiener import EMPTY_PATCH, Triple, WienerPass
 
 _SPAN = SHORT_LANES**2
 _STRIP = 9 * _SPAN  # columns staged at once: enough to stream from memory, and few enough to cache
@@ -66,7 +66,7 @@ def _tables(sides: Triple) -> Tables:
     return Tables(batch, pairs, *stages)
 
 
-def wiener(
+def wiener_filter(
     y: np.ndarray, pilot: np.ndarray, scale: np.ndarray | None, spec: WienerPass
 ) -> np.ndarray:
     out, weights = np.zeros(y.shape, y.dtype), np.empty(spec.counts, np.float32)
@@ -92,14 +92,14 @@ def wiener(
     numbers = np.arange(spec.counts[0] * spec.counts[1]).reshape(spec.counts[:2])
     for z, row in itertools.product(range(along_z), range(along_y)):
         if (rows := numbers[z::along_z, row::along_y].flatten()).size:
-            threads.split(run, rows.size, _WORK * rows.size * spec.counts[2] * size, rows)
+            threads.parallel_for(run, rows.size, _WORK * rows.size * spec.counts[2] * size, rows)
 
     def finish(first: int, last: int) -> None:
         lengths = spec.counts[2], spec.counts[2] * spec.strides[2] + spec.sides[2]
         sums = (np.empty(length + LANES, np.float32) for length in lengths)
         _subtract(first, last, spec, y.shape, y, out, weights, *sums)
 
-    threads.split(finish, y.size // y.shape[2], y.size)
+    threads.parallel_for(finish, y.size // y.shape[2], y.size)
     return out
 
 
@@ -128,20 +128,20 @@ def _filter_rows(
             strips.stage(spec, strip, y, pilot, scratch)
             for at in loop(0, minimum(covered, last - first + 1), stride):
                 with when(at % _SPAN < minimum(width, SHORT_LANES)):
-                    strips.take_blocks(spec, scratch, strip.length, at)
+                    strips.take_patches(spec, scratch, strip.length, at)
                     fft.transform(scratch.spectra, tables.forward, spec.twiddles)
                     for n in loop(tables.batch):
                         local = _local_scale(spec, strip, at + n * width, scale, scratch.lanes)
                         store(scratch.lanes, 0, _noise_in_spectra(spec, tables, scratch, n, local))
                         _keep_weights(spec, scratch.lanes, first + at + n * width, row_weights)
                     fft.transform(scratch.spectra, tables.backward, spec.twiddles)
-                    strips.add_blocks(spec, scratch, strip.length, at)
+                    strips.add_patches(spec, scratch, strip.length, at)
             strips.unstage(spec, strip, scratch.removed, out)
 
 
 def _local_scale(
     spec: WienerPass, strip: Strip, at: Index, scale: Buffer | None, lanes: Buffer
-) -> Pack:
+) -> Vector:
     """`scale` at the middles of the blocks, the first of which starts at column `at`."""
     if scale is None:
         return 1
@@ -161,8 +161,8 @@ def _keep_weights(spec: WienerPass, lanes: Buffer, column: Index, weights: Buffe
 
 
 def _noise_in_spectra(
-    spec: WienerPass, tables: Tables, scratch: Scratch, block: Index, scale: Pack
-) -> Pack:
+    spec: WienerPass, tables: Tables, scratch: Scratch, block: Index, scale: Vector
+) -> Vector:
     """Make the spectra of each lane's `block` ready to give the weighted noise to remove, by
     another transform, and return the weights. `scale` multiplies the variance."""
     size, pairs = spec.order.size, tables.pairs
@@ -186,19 +186,19 @@ def _noise_in_spectra(
         fft.put(half, 0, (y_re, y_im))
         store(half, 2 * SHORT_LANES, (pilot_re * pilot_re + pilot_im * pilot_im) * inverse)
     _smooth(scratch.power, size, spec.sides)
-    kept = Variable(filled(pilot_sum, EMPTY_BLOCK))
+    kept = Variable(full_like(pilot_sum, EMPTY_PATCH))
     for k, minus, half in frequencies():
         s, q = _short(scratch.power, k * SHORT_LANES), _short(half, 2 * SHORT_LANES)
         removed = 1 / (1 + spec.gain * (q + spec.epsilon) * s * s)
         store(half, 2 * SHORT_LANES, removed)
-        kept.value += (1 - removed) * (1 - removed) * where(k == minus, filled(s, 1), 2)
+        kept.value += (1 - removed) * (1 - removed) * where(k == minus, full_like(s, 1), 2)
     weight = 1 / sqrt(kept.value * variance)
     # Only the real part is used, so -k can leave its share to k, unless they share a plane.
     shared = (spec.sides[0] // 2 + 1) * spec.sides[1] * spec.sides[2]
     for k, minus, half in frequencies():
         share = _short(half, 2 * SHORT_LANES) * (weight / size)
         re, im = (share * part for part in fft.get(half, 0))
-        other = where(minus < shared, filled(re, 1), 0)
+        other = where(minus < shared, full_like(re, 1), 0)
         fft.put(z, spec.order[minus], (other * re, other * im))
         fft.put(z, spec.order[k], ((2 - other) * re, (other - 2) * im))
     return weight
@@ -238,19 +238,19 @@ def _subtract(
         z, r = row // shape[1] - spec.starts[0], row % shape[1] - spec.starts[1]
         for running in (line, sums):
             for n in loop(0, running.size - LANES, LANES):
-                store(running, n, filled(running, 0))
+                store(running, n, full_like(running, 0))
         for a in loop(z % spec.strides[0], spec.sides[0], spec.strides[0]):
             for b in loop(r % spec.strides[1], spec.sides[1], spec.strides[1]):
                 jz, jy = (z - a) // spec.strides[0], (r - b) // spec.strides[1]
                 taper = window(spec, 0, a) * window(spec, 1, b)
                 theirs = weights.after((jz * spec.counts[1] + jy) * count)
                 for jx in loop(0, count, LANES):
-                    store(line, jx, load(line, jx) + taper * taper * read(theirs, jx, count))
+                    store(line, jx, load(line, jx) + taper * taper * masked_load(theirs, jx, count))
         for n in loop(spec.sides[2]):
             share = window(spec, 2, n) * window(spec, 2, n)
             for jx in loop(count):
                 sums[jx * spec.strides[2] + n] += share * line[jx]
         start, end = row * shape[2], (row + 1) * shape[2]
         for at in loop(start, end, LANES):
-            removed = read(out, at, end) / load(sums, at - start - spec.starts[2])
-            write(out, at, end, read(y, at, end) - spec.variance.unit * removed)
+            removed = masked_load(out, at, end) / load(sums, at - start - spec.starts[2])
+            masked_store(out, at, end, masked_load(y, at, end) - spec.variance.unit * removed)

@@ -8,53 +8,53 @@ from napari_gcd.kernels.jit import (
     LANES,
     Buffer,
     Index,
-    Pack,
     Variable,
+    Vector,
     any_lane,
-    filled,
+    full_like,
     kernel,
     load,
     loop,
+    masked_load,
+    masked_store,
     maximum,
     minimum,
-    read,
     sqrt,
     store,
     when,
     where,
-    write,
 )
-from napari_gcd.model.wiener import LEAST_VARIANCE, Significance, Triple, Variance
+from napari_gcd.model.wiener import MIN_VARIANCE, SpotTest, Triple, Variance
 
 _NO_NEIGHBOUR = 1e38  # above any difference, in float32 too
 
 
-def restore(
+def add_back_residual(
     x: np.ndarray,
     fine: np.ndarray,
     coarse: np.ndarray,
     scale: np.ndarray | None,
-    test: Significance,
+    test: SpotTest,
 ) -> None:
-    threads.split(_restore, x.size, 4 * x.size, fine, x, coarse, scale, test)
+    threads.parallel_for(_restore, x.size, 4 * x.size, fine, x, coarse, scale, test)
 
 
-def peaks(x: np.ndarray, radii: Triple, scale: np.ndarray | None, test: Significance) -> np.ndarray:
+def peaks(x: np.ndarray, radii: Triple, scale: np.ndarray | None, test: SpotTest) -> np.ndarray:
     out = np.empty(x.shape, x.dtype)
 
     def run(first: int, last: int) -> None:
         line = np.zeros(x.shape[2] + 2 * radii[2] + LANES, x.dtype)
         _peaks(first, last, x, out, x.shape, radii, scale, test, line)
 
-    threads.split(run, x.size // x.shape[2], 4 * x.size)
+    threads.parallel_for(run, x.size // x.shape[2], 4 * x.size)
     return out
 
 
-def variance_at(variance: Variance, brightness: Pack, scale: Pack) -> Pack:
-    running = Variable(filled(brightness, variance.least))
+def variance_at(variance: Variance, brightness: Vector, scale: Vector) -> Vector:
+    running = Variable(full_like(brightness, variance.least))
     for n in loop(0, variance.ramps.size, 2):
         running.value += variance.ramps[n + 1] * maximum(brightness - variance.ramps[n], 0)
-    return maximum(running.value * scale, LEAST_VARIANCE)
+    return maximum(running.value * scale, MIN_VARIANCE)
 
 
 @kernel
@@ -65,18 +65,20 @@ def _restore(
     x: Buffer,
     coarse: Buffer,
     scale: Buffer | None,
-    test: Significance,
+    test: SpotTest,
 ) -> None:
     inverse_unit = 1 / test.variance.unit
     for at in loop(first, last, LANES):
-        narrow, wide = read(fine, at, last), read(coarse, at, last)
-        brightness = (read(x, at, last) + maximum(narrow, 0) - test.variance.offset) * inverse_unit
-        local = 1 if scale is None else read(scale, at, last)
+        narrow, wide = masked_load(fine, at, last), masked_load(coarse, at, last)
+        brightness = (
+            masked_load(x, at, last) + maximum(narrow, 0) - test.variance.offset
+        ) * inverse_unit
+        local = 1 if scale is None else masked_load(scale, at, last)
         inverse = inverse_unit / sqrt(variance_at(test.variance, brightness, local))
         near = clip(abs(narrow) * inverse * test.fine - test.start, 0, 1)
         far = clip(abs(wide) * inverse * test.coarse - test.start, 0, 1)
         sharpened = narrow + test.sharpening * (narrow - wide)
-        write(fine, at, last, near * sharpened + (1 - near) * far * wide)
+        masked_store(fine, at, last, near * sharpened + (1 - near) * far * wide)
 
 
 @kernel
@@ -88,7 +90,7 @@ def _peaks(
     shape: tuple[Index, ...],
     radii: tuple[Index, ...],
     scale: Buffer | None,
-    test: Significance,
+    test: SpotTest,
     line: Buffer,
 ) -> None:
     """Where a neighbour lies outside the image, the opposite one stands in for it."""
@@ -96,7 +98,7 @@ def _peaks(
     for row in loop(first, last):
         start, places, strides = row * width, divmod(row, shape[1]), (shape[1] * width, width)
         for n in loop(0, width, LANES):
-            store(line, reach + n, read(x, start + n, start + width))
+            store(line, reach + n, masked_load(x, start + n, start + width))
         for n in loop(reach):
             line[n], line[reach + width + n] = line[2 * reach + n], line[width - reach + n]
         others = []
@@ -106,15 +108,15 @@ def _peaks(
         others += [(reach > 0, line.after(step)) for step in (0, 2 * reach)]
         for n in loop(0, width, LANES):
             here = load(line, reach + n)
-            rise, drop = (Variable(filled(here, _NO_NEIGHBOUR)) for _ in range(2))
+            rise, drop = (Variable(full_like(here, _NO_NEIGHBOUR)) for _ in range(2))
             for used, other in others:
                 with when(used):
-                    above = here - read(other, n, width)
+                    above = here - masked_load(other, n, width)
                     rise.value, drop.value = minimum(rise.value, above), minimum(drop.value, -above)
-            height, core = maximum(rise.value, drop.value), Variable(filled(here, 0))
+            height, core = maximum(rise.value, drop.value), Variable(full_like(here, 0))
             with when(any_lane(height > 0)):
-                local = 1 if scale is None else read(scale, start + n, start + width)
+                local = 1 if scale is None else masked_load(scale, start + n, start + width)
                 brightness = (here - test.variance.offset) * inverse_unit
                 inverse = inverse_unit / sqrt(variance_at(test.variance, brightness, local))
                 core.value = clip(height * inverse * test.fine - test.start, 0, 1)
-            write(out, start + n, start + width, core.value)
+            masked_store(out, start + n, start + width, core.value)

@@ -16,17 +16,17 @@ from napari_gcd.kernels.jit import (
     Real,
     Variable,
     cast,
-    filled,
+    full_like,
     load,
     loop,
+    masked_load,
+    masked_store,
     maximum,
     minimum,
-    read,
     store,
     transpose,
     when,
     where,
-    write,
 )
 from napari_gcd.model.checks import Array
 from napari_gcd.model.wiener import LONGEST_SIDE, WienerPass
@@ -96,13 +96,13 @@ def stage(spec: WienerPass, strip: Strip, y: Buffer, pilot: Buffer, scratch: Scr
         for source, target in ((y, scratch.y), (pilot, scratch.pilot)):
             pixels = source.after(base)
             for n in loop(lo, hi, LANES):
-                values = read(pixels, strip.start + n, strip.start + hi)
-                write(target, to + n, to + hi, (values - offset) * factor)
+                values = masked_load(pixels, strip.start + n, strip.start + hi)
+                masked_store(target, to + n, to + hi, (values - offset) * factor)
             for n in outside(lo, hi, reach):
                 pixel = pixels[mirrored(strip.start + n, strip.shape[2])]
                 target[to + n] = (pixel - offset) * factor
     for n in loop(0, spec.sides[0] * spec.sides[1] * strip.length, LANES):
-        store(scratch.removed, n, filled(scratch.removed, 0))
+        store(scratch.removed, n, full_like(scratch.removed, 0))
 
 
 def _element(spec: WienerPass, n: int) -> Index:
@@ -110,7 +110,7 @@ def _element(spec: WienerPass, n: int) -> Index:
     return (n & -spec.sides[2]) * spec.sides[0] * spec.sides[1]
 
 
-def take_blocks(spec: WienerPass, scratch: Scratch, length: Index, at: Index) -> None:
+def take_patches(spec: WienerPass, scratch: Scratch, length: Index, at: Index) -> None:
     width, lines = spec.sides[2], spec.sides[0] * spec.sides[1]
     for group in loop(0, width, SHORT_LANES):
         columns = [(group + n) & (width - 1) for n in range(SHORT_LANES)]
@@ -126,7 +126,7 @@ def take_blocks(spec: WienerPass, scratch: Scratch, length: Index, at: Index) ->
                     store(scratch.spectra, to, window(spec, 2, column) * pack)
 
 
-def add_blocks(spec: WienerPass, scratch: Scratch, length: Index, at: Index) -> None:
+def add_patches(spec: WienerPass, scratch: Scratch, length: Index, at: Index) -> None:
     width, lines = spec.sides[2], spec.sides[0] * spec.sides[1]
     places = [_element(spec, n) + (n & (width - 1)) for n in range(SHORT_LANES)]
     for group in loop(0, width, SHORT_LANES):
@@ -147,4 +147,4 @@ def unstage(spec: WienerPass, strip: Strip, removed: Buffer, out: Buffer) -> Non
             pixels = out.after(strip.row_start(a, b) + strip.start)
             for n in loop(lo, hi, LANES):
                 share = taper * load(removed, line * strip.length + n)
-                write(pixels, n, hi, read(pixels, n, hi) + share)
+                masked_store(pixels, n, hi, masked_load(pixels, n, hi) + share)
