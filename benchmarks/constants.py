@@ -82,7 +82,7 @@ CONSTANTS = [
     Constant("noise.spectrum", "_STEEP", denoising),
     Constant("noise.residual", "_EXPLAINED", denoising),
     *(
-        Constant("refine.wiener", "_GAINS", denoising, lambda gains, f, n=n: gains * f**n)
+        Constant("refine.wiener", "GAINS", denoising, lambda gains, f, n=n: gains * f**n)
         for n in np.eye(6).reshape(6, 3, 2)
     ),
     Constant("tuning.deblurring", "_PRIOR", deblurring),

@@ -63,7 +63,7 @@ def os_sqs(scan: Scan, settings: Any, subsets: int) -> Iterator[np.ndarray]:
         cpu.Projector(scan.beam._replace(angles=scan.beam.angles[n::subsets]), y.dtype)
         for n in range(subsets)
     ]
-    x = extrapolated = scan.initial_image(cpu).clip(0)[:, 0]
+    x = extrapolated = scan.filtered_backprojection(cpu).clip(0)[:, 0]
     moves = [
         (move, 1 / np.hypot(*move)) for move in itertools.product((-1, 0, 1), repeat=2) if any(move)
     ]
@@ -89,9 +89,9 @@ def os_sqs(scan: Scan, settings: Any, subsets: int) -> Iterator[np.ndarray]:
 
 def convergence(scan: Scan, device: str) -> Iterator[tuple[Any, ...]]:
     settings = strength.choose(scan, settings_for(scan, {"neighbors": 8, "device": device}))
-    best = run.finish(
-        run.Reconstruction(scan, settings.replace(tol=0, max_iterations=300, device="cpu"))
-    )
+    best = run.Reconstruction(
+        scan, settings.replace(tol=0, max_iterations=300, device="cpu")
+    ).finish()
     methods = {f"OS-SQS, {n} subsets": os_sqs(scan.loaded(), settings, n) for n in (12, 6)}
     for name, iterates in ({"ADU": adu(scan, settings.replace(device="cpu"))} | methods).items():
         errors = np.array(
@@ -130,7 +130,7 @@ def quality(
         seconds = race(lambda: results.append(call()), repeats=repeats)[0]
         return name, f"{seconds:.2f}", f"{max(psnr(each, x) for each in upright(results[-1])):.2f}"
 
-    yield row("filtered backprojection", lambda: scan.loaded().initial_image(cpu)[:, 0])
+    yield row("filtered backprojection", lambda: scan.loaded().filtered_backprojection(cpu)[:, 0])
     if importlib.util.find_spec("astra"):
         yield row("ASTRA's SIRT, 300 iterations", lambda: sirt(y, geometry.angles), 1)
     if importlib.util.find_spec("svmbir"):

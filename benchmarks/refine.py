@@ -3,10 +3,13 @@
 Every pass and the Gaussian are given a share, which is the most that a choice can cost.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from common import camera, extra_memory, noisy, parser, race, table
 
 from napari_gcd import denoise
+from napari_gcd.model.passes import Gaussian, Minimiser, Spots, Wiener
 from napari_gcd.model.settings import Settings
 from napari_gcd.pipeline import Pipeline
 
@@ -16,7 +19,9 @@ if __name__ == "__main__":
     settings = Pipeline(y, Settings()).choose().job.settings
     options = {"beta": settings.beta, "delta": settings.delta, "device": device}
     options |= {"tol": 0, "max_iterations": 3}  # so that the solve's time does not hide the rest
-    chosen = settings.refinement[0]._replace(blur=(1.1,) * 3, shares=(0.2,) * 5)
+    wieners = [replace(each, weight=0.2) for each in settings.refinement[0].passes_of(Wiener)]
+    passes = Minimiser(0.2), *wieners, Gaussian(0.2, (1.1,) * 3), Spots(sums=True)
+    chosen = settings.refinement[0]._replace(passes=passes)
     copy = np.empty_like(y)
 
     def plain() -> np.ndarray:

@@ -12,7 +12,7 @@ from common import camera, fewest, noisy, parser, psnr, race, read, table
 from skimage.restoration import denoise_tv_chambolle, richardson_lucy, wiener
 
 from napari_gcd import cost, denoise, iterate
-from napari_gcd.model.psf import gaussian
+from napari_gcd.model.psf import gaussian_taps
 
 Rows = Iterator[tuple[Any, ...]]
 
@@ -74,7 +74,7 @@ def deblurring(clean: np.ndarray, width: float, sigma: float, device: str) -> tu
     """The peers are tuned against the clean image, and get reflected borders. Ours is automatic."""
     y, kernel = (
         noisy(scipy.ndimage.gaussian_filter(clean, width), sigma),
-        np.outer(gaussian(width), gaussian(width)),
+        np.outer(gaussian_taps(width), gaussian_taps(width)),
     )
     padded, inside = np.pad(y, 32, "symmetric").clip(0), np.s_[32:-32, 32:-32]
 

@@ -4,10 +4,11 @@ The names in `__all__` and the `napari-gcd` command are public, and later releas
 working. Every submodule is internal.
 """
 
-from napari_gcd.api import ConvergenceWarning, Record, cost, denoise, iterate
+from napari_gcd.api import Record, cost, denoise, iterate
 from napari_gcd.files.formats import load_settings
 from napari_gcd.files.settings_io import save_settings
 from napari_gcd.model.geometry import ConeBeam, FanBeam, FourierSampling, ParallelBeam
+from napari_gcd.model.outcome import ConvergenceWarning
 from napari_gcd.reconstruction.api import project, reconstruct
 
 __all__ = [

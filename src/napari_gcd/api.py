@@ -7,15 +7,14 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
-import numpy as np
-
 from napari_gcd.engine import planning
 from napari_gcd.engine.measures import evaluate
-from napari_gcd.engine.run import Outcome, Run
+from napari_gcd.engine.run import Run
 from napari_gcd.model import checks, evidence
 from napari_gcd.model.axes import guess_axes, kind_of
 from napari_gcd.model.checks import Array
 from napari_gcd.model.job import Job
+from napari_gcd.model.outcome import Outcome
 from napari_gcd.model.settings import PerChannel, Settings
 from napari_gcd.pipeline import Pipeline
 from napari_gcd.tuning import choice
@@ -25,10 +24,6 @@ _COLOURS, _PICTURE = (
     (3, 4),
     8,
 )  # an axis this short, beside two that are longer, suggests RGB or RGBA
-
-
-class ConvergenceWarning(UserWarning):
-    """`max_iterations` was reached before `tol` was."""
 
 
 def _with_options(function: F) -> F:
@@ -73,12 +68,11 @@ def denoise(image: Array, beta: PerChannel = None, **options: Any) -> Array:
         estimated_counts = evidence.pixel_warnings(pipeline.estimated_counts, estimated=True)
         if text := f"{evidence.noise_warnings(pipeline.noise_checks)} {estimated_counts}".strip():
             warnings.warn(text, stacklevel=2)
-        told = functools.partial(
-            report, dtype=pipeline.job.image.dtype, findings=not estimated_counts
-        )
+        dtype = pipeline.job.image.dtype
+        told = functools.partial(Outcome.warn, dtype=dtype, about_noise=not estimated_counts)
         return _like(image, lazy.denoised(pipeline, told))
     result, outcome = pipeline.run()
-    report(outcome, pipeline.job.image.dtype)
+    outcome.warn(pipeline.job.image.dtype)
     return _like(image, result)
 
 
@@ -98,9 +92,8 @@ def iterate(image: Array, beta: PerChannel = None, **options: Any) -> Iterator["
     True
     """
     run = Pipeline(*_checked(image, beta, options)).choose().start()
-    report(
-        run.outcome._replace(converged=True), run.plan.job.image.dtype
-    )  # the last record says whether it is
+    # Whether it converges is told by the last record, and not by a warning.
+    run.outcome._replace(converged=True).warn(run.plan.job.image.dtype)
     return _records(run, _Replay(run.plan), image)
 
 
@@ -224,20 +217,3 @@ def _like(source: Array, result: Array) -> Array:
     labelled = source.copy(deep=False, data=result)
     labelled.encoding = {}  # it describes how the source was stored, in another type
     return labelled
-
-
-def report(outcome: Outcome, dtype: Any = None, *, findings: bool = True) -> None:
-    """Warn of all that the user must know about the outcome for an image of `dtype`."""
-    for message, kind in (
-        (outcome.noise_warning if findings else "", UserWarning),
-        (
-            outcome.rounding_warning(
-                checks.result_dtype(np.dtype(dtype)), "Convert the image to float64 first."
-            ),
-            UserWarning,
-        ),
-        (outcome.notice, UserWarning),
-        (outcome.convergence_warning, ConvergenceWarning),
-    ):
-        if message:
-            warnings.warn(message, kind, stacklevel=3)

@@ -20,7 +20,7 @@ contributions:
       python_name: napari_gcd.samples:phantom_layers
     - id: napari-gcd.read
       title: Open with scale, units and channels
-      python_name: napari_gcd.widget.reader:reader_for
+      python_name: napari_gcd.reader:reader_for
   readers:
     # Not Zarr, whose pyramids and labels napari-ome-zarr reads, nor PNG, which holds no scale.
     - command: napari-gcd.read

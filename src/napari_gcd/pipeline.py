@@ -9,14 +9,17 @@ from typing import Any
 
 from napari_gcd.engine import planning
 from napari_gcd.engine.planning import Plan
-from napari_gcd.engine.run import Outcome, Run, Staging, solve
+from napari_gcd.engine.run import Run, solve
+from napari_gcd.engine.stage import Stage
 from napari_gcd.kernels import devices
 from napari_gcd.model.checks import Array
 from napari_gcd.model.evidence import NoiseCheck, PixelCounts
 from napari_gcd.model.job import Job
+from napari_gcd.model.outcome import Outcome
 from napari_gcd.model.regions import Region
 from napari_gcd.model.settings import Settings
-from napari_gcd.refine.part import RefinedPart
+from napari_gcd.stages.minimisation import MinimisationStage
+from napari_gcd.stages.refinement import RefinementStage
 from napari_gcd.tuning import choice
 
 
@@ -38,6 +41,13 @@ class Pipeline:
         """Each channel's noise and the check of what is removed, once the strength is chosen."""
         self.estimated_counts: tuple[PixelCounts, ...] = ()
         """The repaired and the saturated pixels of each channel, going by its sample."""
+
+    @property
+    def stages(self) -> tuple[Stage, ...]:
+        """The cost is minimised, and the minimiser is then refined unless it is what was asked for."""
+        if self.job.settings.refines:
+            return MinimisationStage(), RefinementStage()
+        return (MinimisationStage(),)
 
     def choose(
         self, match_strength_of: Settings | None = None, *, remote: bool = False
@@ -61,21 +71,16 @@ class Pipeline:
     def plan(self, device: str | None = None) -> Plan:
         """3. Take the device that the settings ask for, or another."""
         found = devices.select(device or self.job.settings.device, self.job.image)
-        return Plan(self.job, self.method, found, noise_checks=self.noise_checks)
+        return Plan(self.job, self.method, found, self.stages, noise_checks=self.noise_checks)
 
     def run(self, progress: Callable[[float], Any] | None = None) -> tuple[Array, Outcome]:
-        """4. Minimise the cost, straight to the end."""
+        """4. Run the stages, straight to the end."""
         plan = self.plan()
         try:
-            return solve(plan, self._second_stage, progress)
+            return solve(plan, progress)
         finally:
             plan.device.release()
 
     def start(self, earlier: Run | None = None) -> Run:
-        """4. Or minimise it sweep by sweep, going on from an `earlier` run on the same pixels."""
-        return Run(self.plan(), self._second_stage, earlier)
-
-    @property
-    def _second_stage(self) -> Staging | None:
-        """5. Repair lone pixels and refine the minimiser, unless it is what was asked for."""
-        return RefinedPart if self.job.settings.refines else None
+        """4. Or run them sweep by sweep, going on from an `earlier` run on the same pixels."""
+        return Run(self.plan(), earlier)

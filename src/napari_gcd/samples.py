@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from napari_gcd.model.geometry import ParallelBeam
+from napari_gcd.reader import SCAN
 from napari_gcd.reconstruction.api import project
 from napari_gcd.reconstruction.counts import line_integrals
-from napari_gcd.widget.reader import SCAN
 
 LayerData = list[tuple[np.ndarray, dict[str, Any], str]]
 

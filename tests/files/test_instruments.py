@@ -18,10 +18,10 @@ import tifffile
 import zarr
 from pylibCZIrw import czi
 
-from napari_gcd import cli
+from napari_gcd import cli, reader
 from napari_gcd.files import formats
-from napari_gcd.files.image_file import COLOURS, NAMES, Axis, ImageFile
-from napari_gcd.widget import reader
+from napari_gcd.files.image_file import COLOURS, NAMES, ImageFile
+from napari_gcd.model.axes import Axis
 
 Y = np.random.default_rng(0).integers(0, 2000, (11, 12, 16)).astype(np.uint16)
 

@@ -9,10 +9,10 @@ import SimpleITK
 import zarr
 from ome_zarr_models import v05
 
-from napari_gcd import cli
+from napari_gcd import cli, reader
 from napari_gcd.files import formats
-from napari_gcd.files.image_file import COLOURS, NAMES, Axis, ImageFile
-from napari_gcd.widget import reader
+from napari_gcd.files.image_file import COLOURS, NAMES, ImageFile
+from napari_gcd.model.axes import Axis
 
 Y = np.random.default_rng(0).normal(size=(2, 5, 12, 16)).astype(np.float32)
 SPACE = tuple(map(Axis, "ZYX", (2.0, 0.5, 0.25), ["millimeter"] * 3, (7.0, 8.0, 9.0)))

@@ -12,6 +12,7 @@ from reference import SIGMA, Model, case, rmsd, scene
 
 from napari_gcd import cli, cost, denoise, iterate
 from napari_gcd.kernels import devices
+from napari_gcd.model import version2
 from napari_gcd.model.regions import whole
 from napari_gcd.model.settings import Settings
 from napari_gcd.pipeline import Pipeline
@@ -69,20 +70,26 @@ def assert_same_sweeps(y, sweeps=4, **options):
         assert (theirs.gap or 0) == pytest.approx(ours.gap or 0, rel=close, abs=close * y.size)
 
 
-def assert_same_refinement(y, blocks=None, shares=(0.1, 0.1, 0.3, 0.2, 0.3), more=(), **options):
+def assert_same_refinement(
+    y, blocks=None, shares=(0.1, 0.1, 0.3, 0.2, 0.3), more=(), sums=False, **options
+):
     """Every step has a share, and the noise depends on brightness and on frequency."""
-    chosen = {
-        "brightness": [40, 90, 170],
-        "deviation": [4, 9, 10],
-        "spectrum": np.linspace(2, 0.5, 3**y.ndim).reshape((3,) * y.ndim).tolist(),
-        "padding": [0],
-        "no_data": [-1],
-        "blocks": blocks or [[2, 4, 16][-y.ndim :], [4, 2, 8][-y.ndim :], [1, 2, 4][-y.ndim :]],
-        "blur": [1] * y.ndim,
-        "shares": shares,
-        "penalty": 0.5,
-        "weighting": 1.2,
-    } | dict(more)
+    chosen = version2.upgrade(
+        {
+            "brightness": [40, 90, 170],
+            "deviation": [4, 9, 10],
+            "spectrum": np.linspace(2, 0.5, 3**y.ndim).reshape((3,) * y.ndim).tolist(),
+            "padding": [0],
+            "no_data": [-1],
+            "blocks": blocks or [[2, 4, 16][-y.ndim :], [4, 2, 8][-y.ndim :], [1, 2, 4][-y.ndim :]],
+            "blur": [1] * y.ndim,
+            "shares": shares,
+            "penalty": 0.5,
+            "weighting": 1.2,
+        }
+    )
+    chosen["noise"] |= dict(more)
+    chosen["passes"][-1]["sums"] = sums
     options |= {"beta": 2, "delta": 3, "tol": 0, "max_iterations": 2, "refinement": [chosen]}
     ours, theirs = (denoise(y, refine=True, device=device, **options) for device in ("cpu", "cuda"))
     np.testing.assert_allclose(theirs, ours, rtol=0, atol=2e-3)
@@ -156,7 +163,7 @@ def test_sums_stripes_repair_and_saturation_match_the_cpu(cupy, shape, rng):
         "repair": {"axes": axes, "threshold": 5, "leniency": 2},
         "saturation": [240, 100],
     }
-    result = assert_same_refinement(y, more=more | {"sums": True})
+    result = assert_same_refinement(y, more=more, sums=True)
     assert result[..., 7, 10].max() < 100 and result.max() == 240
     assert np.abs(result - assert_same_refinement(y, more=more)).max() > 0.1
 

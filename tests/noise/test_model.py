@@ -12,7 +12,7 @@ from reference import rmsd
 
 from napari_gcd import cli, denoise, load_settings
 from napari_gcd.files import formats
-from napari_gcd.model.refinement import Stripes
+from napari_gcd.model.noise_model import Stripes
 from napari_gcd.model.settings import Settings
 from napari_gcd.noise import estimation, residual
 from napari_gcd.noise.model import Noise
@@ -62,7 +62,7 @@ def test_the_spectrum_is_that_of_the_drawn_noise(kind, rng):
 def test_stripes_are_found_and_removed(name, kind, along, rng):
     y, clean = subjects.NOISES[kind](100 * SUBJECTS[name], rng)
     result, outcome = run(y)
-    assert [each.along for each in outcome.settings.refinement[0].stripes] == [along]
+    assert [each.along for each in outcome.settings.refinement[0].noise.stripes] == [along]
     assert np.std((result - clean).mean(along)) < 0.5 * np.std((y - clean).mean(along))
 
 
@@ -72,7 +72,7 @@ def test_a_grating_is_no_stripes(period, rng):
         np.tile(200 + 800.0 * (np.arange(200) % period < period / 2), (200, 1)), rng
     )
     result, outcome = run(y)
-    assert not outcome.settings.refinement[0].stripes
+    assert not outcome.settings.refinement[0].noise.stripes
     assert rmsd(result, clean) < rmsd(y, clean) / 2
 
 

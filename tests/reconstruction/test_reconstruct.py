@@ -17,7 +17,7 @@ from napari_gcd import (
     project,
     reconstruct,
 )
-from napari_gcd.operators.wavelets import haar, inverse_haar
+from napari_gcd.operators.wavelets import Haar
 from napari_gcd.reconstruction import api
 
 PHOTONS = 3000
@@ -191,9 +191,11 @@ def sampling_of(side, rng):
 @pytest.mark.parametrize("shape", [(8, 12), (5, 6, 4)])
 def test_haars_transform_is_orthonormal(shape, rng):
     x = rng.normal(size=shape)
-    np.testing.assert_allclose(inverse_haar(haar(x)), x, atol=1e-12)
-    assert np.linalg.norm(haar(x)) == pytest.approx(np.linalg.norm(x))
-    np.testing.assert_allclose(haar(np.ones((4, 4))).ravel(), 4 * np.eye(16)[0], atol=1e-12)
+    np.testing.assert_allclose(Haar().adjoint(Haar().forward(x)), x, atol=1e-12)
+    assert np.linalg.norm(Haar().forward(x)) == pytest.approx(np.linalg.norm(x))
+    np.testing.assert_allclose(
+        Haar().forward(np.ones((4, 4))).ravel(), 4 * np.eye(16)[0], atol=1e-12
+    )
 
 
 @pytest.mark.parametrize("wavelet_weight", [0, 0.01])
@@ -203,7 +205,9 @@ def test_mri_reaches_cvxpys_minimiser(wavelet_weight, rng):
     kspace = np.fft.fft2(4 * subject(1, 12)[0] + rng.normal(0, 0.05, (12, 12)), norm="ortho")
     parts = (np.concatenate([each.real, each.imag]) for each in (matrix, kspace[sampling.mask]))
     model = model_of(*parts, 1.0, (12, 12), 0.01, potential="tv-iso")
-    best = model.by_cvxpy(wavelet_weight * np.transpose([haar(unit).ravel() for unit in units]))
+    best = model.by_cvxpy(
+        wavelet_weight * np.transpose([Haar().forward(unit).ravel() for unit in units])
+    )
     x = reconstruct(kspace, sampling, 0.01, wavelet_weight=wavelet_weight, tol=1e-3)
     assert rmsd(x, best) < 2e-4 * best.max()
 

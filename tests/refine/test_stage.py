@@ -9,6 +9,7 @@ import scipy.ndimage
 import skimage.data
 import tifffile
 from reference import SIGMA, rmsd, scene
+from scipy import ndimage
 
 from napari_gcd import cli, denoise, iterate, load_settings, save_settings
 from napari_gcd.files import formats
@@ -221,21 +222,37 @@ def test_what_cannot_be_refined_is_refused():
         denoise(Y, psf=1.0, refine=True)
     with pytest.raises(TypeError, match="refine must be True or False"):
         denoise(Y, refine="yes")
-    good = chosen(Y).refinement[0]._asdict()
+    good = chosen(Y).refinement[0].to_json()
     with pytest.raises(ValueError, match=r"another kind of image.*refinement to None"):
         denoise(scene((5, 6, 7)), refinement=[good])
+    minimiser, wiener = {"kind": "minimiser", "weight": 1}, good["passes"][1] | {"weight": 0}
+    assert denoise(Y, refinement=[good | {"passes": [minimiser, wiener]}]).shape == Y.shape
     for spoilt in (
-        {"blocks": [[3, 3]] * 3},
-        {"blocks": [[128, 2]] * 3},
-        {"blocks": []},
-        {"shares": [1, 1, 0, 0, 0]},
-        {"deviation": [1] * 99},
-        {"spectrum": [[0, 1], [1, 1]]},
-        {"blur": [1]},
+        {"passes": [minimiser, wiener | {"patch": [3, 3]}]},
+        {"passes": [minimiser, wiener | {"patch": [128, 2]}]},
+        {"passes": [minimiser]},
+        {"passes": [minimiser, wiener | {"weight": 1}]},
+        {"passes": [minimiser, wiener, {"kind": "gaussian", "weight": 0, "widths": [1]}]},
+        {"passes": [minimiser, wiener, {"kind": "median"}]},
+        {"passes": [minimiser, wiener, 3]},
+        {"noise": good["noise"] | {"sigma": [1] * 99}},
+        {"noise": good["noise"] | {"spectrum": [[0, 1], [1, 1]]}},
         {"extra": 1},
     ):
         with pytest.raises(ValueError, match="refinement is not as an export records it"):
             denoise(Y, refinement=[good | spoilt])
+
+
+def test_a_refinement_has_any_number_of_passes():
+    settings = chosen(Y)
+    good = settings.refinement[0].to_json()
+    gaussians = [{"kind": "gaussian", "weight": 0.5, "widths": [w, w]} for w in (1, 3)]
+    passes = [good["passes"][1] | {"weight": 0}, *gaussians]
+    result = denoise(
+        Y, settings.beta, delta=settings.delta, refine=True, refinement=[good | {"passes": passes}]
+    )
+    expected = (ndimage.gaussian_filter(Y, 1) + ndimage.gaussian_filter(Y, 3)) / 2
+    assert rmsd(result, expected) < 0.01 * SIGMA
 
 
 def test_intensities_are_kept():

@@ -4,6 +4,7 @@ The files in `version1` and `version2` were written by those releases, and are n
 """
 
 import inspect
+import json
 import re
 from pathlib import Path
 
@@ -14,7 +15,8 @@ from reference import SIGMA, rmsd
 
 import napari_gcd
 from napari_gcd import cli, denoise, load_settings
-from napari_gcd.files import formats
+from napari_gcd.files import formats, settings_io
+from napari_gcd.model.settings import Settings
 
 VERSION_1 = Path(__file__).with_name("version1")
 PIXELS = dict(np.load(VERSION_1 / "pixels.npz"))
@@ -151,3 +153,17 @@ def test_the_second_stages_options_and_flags(capsys):
     assert {"--refine", "--no-refine", "--refinement"} <= set(
         re.findall(r"--[\w-]+", capsys.readouterr().out)
     )
+
+
+@pytest.mark.parametrize("name", ["plane", "volume", "shifted"])
+def test_a_refinement_of_version_2_is_saved_as_version_3_with_nothing_lost(name, tmp_path):
+    stored = json.loads((VERSION_2 / f"{name}.json").read_text())
+    options = load_settings(VERSION_2 / f"{name}.json")
+    assert options["refinement"] == stored["settings"]["refinement"]
+    napari_gcd.save_settings(tmp_path / "new.json", **options)
+    again = load_settings(tmp_path / "new.json")
+    assert again["refinement"][0]["passes"][1]["kind"] == "wiener"
+    assert np.array_equal(denoise(REFINED[name], **again), denoise(REFINED[name], **options))
+    # A batch knows its earlier outputs by a hash of this text.
+    identity = settings_io.identity_document(Settings.of(again))
+    assert json.dumps(identity) == json.dumps({key: stored[key] for key in identity})

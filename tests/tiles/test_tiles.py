@@ -16,14 +16,13 @@ from distributed import Client, LocalCluster
 from reference import SIGMA, rmsd, scene
 
 from napari_gcd import cli, denoise, load_settings
-from napari_gcd.engine import planning
+from napari_gcd.engine import planning, stage
 from napari_gcd.files import formats
 from napari_gcd.kernels import cpu
 from napari_gcd.kernels.cpu import threads
 from napari_gcd.model.settings import Settings
 from napari_gcd.pipeline import Pipeline
 from napari_gcd.samples import phantom
-from napari_gcd.stages.halo import halo
 from napari_gcd.tiles import lazy, runner, tiling
 
 
@@ -105,7 +104,8 @@ def test_deblurring_and_robust_fits_leave_no_seams(options, small_blocks, rng):
         y = np.where(rng.random(clean.shape) < 0.02, 255, clean)
     y += rng.normal(0, sigma, y.shape)
     settings = Pipeline(y, Settings(**options)).choose().job.settings
-    overlap = halo(Pipeline(y, settings).job)[1]
+    pipeline = Pipeline(y, settings)
+    overlap = stage.halo(pipeline.stages, pipeline.job)[1]
     assert overlap < 100
     best = Pipeline(y, settings.replace(tol=1e-5)).run()[0]
 

@@ -156,7 +156,7 @@ def test_pause_resume_change_and_stop(dock):
 def test_closing_or_deleting_mid_run_stops_and_frees(dock, what):
     source = dock.viewer.add_image(Y)
     dock.run_for_ever()
-    run = weakref.ref(dock.controller.worker._warm_run._run)
+    run = weakref.ref(dock.controller.worker._session._run)
     if what == "dock":
         dock.close()
     else:

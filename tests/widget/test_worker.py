@@ -12,6 +12,7 @@ from napari_gcd import denoise
 from napari_gcd.model import regions
 from napari_gcd.model.settings import Settings
 from napari_gcd.widget.worker import preview
+from napari_gcd.widget.worker.denoising import DenoisingSession
 from napari_gcd.widget.worker.requests import Began, Ended, Frame, Request
 from napari_gcd.widget.worker.thread import Worker
 
@@ -36,13 +37,13 @@ def of(kind, events):
 
 
 def test_it_needs_no_qt():
-    code = "import sys, napari_gcd.widget.worker.thread\n"
+    code = "import sys, napari_gcd.widget.worker.thread, napari_gcd.widget.worker.denoising\n"
     code += "assert not {'qtpy', 'napari'} & set(sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 
 def test_only_the_newest_request_is_heard_of():
-    worker = Worker()
+    worker = Worker(DenoisingSession())
     for beta in np.linspace(9, 1, 50):
         worker.submit(ask(beta, tol=0 if beta > 1 else 0.01))
         time.sleep(0.001)
@@ -55,7 +56,7 @@ def test_only_the_newest_request_is_heard_of():
 
 
 def test_frames_wait_for_the_screen_and_cover_only_what_is_visible():
-    worker = Worker()
+    worker = Worker(DenoisingSession())
     worker.visible = (slice(3, 4), slice(0, 30), slice(0, 31))
     worker.submit(ask(30, tol=0, max_iterations=10**9, momentum=False))
     canvas = of(Frame, drain(worker, Frame))[0].canvas
@@ -72,7 +73,7 @@ def test_frames_wait_for_the_screen_and_cover_only_what_is_visible():
 
 
 def test_a_request_during_a_pause_waits():
-    worker = Worker()
+    worker = Worker(DenoisingSession())
     worker.pause()
     worker.submit(ask(1))
     assert not drain(worker)
@@ -81,8 +82,9 @@ def test_a_request_during_a_pause_waits():
 
 
 def test_a_preview_gives_its_window_and_says_so():
-    worker = Worker()
-    window = preview.window(Y.shape, (slice(3, 4), slice(5, 9), slice(0, 31)), (0, 1, 2))
+    worker = Worker(DenoisingSession())
+    halo = preview.halo_for(Y.shape, ask(0.3).settings)
+    window = preview.window(Y.shape, (slice(3, 4), slice(5, 9), slice(0, 31)), halo)
     worker.submit(ask(0.3).replace(window=window))
     canvas = (frame := of(Frame, drain(worker))[-1]).canvas
     assert rmsd(canvas, denoise(Y, 0.3, delta=4)[window.shown]) < 0.02 * SIGMA
@@ -96,7 +98,7 @@ def test_windows_keep_to_the_view_and_the_budget(rng):
         visible = tuple(
             slice(a, int(rng.integers(a, n)) + 1) for a, n in zip(starts, shape, strict=True)
         )
-        shown, solved = preview.window(shape, visible, (1, 2))
+        shown, solved = preview.window(shape, visible, {1: 16, 2: 16})
         assert math.prod(regions.shape_of(solved)) <= preview.SMALL
         assert solved[0] == shown[0]
         for a, b, view, size in zip(shown, solved, visible, shape, strict=True):

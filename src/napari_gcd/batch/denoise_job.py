@@ -3,47 +3,41 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from napari_gcd.batch.resumable import TILE_BYTES, Resumable, unfinished
+from napari_gcd.batch.file_job import FileJob, Progress
 from napari_gcd.engine import planning
-from napari_gcd.engine.run import Outcome
 from napari_gcd.files import formats, settings_io
 from napari_gcd.files.image_file import ImageFile, converted
 from napari_gcd.files.stored import Calibrated, Colours
-from napari_gcd.kernels import devices
-from napari_gcd.model import checks, evidence
+from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
 from napari_gcd.model.evidence import NoiseCheck
+from napari_gcd.model.outcome import Outcome
 from napari_gcd.model.regions import Region, whole
-from napari_gcd.model.settings import Settings
 from napari_gcd.pipeline import Pipeline
 from napari_gcd.tiles import runner
 from napari_gcd.tiles.runner import Report
 from napari_gcd.tiles.tiling import Tile, tiling
 
+_TILE_BYTES = 2e9
+"""What a tile may take with no budget. Larger ones gain little, and lose more if stopped."""
 
-@dataclasses.dataclass(frozen=True)
-class FileJob:
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class DenoiseJob(FileJob):
     image_file: ImageFile
-    settings: Settings
-    output: Path
     keep_type: bool = False
-    """Store the source's type, not float32."""
-    identity: str = ""
-    """The same for two jobs only if one may go on from where the other stopped."""
-    overwrite: bool = False
-    """Whether the unfinished work of another job may be thrown away."""
-    budget: Callable[[], float] = lambda: math.inf
-    """How many more bytes of the host it may take."""
+    """Whether to store the source's type, and not float32."""
     client: Any = None
-    progress: Callable[[float], Any] = lambda share: None
+    """A Dask client, if the tiles are to be solved on its cluster."""
     noise_checks: tuple[NoiseCheck, ...] = ()
-    """Of the noise, if the strength has already been chosen from the picture."""
+    """Those of the choice of `settings`, if the strength has already been chosen from the image."""
+
+    _tile_word = "block"
 
     @property
     def opacity(self) -> tuple[Array, int] | None:
@@ -63,65 +57,83 @@ class FileJob:
             return Calibrated(image, [0, 1], np.float64)  # or its result would be float32
         return image
 
+    def run(self) -> Outcome:
+        image = self.image
+        if image.dtype.kind not in "biuf" or 0 in image.shape:
+            raise ValueError(
+                f"It holds {image.dtype} of shape {image.shape}. Only real images can be denoised."
+            )
+        pipeline = Pipeline(image, self.settings)
+        pipeline.noise_checks = self.noise_checks
+        self._check_writable()
+        plan = pipeline.choose(remote=bool(self.client)).plan("cpu" if self.client else None)
+        job = dataclasses.replace(self, settings=plan.job.settings, noise_checks=plan.noise_checks)
+        return job._run_chosen(plan)
 
-def run(job: FileJob) -> Outcome:
-    image = job.image
-    if image.dtype.kind not in "biuf" or 0 in image.shape:
-        raise ValueError(
-            f"It holds {image.dtype} of shape {image.shape}. Only real images can be denoised."
-        )
-    encode = _Encoder.of(job)
-    pipeline = Pipeline(image, job.settings)
-    pipeline.noise_checks = job.noise_checks
-    formats.check_writable(job.output, job.image_file, encode.dtype)
-    plan = (pipeline := pipeline.choose(remote=bool(job.client))).plan(
-        "cpu" if job.client else None
-    )
-    job, device = (
-        dataclasses.replace(job, settings=plan.job.settings, noise_checks=plan.noise_checks),
-        plan.device,
-    )
+    def export(self, result: np.ndarray, outcome: Outcome) -> None:
+        """Write a `result` that has already been computed."""
+        self._write(_Encoder.of(self)(result), outcome)
 
-    pixels = math.prod(job.image_file.data.shape)
-    room = min(job.budget(), 0.8 * devices.select("cpu").kernels.free_bytes())
-    held = pixels * (image.dtype.itemsize + 2 * checks.result_dtype(image.dtype).itemsize)
-    working = planning.job_bytes(plan, together=False)
-    with device.active():
-        fits = planning.fits(working, device) and held + working * (not device.is_gpu) <= room
-    if fits and job.client is None and not unfinished(job.output).exists():
-        index = whole(image.shape)
-        result, outcome = Pipeline(checks.on_host(image[index]), job.settings).run(job.progress)
-        outcome = outcome._replace(noise_checks=job.noise_checks)
-        if job.opacity:
-            out = np.empty(job.image_file.data.shape, encode.dtype)
-            _store(out.__setitem__, encode, job.opacity, index, result)
-        _write(job, out if job.opacity else encode(result), outcome)
-    elif formats.split_name(job.output)[1] == "zarr":
-        outcome = _into_zarr(job, plan, encode, room)
-    elif job.client is None and (spare := room - 2 * pixels * encode.dtype.itemsize) > room / 4:
-        out, cuts = np.empty(job.image_file.data.shape, encode.dtype), tiling(plan, spare)
-        sink = functools.partial(_store, out.__setitem__, encode, job.opacity)
-        outcome = _in_blocks(job, list(cuts.tiles()), sink, [], lambda report: None)
-        _write(job, out, outcome)
-    else:
-        cause = (
-            "A cluster"
-            if job.client
-            else f"A result of {planning.format_bytes(pixels * encode.dtype.itemsize)}"
-        )
+    def _run_chosen(self, plan: planning.Plan) -> Outcome:
+        shape, host_bytes = self.image_file.data.shape, self._host_bytes()
+        if self.client is None and not self._was_begun and self._fits(plan, host_bytes):
+            return self._in_memory()
+        if self._is_zarr:
+            budget = min(host_bytes, _TILE_BYTES) if self.budget() == math.inf else host_bytes
+            return self._into_zarr(lambda: tiling(plan, budget))
+        result_bytes = math.prod(shape) * self._dtype.itemsize
+        # The result is held whole, and a writer may copy it once.
+        if self.client is None and (spare := host_bytes - 2 * result_bytes) > host_bytes / 4:
+            out = np.empty(shape, self._dtype)
+            return self._write(out, self._in_tiles(tiling(plan, spare), out.__setitem__))
+        cause = "A cluster" if self.client else f"A result of {planning.format_bytes(result_bytes)}"
         raise ValueError(
             f"{cause} must be written in blocks, which needs Zarr. "
             "End the output's name in .ome.zarr."
         )
-    return outcome
 
+    def _fits(self, plan: planning.Plan, host_bytes: float) -> bool:
+        """Say whether there is memory for the solve, the input, the result and its stored form."""
+        dtype, device = self.image.dtype, plan.device
+        per_pixel = dtype.itemsize + 2 * checks.result_dtype(dtype).itemsize
+        held = math.prod(self.image_file.data.shape) * per_pixel
+        working = planning.job_bytes(plan, together=False)
+        on_host = held + working * (not device.is_gpu)
+        with device.active():
+            return planning.fits(working, device) and on_host <= host_bytes
 
-def export(
-    image_file: ImageFile, result: np.ndarray, outcome: Outcome, output: Path, *, keep_type: bool
-) -> None:
-    """Write a `result` that is already there."""
-    job = FileJob(image_file, outcome.settings, output, keep_type)
-    _write(job, _Encoder.of(job)(result), outcome)
+    def _in_memory(self) -> Outcome:
+        index, encode = whole(self.image.shape), _Encoder.of(self)
+        pipeline = Pipeline(checks.on_host(self.image[index]), self.settings)
+        pipeline.noise_checks = self.noise_checks
+        result, outcome = pipeline.run(self.progress)
+        del pipeline  # which holds the input
+        if not self.opacity:
+            return self._write(encode(result), outcome)
+        out = np.empty(self.image_file.data.shape, encode.dtype)
+        _store(out.__setitem__, encode, self.opacity, index, result)
+        return self._write(out, outcome)
+
+    @property
+    def _dtype(self) -> np.dtype:
+        return _Encoder.of(self).dtype
+
+    def _output_file(self, outcome: Outcome | None = None) -> ImageFile:
+        if outcome is None:
+            return self.image_file
+        provenance = settings_io.provenance(outcome)
+        if self.identity:
+            provenance["run"]["job"] = self.identity
+        return self.image_file.replace(provenance=provenance)
+
+    def _solve_tiles(
+        self, tiles: list[Tile], sink: runner.Sink, progress: Progress
+    ) -> Iterator[Report]:
+        store = functools.partial(_store, sink, _Encoder.of(self), self.opacity)
+        return runner.run(self.image, self.settings, tiles, store, self.client)
+
+    def _combined(self, reports: list[Report], summary: str) -> Outcome:
+        return super()._combined(reports, summary)._replace(noise_checks=self.noise_checks)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -133,7 +145,7 @@ class _Encoder:
     intercept: float = 0.0
 
     @classmethod
-    def of(cls, job: FileJob) -> "_Encoder":
+    def of(cls, job: DenoiseJob) -> "_Encoder":
         dtype, scaling = job.image_file.data.dtype, job.image_file.native.get("scaling")
         if not job.keep_type:
             return cls(np.dtype(np.float32))
@@ -160,51 +172,3 @@ def _store(
         data, axis = opacity
         index = (*index[:axis], slice(data.shape[axis] - 1, data.shape[axis]), *index[axis + 1 :])
         put(index, encode(checks.on_host(data[index])))
-
-
-def _write(job: FileJob, data: np.ndarray, outcome: Outcome) -> None:
-    formats.write(job.output, _made(job, outcome).replace(data=data))
-
-
-def _made(job: FileJob, outcome: Outcome) -> ImageFile:
-    provenance = settings_io.provenance(outcome)
-    if job.identity:
-        provenance["run"]["job"] = job.identity
-    return job.image_file.replace(provenance=provenance)
-
-
-def _into_zarr(job: FileJob, plan: planning.Plan, encode: _Encoder, room: float) -> Outcome:
-    budget = min(room, TILE_BYTES) if job.budget() == math.inf else room
-    store = Resumable(
-        job.output, job.image_file, [job.identity, settings_io.identity_document(job.settings)]
-    )
-    cuts = store.open(lambda: tiling(plan, budget), encode.dtype, overwrite=job.overwrite)
-    sink = functools.partial(_store, store.target.put, encode, job.opacity)
-    outcome = _in_blocks(job, list(cuts.tiles()), sink, store.done(), store.record)
-    store.finish(_made(job, outcome))
-    return outcome
-
-
-def _in_blocks(
-    job: FileJob,
-    blocks: list[Tile],
-    sink: runner.Sink,
-    done: list[Report],
-    record: Callable[[Report], Any],
-) -> Outcome:
-    numbers = {report.number for report in done}
-    left = [block for block in blocks if block.number not in numbers]
-    job.progress(len(done) / len(blocks))
-    for report in runner.run(job.image, job.settings, left, sink, job.client):
-        record(report)
-        done.append(report)
-        job.progress(len(done) / len(blocks))
-    resumed = f", of which {len(numbers)} were done before" if numbers else ""
-    notice = f"Solved in {len(blocks)} block{'s' * (len(blocks) > 1)}{resumed}."
-    notice = " ".join([notice, *dict.fromkeys(report.notice for report in done if report.notice)])
-    solver = next((report for report in done if report.notice), done[0]).solver
-    iterations, converged = max(r.iterations for r in done), all(r.converged for r in done)
-    pixel_counts = evidence.sum_counts(counts for report in done for counts in report.pixel_counts)
-    facts = job.noise_checks, pixel_counts, any(report.needs_float64 for report in done)
-    settings = job.settings.replace(solver=solver)
-    return Outcome(settings, iterations, converged, done[0].device, notice, *facts)

@@ -13,8 +13,6 @@ from napari_gcd.files.image_file import ImageFile
 from napari_gcd.tiles.runner import Report
 from napari_gcd.tiles.tiling import Tiling
 
-TILE_BYTES = 2e9
-"""What a block may take with no budget. Larger ones gain little, and lose more if stopped."""
 _LEDGER = "done"
 """A folder in an incomplete store, with a small file for each block that is in it."""
 

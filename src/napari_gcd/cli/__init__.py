@@ -42,7 +42,7 @@ def _view(arguments: argparse.Namespace) -> int:
     try:
         import napari
 
-        from napari_gcd.widget.reader import layers_in
+        from napari_gcd.reader import layers_in
 
         viewer = napari.Viewer()
     except ImportError as error:

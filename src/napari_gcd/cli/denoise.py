@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import psutil
 
-from napari_gcd.batch import denoise_job
+from napari_gcd.batch.denoise_job import DenoiseJob
 from napari_gcd.batch.resumable import unfinished
 from napari_gcd.cli import flags, inputs
 from napari_gcd.cli.fitting import fitted
@@ -27,11 +27,12 @@ from napari_gcd.cli.running import (
     progress_bar,
     show_error,
 )
-from napari_gcd.engine.run import Outcome
 from napari_gcd.files import atomic, formats, settings_io
 from napari_gcd.files.formats import plates
 from napari_gcd.model import checks
 from napari_gcd.model.checks import optional
+from napari_gcd.model.outcome import Outcome
+from napari_gcd.model.psf import KernelPSF
 from napari_gcd.model.settings import PER_CHANNEL, Settings
 
 
@@ -164,10 +165,10 @@ class Batch:
             raise FileExistsError(f"{output} exists. Pass --overwrite to replace it.")
         output.parent.mkdir(parents=True, exist_ok=True)
         with progress_bar(path.name, quiet=arguments.quiet) as progress:
-            job = denoise_job.FileJob(
-                image_file,
-                settings,
-                output,
+            job = DenoiseJob(
+                image_file=image_file,
+                settings=settings,
+                output=output,
                 keep_type=arguments.dtype == "source",
                 identity=identity,
                 overwrite=arguments.overwrite,
@@ -175,7 +176,7 @@ class Batch:
                 client=self.client,
                 progress=progress,
             )
-            outcome = denoise_job.run(job)
+            outcome = job.run()
         rounding = outcome.rounding_warning(arguments.dtype, "Pass --dtype source to keep them.")
         for warning in filter(None, (outcome.noise_warning, rounding, outcome.convergence_warning)):
             show_error(f"warning: {path}: {warning}")
@@ -231,7 +232,7 @@ def _array(name: str, path: Path) -> Any:
     except EXPECTED as error:
         raise ValueError(f"--{name} {path}: {error}") from None
     if name == "psf":
-        return data[:] / (np.sum(data[:], dtype=np.float64) or 1)
+        return KernelPSF.normalised(data[:])
     if math.prod(data.shape) < 2**24:
         return checks.on_host(data[:])
     import dask.array as da

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_gcd.files.image_file import SPACE, UNKNOWN, ImageFile
-from napari_gcd.model.axes import fill_axis_letters
+from napari_gcd.files.image_file import ImageFile
+from napari_gcd.model.axes import SPACE, UNKNOWN, fill_axis_letters, spacing_of
 from napari_gcd.model.settings import Settings
 
 _OTHER_SPACING = (
@@ -65,7 +65,8 @@ def fitted(
         channel_axis = next(
             (names.index(n) for n in "CS" if n in names and names.index(n) not in axes), None
         )
-    warning, own, wanted = "", _spacing(image_file, axes), options.get("spacing")
+    own = spacing_of([image_file.axes[axis] for axis in axes], image_file.axis("X").unit)
+    warning, wanted = "", options.get("spacing")
     settings = Settings.of(options | {"axes": axes, "channel_axis": channel_axis})
     if flags.get("spacing") is not None:
         image_file = _spaced(image_file, axes, settings.spacing or ())
@@ -82,13 +83,6 @@ def fitted(
         settings = settings.replace(spacing=own)
         warning = _OTHER_SPACING.format(own, ",".join(map(str, wanted)))
     return image_file, settings, warning
-
-
-def _spacing(image_file: ImageFile, axes: tuple[int, ...]) -> tuple[float, ...]:
-    """The file's own, in one unit, or nothing if it lacks a part."""
-    along = [image_file.axes[axis].in_unit(image_file.axis("X").unit) for axis in axes]
-    steps = tuple(axis.step for axis in along if axis.step and axis.name in SPACE)
-    return steps if len(steps) == len(axes) else ()
 
 
 def _same_ratios(a: Sequence[float], b: Sequence[float]) -> bool:

@@ -10,18 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from napari_gcd.batch import scan_job
+from napari_gcd.batch.scan_job import ScanJob
 from napari_gcd.cli import flags, inputs, running
 from napari_gcd.cli.running import show_error
 from napari_gcd.files import atomic, scans
-from napari_gcd.files.image_file import Axis
 from napari_gcd.model import checks
+from napari_gcd.model.axes import Axis
 from napari_gcd.model.geometry import ConeBeam, FanBeam, ParallelBeam, Scanner
-from napari_gcd.model.settings import DEFAULTS, Settings
+from napari_gcd.model.settings import DEFAULTS, RECONSTRUCTION_OPTIONS, Settings
 from napari_gcd.reconstruction import counts, helix
-from napari_gcd.reconstruction.api import OPTIONS, OWN_DEFAULTS, settings_for
+from napari_gcd.reconstruction.api import OWN_DEFAULTS, settings_for
 from napari_gcd.reconstruction.center import find_center
 from napari_gcd.reconstruction.input_warnings import angles_warning
+from napari_gcd.reconstruction.raw_scan import corrected
 from napari_gcd.reconstruction.scan import Scan
 
 _EPILOG = """examples:
@@ -104,7 +105,11 @@ def add_to(commands: Any) -> argparse.ArgumentParser:
         metavar="X",
         help="a helical scan's travel in one turn; negative if the subject moves to later rows",
     )
-    texts = {name: (flags.helps() | _HELPS)[name] for name in OPTIONS if name not in _WITHOUT_FLAGS}
+    texts = {
+        name: (flags.helps() | _HELPS)[name]
+        for name in RECONSTRUCTION_OPTIONS
+        if name not in _WITHOUT_FLAGS
+    }
     flags.add_options(parser, texts, DEFAULTS | OWN_DEFAULTS | {"beta": None})
     # argparse takes a word that starts with a minus for a flag, unless it is a plain number.
     parser._negative_number_matcher = re.compile(r"-\.?\d")
@@ -143,7 +148,7 @@ def _reconstruct(arguments: argparse.Namespace) -> str:
         raise FileExistsError(running.AN_INPUT.format(output))
     if output.exists() and not arguments.overwrite:
         raise FileExistsError(f"{output} exists. Pass --overwrite to replace it.")
-    y, weights, notice = raw.corrected(arguments.counts)
+    y, weights, notice = corrected(raw, arguments.counts)
     if notice:
         show_error(f"warning: {arguments.scan}: {notice} Pass --flats, or else --no-counts.")
     if weights is None and arguments.counts is None:
@@ -177,19 +182,17 @@ def _reconstruct(arguments: argparse.Namespace) -> str:
     facts = json.dumps([list(map(inputs.stamp, sources)), given], sort_keys=True)
     output.parent.mkdir(parents=True, exist_ok=True)
     with running.progress_bar(arguments.scan.name, quiet=arguments.quiet) as progress:
-        outcome = scan_job.run_job(
-            scan_job.ScanJob(
-                scan,
-                geometry,
-                settings_for(scan, flags.options(arguments)),
-                raw.pixel if arguments.pixel_size is None else Axis("X", arguments.pixel_size),
-                output,
-                hashlib.sha256(facts.encode()).hexdigest()[:16],
-                arguments.overwrite,
-                running.budget(arguments.memory),
-                progress,
-            )
-        )
+        outcome = ScanJob(
+            scan=scan,
+            geometry=geometry,
+            settings=settings_for(scan, flags.options(arguments)),
+            pixel=raw.pixel if arguments.pixel_size is None else Axis("X", arguments.pixel_size),
+            output=output,
+            identity=hashlib.sha256(facts.encode()).hexdigest()[:16],
+            overwrite=arguments.overwrite,
+            budget=lambda: running.budget(arguments.memory),
+            progress=progress,
+        ).run()
     if outcome.convergence_warning:
         show_error(f"warning: {arguments.scan}: {outcome.convergence_warning}")
     settings = outcome.settings

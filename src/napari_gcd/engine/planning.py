@@ -6,13 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from napari_gcd.engine import stage
+from napari_gcd.engine.stage import Stage
 from napari_gcd.kernels.devices import Device
 from napari_gcd.model import checks
 from napari_gcd.model.evidence import NoiseCheck
 from napari_gcd.model.job import Job
 from napari_gcd.model.methods import METHODS
-from napari_gcd.model.settings import PER_PIXEL, Settings
-from napari_gcd.solvers.base import Solver
+from napari_gcd.model.settings import PER_PIXEL
+from napari_gcd.solvers.denoising import DenoisingSolver
 from napari_gcd.solvers.dual import Dual
 from napari_gcd.solvers.gcd import GCD
 
@@ -26,8 +28,10 @@ class TooLarge(MemoryError):
 
 class Plan(NamedTuple):
     job: Job
-    method: type[Solver]
+    method: type[DenoisingSolver]
     device: Device
+    stages: tuple[Stage, ...] = ()
+    """A trial on a sample has none. It is only solved, and is too small to plan for."""
     notice: str = ""
     """What is done differently from what the user expects, and why."""
     noise_checks: tuple[NoiseCheck, ...] = ()
@@ -37,7 +41,7 @@ class Plan(NamedTuple):
         return _NAMES[self.method]
 
 
-def method_for(job: Job) -> type[Solver]:
+def method_for(job: Job) -> type[DenoisingSolver]:
     """The solver class for a job, or an error that names one which could be used."""
     settings = job.settings
     able = [method for method in _NAMES if method.why_unsupported(job) is None]
@@ -85,22 +89,26 @@ def _leaner(wanted: Plan) -> list[Plan]:
     return plans
 
 
-def part_bytes(plan: Plan, dtype: np.dtype, *, borrowed: bool = False) -> int:
-    """What solving the largest part takes, when y is `borrowed` from the input or else copied."""
-    settings, layout = plan.job.settings, plan.job.layout
-    given = sum(getattr(settings, name) is not None for name in PER_PIXEL)
-    images = plan.method.work_arrays(plan.job, plan.device.kernels)
-    if settings.refines:
-        images = max(images, _refining_images(settings))
-    images += given + (not borrowed)
-    return math.ceil(images * math.prod(next(layout.parts()).shape) * dtype.itemsize)
+def group_bytes(plan: Plan, dtype: np.dtype, *, borrowed: bool = False) -> int:
+    """Return the bytes that the largest group of parts takes while it is solved.
+
+    With `borrowed`, the solver reads the input in place, and needs no copy of it.
+    """
+    given = sum(getattr(plan.job.settings, name) is not None for name in PER_PIXEL)
+    arrays = _work_arrays(plan, plan.stages) + given + (not borrowed)
+    return math.ceil(arrays * _group_pixels(plan) * dtype.itemsize)
 
 
-def _refining_images(settings: Settings) -> int:
-    """The result and two passes; and where pixels are filled in or weighted, their copies."""
-    blanks = any(each.padding or each.no_data for each in settings.refinement or ())
-    masked = blanks or settings.weights is not None or settings.kappa is not None
-    return 8 if masked or not settings.is_l2_denoising else 4
+def _work_arrays(plan: Plan, stages: tuple[Stage, ...]) -> float:
+    """Return the most arrays that any of the `stages` holds, since they run one after another."""
+    solver_arrays = plan.method.work_arrays(plan.job, plan.device.kernels)
+    return max((each.work_arrays(plan.job, solver_arrays) for each in stages), default=0)
+
+
+def _group_pixels(plan: Plan) -> int:
+    if not any(each.joint_axes(plan.job) for each in plan.stages):
+        return math.prod(next(plan.job.layout.parts()).shape)
+    return sum(math.prod(part.shape) for part in stage.groups(plan.stages, plan.job)[0])
 
 
 def job_bytes(plan: Plan, *, together: bool) -> int:
@@ -113,11 +121,11 @@ def job_bytes(plan: Plan, *, together: bool) -> int:
         and image.flags.c_contiguous
         and layout.parts_contiguous
     )
-    parts = size / math.prod(next(layout.parts()).shape)
-    working = part_bytes(plan, dtype, borrowed=borrowed) * (parts if together else 1)
-    results = (parts > 1) + (together and plan.job.settings.refines) * (
-        1 + _refining_images(plan.job.settings) / parts
-    )
+    groups = size / _group_pixels(plan)
+    working = group_bytes(plan, dtype, borrowed=borrowed) * (groups if together else 1)
+    results = float(groups > 1)
+    if together and (later := plan.stages[1:]):  # they run beside the solvers, which are kept
+        results += 1 + _work_arrays(plan, later) / groups
     return math.ceil(working + results * size * dtype.itemsize)
 
 

@@ -85,7 +85,7 @@ class LoadedPart:
         y, blur = self.put(self.y, kernels), None
         if settings.psf is not None:
             blur = operator_for(
-                settings.psf,
+                settings.for_channel("psf", self.part.channel),
                 self.layout,
                 y,
                 kernels,

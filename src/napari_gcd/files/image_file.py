@@ -2,15 +2,13 @@
 
 import dataclasses
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from napari_gcd.model.axes import UNKNOWN, Axis
 from napari_gcd.model.checks import Array
-from napari_gcd.model.units import METRES, SECONDS
 
-SPACE = "ZYX"
-UNKNOWN = "?"
 NAMES, COLOURS, WINDOWS = "channel names", "channel colours", "display windows"
 """Keys of `Picture.metadata` that several formats know. Each has an entry for every channel: its
 name, its colour as RRGGBB, and its window as OME-Zarr has it."""
@@ -26,31 +24,6 @@ _TURNS = {
 }  # fmt: skip
 """TIFF's and EXIF's orientations, as matrices from (row, column) to (down, right)."""
 ORIENTATION_TAG = 274
-
-
-class Axis(NamedTuple):
-    name: str
-    """X, Y, Z, T, C, S (the colours of a pixel) or UNKNOWN."""
-    step: float | None = None
-    unit: str | None = None
-    origin: float = 0.0
-
-    def in_unit(self, unit: str | None) -> "Axis":
-        """The same axis in another unit, if both are known and of one kind."""
-        for table in (METRES, SECONDS):
-            if self.unit in table and unit in table:
-                factor = table[self.unit] / table[unit]
-                return Axis(self.name, self.step and self.step * factor, unit, self.origin * factor)
-        return self
-
-    def renamed(self, name: str) -> "Axis":
-        """Under another name. A length is no duration, so a size stays only if it still fits."""
-        kinds = (SPACE, METRES), ("T", SECONDS)
-        fits = any(
-            name in names and (self.unit in units if self.unit else self.name in names + UNKNOWN)
-            for names, units in kinds
-        )
-        return self._replace(name=name) if fits or name == self.name else Axis(name)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

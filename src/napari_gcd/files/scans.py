@@ -9,22 +9,17 @@ import numpy as np
 
 from napari_gcd.files import formats
 from napari_gcd.files.formats import hdf5
-from napari_gcd.files.image_file import Axis, chosen_series
+from napari_gcd.files.image_file import chosen_series
 from napari_gcd.files.stored import Stored
+from napari_gcd.model.axes import Axis
 from napari_gcd.model.checks import Array
 from napari_gcd.model.regions import Region
 from napari_gcd.model.units import unit_named
-from napari_gcd.reconstruction import counts
-from napari_gcd.reconstruction.input_warnings import looks_like_counts
-from napari_gcd.reconstruction.scan import subsample
 
 _PROJECTION, _FLAT, _DARK = range(3)  # NXtomo's image keys
 _ANGLE_NAMES = "rotation_angle", "theta|angle|rot|omega"
 _MOST_RADIANS = 2 * np.pi + 0.1
 _DIM = 0.5  # of the brightest flat
-_CHUNKS = 16, 32, -1
-_SMALL = 2**26  # rays that are read at once
-NO_FLATS = "It holds counts and no flats, so its brightest rays are taken for air."
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -37,34 +32,6 @@ class RawScan:
     pixel: Axis = Axis("X")  # noqa: RUF009
     companions: tuple[Path, ...] = ()
     """Other files that hold some of it."""
-
-    def corrected(self, are_counts: bool | None = None) -> tuple[Array, Array | None, str]:
-        """Its line integrals, which are lazy if they are large; their weights; and a notice.
-
-        Unless it is told, frames `are_counts` if they have flats or darks, or look like counts.
-        """
-        for name, image in (("flats", self.flat), ("darks", self.dark)):
-            if image is not None and image.shape != self.frames.shape[1:]:
-                raise ValueError(
-                    f"The {name} have the shape {image.shape}, and the projections "
-                    f"{self.frames.shape[1:]}. Give those of the same scan."
-                )
-        frames = self.frames
-        if np.prod(frames.shape) <= _SMALL:
-            frames = np.asarray(frames[:])
-        elif not hasattr(frames, "dask"):
-            import dask.array as da
-
-            frames = da.from_array(
-                frames, _CHUNKS, name=False, fancy=False, meta=np.empty((0,) * 3, frames.dtype)
-            )
-        if are_counts is None:
-            has_fields = self.flat is not None or self.dark is not None
-            are_counts = has_fields or looks_like_counts(subsample(frames))
-        if not are_counts:
-            return frames.astype(np.float32), None, ""
-        y, weights = counts.line_integrals(frames, self.flat, 0 if self.dark is None else self.dark)
-        return y, weights, NO_FLATS * (self.flat is None)
 
 
 def read(path: Path, series: int | None = None) -> RawScan:

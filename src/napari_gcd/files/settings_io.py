@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from napari_gcd.engine.run import Outcome
 from napari_gcd.files import atomic
 from napari_gcd.files.image_file import FORMAT
-from napari_gcd.model import checks
+from napari_gcd.model import checks, version2
 from napari_gcd.model.geometry import Scanner
+from napari_gcd.model.outcome import Outcome
+from napari_gcd.model.psf import PSF
 from napari_gcd.model.refinement import Refinement
-from napari_gcd.model.settings import ARRAYS, DEFAULTS, Settings
-from napari_gcd.reconstruction.api import OPTIONS
+from napari_gcd.model.settings import ARRAYS, DEFAULTS, RECONSTRUCTION_OPTIONS, Settings
 
 VERSION = 3
 ADU = "adu"
@@ -41,12 +41,12 @@ def document(settings: Settings) -> Document:
     arrays = {}
     for name in DEFAULTS:
         value = getattr(settings, name)
-        if (name in ARRAYS and value is not None) or hasattr(value, "tocsr"):
-            arrays[name] = f"{value.dtype} array of shape {tuple(value.shape)}"
-        elif isinstance(value, np.ndarray):
-            stored[name] = {"kernel": value.tolist()}
+        if isinstance(value, PSF) and value.to_json() is None:
+            arrays[name] = _description(value.option)
         elif name not in ARRAYS:
             stored[name] = _as_json(value)
+        elif value is not None:
+            arrays[name] = _description(value)
     found = {"format": FORMAT, "version": VERSION, "settings": stored}
     return found | {"not_stored": arrays} if arrays else found
 
@@ -55,12 +55,15 @@ def identity_document(settings: Settings) -> Document:
     """What tells one job from another. It is as it was in the first version that could hold it,
     so that the work of an earlier release is still known."""
     found = document(settings)
-    if settings.repair or not settings.refines:
-        del found["settings"]["repair"]
-        found["version"] = 2
+    stored = found["settings"]
+    older = [version2.downgrade(each) for each in stored["refinement"] or ()]
     if not settings.refines:
-        del found["settings"]["refine"], found["settings"]["refinement"]
+        del stored["repair"], stored["refine"], stored["refinement"]
         found["version"] = 1
+    elif settings.repair and None not in older:
+        del stored["repair"]
+        stored["refinement"] = older or None
+        found["version"] = 2
     return found
 
 
@@ -84,7 +87,11 @@ def reconstruction(outcome: Outcome, geometry: Scanner) -> Document:
     """The provenance of a reconstruction. Its beta is no denoiser's, so it has a key of its own."""
     found = provenance(outcome)
     scanner = {name: np.asarray(value).tolist() for name, value in vars(geometry).items()}
-    stored = {name: value for name, value in found.pop("settings").items() if name in OPTIONS}
+    stored = {
+        name: value
+        for name, value in found.pop("settings").items()
+        if name in RECONSTRUCTION_OPTIONS
+    }
     found["run"]["solver"] = ADU
     return found | {"reconstruction": {type(geometry).__name__: scanner, "options": stored}}
 
@@ -125,13 +132,15 @@ def options_in(found: Document, origin: str) -> dict[str, Any]:
         options = dict(found["settings"])
         if version == 1:  # it had no second stage
             options.setdefault("refine", False)
-        if isinstance(psf := options.get("psf"), dict) and list(psf) == ["kernel"]:
-            options["psf"] = checks.real_array("psf", psf["kernel"])
         settings = Settings.of(options)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{origin}: {error}") from None
     checked = {name: getattr(settings, name) for name in options}
-    return checked | ({"refinement": _as_json(settings.refinement)} if settings.refinement else {})
+    if settings.psf is not None:
+        checked["psf"] = settings.psf.option
+    if settings.refinement:
+        checked["refinement"] = options["refinement"]
+    return checked
 
 
 def missing_arrays_warning(found: Document) -> str:
@@ -147,6 +156,7 @@ def as_python(settings: Settings, image: str = "image", **arrays: str) -> str:
     lines, imports = [image], "from napari_gcd import denoise\n\n"
     for name, default in DEFAULTS.items():
         value = getattr(settings, name)
+        value = value.option if isinstance(value, PSF) else value
         if name in arrays:
             lines.append(f"{name}={arrays[name]}")
         elif isinstance(value, np.ndarray):
@@ -158,13 +168,13 @@ def as_python(settings: Settings, image: str = "image", **arrays: str) -> str:
 
 
 def _as_json(value: Any) -> Any:
-    if hasattr(value, "_asdict"):
-        found = {name: _as_json(item) for name, item in value._asdict().items()}
-        if isinstance(value, Refinement):  # what version 2 lacked is left out where it is not used
-            unused = Refinement._field_defaults.items()
-            return {k: v for k, v in found.items() if (k, getattr(value, k)) not in unused}
-        return found
-    return list(map(_as_json, value)) if isinstance(value, tuple) else value
+    if isinstance(value, PSF | Refinement):
+        return value.to_json()
+    return list(map(_as_json, value)) if type(value) is tuple else checks.to_json(value)
+
+
+def _description(array: Any) -> str:
+    return f"{array.dtype} array of shape {tuple(array.shape)}"
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from napari_gcd.model.checks import Array
 from napari_gcd.model.geometry import Rays
+from napari_gcd.model.operator import Operator
 from napari_gcd.model.potentials import Curve
 from napari_gcd.model.problem import Problem
 from napari_gcd.model.wiener import SpotTest, Triple, WienerPass
@@ -42,17 +43,15 @@ class Duals(Protocol):
         """The duality gap between that image and v, for the problem without its anchor."""
 
 
-class Projector(Protocol):
+class Projector(Operator, Protocol):
     """The matrix A of a scan, and its exact transpose. It is built from ``(beam, dtype)``.
 
     A voxel casts a triangular shadow, as in Joseph's method. For a cone, `Beam.obliquity` is left
     out. Volumes have the beam's `volume_shape`, and projections its `shape`.
     """
 
-    def forward(self, x: Array) -> Array: ...
-
-    def adjoint(self, rays: Array, filtered: bool = False) -> Array:
-        """A' rays. If they are `filtered`, the backprojection that inverts A in its place."""
+    def backproject_filtered(self, rays: Array) -> Array:
+        """Return the backprojection that inverts A, for `rays` that are already ramp-filtered."""
 
     def majorizer(self) -> Array:
         """See `Rays.majorizer`."""
@@ -146,6 +145,12 @@ class Kernels(Protocol):
         self, x: Array, taps: Array, start: tuple[int, ...], shape: tuple[int, ...], reflect: bool
     ) -> Array:
         """out[j] = sum_t taps[t] x[j + start + t], where x goes on reflected, or else as 0."""
+
+    def rfftn(self, x: Array, shape: Sequence[int]) -> Array:
+        """Return the Fourier transform of the real `x`, padded with zeros to `shape`."""
+
+    def irfftn(self, spectrum: Array, shape: Sequence[int]) -> Array:
+        """Return the real array of `shape` whose `rfftn` is `spectrum`."""
 
     def multiplier(self, matrix: Any, dtype: np.dtype) -> Callable[[Array], Array]:
         """The function that multiplies a flattened image by a SciPy CSR matrix."""

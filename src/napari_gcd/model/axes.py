@@ -1,13 +1,79 @@
-"""Telling space from time and channels, by the names of axes and failing that by their sizes."""
+"""What each axis of an image is: its name, its unit, and its role in a job."""
 
+import enum
 from collections.abc import Sequence
+from typing import NamedTuple
 
+from napari_gcd.model.units import METRES, SECONDS
+
+SPACE = "ZYX"
+UNKNOWN = "?"
 _KINDS = {
     "space": ("x", "y", "z", "depth", "plane", "slice", "row", "col", "column", "height", "width"),
     "time": ("t", "time", "frame", "frames", "timepoint"),
     "channel": ("c", "ch", "channel", "channels", "s", "rgb", "color", "colour"),
 }
 _MOST_CHANNELS = 4
+
+
+class Role(enum.Enum):
+    SMOOTHED = "smoothed"
+    """Neighbours along it enter the penalty."""
+    JOINT = "joint"
+    """Its slices are solved apart, and a later stage sees them together."""
+    APART = "apart"
+    """Its slices have no bearing on each other."""
+
+
+class Quantity(enum.Enum):
+    LENGTH = "length"
+    TIME = "time"
+
+
+_SIZES = {Quantity.LENGTH: METRES, Quantity.TIME: SECONDS}
+_QUANTITY_BY_NAME = dict.fromkeys(SPACE, Quantity.LENGTH) | {"T": Quantity.TIME}
+
+
+class Axis(NamedTuple):
+    name: str
+    """X, Y, Z, T, C, S (the colours of a pixel) or UNKNOWN."""
+    step: float | None = None
+    unit: str | None = None
+    origin: float = 0.0
+    role: Role = Role.APART
+
+    @property
+    def quantity(self) -> Quantity | None:
+        """What the step measures, going by the unit, or by the name if there is no unit."""
+        if self.unit is None:
+            return _QUANTITY_BY_NAME.get(self.name)
+        return next((quantity for quantity, sizes in _SIZES.items() if self.unit in sizes), None)
+
+    def in_unit(self, unit: str | None) -> "Axis":
+        """Return the same axis in another unit, if both units are known and of one quantity."""
+        for sizes in _SIZES.values():
+            if self.unit in sizes and unit in sizes:
+                factor = sizes[self.unit] / sizes[unit]
+                step, origin = self.step and self.step * factor, self.origin * factor
+                return self._replace(step=step, unit=unit, origin=origin)
+        return self
+
+    def renamed(self, name: str) -> "Axis":
+        """Return the axis under another name. It loses a step that is of another quantity."""
+        quantity = _QUANTITY_BY_NAME.get(name)
+        unspecified = self.name == UNKNOWN and self.unit is None
+        if name == self.name or (
+            quantity is not None and (unspecified or quantity is self.quantity)
+        ):
+            return self._replace(name=name)
+        return Axis(name, role=self.role)
+
+
+def spacing_of(axes: Sequence[Axis], unit: str | None) -> tuple[float, ...]:
+    """Return the steps of `axes` in one unit, or nothing unless each is a known step in space."""
+    if all(axis.step and axis.name in SPACE for axis in axes):
+        return tuple(axis.in_unit(unit).step or 0.0 for axis in axes)
+    return ()
 
 
 def kind_of(name: str) -> str | None:

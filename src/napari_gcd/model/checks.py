@@ -3,9 +3,9 @@
 import difflib
 import importlib
 import math
-import numbers
 import sys
 from collections.abc import Iterable
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -100,7 +100,7 @@ def number(
     """`value` as a finite float from `least` (excluded if `above`) to `most`."""
     if getattr(value, "shape", None) == ():
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, not {value!r}.")
     result = float(value)
     if not (math.isfinite(result) and least <= result <= most) or (above and result == least):
@@ -113,8 +113,14 @@ def number(
     return result
 
 
+def numbers(
+    name: str, values: Iterable[Any], least: float = -math.inf, most: float = math.inf
+) -> tuple[float, ...]:
+    return tuple(number(name, value, least, most) for value in values)
+
+
 def integer(name: str, value: Any, least: float = -math.inf) -> int:
-    whole = isinstance(value, numbers.Integral) or (isinstance(value, float) and value.is_integer())
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not whole:
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
     if int(value) < least:
@@ -149,6 +155,13 @@ def is_sequence(value: Any) -> bool:
 
 def as_tuple(value: Any) -> tuple[Any, ...]:
     return tuple(value) if is_sequence(value) else (value,)
+
+
+def to_json(value: Any) -> Any:
+    """Return `value` with a dictionary for each named tuple, and a list for each other tuple."""
+    if hasattr(value, "_asdict"):
+        return {name: to_json(item) for name, item in value._asdict().items()}
+    return list(map(to_json, value)) if isinstance(value, tuple) else value
 
 
 def optional(module: str, extra: str) -> Any:

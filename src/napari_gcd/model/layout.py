@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from napari_gcd.model import checks
+from napari_gcd.model.axes import UNKNOWN, Axis, Role
 from napari_gcd.model.checks import Array
 from napari_gcd.model.neighbourhoods import NEIGHBOR_COUNTS, stencil
-from napari_gcd.model.psf import check_psf
 from napari_gcd.model.refinement import check_fit
 from napari_gcd.model.regions import Region, crop
 from napari_gcd.model.settings import PER_CHANNEL, PER_PIXEL, Settings
@@ -46,9 +46,12 @@ class Layout:
         self.channels = 1 if self.channel_axis is None else shape[self.channel_axis]
         self.given_axes = self._smoothed_axes(settings.axes)
         """The smoothed axes in the user's order, which `spacing` and Gaussian widths follow."""
-        self.axes = tuple(sorted(self.given_axes))
-        self.batch_axes = tuple(axis for axis in range(len(shape)) if axis not in self.axes)
-        self.relative_spacing = self._relative_steps(settings.spacing)
+        self.dimensions = self._dimensions(settings.spacing)
+        """Each axis of the image, with its role. The option `spacing` has no unit."""
+        self.axes = self._with_role(Role.SMOOTHED)
+        self.batch_axes = self._with_role(Role.APART)
+        steps = {axis: self.dimensions[axis].step or 1.0 for axis in self.axes}
+        self.relative_spacing = {axis: step / min(steps.values()) for axis, step in steps.items()}
         self.nonsingleton_axes = tuple(axis for axis in self.axes if shape[axis] > 1)
         self.diagonals = self._has_diagonals(settings)
         self._check_arrays(settings)
@@ -119,15 +122,20 @@ class Layout:
             raise ValueError(f"channel_axis {self.channel_axis} is among axes. Take it out of one.")
         return axes
 
-    def _relative_steps(self, spacing: Sequence[float] | None) -> dict[int, float]:
-        if spacing is None:
-            return dict.fromkeys(self.axes, 1.0)
-        if len(spacing) != len(self.axes):
+    def _dimensions(self, spacing: Sequence[float] | None) -> tuple[Axis, ...]:
+        spacing = (1.0,) * len(self.given_axes) if spacing is None else spacing
+        if len(spacing) != len(self.given_axes):
             raise ValueError(
                 f"spacing has {len(spacing)} entries. Give one for each of the "
-                f"{len(self.axes)} smoothed axes."
+                f"{len(self.given_axes)} smoothed axes."
             )
-        return {a: step / min(spacing) for a, step in zip(self.given_axes, spacing, strict=True)}
+        dimensions = [Axis(UNKNOWN)] * len(self.shape)
+        for axis, step in zip(self.given_axes, spacing, strict=True):
+            dimensions[axis] = Axis(UNKNOWN, step, role=Role.SMOOTHED)
+        return tuple(dimensions)
+
+    def _with_role(self, role: Role) -> tuple[int, ...]:
+        return tuple(n for n, axis in enumerate(self.dimensions) if axis.role is role)
 
     def _has_diagonals(self, settings: Settings) -> bool:
         nearest, full = NEIGHBOR_COUNTS[len(self.axes)]
@@ -155,7 +163,7 @@ class Layout:
         for name in PER_PIXEL:
             if getattr(settings, name) is not None:
                 checks.fits(name, getattr(settings, name), self.shape)
-        for name in PER_CHANNEL:
+        for name in (*PER_CHANNEL, "psf"):
             value = getattr(settings, name)
             if isinstance(value, tuple) and len(value) != self.channels:
                 raise ValueError(
@@ -164,8 +172,8 @@ class Layout:
                 )
         if settings.refines and settings.refinement is not None:
             check_fit(settings.refinement, self.channels, len(self.axes))
-        if settings.psf is not None:
-            check_psf(settings.psf, tuple(self.shape[axis] for axis in self.axes))
+        for psf in settings.psfs:
+            psf.check(tuple(self.shape[axis] for axis in self.axes))
 
     def _arranged(self) -> tuple[int, ...]:
         """The smoothed axes, with a thin one moved: rows should be long, and planes many."""
@@ -196,7 +204,7 @@ def crop_settings(settings: Settings, index: Region) -> Settings:
     arrays: dict[str, Any] = {name: getattr(settings, name) for name in PER_PIXEL}
     changes = {name: crop(array, index) for name, array in arrays.items() if array is not None}
     if settings.channel_axis is not None:
-        for name in (*PER_CHANNEL, "refinement"):
+        for name in (*PER_CHANNEL, "psf", "refinement"):
             if isinstance(values := getattr(settings, name), tuple):
                 changes[name] = values[index[settings.channel_axis]]
     return settings.replace(**changes)

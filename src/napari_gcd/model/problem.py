@@ -1,23 +1,11 @@
 """One minimisation, as solvers and kernels see it."""
 
 import dataclasses
-from typing import Protocol
 
 from napari_gcd.model.checks import Array
 from napari_gcd.model.neighbourhoods import Stencil
+from napari_gcd.model.operator import Blur
 from napari_gcd.model.potentials import Curve
-
-
-class Operator(Protocol):
-    """The matrix A of the data fit."""
-
-    def forward(self, x: Array) -> Array: ...
-
-    def adjoint(self, r: Array) -> Array: ...
-
-    def magnitudes(self) -> "Operator":
-        """An operator whose entries are at least the absolute values of this one's."""
-        ...
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,7 +19,7 @@ class Problem:
     y: Array
     weights: Array | None
     kappa: Array | None
-    blur: Operator | None
+    blur: Blur | None
     stencil: Stencil
     isotropic: bool
     beta: float

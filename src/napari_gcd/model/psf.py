@@ -1,73 +1,211 @@
-"""The three forms of a point-spread function: Gaussian widths, a kernel, a sparse matrix."""
+"""The forms of a point-spread function (PSF): Gaussian widths, a kernel, and a sparse matrix."""
 
+import abc
+import dataclasses
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-_GAUSSIAN_REACH = 4.0  # standard deviations, as in scipy.ndimage.gaussian_filter
+from napari_gcd.model import checks
+from napari_gcd.model.checks import Array
+
+_GAUSSIAN_TRUNCATE = 4.0  # standard deviations, as in scipy.ndimage.gaussian_filter
+_ZERO_SUM = 1e-6  # of the sum of the absolute values: a smaller sum is only float32's rounding
 
 
-def check_psf(psf: Any, shape: tuple[int, ...]) -> None:
-    """Check `psf` against the sizes of the smoothed axes."""
-    if isinstance(psf, tuple):
-        if len(psf) not in (1, len(shape)):
+class PSF(abc.ABC):
+    """The blur of one channel. It acts on the smoothed axes."""
+
+    shift_invariant: ClassVar[bool] = True
+    """Whether it is the same everywhere, and so also applies to a tile or a crop of the image."""
+
+    @property
+    @abc.abstractmethod
+    def option(self) -> Any:
+        """The value of the option `psf` that gives this PSF."""
+
+    @property
+    @abc.abstractmethod
+    def gain(self) -> float:
+        """The factor by which it scales a constant image, on average and ignoring the sign."""
+
+    @property
+    @abc.abstractmethod
+    def non_negative(self) -> bool: ...
+
+    @abc.abstractmethod
+    def check(self, shape: tuple[int, ...]) -> None:
+        """Raise ValueError unless it is a blur for smoothed axes of this `shape`."""
+
+    @abc.abstractmethod
+    def to_json(self) -> Any:
+        """Return what a settings file stores, or None if the PSF belongs to one image."""
+
+    def factors(self, given_axes: tuple[int, ...]) -> list[np.ndarray]:
+        """Return kernels that make up a shift-invariant PSF when they are applied in turn.
+
+        `given_axes` are the smoothed axes in the user's order. The kernels have the image's order.
+        """
+        raise NotImplementedError
+
+    def in_image_order(self, given_axes: tuple[int, ...]) -> "PSF":
+        """Return the same PSF for a job that lists the smoothed axes in ascending order."""
+        return self
+
+    def sharpness(self, ndim: int) -> float:
+        """Return 1 for no blur, and about the inverse of the width in pixels for a wide one."""
+        return min(1.0, self._energy(ndim) / self.gain**2) ** (1 / ndim)
+
+    def _energy(self, ndim: int) -> float:
+        """Return the sum of the squares of the weights that make up one blurred pixel."""
+        return math.prod(float(np.sum(factor**2)) for factor in self.factors(tuple(range(ndim))))
+
+
+@dataclasses.dataclass(frozen=True)
+class GaussianPSF(PSF):
+    widths: tuple[float, ...]
+    """Standard deviations in pixels: one for all the smoothed axes, or one for each."""
+
+    gain = 1.0
+    non_negative = True
+
+    @property
+    def option(self) -> tuple[float, ...]:
+        return self.widths
+
+    def check(self, shape: tuple[int, ...]) -> None:
+        if len(self.widths) not in (1, len(shape)):
             raise ValueError(
-                f"psf gives {len(psf)} Gaussian widths. Give one, or one for each of the "
+                f"psf gives {len(self.widths)} Gaussian widths. Give one, or one for each of the "
                 f"{len(shape)} smoothed axes. To pass a kernel, make it a NumPy array."
             )
-        return
-    if isinstance(psf, np.ndarray):
-        values = psf.astype(np.float64)
-        if psf.ndim != len(shape):
+
+    def to_json(self) -> list[float]:
+        return list(self.widths)
+
+    def factors(self, given_axes: tuple[int, ...]) -> list[np.ndarray]:
+        widths = self.widths * len(given_axes) if len(self.widths) == 1 else self.widths
+        return [
+            gaussian_taps(width).reshape([-1 if n == axis else 1 for n in sorted(given_axes)])
+            for axis, width in zip(given_axes, widths, strict=True)
+        ]
+
+    def in_image_order(self, given_axes: tuple[int, ...]) -> "GaussianPSF":
+        if len(self.widths) != len(given_axes):
+            return self
+        return GaussianPSF(tuple(self.widths[n] for n in np.argsort(given_axes)))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class KernelPSF(PSF):
+    """An array that is applied as `scipy.ndimage.convolve` does with mode "reflect"."""
+
+    kernel: np.ndarray
+
+    @classmethod
+    def normalised(cls, image: Array) -> "KernelPSF":
+        """Return the PSF that a file or a layer shows, scaled to sum to 1 if that is possible."""
+        kernel = checks.on_host(checks.real_array("psf", image)).astype(np.float64)
+        return cls(kernel / total if np.isfinite(total := kernel.sum()) and total else kernel)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, KernelPSF) and np.array_equal(self.kernel, other.kernel)
+
+    @property
+    def option(self) -> np.ndarray:
+        return self.kernel
+
+    @property
+    def gain(self) -> float:
+        return abs(float(self.kernel.sum()))
+
+    @property
+    def non_negative(self) -> bool:
+        return bool(self.kernel.min() >= 0)
+
+    def check(self, shape: tuple[int, ...]) -> None:
+        if self.kernel.ndim != len(shape):
             raise ValueError(
-                f"psf has {psf.ndim} dimension(s), but {len(shape)} axes are smoothed. "
+                f"psf has {self.kernel.ndim} dimension(s), but {len(shape)} axes are smoothed. "
                 "Give it one dimension for each, or choose other axes."
             )
-    else:
-        values, size = psf.tocsr().data, math.prod(shape)
-        if psf.shape != (size, size) or values.dtype.kind not in "biuf":
+        _check_weights(self.kernel.astype(np.float64))
+
+    def to_json(self) -> dict[str, Any]:
+        return {"kernel": self.kernel.tolist()}
+
+    def factors(self, given_axes: tuple[int, ...]) -> list[np.ndarray]:
+        return [self.kernel.astype(np.float64)]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class MatrixPSF(PSF):
+    """A SciPy sparse matrix that acts on the smoothed axes, flattened in C order."""
+
+    matrix: Any
+
+    shift_invariant = False
+
+    @property
+    def option(self) -> Any:
+        return self.matrix
+
+    @property
+    def gain(self) -> float:
+        return abs(float(self.matrix.sum())) / int(self.matrix.shape[0])
+
+    @property
+    def non_negative(self) -> bool:
+        return bool(self.matrix.tocsr().min() >= 0)
+
+    def check(self, shape: tuple[int, ...]) -> None:
+        matrix, size = self.matrix, math.prod(shape)
+        if matrix.shape != (size, size) or matrix.dtype.kind not in "biuf":
             raise ValueError(
                 f"A sparse psf must be real and {size} by {size}, a row and a column for each "
-                f"pixel of {shape}, not {psf.dtype} and {psf.shape[0]} by {psf.shape[1]}."
+                f"pixel of {shape}, not {matrix.dtype} and {matrix.shape[0]} by {matrix.shape[1]}."
             )
-    if not np.isfinite(values).all():
-        raise ValueError("psf holds NaN or Inf. Replace those entries, for instance by 0.")
-    if abs(values.sum()) <= 1e-6 * np.abs(values).sum():
-        raise ValueError("psf sums to zero, so it is no blur. Pass one that sums to about 1.")
+        _check_weights(matrix.tocsr().data)
+
+    def to_json(self) -> None:
+        return None
+
+    def _energy(self, ndim: int) -> float:
+        return float(self.matrix.tocsr().power(2).sum()) / int(self.matrix.shape[0])
 
 
-def gain(psf: Any) -> float:
-    """By how much `psf` multiplies a constant image, on average and in size."""
-    if isinstance(psf, tuple):
-        return 1.0
-    return abs(float(psf.sum())) / (1 if isinstance(psf, np.ndarray) else psf.shape[0])
+def from_option(name: str, value: Any) -> PSF | tuple[PSF, ...]:
+    """Convert the option `psf`, as a user or a settings file gives it.
+
+    A tuple of `PSF` objects has one for each channel. A single one serves every channel.
+    """
+    if isinstance(value, PSF):
+        return value
+    if isinstance(value, tuple) and value and all(isinstance(each, PSF) for each in value):
+        return value
+    if hasattr(value, "tocsr"):
+        return MatrixPSF(value)
+    if isinstance(value, dict) and list(value) == ["kernel"]:
+        return KernelPSF(checks.real_array(name, value["kernel"]))
+    array = checks.on_host(checks.real_array(name, value))
+    if array.ndim == 0 or (array.ndim == 1 and isinstance(value, list | tuple)):
+        widths = (checks.number("A width in psf", width, 0) for width in array.reshape(-1))
+        return GaussianPSF(tuple(widths))
+    return KernelPSF(array)
 
 
-def sharpness(psf: Any, ndim: int) -> float:
-    """1 for no blur, and about the inverse of its width in pixels for a wide one."""
-    if hasattr(psf, "tocsr"):
-        energy = float(psf.tocsr().power(2).sum()) / psf.shape[0]
-    else:
-        energy = math.prod(float(np.sum(factor**2)) for factor in factors(psf, tuple(range(ndim))))
-    return min(1.0, energy / gain(psf) ** 2) ** (1 / ndim)
-
-
-def gaussian(width: float) -> np.ndarray:
-    """The taps of a Gaussian whose standard deviation is `width` pixels."""
-    reach = int(_GAUSSIAN_REACH * width + 0.5)
-    if reach == 0:
+def gaussian_taps(width: float) -> np.ndarray:
+    """Return the taps of a Gaussian whose standard deviation is `width` pixels."""
+    radius = int(_GAUSSIAN_TRUNCATE * width + 0.5)
+    if radius == 0:
         return np.ones(1)
-    taps = np.exp(-0.5 * (np.arange(-reach, reach + 1) / width) ** 2)
+    taps = np.exp(-0.5 * (np.arange(-radius, radius + 1) / width) ** 2)
     return taps / taps.sum()
 
 
-def factors(psf: Any, given_axes: tuple[int, ...]) -> list[np.ndarray]:
-    """Kernels on the smoothed axes, in the image's order, that applied in turn make `psf`."""
-    if isinstance(psf, np.ndarray):
-        return [psf.astype(np.float64)]
-    widths = psf * len(given_axes) if len(psf) == 1 else psf
-    return [
-        gaussian(width).reshape([-1 if other == axis else 1 for other in sorted(given_axes)])
-        for axis, width in zip(given_axes, widths, strict=True)
-    ]
+def _check_weights(weights: np.ndarray) -> None:
+    if not np.isfinite(weights).all():
+        raise ValueError("psf holds NaN or Inf. Replace those entries, for instance by 0.")
+    if abs(weights.sum()) <= _ZERO_SUM * np.abs(weights).sum():
+        raise ValueError("psf sums to zero, so it is no blur. Pass one that sums to about 1.")

@@ -7,10 +7,11 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from napari_gcd.model import checks, refinement
+from napari_gcd.model import checks, psf, refinement
 from napari_gcd.model.checks import Array
 from napari_gcd.model.methods import SOLVERS
 from napari_gcd.model.potentials import DATA_FITS, POTENTIALS, QGG, Curve, Potential
+from napari_gcd.model.psf import PSF
 
 PerChannel = float | Sequence[float] | None
 
@@ -19,6 +20,11 @@ PER_CHANNEL = ("beta", "delta", "data_delta")
 PER_PIXEL = ("weights", "kappa", "initial")
 ARRAYS = (*PER_PIXEL, "noise")
 """The options that belong to one image, and are not stored with settings."""
+RECONSTRUCTION_OPTIONS = (
+    "beta", "potential", "delta", "q", "neighbors", "spacing", "distance_weighting", "kappa",
+    "bounds", "max_iterations", "tol", "initial", "device",
+)  # fmt: skip
+"""The options of `denoise` that mean the same in `reconstruct`."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -169,6 +175,11 @@ class Settings:
         return self.psf is None and self.data_fit == "l2"
 
     @property
+    def psfs(self) -> tuple[PSF, ...]:
+        """No PSF, one for all the channels, or one for each."""
+        return () if self.psf is None else checks.as_tuple(self.psf)
+
+    @property
     def refines(self) -> bool:
         return self.beta is None and self.is_l2_denoising if self.refine is None else self.refine
 
@@ -196,7 +207,7 @@ class Settings:
         return [name for name in needed if needed[name] and getattr(self, name) is None]
 
     def for_channel(self, name: str, channel: int) -> Any:
-        """`beta`, `delta`, `data_delta` or `refinement` for one channel."""
+        """`beta`, `delta`, `data_delta`, `psf` or `refinement` for one channel."""
         value = getattr(self, name)
         return value[channel] if isinstance(value, tuple) else value
 
@@ -237,16 +248,6 @@ def _device(name: str, value: Any) -> str:
     return value.strip().lower()
 
 
-def _psf(name: str, value: Any) -> Any:
-    """Gaussian widths become a tuple and a kernel a NumPy array; a sparse matrix is kept."""
-    if hasattr(value, "tocsr"):
-        return value
-    array = checks.on_host(checks.real_array(name, value))
-    if array.ndim == 0 or (array.ndim == 1 and isinstance(value, list | tuple)):
-        return tuple(checks.number("A width in psf", width, 0) for width in array.reshape(-1))
-    return array
-
-
 def _noise(name: str, value: Any) -> Array:
     if (array := checks.real_array(name, value)).ndim == 0:
         raise TypeError(
@@ -272,7 +273,7 @@ _CHECKS = {
     "bounds": _bounds,
     "data_fit": lambda name, v: checks.choice(name, v, DATA_FITS),
     "p": lambda name, v: checks.number(name, v, 1, 2),
-    "psf": _psf,
+    "psf": psf.from_option,
     "refine": checks.flag,
     "refinement": refinement.checked,
     "repair": checks.flag,

@@ -14,7 +14,7 @@ import numpy as np
 
 from napari_gcd.model.checks import Array, on_host
 from napari_gcd.model.interruption import SLAB_PIXELS
-from napari_gcd.model.refinement import Repair
+from napari_gcd.model.noise_model import Repair
 from napari_gcd.model.scale import MEDIAN_ABS_NORMAL
 from napari_gcd.model.wiener import Variance
 from napari_gcd.noise.tolerances import NEGLIGIBLE, SAME_RATIO

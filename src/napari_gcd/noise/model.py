@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from napari_gcd.model.refinement import Stripes
+from napari_gcd.model.noise_model import Stripes
 from napari_gcd.noise.power import along_axes, interpolation
 from napari_gcd.noise.tolerances import NEGLIGIBLE
 

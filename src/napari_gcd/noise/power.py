@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_gcd.model.refinement import Stripes
+from napari_gcd.model.noise_model import Stripes
 from napari_gcd.model.wiener import LONGEST_SIDE
 
 _FREQUENCIES = (np.arange(2 * LONGEST_SIDE) + 0.5) / (2 * LONGEST_SIDE)

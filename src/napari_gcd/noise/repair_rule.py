@@ -10,7 +10,7 @@ import math
 import numpy as np
 import scipy
 
-from napari_gcd.model.refinement import Repair
+from napari_gcd.model.noise_model import Repair
 from napari_gcd.noise.lone_pixels import (
     AREA,
     Candidates,

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from napari_gcd.model.refinement import Repair
+from napari_gcd.model.noise_model import Repair
 from napari_gcd.model.scale import estimate_scale, refuse_sentinels
 from napari_gcd.noise import blanks, estimation, given, lone_pixels, repair_rule
 from napari_gcd.noise.impulses import Impulses, impulses

@@ -11,7 +11,7 @@ _TAPER = 0.1  # of a short scan's range, over which its ends fade out
 
 
 def filtered(y: np.ndarray, known: np.ndarray, beam: Beam) -> np.ndarray:
-    """The projections `y`, ready for ``Projector.adjoint(..., filtered=True)``."""
+    """The projections `y`, ready for `Projector.backproject_filtered`."""
     size, seen = beam.columns, known.any(axis=(1, 2))
     shares = np.zeros((len(y), 1, size))
     shares[seen, 0] = _shares(beam._replace(angles=beam.angles[seen]))

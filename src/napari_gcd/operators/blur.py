@@ -6,28 +6,26 @@ from typing import Any
 import numpy as np
 
 from napari_gcd.kernels.interface import Kernels
-from napari_gcd.model import psf as forms
 from napari_gcd.model.checks import Array
 from napari_gcd.model.layout import Layout
-from napari_gcd.model.problem import Operator
+from napari_gcd.model.operator import Blur
+from napari_gcd.model.psf import PSF, MatrixPSF
 
 _DIRECT_TAPS = 800
 """Beyond this many taps, FFTs are faster."""
 _SEPARATE_TAPS = 49  # with fewer, one pass over the image is quicker than one for each axis
 
 
-def operator_for(
-    psf: Any, layout: Layout, y: Array, kernels: Kernels, *, complete: bool
-) -> Operator:
-    blur: Operator
-    if hasattr(psf, "tocsr"):
-        blur = Matrix(psf.tocsr(), y.dtype, kernels)
+def operator_for(psf: PSF, layout: Layout, y: Array, kernels: Kernels, *, complete: bool) -> Blur:
+    blur: Blur
+    if isinstance(psf, MatrixPSF):
+        blur = Matrix(psf.matrix.tocsr(), y.dtype, kernels)
     else:
         # Along an axis of length one, every tap meets the same pixel.
         dead = tuple(
             n for n, axis in enumerate(layout.axes) if axis not in layout.nonsingleton_axes
         )
-        factors = [factor.sum(axis=dead) for factor in forms.factors(psf, layout.given_axes)]
+        factors = [factor.sum(axis=dead) for factor in psf.factors(layout.given_axes)]
         index = tuple(None if axis is None else slice(None) for axis in layout.kernel_axes)
         lines = [line for each in factors for line in _separated(np.asarray(each)[index], y.dtype)]
         blur = Convolution(lines, y.dtype, kernels)
@@ -78,7 +76,7 @@ class Convolution:
             r = self._kernels.xp.ascontiguousarray(r)
         return r
 
-    def magnitudes(self) -> Operator:
+    def magnitudes(self) -> Blur:
         if all(factor.min() >= 0 for factor in self._factors):
             return self
         return Convolution([np.abs(factor) for factor in self._factors], self._dtype, self._kernels)
@@ -90,18 +88,16 @@ class Convolution:
             return self._kernels.correlate(x, taps, start, shape, reflect)
         from scipy.fft import next_fast_len
 
-        xp, axes = self._kernels.xp, (0, 1, 2)
+        kernels, xp = self._kernels, self._kernels.xp
         lengths = [size + n - 1 for size, n in zip(shape, taps.shape, strict=True)]
         margins = [
             (-at, n + at - size) for at, n, size in zip(start, lengths, x.shape, strict=True)
         ]
         fast = [next_fast_len(n, real=True) for n in lengths]
         if id(taps) not in self._spectra:
-            self._spectra[id(taps)] = xp.conj(xp.fft.rfftn(taps, s=fast, axes=axes))
+            self._spectra[id(taps)] = xp.conj(kernels.rfftn(taps, fast))
         padded = xp.pad(x, margins, mode="symmetric" if reflect else "constant")
-        whole = xp.fft.irfftn(
-            xp.fft.rfftn(padded, s=fast, axes=axes) * self._spectra[id(taps)], s=fast, axes=axes
-        )
+        whole = kernels.irfftn(kernels.rfftn(padded, fast) * self._spectra[id(taps)], fast)
         return xp.ascontiguousarray(whole[tuple(slice(n) for n in shape)], dtype=self._dtype)
 
 
@@ -127,7 +123,7 @@ class Matrix:
     def adjoint(self, r: Array) -> Array:
         return self._products[1](r)
 
-    def magnitudes(self) -> Operator:
+    def magnitudes(self) -> Blur:
         return (
             self
             if self._matrix.data.min() >= 0
@@ -138,7 +134,7 @@ class Matrix:
 class Masked:
     """An operator without the missing pixels. Each row is scaled up for the taps that it loses."""
 
-    def __init__(self, blur: Operator, present: Array, dtype: np.dtype, kernels: Kernels) -> None:
+    def __init__(self, blur: Blur, present: Array, dtype: np.dtype, kernels: Kernels) -> None:
         self._blur, self._present, self._dtype, self._kernels = blur, present, dtype, kernels
         mask, size = present.astype(dtype), blur.magnitudes()
         whole, kept = size.forward(kernels.xp.ones_like(mask)), size.forward(mask)
@@ -150,7 +146,7 @@ class Masked:
     def adjoint(self, r: Array) -> Array:
         return self._blur.adjoint(self._scale * r) * self._present
 
-    def magnitudes(self) -> Operator:
+    def magnitudes(self) -> Blur:
         size = self._blur.magnitudes()
         return (
             self if size is self._blur else Masked(size, self._present, self._dtype, self._kernels)

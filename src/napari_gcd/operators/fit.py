@@ -4,8 +4,9 @@ import functools
 
 from napari_gcd.kernels.interface import Kernels
 from napari_gcd.model.checks import Array
+from napari_gcd.model.operator import Blur
 from napari_gcd.model.potentials import QUADRATIC, Curve
-from napari_gcd.model.problem import Operator, Problem
+from napari_gcd.model.problem import Problem
 
 
 class Fit:
@@ -49,5 +50,5 @@ class Fit:
         )
 
     @functools.cached_property
-    def _size(self) -> Operator | None:
+    def _size(self) -> Blur | None:
         return self._problem.blur and self._problem.blur.magnitudes()

@@ -7,20 +7,25 @@ from napari_gcd.model.checks import Array
 _ROOT_HALF = 0.5**0.5
 
 
-def haar(x: Array) -> Array:
-    x = x.copy()
-    for band in _bands(x):
-        sums, differences = band[::2] + band[1::2], band[::2] - band[1::2]
-        band[: len(sums)], band[len(sums) :] = _ROOT_HALF * sums, _ROOT_HALF * differences
-    return x
+class Haar:
+    """An `Operator`. It is orthonormal, so its adjoint is its inverse."""
 
+    def forward(self, x: Array) -> Array:
+        x = x.copy()
+        for band in _bands(x):
+            sums, differences = band[::2] + band[1::2], band[::2] - band[1::2]
+            band[: len(sums)], band[len(sums) :] = _ROOT_HALF * sums, _ROOT_HALF * differences
+        return x
 
-def inverse_haar(coefficients: Array) -> Array:
-    x = coefficients.copy()
-    for band in reversed(list(_bands(x))):
-        sums, differences = _ROOT_HALF * band[: len(band) // 2], _ROOT_HALF * band[len(band) // 2 :]
-        band[::2], band[1::2] = sums + differences, sums - differences
-    return x
+    def adjoint(self, r: Array) -> Array:
+        x = r.copy()
+        for band in reversed(list(_bands(x))):
+            sums, differences = (
+                _ROOT_HALF * band[: len(band) // 2],
+                _ROOT_HALF * band[len(band) // 2 :],
+            )
+            band[::2], band[1::2] = sums + differences, sums - differences
+        return x
 
 
 def _bands(x: Array) -> Iterator[Array]:

@@ -5,24 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from napari_gcd.api import report
 from napari_gcd.kernels import devices
 from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
 from napari_gcd.model.geometry import FourierSampling, Scanner, beam_of
 from napari_gcd.model.neighbourhoods import NEIGHBOR_COUNTS
-from napari_gcd.model.settings import DEFAULTS, Settings
+from napari_gcd.model.outcome import Outcome
+from napari_gcd.model.settings import DEFAULTS, RECONSTRUCTION_OPTIONS, Settings
+from napari_gcd.operators.fourier import Fourier
 from napari_gcd.reconstruction import run, strength
 from napari_gcd.reconstruction.input_warnings import beam_warning
 from napari_gcd.reconstruction.kspace import Kspace
 from napari_gcd.reconstruction.measurements import Measurement
 from napari_gcd.reconstruction.scan import Scan
 
-OPTIONS = (
-    "beta", "potential", "delta", "q", "neighbors", "spacing", "distance_weighting", "kappa",
-    "bounds", "max_iterations", "tol", "initial", "device",
-)  # fmt: skip
-"""Those of `denoise` that mean the same here."""
 OWN_DEFAULTS = {"bounds": (0.0, None), "max_iterations": 1000}
 _SLAB_BYTES = 1e9
 
@@ -90,13 +86,13 @@ def reconstruct(
         here = settings.replace(device="cpu" if settings.device == "cpu" else "auto")
         settings = strength.choose(measurement, here).replace(device=settings.device)
         cuts = slabs.tiling(measurement, settings, _SLAB_BYTES, stretch=True)
-        return slabs.lazily(measurement, settings, cuts, report)
+        return slabs.lazily(measurement, settings, cuts, Outcome.warn)
     device = devices.select(settings.device, projections)
     run.refuse_if_too_large(measurement, settings, device)
     try:
         settings = strength.choose(measurement, settings.replace(device=device.name))
-        image = run.finish(reconstruction := run.Reconstruction(measurement, settings))
-        report(reconstruction.outcome)
+        image = (reconstruction := run.Reconstruction(measurement, settings)).finish()
+        reconstruction.outcome.warn()
         del reconstruction
         return _like(projections, image)
     finally:
@@ -118,7 +114,7 @@ def project(volume: Array, geometry: Scanner | FourierSampling, *, device: str =
             raise ValueError(
                 f"volume has the shape {x.shape}. It must have the mask's, {geometry.mask.shape}."
             )
-        return _like(x, np.fft.fftn(checks.on_host(x).astype(dtype), norm="ortho") * geometry.mask)
+        return _like(x, Fourier(np).forward(checks.on_host(x).astype(dtype)) * geometry.mask)
     if x.ndim not in (2, 3) or x.shape[-1] != x.shape[-2]:
         raise ValueError(
             f"volume has the shape {x.shape}. It must be one square slice or a stack of them. "
@@ -144,8 +140,10 @@ def project(volume: Array, geometry: Scanner | FourierSampling, *, device: str =
 
 
 def settings_for(measurement: Measurement, options: dict[str, Any]) -> Settings:
-    for name in options.keys() - OPTIONS:
-        known = " It belongs to denoise." * (name in DEFAULTS) or checks.hint(name, OPTIONS)
+    for name in options.keys() - RECONSTRUCTION_OPTIONS:
+        known = " It belongs to denoise." * (name in DEFAULTS) or checks.hint(
+            name, RECONSTRUCTION_OPTIONS
+        )
         raise TypeError(f"reconstruct has no option {name!r} for this geometry.{known}")
     settings = Settings.of(OWN_DEFAULTS | options | {"refine": False})
     if settings.potential == "lq-iso":

@@ -10,10 +10,11 @@ from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
 from napari_gcd.model.geometry import FourierSampling
 from napari_gcd.model.problem import Problem
+from napari_gcd.operators.fourier import Fourier
 from napari_gcd.reconstruction.input_warnings import kspace_warning
 from napari_gcd.reconstruction.measurements import HELD_OUT_FRACTION, with_weights
-from napari_gcd.solvers.inversion import ReconstructionSolver
 from napari_gcd.solvers.mri import MRI
+from napari_gcd.solvers.reconstruction import ReconstructionSolver
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -67,7 +68,7 @@ class Kspace:
         """The image with zeros for the frequencies that are unknown, as are their mirror images."""
         known = self.weights > 0
         mirrored = np.roll(np.flip(known), 1, (0, 1, 2))
-        image = np.fft.ifftn(self.y * known * (2 - mirrored), norm="ortho").real
+        image = Fourier(np).adjoint(self.y * known * (2 - mirrored))
         return kernels.put(image, self.dtype)
 
     def solver_for(

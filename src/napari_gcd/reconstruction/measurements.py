@@ -8,7 +8,7 @@ from napari_gcd.kernels.interface import Kernels
 from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
 from napari_gcd.model.problem import Problem
-from napari_gcd.solvers.inversion import ReconstructionSolver
+from napari_gcd.solvers.reconstruction import ReconstructionSolver
 
 HELD_OUT_FRACTION = 0.05
 _LEAST_VARIANCE = 1e-12  # so that two blank views count as unrelated, and not as a match

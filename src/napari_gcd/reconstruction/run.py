@@ -1,25 +1,25 @@
 """One reconstruction in memory, pass by pass."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from napari_gcd.engine import planning
-from napari_gcd.engine.run import Outcome
-from napari_gcd.engine.stopping import Stopping
+from napari_gcd.engine.loop import Loop
 from napari_gcd.kernels import devices
 from napari_gcd.kernels.interface import Kernels
 from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
 from napari_gcd.model.layout import Layout
 from napari_gcd.model.neighbourhoods import Stencil, stencil
+from napari_gcd.model.outcome import Outcome
 from napari_gcd.model.problem import Problem
 from napari_gcd.model.settings import Settings
 from napari_gcd.reconstruction.measurements import Measurement
 from napari_gcd.reconstruction.scales import scales_of, typical_beta
-
-_FIRST_CHECK = 3
+from napari_gcd.solvers.reconstruction import ReconstructionSolver
 
 
 class Reconstruction:
@@ -35,16 +35,24 @@ class Reconstruction:
             if (initial := self._per_voxel("initial", kernels)) is not None:
                 kernels.xp.copyto(x, initial, where=kernels.xp.isfinite(initial))
             self._kappa, self._start = self._per_voxel("kappa", kernels), x
-        self.solver: Any = None
-        self.stopping = Stopping(settings.tol, settings.max_iterations, _FIRST_CHECK)
+        self._loop: Loop[ReconstructionSolver] | None = None
 
     def use(self, settings: Settings) -> None:
         """Go on from here with another `beta`, `delta` or limit on the passes."""
         self.settings = settings
-        self.stopping = Stopping(settings.tol, settings.max_iterations, _FIRST_CHECK)
-        if self.solver is not None:
+        if self._loop is not None:
             with self.device.active():
                 self.solver.use(self._penalty(self.solver.x))
+            self._loop = Loop(self.solver, settings)
+
+    @property
+    def started(self) -> bool:
+        """Whether it has a solver yet. That is made at the first step, since it depends on beta."""
+        return self._loop is not None
+
+    @property
+    def solver(self) -> ReconstructionSolver:
+        return self._started_loop().solver
 
     @property
     def relative_strength(self) -> float:
@@ -56,46 +64,47 @@ class Reconstruction:
 
     @property
     def passes(self) -> int:
-        return self.solver.sweeps if self.solver else 0
+        return self.solver.sweeps if self.started else 0
 
     @property
     def finished(self) -> bool:
-        return self.stopping.converged or self.passes >= self.stopping.max_sweeps
+        return self._loop is not None and self._loop.finished
 
     @property
     def fraction_done(self) -> float:
-        """A guess at how much is done."""
-        expected = (
-            self.stopping.expected_sweeps
-            if self.settings.tol == 0
-            else min(self.stopping.expected_sweeps, self.passes + 20)
-        )
-        return 1.0 if self.finished else self.passes / max(expected, self.passes + 1)
+        return self._started_loop().fraction_done
 
     def step(self) -> None:
         with self.device.active():
-            if self.solver is None:
-                penalty, self._start = self._penalty(self._start), None
-                self.solver = self._measurement.solver_for(
-                    penalty, self.device.kernels, self.relative_strength
-                )
-            self.solver.advance()
-            if self.stopping.tol and self.passes == self.stopping.next_check:
-                self.stopping.update(
-                    self.passes, self.solver.error(self._measurement.result), bound=False
-                )
+            self._started_loop().advance(1)
+
+    def finish(self, progress: Callable[[float], Any] | None = None) -> Array:
+        """Run to the end, and return the image."""
+        with self.device.active():
+            self._started_loop().finish(progress)
+        return self.image()
 
     def image(self) -> Array:
-        """The iterate on the device, in the result's shape. It is valid until the next step."""
-        return self._measurement.result(self.solver.x if self.solver else self._start)
+        """Return the iterate on the device, in the result's shape, valid until the next step."""
+        return self._measurement.result(self.solver.image() if self.started else self._start)
 
     def cost(self) -> float:
         with self.device.active():
-            return float(self.solver.cost())
+            return self.solver.cost()
 
     @property
     def outcome(self) -> Outcome:
-        return Outcome(self.settings, self.passes, self.stopping.converged, self.device.name)
+        converged = self._loop is not None and self._loop.stopping.converged
+        return Outcome(self.settings, self.passes, converged, self.device.name)
+
+    def _started_loop(self) -> Loop[ReconstructionSolver]:
+        if self._loop is None:
+            penalty, self._start = self._penalty(self._start), None
+            kernels, strength = self.device.kernels, self.relative_strength
+            self._loop = Loop(
+                self._measurement.solver_for(penalty, kernels, strength), self.settings
+            )
+        return self._loop
 
     def _per_voxel(self, name: str, kernels: Kernels) -> Array | None:
         if (given := getattr(self.settings, name)) is None:
@@ -128,14 +137,6 @@ class Reconstruction:
             mean_weight=1.0,
             least_weight=1.0,
         )
-
-
-def finish(run: Reconstruction, progress: Any = None) -> Array:
-    while not run.finished:
-        run.step()
-        if progress is not None:
-            progress(run.fraction_done)
-    return run.image()
 
 
 def reconstruction_stencil(measurement: Measurement, settings: Settings) -> Stencil:

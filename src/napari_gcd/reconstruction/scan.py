@@ -22,7 +22,7 @@ from napari_gcd.reconstruction.input_warnings import (
 )
 from napari_gcd.reconstruction.measurements import HELD_OUT_FRACTION, with_weights
 from napari_gcd.solvers.adu import ADU
-from napari_gcd.solvers.inversion import ReconstructionSolver
+from napari_gcd.solvers.reconstruction import ReconstructionSolver
 
 _LOOKED_AT = 8  # views, and rows, that tell what the rest is like
 _STACK = 8  # slices that each thread of the projector holds a copy of
@@ -199,14 +199,23 @@ class Scan:
         )
 
     def initial_image(self, kernels: Kernels) -> Array:
-        """The filtered backprojection, which for a helix is made slice by slice."""
+        return self.filtered_backprojection(kernels)
+
+    def filtered_backprojection(self, kernels: Kernels) -> Array:
+        """Return the image by that formula. A helix is rebinned, and done slice by slice."""
         if self.beam.travel:
             x = kernels.xp.empty(self.volume_shape, dtype=self.dtype)
             for z in range(len(x)):
-                x[z] = self._rebinned(z, z + 1).loaded().initial_image(kernels).reshape(x.shape[1:])
+                x[z] = (
+                    self._rebinned(z, z + 1)
+                    .loaded()
+                    .filtered_backprojection(kernels)
+                    .reshape(x.shape[1:])
+                )
             return x
         rays = backprojection.filtered(self.y, self.weights > 0, self.beam)
-        x = kernels.Projector(self.beam, self.dtype).adjoint(kernels.put(rays, self.dtype), True)
+        projector = kernels.Projector(self.beam, self.dtype)
+        x = projector.backproject_filtered(kernels.put(rays, self.dtype))
         slices = x.reshape(-1, self.beam.columns, self.beam.columns)
         slices *= kernels.put(backprojection.field_of_view(self.beam), self.dtype)
         return x
@@ -218,7 +227,8 @@ class Scan:
         if (obliquity := self.beam.obliquity()) is not None:
             y, weights = y / obliquity.astype(y.dtype), weights * obliquity.astype(y.dtype) ** 2
         y, weights = (kernels.put(array, self.dtype) for array in (y, weights))
-        return ADU(penalty, kernels, kernels.Projector(self.beam, self.dtype), y, weights, strength)
+        projector = kernels.Projector(self.beam, self.dtype)
+        return ADU(penalty, kernels, projector, y, weights, strength, self.result)
 
     def held_out(self, random: np.random.Generator) -> np.ndarray:
         """Short runs of columns, and of views too where those lie closer than a voxel."""

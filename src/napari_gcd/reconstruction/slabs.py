@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from napari_gcd.engine import planning
-from napari_gcd.engine.run import Outcome
 from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
 from napari_gcd.model.layout import crop_settings
+from napari_gcd.model.outcome import Outcome
 from napari_gcd.model.settings import Settings
 from napari_gcd.reconstruction import run
 from napari_gcd.reconstruction.scan import Scan
@@ -98,7 +98,7 @@ def _solved(
     with gpu_pool.device_for(settings.device, y) as device, share_cores():
         settings = settings.replace(kappa=kappa, initial=initial, device=device)
         reconstruction = run.Reconstruction(Scan(y, weights, beam, shape), settings)
-        core = np.array(checks.on_host(run.finish(reconstruction, progress)[block.inner]))
+        core = np.array(checks.on_host(reconstruction.finish(progress)[block.inner]))
         outcome, card = reconstruction.outcome, reconstruction.device
         del reconstruction
         card.release()

@@ -8,7 +8,7 @@ import numpy as np
 from napari_gcd.model.layout import crop_settings
 from napari_gcd.model.settings import Settings
 from napari_gcd.reconstruction.measurements import Measurement
-from napari_gcd.reconstruction.run import Reconstruction, finish
+from napari_gcd.reconstruction.run import Reconstruction
 from napari_gcd.reconstruction.scales import typical_beta
 from napari_gcd.reconstruction.scan import Scan
 from napari_gcd.tuning.risk import minimise_on_log_scale
@@ -40,7 +40,7 @@ def choose(measurement: Measurement, settings: Settings) -> Settings:
 
     def error(beta: float) -> float:
         run.use(model.replace(beta=beta, delta=settings.delta))
-        finish(run)
+        run.finish()
         with run.device.active():
             return float(run.solver.misfit(unseen))
 

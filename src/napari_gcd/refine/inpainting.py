@@ -4,7 +4,7 @@ import numpy as np
 
 from napari_gcd.kernels.interface import Kernels
 from napari_gcd.model.checks import Array
-from napari_gcd.model.psf import gaussian
+from napari_gcd.model.psf import gaussian_taps
 from napari_gcd.model.wiener import Triple
 from napari_gcd.noise.blanks import AREA
 
@@ -27,7 +27,7 @@ def filled(x: Array, known: Array, sides: Triple, level: float, kernels: Kernels
     values, weights = xp.where(known, x - level, 0), known.astype(x.dtype)
     fill = xp.zeros_like(x)
     for width in reversed(_WIDTHS):
-        taps = [gaussian(width if side > 1 else 0) for side in sides]
+        taps = [gaussian_taps(width if side > 1 else 0) for side in sides]
         weight = kernels.separable(weights, taps, True)
         fill *= xp.maximum(_ENOUGH - weight, 0)
         fill += kernels.separable(values, taps, True)

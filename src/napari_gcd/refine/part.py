@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from napari_gcd.engine.run import PartStage
 from napari_gcd.kernels.interface import Kernels
 from napari_gcd.model import checks, regions
 from napari_gcd.model.checks import Array
@@ -15,18 +14,18 @@ from napari_gcd.model.layout import Part
 from napari_gcd.model.problem import Problem
 from napari_gcd.model.refinement import Refinement
 from napari_gcd.noise import lone_pixels
-from napari_gcd.refine.stage import refine
+from napari_gcd.refine.filters import refine
 
 
 class RefinedPart:
     """Lone pixels are replaced before the solve, so that they spoil no neighbour. With the option
     `repair` off they get their own values back after it, as saturated pixels always do."""
 
-    def __init__(self, job: Job, part: Part, y: Array, earlier: PartStage | None = None) -> None:
+    def __init__(self, job: Job, part: Part, y: Array, earlier: "RefinedPart | None") -> None:
         self._job, self._part, self._original = job, part, y
         self._chosen: Refinement = job.settings.for_channel("refinement", part.channel)
         self._active = bool(job.settings.for_channel("beta", part.channel))
-        if isinstance(earlier, RefinedPart) and self._repeats(earlier):
+        if earlier is not None and self._repeats(earlier):
             self._repairs: lone_pixels.Repairs = earlier._repairs
         else:
             self._repairs = self._find_repairs()
@@ -43,8 +42,8 @@ class RefinedPart:
         for at, cut in zip(self._repairs.at, box, strict=True):
             counted &= (at >= cut.start) & (at < cut.stop)
         saturated, pixels = 0, math.prod(regions.shape_of(core))
-        if self._chosen.saturation is not None and pixels:
-            y, top = self.y[box], self._chosen.saturation[0]
+        if self._chosen.noise.saturation is not None and pixels:
+            y, top = self.y[box], self._chosen.noise.saturation[0]
             saturated = sum(int((y[slab] == top).sum()) for slab in slabs(y.shape))
         first = (
             job.corner[layout.channel_axis] if job.corner and layout.channel_axis is not None else 0
@@ -55,8 +54,8 @@ class RefinedPart:
     def finish(self, problem: Problem, x: Array, kernels: Kernels) -> Array:
         """Return the refined picture for the minimiser `x`, which is used up."""
         result, xp = refine(self._job, self._part, problem, x, kernels), kernels.xp
-        if self._chosen.saturation and self._active:
-            top, margin = self._chosen.saturation
+        if self._chosen.noise.saturation and self._active:
+            top, margin = self._chosen.noise.saturation
             for slab in slabs(result.shape):
                 y, own = problem.y[slab], result[slab]
                 xp.copyto(own, xp.minimum(own, top), where=y <= top)
@@ -80,13 +79,15 @@ class RefinedPart:
 
     def _find_repairs(self) -> lone_pixels.Repairs:
         chosen, layout, settings = self._chosen, self._job.layout, self._job.settings
-        if chosen.repair is None or not (self._active and settings.is_l2_denoising):
+        if chosen.noise.repair is None or not (self._active and settings.is_l2_denoising):
             return lone_pixels.Repairs.none(3)
-        axes = [layout.axes[n] for n in chosen.repair.axes]
+        axes = [layout.axes[n] for n in chosen.noise.repair.axes]
         if min(layout.shape[axis] for axis in axes) < lone_pixels.LEAST_SIDE:
             return lone_pixels.Repairs.none(3)
-        rule = chosen.repair._replace(axes=tuple(map(layout.kernel_axes.index, axes)))
-        found = lone_pixels.find(self._original, chosen.noise_table, rule, chosen.no_data)
+        rule = chosen.noise.repair._replace(axes=tuple(map(layout.kernel_axes.index, axes)))
+        found = lone_pixels.find(
+            self._original, chosen.noise.variance_table, rule, chosen.noise.no_data
+        )
         if settings.kappa is None or not found.values.size:
             return found
         kappa = checks.on_host(layout.to_kernel_axes(settings.kappa, self._part))

@@ -18,6 +18,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from napari_gcd.model.passes import Wiener
 from napari_gcd.model.wiener import LONGEST_SIDE, Triple, Variance, WienerPass
 from napari_gcd.noise.power import Correlation
 
@@ -25,7 +26,7 @@ _TWIDDLES = np.exp(-2j * np.pi * np.arange(LONGEST_SIDE) / LONGEST_SIDE).astype(
 _OVERLAPS = {1: 4, 2: 4, 3: 2}
 """How many blocks cover a pixel along an axis, by the number of axes. In 3D more cost too much."""
 _LONGEST_STRIDE = 8  # along a row, where the CPU takes blocks that are this far apart at once
-_GAINS = (0.05, 0.025), (0.35, 0.005), (0.15, 0.005)
+GAINS = (0.05, 0.025), (0.35, 0.005), (0.15, 0.005)
 """The gain and the epsilon of each pass. The first pilot is trusted least.
 `benchmarks/constants.py` fits them, for the least mean log error on pictures and volumes."""
 
@@ -33,16 +34,17 @@ _GAINS = (0.05, 0.025), (0.35, 0.005), (0.15, 0.005)
 def passes(
     shape: Triple,
     corner: Triple,
-    blocks: list[Triple],
+    wieners: list[Wiener],
     correlation: Correlation,
     variance: Variance,
 ) -> Iterator[WienerPass]:
-    """The passes over an image, one for the sides of each of `blocks`.
+    """The passes over an image, one for each of `wieners`, whose patches have three axes.
 
     The blocks lie on one grid in the larger image within which this starts at `corner`.
     """
-    ndim = max(1, sum(side > 1 for side in blocks[0]))
-    for sides, (gain, epsilon) in zip(blocks, _GAINS, strict=True):
+    ndim = max(1, sum(side > 1 for side in wieners[0].patch))
+    for each in wieners:
+        sides = each.patch[0], each.patch[1], each.patch[2]
         z, y, x = _strides(sides, _OVERLAPS[ndim])
         starts = np.subtract((z, y, x), sides) - np.mod(corner, (z, y, x))
         counts = -((starts - shape) // (z, y, x))
@@ -62,8 +64,8 @@ def passes(
             np.stack([mean.real, mean.imag, 1 / power], axis=-1).astype(np.float32).ravel(),
             variance,
             math.prod(float(window.sum()) for window in windows),
-            gain,
-            epsilon,
+            each.gain,
+            each.epsilon,
         )
 
 

@@ -1,6 +1,7 @@
 """Alternating dual updates: McGaffin's thesis, chapter 6."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from napari_gcd.kernels.interface import Kernels, Projector
 from napari_gcd.model.checks import Array
 from napari_gcd.model.geometry import Rays
 from napari_gcd.model.problem import Problem
-from napari_gcd.solvers.inversion import ReconstructionSolver
+from napari_gcd.solvers.reconstruction import ReconstructionSolver
 
 _MOST_SUBSETS, _LEAST_VIEWS = 4, 24
 """Outer steps in a pass, and the views that each should have. The thesis takes more, and may then
@@ -41,6 +42,7 @@ class ADU(ReconstructionSolver):
         y: Array,
         weights: Array,
         strength: float,
+        crop: Callable[[Array], Array],
     ) -> None:
         """`strength` is beta over a typical one."""
         majorizer, columns = projector.majorizer(), y.shape[-1]
@@ -49,7 +51,7 @@ class ADU(ReconstructionSolver):
         )  # that see a voxel: few of a helix's
         stiffness = float((weights * majorizer).sum(dtype=np.float64)) / y.size
         factor = float(np.clip(_MU * strength**_MU_POWER, *_MU_LIMITS))
-        super().__init__(penalty, kernels, factor * stiffness * views / columns or 1.0)
+        super().__init__(penalty, kernels, factor * stiffness * views / columns or 1.0, crop)
         self._projector = projector
         self._rays = Rays(y, weights, majorizer, kernels.xp.zeros_like(y))
         self._extrapolated, self._passes = self.x.copy(), 0
@@ -57,9 +59,9 @@ class ADU(ReconstructionSolver):
         self._subsets = min(_MOST_SUBSETS, max(2, views // _LEAST_VIEWS), views)
         self._before, self._moves = self.x.copy(), list[float]()
 
-    def advance(self) -> None:
+    def _step(self) -> None:
         kernels, views = self.kernels, len(self._rays.y)
-        self.sweeps, self._passes = self.sweeps + 1, self._passes + 1
+        self._passes += 1
         # In angular order, the views diverge.
         for subset in np.array_split(self._random.permutation(views), self._subsets):
             for some in np.array_split(subset, _TURNS):
@@ -80,7 +82,7 @@ class ADU(ReconstructionSolver):
         kernels.combine(1, self.x, -1, self._before)
         move = math.sqrt(kernels.dot(self._before, self._before))
         kernels.xp.copyto(self._before, self.x)
-        if self.sweeps == 1:
+        if not self.sweeps:
             moves.clear()
         if len(moves) > 1 and move > (moves[-2] if self._subsets > 2 else _RUNAWAY * min(moves)):
             self._subsets = max(1, self._subsets - 1)

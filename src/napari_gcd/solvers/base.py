@@ -1,68 +1,39 @@
-"""What all solvers have in common."""
+"""What all solvers have in common, in denoising and in reconstruction."""
 
 import abc
 import math
 
 from napari_gcd.kernels.interface import Kernels
 from napari_gcd.model.checks import Array
-from napari_gcd.model.job import Job
-from napari_gcd.model.problem import Problem
-from napari_gcd.model.settings import Settings
 
 
 class Solver(abc.ABC):
-    """Steps towards the minimiser of one `Problem`. The caller owns the loop.
+    """Steps towards the minimiser of a cost. `engine.loop` decides when to stop.
 
-    It takes over the starting image `x`, and may take what it likes from `earlier`, a
-    finished-with solver of the same image under other settings.
+    A sweep updates every unknown once. In reconstruction it is one pass over the data.
     """
 
     first_check = 2
     """After how many sweeps it is first worth measuring the error."""
     cost_tol_divisor = 100
-    """For a method with no gap: it stops within `tol` / `cost_tol_divisor` of the least cost."""
+    """A method with no gap stops once its cost seems within `tol` / this of the least."""
+    sweeps_per_report = 8
+    """How many sweeps run between two reports of progress. Kernels may fuse them."""
+    max_forecast = math.inf
+    """A progress bar expects at most this many more sweeps."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        kernels: Kernels,
-        settings: Settings,
-        x: Array,
-        earlier: "Solver | None",
-    ) -> None:
-        self.problem, self.kernels, self.settings = problem, kernels, settings
-        self.sweeps = 0
+    def __init__(self, kernels: Kernels) -> None:
+        self.kernels, self.sweeps = kernels, 0
         self.cached: dict[str, float | None] = {}
-        """The cost and the gap of the current iterate, if they have been computed."""
-        self._mark = 0, math.inf
-        self._start(x, earlier)
-
-    @abc.abstractmethod
-    def _start(self, x: Array, earlier: "Solver | None") -> None:
-        """Set up the method's own state."""
-
-    @staticmethod
-    def priority(job: Job) -> int:
-        """Above 0 if "auto" should take it for this model before others, below 0 if after."""
-        return 0
-
-    @staticmethod
-    @abc.abstractmethod
-    def why_unsupported(job: Job) -> str | None:
-        """Why this solver cannot minimise that model, or None if it can."""
-
-    @staticmethod
-    @abc.abstractmethod
-    def work_arrays(job: Job, kernels: Kernels) -> float:
-        """How many image-sized arrays it holds at most, beside the problem's own."""
+        """The "cost" and the "gap" of the current iterate, if they have been computed."""
 
     @abc.abstractmethod
     def image(self) -> Array:
-        """The current iterate, valid until the next sweep."""
+        """Return the current iterate, which is valid until the next sweep."""
 
-    def _step(self) -> None:
-        """One sweep, unless `advance` is overridden. It may leave in `cached` what it has learnt."""
-        raise NotImplementedError
+    @abc.abstractmethod
+    def error(self) -> float:
+        """Return how far the iterate is from the minimiser, on the scale of `tol`."""
 
     def advance(self, sweeps: int) -> None:
         for _ in range(sweeps):
@@ -72,94 +43,26 @@ class Solver(abc.ABC):
 
     def cost(self) -> float:
         if (cost := self.cached.get("cost")) is None:
-            cost = self.cached["cost"] = self.cost_of(self.image())
+            cost = self.cached["cost"] = self._cost()
         return cost
 
-    def cost_of(self, x: Array) -> float:
-        blur = self.problem.blur
-        return self.kernels.cost(self.problem, x, blur and blur.forward(x))
-
     def gap(self) -> float | None:
-        """An upper bound on cost() - min J, if the method has one."""
+        """Return an upper bound on cost() - min J, if the method has one."""
         if "gap" not in self.cached:
             self.cached["gap"] = self._gap()
         return self.cached["gap"]
 
+    def _step(self) -> None:
+        """Run one sweep, unless `advance` is overridden. It may fill in `cached`."""
+        raise NotImplementedError
+
+    @abc.abstractmethod
+    def _cost(self) -> float: ...
+
     def _gap(self) -> float | None:
         return None
 
-    def restart_for_new_data(self) -> None:
-        """Take note that y was changed in place."""
-        self.sweeps, self.cached = 0, {}
-
-    def error(self) -> float:
-        """How far from done it is, on the scale of `tol`.
-
-        With a gap, this bounds the root-mean-square distance to the minimiser in units of the
-        noise, since J(x) - min J >= sum w (x - x*)**2 / 2. Without one, the excess is estimated:
-        if it falls like 1 / sweeps or faster, it is at most the fall since the last call, times
-        sweeps / (sweeps between). The error is `cost_tol_divisor` times its share of the cost, or for
-        plain denoising the distance that it implies, if that is more.
-        """
-        problem, gap = self.problem, self.gap()
-        mass = problem.pixel_count * problem.least_weight
-        if mass == 0:
-            return 0.0
-        if gap is not None:
-            return math.sqrt(2 * max(gap, 0) / mass) / problem.tol_sigma
-        (then, before), cost = self._mark, self.cost()
-        self._mark = self.sweeps, cost
-        excess = abs(before - cost) * self.sweeps / (self.sweeps - then)
-        floor = 1e-3 * mass * problem.sigma**self.settings.fit_power
-        distance = math.sqrt(2 * excess / mass) / problem.tol_sigma * self.settings.is_l2_denoising
-        return max(self.cost_tol_divisor * excess / max(cost, floor), distance)
-
 
 def momentum_after(sweeps: int, ahead: int = 3, a: int = 4) -> float:
-    """Nesterov's factor, (k - 1) / (k + a). To count k `ahead` of the sweeps saves some."""
+    """Return Nesterov's factor (k - 1) / (k + a). Counting k `ahead` of the sweeps saves some."""
     return (sweeps + ahead - 1) / (sweeps + ahead + a) if sweeps else 0.0
-
-
-class Descent(Solver):
-    """A method that improves an image in place. With momentum, each sweep starts from beyond the
-    current iterate. If it ends at a higher cost, it is dropped and the momentum restarts."""
-
-    monotone = True
-    """Whether a sweep without momentum is sure not to raise the cost."""
-
-    def _start(self, x: Array, earlier: Solver | None) -> None:
-        self.x = x
-        self._spare: Array = None
-        self._streak = 0
-        self._least: float | None = None
-
-    @abc.abstractmethod
-    def _sweep(self, x: Array) -> None:
-        """Improve `x` in place. It may start outside the bounds."""
-
-    def image(self) -> Array:
-        return self.x
-
-    def _step(self) -> None:
-        if not self.settings.momentum:
-            self._sweep(self.x)
-        elif not self._attempt() and self._streak:
-            self._streak = 0
-            self._attempt()
-
-    def _attempt(self) -> bool:
-        trial = self.kernels.xp.empty_like(self.x) if self._spare is None else self._spare
-        self._spare = trial
-        if self._streak:
-            self.kernels.extrapolate(self.x, trial, momentum_after(self._streak))
-        else:
-            self.kernels.xp.copyto(trial, self.x)
-        self._sweep(trial)
-        cost = self.cost_of(trial)
-        # A rise that is only rounding must not stop a sweep that is known to help.
-        taken = self._least is None or cost <= self._least or (self.monotone and not self._streak)
-        if taken:
-            self.x, self._spare, self._least = trial, self.x, cost
-            self._streak += 1
-        self.cached["cost"] = self._least
-        return taken

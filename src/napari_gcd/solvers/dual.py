@@ -9,7 +9,8 @@ from napari_gcd.kernels.interface import Duals, Kernels
 from napari_gcd.model.checks import Array
 from napari_gcd.model.job import Job
 from napari_gcd.model.problem import Problem
-from napari_gcd.solvers.base import Solver, momentum_after
+from napari_gcd.solvers.base import momentum_after
+from napari_gcd.solvers.denoising import DenoisingSolver
 
 _FLOOR = 0.1
 """A weight below this share of the mean is topped up by a pull towards an anchor."""
@@ -24,7 +25,7 @@ _bold_momentum_after = functools.partial(momentum_after, ahead=5, a=3)
 """Where they do not, this takes a tenth fewer sweeps."""
 
 
-class Dual(Solver):
+class Dual(DenoisingSolver):
     """Exact for total variation, with the duality gap as proof. It has no use for a start.
 
     The dual variables v, one for each pair, imply x = y - C'v / w, which is (6.17) with w for mu.
@@ -41,7 +42,7 @@ class Dual(Solver):
 
     first_check = 8
 
-    def _start(self, x: Array, earlier: Solver | None) -> None:
+    def _start(self, x: Array, earlier: DenoisingSolver | None) -> None:
         problem, kernels, settings = self.problem, self.kernels, self.settings
         floor = _FLOOR * problem.mean_weight
         self._anchored = problem.weights is not None and float(problem.weights.min()) < floor

@@ -5,7 +5,7 @@ import math
 from napari_gcd.kernels.interface import Kernels
 from napari_gcd.model.checks import Array
 from napari_gcd.model.job import Job
-from napari_gcd.solvers.base import Solver
+from napari_gcd.solvers.denoising import DenoisingSolver
 
 _GAMMA = 10.0
 """The paper's penalty parameter, for weights of 1."""
@@ -13,7 +13,7 @@ _MARGIN = 5
 """Residuals bound no distance. With this margin it stayed below the tolerance in trials."""
 
 
-class FAD(Solver):
+class FAD(DenoisingSolver):
     """The paper gives each of three colours a copy X of the image and a multiplier Theta. Within a
     colour, the stars (a pixel and the two ahead of it) are disjoint, and each is solved exactly:
     X = V - G'v, with V = Z - Theta, G the star's differences, and v the nearest point in a ball.
@@ -26,7 +26,7 @@ class FAD(Solver):
 
     first_check = 20
 
-    def _start(self, x: Array, earlier: Solver | None) -> None:
+    def _start(self, x: Array, earlier: DenoisingSolver | None) -> None:
         self._gamma, self._z = _GAMMA * self.problem.mean_weight, x
         self._leads = [x.copy(), x.copy()]
         self._vs = [self.kernels.xp.zeros((2, *x.shape), dtype=x.dtype) for _ in range(2)]

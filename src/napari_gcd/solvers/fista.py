@@ -9,7 +9,7 @@ from napari_gcd.model.job import Job
 from napari_gcd.model.potentials import QUADRATIC, Curve
 from napari_gcd.model.settings import Settings
 from napari_gcd.operators.fit import Fit
-from napari_gcd.solvers.base import Descent, Solver
+from napari_gcd.solvers.denoising import DenoisingSolver, Descent
 from napari_gcd.solvers.dual import Dual
 from napari_gcd.solvers.fad import FAD
 
@@ -20,7 +20,7 @@ class Fista(Descent):
     denoiser: ClassVar[Any]
     denoising_sweeps: ClassVar[int]
 
-    def _start(self, x: Array, earlier: Solver | None) -> None:
+    def _start(self, x: Array, earlier: DenoisingSolver | None) -> None:
         super()._start(x, earlier)
         problem, kernels = self.problem, self.kernels
         self._fit = fit = Fit(problem, kernels)
@@ -40,7 +40,7 @@ class Fista(Descent):
             least_weight=1.0,
         )
         inner = earlier._inner if isinstance(earlier, Fista) else None
-        self._inner: Solver = self.denoiser(
+        self._inner: DenoisingSolver = self.denoiser(
             step, kernels, _denoising(self.settings), x.copy(), inner
         )
 

@@ -5,7 +5,7 @@ import functools
 from napari_gcd.kernels.interface import Kernels
 from napari_gcd.model.checks import Array
 from napari_gcd.model.job import Job
-from napari_gcd.solvers.base import Descent, Solver
+from napari_gcd.solvers.denoising import DenoisingSolver, Descent
 
 _EPSILON = 0.1
 """The cap on TV's curvature, in units of the noise. The paper has 2 for a sigma of 20."""
@@ -33,7 +33,7 @@ class GCD(Descent):
     still lowers the parabola, and so the cost, which therefore need not be computed.
     """
 
-    def _start(self, x: Array, earlier: Solver | None) -> None:
+    def _start(self, x: Array, earlier: DenoisingSolver | None) -> None:
         super()._start(x, earlier)
         # In a hole of zero weight the stiffness has no bound, so no one factor suits it.
         holes = self.problem.weights is not None and not float(self.problem.weights.min())

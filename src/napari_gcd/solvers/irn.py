@@ -10,7 +10,7 @@ from napari_gcd.model.checks import Array, on_host
 from napari_gcd.model.job import Job
 from napari_gcd.model.potentials import ABSOLUTE, POWER, Curve
 from napari_gcd.operators.fit import Fit
-from napari_gcd.solvers.base import Descent, Solver
+from napari_gcd.solvers.denoising import DenoisingSolver, Descent
 
 _FIT_SHARE, _PENALTY_SHARE = 0.01, 0.05
 """The shares of residuals and of gradients that may lie below their thresholds."""
@@ -29,7 +29,7 @@ class IRN(Descent):
     first_check = 6
     cost_tol_divisor = 10
 
-    def _start(self, x: Array, earlier: Solver | None) -> None:
+    def _start(self, x: Array, earlier: DenoisingSolver | None) -> None:
         super()._start(x, earlier)
         problem, kernels = self.problem, self.kernels
         self._fit, xp = Fit(problem, kernels), kernels.xp

@@ -3,9 +3,10 @@
 from napari_gcd.kernels.interface import Kernels
 from napari_gcd.model.checks import Array
 from napari_gcd.model.problem import Problem
-from napari_gcd.operators.wavelets import haar, inverse_haar
+from napari_gcd.operators.fourier import Fourier
+from napari_gcd.operators.wavelets import Haar
 from napari_gcd.solvers.base import momentum_after
-from napari_gcd.solvers.inversion import ReconstructionSolver
+from napari_gcd.solvers.reconstruction import ReconstructionSolver
 
 _SWEEPS, _TURNS = 3, 2
 
@@ -20,24 +21,26 @@ class MRI(ReconstructionSolver):
     def __init__(
         self, penalty: Problem, kernels: Kernels, y: Array, weights: Array, wavelet_weight: float
     ) -> None:
-        super().__init__(penalty, kernels, float(weights.max()) or 1.0)
+        super().__init__(penalty, kernels, float(weights.max()) or 1.0, lambda x: x)
+        self._fourier, self._haar = Fourier(kernels.xp), Haar()
         self._y, self._weights, self._wavelet_weight = y, weights, wavelet_weight
         self._extrapolated, self._streak = self.x.copy(), 0
         self._removed = kernels.xp.zeros_like(self.x)
         """By the penalty on differences, and by the bounds."""
 
-    def advance(self) -> None:
+    def _step(self) -> None:
         kernels, xp, x = self.kernels, self.kernels.xp, self.kernels.xp.empty_like(self.x)
-        slope = xp.fft.ifftn(self._weights * self._residual(self._extrapolated), norm="ortho").real
+        slope = self._fourier.adjoint(self._weights * self._residual(self._extrapolated))
         target, limit = self._extrapolated - slope / self.mu, self._wavelet_weight / self.mu
         for _ in range(_TURNS):
             xp.copyto(self._noisy, target)
             if limit:
-                self._noisy -= inverse_haar(xp.clip(haar(target - self._removed), -limit, limit))
+                coefficients = self._haar.forward(target - self._removed)
+                self._noisy -= self._haar.adjoint(xp.clip(coefficients, -limit, limit))
             self._denoise(x, _SWEEPS)
             self._removed = self._noisy - x
         uphill = kernels.dot(self._extrapolated - x, x - self.x) > 0
-        self.sweeps, self._streak = self.sweeps + 1, 0 if uphill else self._streak + 1
+        self._streak = 0 if uphill else self._streak + 1
         kernels.extrapolate(x, self.x, momentum_after(self._streak))
         self.x, self._extrapolated = x, self.x
 
@@ -45,8 +48,9 @@ class MRI(ReconstructionSolver):
         weights = self._weights if weights is None else weights
         return float((weights * abs(self._residual(self.x)) ** 2).sum(dtype=float)) / 2
 
-    def cost(self) -> float:
-        return super().cost() + self._wavelet_weight * float(abs(haar(self.x)).sum(dtype=float))
+    def _cost(self) -> float:
+        l1_norm = float(abs(self._haar.forward(self.x)).sum(dtype=float))
+        return super()._cost() + self._wavelet_weight * l1_norm
 
     def _residual(self, x: Array) -> Array:
-        return self.kernels.xp.fft.fftn(x, norm="ortho") - self._y
+        return self._fourier.forward(x) - self._y

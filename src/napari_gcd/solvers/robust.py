@@ -7,7 +7,7 @@ from napari_gcd.model.checks import Array
 from napari_gcd.model.job import Job
 from napari_gcd.model.potentials import QUADRATIC, Curve
 from napari_gcd.operators.fit import Fit
-from napari_gcd.solvers.base import Descent, Solver
+from napari_gcd.solvers.denoising import DenoisingSolver, Descent
 
 
 class RobustGCD(Descent):
@@ -17,7 +17,7 @@ class RobustGCD(Descent):
     Without blur no surrogate is needed, and plain GCD handles Huber's fit itself.
     """
 
-    def _start(self, x: Array, earlier: Solver | None) -> None:
+    def _start(self, x: Array, earlier: DenoisingSolver | None) -> None:
         super()._start(x, earlier)
         problem, kernels = self.problem, self.kernels
         xp, self._fit = kernels.xp, Fit(problem, kernels)

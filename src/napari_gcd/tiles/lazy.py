@@ -9,10 +9,10 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from napari_gcd.engine.run import Outcome
 from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
 from napari_gcd.model.layout import crop_settings
+from napari_gcd.model.outcome import Outcome
 from napari_gcd.model.regions import grown
 from napari_gcd.model.settings import PER_PIXEL, Settings
 from napari_gcd.pipeline import Pipeline

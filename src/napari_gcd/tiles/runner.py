@@ -8,6 +8,7 @@ from napari_gcd.model.checks import Array
 from napari_gcd.model.evidence import PixelCounts
 from napari_gcd.model.interruption import checkpoint
 from napari_gcd.model.layout import crop_settings
+from napari_gcd.model.outcome import Outcome
 from napari_gcd.model.regions import Region
 from napari_gcd.model.settings import PER_PIXEL, Settings
 from napari_gcd.tiles.solving import solve_tile
@@ -26,6 +27,19 @@ class Report(NamedTuple):
     notice: str = ""
     pixel_counts: tuple[PixelCounts, ...] = ()
     needs_float64: bool = False
+
+    @classmethod
+    def of(cls, tile: Tile, outcome: Outcome) -> "Report":
+        return cls(
+            tile.number,
+            outcome.iterations,
+            outcome.converged,
+            outcome.settings.solver,
+            outcome.device,
+            outcome.notice,
+            outcome.pixel_counts,
+            outcome.needs_float64,
+        )
 
 
 def run(
@@ -59,13 +73,4 @@ def _task(image: Array, settings: Settings, block: Tile, sink: Sink) -> Report:
     pixels, cut = checks.on_host(image[block.outer]), block.core != block.outer
     result, outcome = solve_tile(pixels, settings, block.outer, block.core, cut=cut)
     sink(block.core, result[block.inner])
-    return Report(
-        block.number,
-        outcome.iterations,
-        outcome.converged,
-        outcome.settings.solver,
-        outcome.device,
-        outcome.notice,
-        outcome.pixel_counts,
-        outcome.needs_float64,
-    )
+    return Report.of(block, outcome)

@@ -6,10 +6,10 @@ from contextlib import AbstractContextManager
 import numpy as np
 
 from napari_gcd.engine import planning
-from napari_gcd.engine.run import Outcome
 from napari_gcd.model import checks, evidence
 from napari_gcd.model.checks import Array
 from napari_gcd.model.layout import crop_settings
+from napari_gcd.model.outcome import Outcome
 from napari_gcd.model.regions import Region, corner_of, overlap, within
 from napari_gcd.model.settings import Settings
 from napari_gcd.pipeline import Pipeline

@@ -5,18 +5,20 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from napari_gcd.engine import planning
+from napari_gcd.engine import planning, stage
 from napari_gcd.kernels import devices
 from napari_gcd.model import checks
+from napari_gcd.model.axes import Role
 from napari_gcd.model.job import Job
 from napari_gcd.model.layout import Layout
+from napari_gcd.model.psf import GaussianPSF
 from napari_gcd.model.regions import Region, grown, within
 from napari_gcd.model.settings import PER_PIXEL, Settings
-from napari_gcd.stages.halo import halo
 
 _GRAINS = {1: 2**16, 2: 512, 3: 64}
 """By the number of smoothed axes, the side of a stored chunk. A block is made of whole chunks."""
 _STACKED_PIXELS = 2**22
+USABLE_MEMORY = 0.8  # of what is free: the rest is left for temporaries and for other programs
 
 
 class Tile(NamedTuple):
@@ -56,7 +58,7 @@ def tiling(plan: planning.Plan, budget: float | None, *, stretch: bool = False) 
     (image, settings, layout, *_), shape, device = plan.job, plan.job.image.shape, plan.device
     host = devices.select("cpu").kernels.free_bytes() / 2 if budget is None else budget
     with device.active():
-        card = 0.8 * device.kernels.free_bytes() if device.is_gpu else math.inf
+        card = USABLE_MEMORY * device.kernels.free_bytes() if device.is_gpu else math.inf
     dtype = checks.result_dtype(image.dtype)
     given = [image, *(a for name in PER_PIXEL if (a := getattr(settings, name)) is not None)]
 
@@ -64,26 +66,26 @@ def tiling(plan: planning.Plan, budget: float | None, *, stretch: bool = False) 
         """The memory that a block takes, as a share of what it may."""
         read = math.prod(sides) * sum(array.dtype.itemsize for array in given)
         block = Job(image, settings, Layout(tuple(sides), _bare(settings)))
-        working = planning.part_bytes(plan._replace(job=block), dtype)
+        working = planning.group_bytes(plan._replace(job=block), dtype)
         if not device.is_gpu:
             return (read + working) / max(host, 1)
         return max(
             (read + math.prod(sides) * dtype.itemsize) / max(host, 1), working / max(card, 1)
         )
 
-    core = [size if axis in layout.axes else 1 for axis, size in enumerate(shape)]
-    margins, grain = dict.fromkeys(layout.axes, 0), _GRAINS[len(layout.axes)]
+    roles = stage.roles(plan.stages, plan.job)
+    coupled = [axis for axis, role in enumerate(roles) if role is not Role.APART]
+    core = [size if axis in coupled else 1 for axis, size in enumerate(shape)]
+    margins, grain = dict.fromkeys(coupled, 0), _GRAINS[len(layout.axes)]
 
     def outer() -> list[int]:
         return [min(size, core[n] + 2 * margins.get(n, 0)) for n, size in enumerate(shape)]
 
     if excess(core) > 1:
-        margins = halo(plan.job)
+        margins = stage.halo(plan.stages, plan.job)
     while excess(outer()) > 1:
-        least = {a: max(grain, margins[a] * (4 if stretch else 0.5)) for a in layout.axes}
-        cuttable = [
-            a for a in layout.axes if core[a] > least[a] and shape[a] > grain + 2 * margins[a]
-        ]
+        least = {a: max(grain, margins[a] * (4 if stretch else 0.5)) for a in coupled}
+        cuttable = [a for a in coupled if core[a] > least[a] and shape[a] > grain + 2 * margins[a]]
         if cuttable:
             axis = max(cuttable, key=lambda a: core[a] / (margins[a] + 1))
             count = -(-shape[axis] // (-(-core[axis] // grain) - 1) // grain)
@@ -99,10 +101,10 @@ def tiling(plan: planning.Plan, budget: float | None, *, stretch: bool = False) 
                 "Allow more memory, or lower beta."
             )
 
-    grains = [min(size, grain) if axis in layout.axes else 1 for axis, size in enumerate(shape)]
+    grains = [min(size, grain) if axis in coupled else 1 for axis, size in enumerate(shape)]
     for axis in reversed(layout.batch_axes):  # many small slices go into one block
         if (
-            axis != layout.channel_axis
+            axis not in (layout.channel_axis, *coupled)
             and (count := int(min(_STACKED_PIXELS / math.prod(core), 0.3 / excess(outer())))) > 1
         ):
             core[axis] = grains[axis] = min(shape[axis], count)
@@ -112,7 +114,7 @@ def tiling(plan: planning.Plan, budget: float | None, *, stretch: bool = False) 
 
 def _bare(settings: Settings) -> Settings:
     """`settings` without what ties them to one shape."""
-    psf = (1.0,) if hasattr(settings.psf, "tocsr") else settings.psf
+    psf = settings.psf and GaussianPSF((1.0,))
     return settings.replace(
         beta=None, delta=None, data_delta=None, psf=psf, refine=False, **dict.fromkeys(PER_PIXEL)
     )

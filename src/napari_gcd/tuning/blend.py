@@ -1,5 +1,6 @@
 """Choosing the second stage for one channel: its blocks, and the share of each of its passes."""
 
+import dataclasses
 import itertools
 import math
 from functools import reduce
@@ -10,12 +11,15 @@ from napari_gcd.engine.prepare import LoadedPart
 from napari_gcd.kernels import devices
 from napari_gcd.model.checks import Array, on_host
 from napari_gcd.model.job import Job
-from napari_gcd.model.refinement import PASSES, Refinement, nested
+from napari_gcd.model.noise_model import NoiseModel, nested_tuples
+from napari_gcd.model.passes import Gaussian, Minimiser, Pass, Spots, Wiener
+from napari_gcd.model.refinement import Refinement
 from napari_gcd.model.settings import Settings
 from napari_gcd.model.wiener import LARGEST_PATCH, LONGEST_SIDE
 from napari_gcd.noise.residual import Trial
 from napari_gcd.noise.tolerances import NEGLIGIBLE
-from napari_gcd.refine.stage import Stage, effective_strength
+from napari_gcd.refine.filters import Filters, effective_strength
+from napari_gcd.refine.wiener import GAINS
 from napari_gcd.tuning import sampling
 from napari_gcd.tuning.channel import ChannelSample
 from napari_gcd.tuning.risk import Results
@@ -33,42 +37,40 @@ def choose(channel: ChannelSample, model: Settings) -> tuple[Refinement, Trial]:
     Also returns a sample and its refined result, for the check of what is removed.
     """
     noise, unit, blanks = channel.noise, channel.unit, channel.survey.blanks
-    chosen = Refinement(
+    in_sample_unit = NoiseModel(
         tuple(noise.brightness.tolist()),
         _rounded(np.sqrt(noise.variance)),
         _rounded(noise.spectrum),
-        (),
-        (),
-        tuple(
-            _sides(channel, side)
-            for side in _SIDES[max(1, len(channel.job.layout.nonsingleton_axes))]
-        ),
-        (0.0,) * channel.y.ndim,
-        (1.0, 0.0, *[0.0] * PASSES),
-        0.0,
-        float(f"{channel.weighting:.3g}"),
         noise.stripes,
-        sums=True,
+    )
+    sides = _SIDES[max(1, len(channel.job.layout.nonsingleton_axes))]
+    wieners = (
+        Wiener(0.0, _sides(channel, side), *gains) for side, gains in zip(sides, GAINS, strict=True)
+    )
+    chosen = Refinement(
+        in_sample_unit,
+        (Minimiser(1.0), *wieners, Spots(sums=True)),
+        strength=0.0,
+        weighting=float(f"{channel.weighting:.3g}"),
         mean_weight=float(f"{channel.mean_of(channel.weights):.3g}"),
     )
     job, trial = channel.trial(model), Trial(channel.y, channel.y)
-    charge = effective_strength(model, job.layout, 0, chosen)
+    strength = effective_strength(model, job.layout, 0, chosen)
     if noise.sigmas.any():
         chosen, trial = _blended(channel, job, chosen)
     # Enough digits to tell the closest two brightnesses apart.
-    finest = min(max(chosen.deviation) / 10, np.diff(chosen.brightness).min(initial=np.inf))
+    brightness, sigma = in_sample_unit.brightness, in_sample_unit.sigma
+    finest = min(max(sigma) / 10, np.diff(brightness).min(initial=np.inf))
     digits = 1 - math.floor(math.log10(finest * unit))
-    return chosen._replace(
-        brightness=tuple(
-            round(value * unit + channel.offset, digits) for value in chosen.brightness
-        ),
-        deviation=_rounded(np.array(chosen.deviation) * unit),
+    in_image_unit = in_sample_unit._replace(
+        brightness=tuple(round(value * unit + channel.offset, digits) for value in brightness),
+        sigma=_rounded(np.array(sigma) * unit),
         padding=tuple(blanks.padding),
         no_data=tuple(blanks.no_data),
-        penalty=float(f"{charge:.3g}"),
         repair=channel.survey.repair(noise),
         saturation=_saturation(channel, trial.x) if channel.measured else None,
-    ), trial
+    )
+    return chosen._replace(noise=in_image_unit, strength=float(f"{strength:.3g}")), trial
 
 
 def _saturation(channel: ChannelSample, result: np.ndarray) -> tuple[float, float] | None:
@@ -135,11 +137,18 @@ def _blended(channel: ChannelSample, job: Job, chosen: Refinement) -> tuple[Refi
             found, which = risk.blend(fixed, options)
         found[found < NEGLIGIBLE] = 0  # it changes nothing that can be seen, and may cost a pass
         hundredths = np.diff(np.round(100 * np.cumsum(found) / found.sum()), prepend=0)
-        own, *passes, blur = shares = (hundredths / 100).tolist()
+        minimiser_weight, *wiener_weights, gaussian_weight = shares = (hundredths / 100).tolist()
         used = [(s, pair) for s, pair in zip(shares, [*fixed, options[which]], strict=True) if s]
         high, low = (reduce(np.add, (share * pair[n] for share, pair in used)) for n in (0, 1))
         trial = Trial(down.y, down.finished(low), risk.nudge((high, low)))
-    return chosen._replace(blur=blurs[which], shares=(own, blur, *passes)), trial
+    wieners = zip(chosen.passes_of(Wiener), wiener_weights, strict=True)
+    passes: tuple[Pass, ...] = (
+        Minimiser(minimiser_weight),
+        *(dataclasses.replace(each, weight=weight) for each, weight in wieners),
+        *[Gaussian(gaussian_weight, blurs[which])] * bool(gaussian_weight),
+        *chosen.passes_of(Spots),
+    )
+    return chosen._replace(passes=passes), trial
 
 
 class _Passes:
@@ -154,15 +163,15 @@ class _Passes:
         self._part = next(self._job.layout.parts())
         self._loaded = LoadedPart(self._job, self._part)
         problem = self._loaded.problem(kernels)
-        self._stage = Stage(self._job, self._part, problem, self._put(x), chosen, 1.0, kernels)
-        self.fixed = [x, *map(self._get, self._stage.passes())]
+        self._filters = Filters(self._job, self._part, problem, self._put(x), chosen, 1.0, kernels)
+        self.fixed = [x, *map(self._get, self._filters.wiener_passes())]
         """The minimiser, and the result of each Wiener pass."""
 
     def blurred(self, widths: tuple[float, ...]) -> np.ndarray:
-        return self._get(self._stage.blurred(widths))
+        return self._get(self._filters.blurred(widths))
 
     def finished(self, blend: np.ndarray) -> np.ndarray:
-        return self._get(self._stage.finish(self._stage.filled(self._put(blend))))
+        return self._get(self._filters.finish(self._filters.filled(self._put(blend))))
 
     def _put(self, sample: np.ndarray) -> Array:
         return self._loaded.put(self._loaded.read(sample[self._kept]), self._kernels)
@@ -174,6 +183,6 @@ class _Passes:
 
 
 def _rounded(values: np.ndarray) -> tuple[float, ...]:
-    return nested(
+    return nested_tuples(
         np.array([float(f"{value:.3g}") for value in values.ravel()]).reshape(values.shape)
     )

@@ -96,8 +96,8 @@ def _checked(channel: ChannelSample, wanted: Settings, *, refining: bool) -> _Au
         model, refinement = StrengthSearch(channel).choose(wanted), None
         if refining:
             refinement, trial = blend.choose(channel, model)
-        elif (psf := channel.job.settings.psf) is not None:
-            trial = residual.Trial(*deblurring.fitted(channel, model.replace(psf=psf)))
+        elif channel.job.settings.psf is not None:
+            trial = residual.Trial(*deblurring.fitted(channel, model))
         else:
             up, down = channel.risk.solved(channel.trial(model))
             y = np.where(channel.noise.sigmas > 0, channel.risk.inputs[1], np.nan)
@@ -121,7 +121,7 @@ def _expected(channel: ChannelSample, refinement: Refinement) -> PixelCounts:
     pixels = int(np.prod(layout.shape)) // layout.channels
     times = pixels / max(int(np.isfinite(channel.raw).sum()), 1)
     repaired = np.count_nonzero(channel.survey.changed) * channel.job.settings.repair
-    top = refinement.saturation[0] if refinement.saturation else np.nan
+    top = refinement.noise.saturation[0] if refinement.noise.saturation else np.nan
     saturated = np.count_nonzero(channel.raw[~channel.survey.changed] == top)
     return PixelCounts(channel.index, pixels, round(times * repaired), round(times * saturated))
 

@@ -6,7 +6,6 @@ for the truth, is blurred and made noisy again, and beta rises for as long as th
 
 import itertools
 import math
-from typing import Any
 
 import numpy as np
 import scipy
@@ -17,7 +16,7 @@ from napari_gcd.kernels import devices
 from napari_gcd.model import checks
 from napari_gcd.model.interruption import slabs
 from napari_gcd.model.job import Job
-from napari_gcd.model.psf import gain, sharpness
+from napari_gcd.model.psf import PSF
 from napari_gcd.model.settings import Settings
 from napari_gcd.noise.tolerances import MAX_STEPS
 from napari_gcd.tuning.channel import ChannelSample
@@ -41,16 +40,16 @@ def detail(channel: ChannelSample) -> float:
     steps = np.concatenate([np.diff(smooth, axis=a).ravel() for a in range(smooth.ndim)[-2:]])
     steps = np.abs(steps[np.isfinite(steps)])
     found = max(_DETAIL * float(steps.mean()) if steps.size else 0, channel.sigma)
-    return found / gain(channel.job.settings.psf)
+    return found / _psf(channel).gain
 
 
 def beta(channel: ChannelSample, model: Settings, scale: float) -> float:
     """The strength of `model` under least squares, for differences of the size `scale`."""
-    psf = channel.job.settings.psf
-    charge = _PRIOR * sharpness(psf, channel.y.ndim) * channel.sigma**2
+    psf = _psf(channel)
+    charge = _PRIOR * psf.sharpness(channel.y.ndim) * channel.sigma**2
     found = charge / penalty_on_noise(model, scale)
-    if channel.measured and not hasattr(psf, "tocsr"):  # a matrix fits no piece of the image
-        squares, first = model.replace(data_fit="l2", psf=_on_sample(channel)), found
+    if channel.measured and psf.shift_invariant:  # a matrix fits no piece of the image
+        squares, first = model.replace(data_fit="l2", psf=psf), found
         found = _rehearsed(channel, squares, first)
         if found > 2 * _STEP * first:  # then what stood for the truth was itself too noisy
             found = _rehearsed(channel, squares, 2 * found)
@@ -60,19 +59,19 @@ def beta(channel: ChannelSample, model: Settings, scale: float) -> float:
 def lower_bound(job: Job) -> float | None:
     """Just below a dark ground, on which bright spots would get deep rings. Any other image may
     hide thin lines that are darker than all its pixels, and is only kept from turning negative."""
-    psf, summaries = job.settings.psf, []
+    psfs, summaries = job.settings.psfs, []
     for slab in slabs(job.image.shape):
         piece = checks.on_host(job.image[slab])
         if (piece := piece[np.isfinite(piece)].astype(np.float64)).size:
             some = piece[:: math.isqrt(piece.size) | 1]  # an odd step falls in no pattern
             summaries.append((piece.min(), np.median(some), piece.max()))
-    if not summaries or (not isinstance(psf, tuple) and psf.min() < 0):
+    if not summaries or not all(psf.non_negative for psf in psfs):
         return None
     lows, medians, highs = zip(*summaries, strict=True)
     darkest, ground = float(min(lows)), float(np.median(medians) - min(lows))
     bound = 0.0 if darkest >= 0 else -math.inf
     if ground < _GROUND * (max(highs) - darkest):
-        bound = max(bound, (darkest - _MARGIN * ground) / gain(psf))
+        bound = max(bound, min((darkest - _MARGIN * ground) / psf.gain for psf in psfs))
     return bound if math.isfinite(bound) else None
 
 
@@ -82,18 +81,16 @@ def fitted(channel: ChannelSample, model: Settings) -> tuple[np.ndarray, np.ndar
     A sparse psf fits no piece, so then the piece stands for both.
     """
     y = channel.y[_busiest(channel.y)] if np.isfinite(channel.y).any() else channel.y
-    if hasattr(model.psf, "tocsr"):
+    if not (psf := _psf(channel)).shift_invariant:
         return y, y
-    job = Job.of(y, model.replace(psf=_on_sample(channel)))
+    job = Job.of(y, model.replace(psf=psf))
     return y, _blurred(job, trial_solve(job))
 
 
-def _on_sample(channel: ChannelSample) -> Any:
-    """Return the psf for the sample's axes, which are in the image's order."""
-    psf, layout = channel.job.settings.psf, channel.job.layout
-    if isinstance(psf, tuple) and len(psf) > 1:
-        return tuple(psf[layout.given_axes.index(axis)] for axis in layout.axes)
-    return psf
+def _psf(channel: ChannelSample) -> PSF:
+    """Return the channel's PSF for the sample's axes, which are in the image's order."""
+    psf: PSF = channel.job.settings.for_channel("psf", channel.index)
+    return psf.in_image_order(channel.job.layout.given_axes)
 
 
 def _blurred(job: Job, x: np.ndarray) -> np.ndarray:

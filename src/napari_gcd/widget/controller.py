@@ -21,6 +21,7 @@ from napari_gcd.widget.panels.plots import Curves
 from napari_gcd.widget.panels.status import Status, duration
 from napari_gcd.widget.panels.throttle import PaintThrottle
 from napari_gcd.widget.worker import comparison, preview
+from napari_gcd.widget.worker.denoising import DenoisingSession
 from napari_gcd.widget.worker.requests import (
     Began,
     Chosen,
@@ -51,7 +52,7 @@ class Controller(QObject):
     ) -> None:
         super().__init__()
         self.viewer, self.form, self.curves, self.status = viewer, form, curves, status
-        self.worker, self.display = Worker(), Display(viewer, versions)
+        self.worker, self.display = Worker(DenoisingSession()), Display(viewer, versions)
         self.versions = versions
         self.tasks: list[Task] = []
         self.state = "idle"
@@ -64,6 +65,8 @@ class Controller(QObject):
         """What to do with the result of this run."""
         self._began: Began | None = None
         self._previewed: preview.Window | None = None
+        self._halo: dict[int, int] = {}
+        """That of the latest preview."""
         self._throttle, self._followed = PaintThrottle(), 0.0
         self._subtracting: Task | None = None
         self._unsubtracted = self._refining = False
@@ -210,6 +213,8 @@ class Controller(QObject):
         self._throttle.postpone()
         if state in ("running", "paused") and self.display.current:
             self.display.current.asked = self._serial
+        if state == "previewing":
+            self._halo = preview.halo_for(request.shape, request.settings)
         self._previewed = self._window() if state == "previewing" else None
         self.worker.visible = request.source.visible()
         self.worker.submit(
@@ -221,7 +226,7 @@ class Controller(QObject):
     def _window(self) -> preview.Window:
         source = self.form.source
         assert source
-        return preview.window(source.shape, source.visible(), self.form.controls.axes.value)
+        return preview.window(source.shape, source.visible(), self._halo)
 
     def _enter(self, state: str) -> None:
         self.state = state

@@ -7,10 +7,11 @@ from typing import Any
 from qtpy.QtGui import QAction
 from qtpy.QtWidgets import QApplication, QFileDialog, QMenu, QPushButton, QWidget
 
-from napari_gcd.batch import denoise_job
-from napari_gcd.engine.run import Outcome
+from napari_gcd.batch.denoise_job import DenoiseJob
 from napari_gcd.files import formats, settings_io
+from napari_gcd.model.outcome import Outcome
 from napari_gcd.model.settings import DEFAULTS, Settings
+from napari_gcd.reader import lazily
 from napari_gcd.widget.controller import Controller
 from napari_gcd.widget.layers.conversion import image_file_of
 from napari_gcd.widget.layers.result import UNFINISHED
@@ -18,7 +19,6 @@ from napari_gcd.widget.layers.versions import checksum
 from napari_gcd.widget.panels.controls import allow
 from napari_gcd.widget.panels.dialogs import IMAGES, ask_for_file, refuse_open_files
 from napari_gcd.widget.panels.loading import load
-from napari_gcd.widget.reader import lazily
 from napari_gcd.widget.worker.requests import Frame, Request
 from napari_gcd.widget.worker.tasks import Task
 
@@ -97,13 +97,17 @@ class Exports:
         def write(frame: Frame) -> None:
             wanted = controller.form.request()
             image_file = image_file_of(frame.request.replace(spacing_unit=wanted.spacing_unit))
+            job = DenoiseJob(
+                image_file=image_file,
+                settings=frame.outcome.settings,
+                output=path,
+                keep_type=keep_type,
+            )
             what = "result" if frame.finished else "unfinished result"
             rounding = frame.outcome.rounding_warning("source" if keep_type else "float32", _KEEP)
             controller.start(
                 f"Saving {path.name}",
-                lambda _: denoise_job.export(
-                    image_file, frame.canvas, frame.outcome, path, keep_type=keep_type
-                ),
+                lambda _: job.export(frame.canvas, frame.outcome),
                 lambda _: controller.status.say(f"Saved the {what} to {path}. {rounding}".strip()),
             )
 
@@ -127,17 +131,17 @@ class Exports:
         identity = repr((inputs, request.masks, layer.source.path, request.data.shape, keep_type))
 
         def work(task: Task) -> tuple[Outcome, Any]:
-            job = denoise_job.FileJob(
-                image_file,
-                request.settings_for(),
-                path,
-                keep_type,
-                identity,
+            job = DenoiseJob(
+                image_file=image_file,
+                settings=request.settings_for(),
+                output=path,
+                keep_type=keep_type,
+                identity=identity,
                 overwrite=True,
                 progress=task.report,
                 noise_checks=request.noise_checks,
             )
-            return denoise_job.run(job), lazily(path, image_file)
+            return job.run(), lazily(path, image_file)
 
         def show(done: tuple[Outcome, Any]) -> None:
             outcome, data = done

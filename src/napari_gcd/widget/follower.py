@@ -5,11 +5,11 @@ from typing import Any
 from napari.layers import Image
 from qtpy.QtCore import QObject, QTimer, Signal
 
+from napari_gcd.reader import PATH
 from napari_gcd.widget.controller import Controller
 from napari_gcd.widget.layers.conversion import axes_in_file
 from napari_gcd.widget.layers.source import Source, finest
 from napari_gcd.widget.layers.stack import is_result
-from napari_gcd.widget.reader import PATH
 
 _PIXELS = ("data", "paint")
 _MAYBE_PIXELS = ("set_data", "scale", "units")  # the first is all that napari says of an undo

@@ -1,6 +1,5 @@
 """The second widget: from a layer of projections to a volume."""
 
-import functools
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +9,9 @@ from qtpy.QtWidgets import QApplication, QFileDialog, QPushButton, QVBoxLayout, 
 
 from napari_gcd.batch import scan_job
 from napari_gcd.files import formats
-from napari_gcd.files.image_file import Axis
+from napari_gcd.model.axes import Axis
+from napari_gcd.model.outcome import Outcome
+from napari_gcd.reader import SCAN, scan_layer
 from napari_gcd.widget.layers.stack import MADE_HERE
 from napari_gcd.widget.layers.volumes import VolumeLayer
 from napari_gcd.widget.panels.controls import allow, closes, row
@@ -18,10 +19,10 @@ from napari_gcd.widget.panels.dialogs import IMAGES, ask_for_file, refuse_open_f
 from napari_gcd.widget.panels.plots import Curves
 from napari_gcd.widget.panels.scan_controls import ScanControls
 from napari_gcd.widget.panels.status import Status
-from napari_gcd.widget.reader import SCAN, scan_layer
-from napari_gcd.widget.worker.reconstructing import Found, ScanRequest, Session, Started, Volume
-from napari_gcd.widget.worker.requests import Point
+from napari_gcd.widget.worker.reconstructing import Found, ScanSession, Started, Volume
+from napari_gcd.widget.worker.requests import Ended, Failed, Point
 from napari_gcd.widget.worker.tasks import Task
+from napari_gcd.widget.worker.thread import Worker
 
 _TICK_MS = 20
 _SCANS = ["Scans (*.h5 *.hdf5 *.hdf *.nxs *.nx *.tif *.tiff *.mrc *.st)", "All files (*)"]
@@ -41,13 +42,11 @@ class Reconstructor(QWidget):
         super().__init__()
         self.viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
         self.controls, self.curves, self.status = ScanControls(), Curves(), Status()
-        self.result, self.session = VolumeLayer(self.viewer), Session()
+        self.result, self.worker = VolumeLayer(self.viewer), Worker(ScanSession())
         self.buttons = {name: QPushButton(text) for name, (text, _) in _BUTTONS.items()}
         self.dialog: QFileDialog | None = None
-        self._solving: Task | None = None
+        self._solving = False
         self._filing: list[Task] = []
-        self._wanted: ScanRequest | None = None
-        """It starts once the task before it has ended."""
         self._source: Any = None
         self._attached, self._timer = False, QTimer(self)
         self._lay_out()
@@ -56,7 +55,7 @@ class Reconstructor(QWidget):
 
     @property
     def busy(self) -> bool:
-        return bool(self._solving or self._wanted or self._filing)
+        return bool(self._solving or self.worker.busy or self._filing)
 
     def _lay_out(self) -> None:
         column, buttons = QVBoxLayout(self), self.buttons
@@ -115,7 +114,7 @@ class Reconstructor(QWidget):
             self.stop()
             self._follow(None)
             self._timer.stop()
-            self._solving, self.session = None, Session()
+            self.worker.clear()
 
     def event(self, event: QEvent) -> bool:
         if closes(self, event):
@@ -163,16 +162,16 @@ class Reconstructor(QWidget):
             layer.events.data.connect(self._new_pixels)
 
     def _new_pixels(self, _: Any) -> None:
-        self.session = Session()
+        self.worker.clear()
         self._submit(whole=False)
 
     # The user
 
     def stop(self) -> None:
-        if self._solving is not None:
-            self._solving.cancel()
+        if self._solving:
+            self._solving = False
+            self.worker.stop(quietly=True)
             self.status.say("Stopped.")
-        self._wanted = None
 
     def open_scan(self, path: Path) -> None:
         self.status.say(f"Reading {path.name}…")
@@ -203,7 +202,8 @@ class Reconstructor(QWidget):
         self.stop()
         self.result.outdate()
         try:
-            self._wanted = self.controls.request(whole=whole)
+            self.worker.submit(self.controls.request(whole=whole))
+            self._solving = True
             self.status.say("Starting…")
         except ValueError as error:
             self.status.say(str(error), error=self._source is not None)
@@ -213,18 +213,7 @@ class Reconstructor(QWidget):
     # The worker
 
     def _tick(self) -> None:
-        task, session = self._solving, self.session
-        done = task is None or task.done
-        events = [session.events.popleft() for _ in range(len(session.events))]
-        if task is not None and not task.cancelled:
-            self._handle(events, task)
-            if done:
-                self._end(task)
-        if done:
-            request, self._wanted = self._wanted, None
-            self._solving = (
-                None if request is None else Task("", functools.partial(session.solve, request))
-            )
+        self._handle(self.worker.poll())
         for filed in [each for each in self._filing if each.done]:
             self._filing.remove(filed)
             if filed.error is None:
@@ -236,7 +225,7 @@ class Reconstructor(QWidget):
             self.status.advance(0)
         self._refresh()
 
-    def _handle(self, events: list[Any], task: Task) -> None:
+    def _handle(self, events: list[Any]) -> None:
         newest = next((event for event in reversed(events) if isinstance(event, Volume)), None)
         for event in events:
             match event:
@@ -252,35 +241,29 @@ class Reconstructor(QWidget):
                     self.curves.traces[-1].points.append(event)
                     self.curves.redraw()
                     self.status.say(f"Pass {event.iteration}.")
-                    self.status.advance(task.fraction_done)
+                    self.status.advance((self.worker.progress or (0, 0))[0])
                 case Volume() if event is newest:
                     self.result.show(event, self._source)
+                case Failed(_, error):
+                    self._solving = False
+                    self.status.say(str(error), error=True)
+                case Ended(outcome) if outcome is not None:
+                    self._solving = False
+                    self._say_done(outcome)
 
-    def _end(self, task: Task) -> None:
-        volume = self.result.volume
-        if task.error is not None:
-            self.status.say(str(task.error), error=True)
-        elif volume and volume.outcome:
-            self.curves.traces[-1].ended = True
-            done = f"Done in {volume.outcome.iterations} passes."
-            rest = "" if volume.whole else "This is a preview of a few rows: press Run for all."
-            own = self._source.metadata.get(SCAN, {}).get("notice", "")
-            self.status.say(
-                " ".join(
-                    filter(
-                        None,
-                        [
-                            done,
-                            rest,
-                            volume.outcome.convergence_warning,
-                            self.session.notice or own,
-                        ],
-                    )
-                )
-            )
+    def _say_done(self, outcome: Outcome) -> None:
+        if (volume := self.result.volume) is None:
+            return
+        self.curves.traces[-1].ended = True
+        done = f"Done in {outcome.iterations} passes."
+        preview = "" if volume.whole else "This is a preview of a few rows: press Run for all."
+        notice = outcome.notice or self._source.metadata.get(SCAN, {}).get("notice", "")
+        self.status.say(
+            " ".join(filter(None, [done, preview, outcome.convergence_warning, notice]))
+        )
 
     def _refresh(self) -> None:
-        volume, solving = self.result.volume, bool(self._solving or self._wanted)
+        volume, solving = self.result.volume, self._solving
         unready = (
             ""
             if volume and volume.outcome and volume.whole

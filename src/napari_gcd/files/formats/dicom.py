@@ -8,15 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_gcd.files.image_file import (
-    INVERTED,
-    UNKNOWN,
-    Axis,
-    ImageFile,
-    chosen_series,
-    turn_of,
-)
+from napari_gcd.files.image_file import INVERTED, ImageFile, chosen_series, turn_of
 from napari_gcd.files.stored import Planes
+from napari_gcd.model.axes import UNKNOWN, Axis
 from napari_gcd.model.checks import optional
 
 _TO_RAS = np.array([-1, -1, 1])

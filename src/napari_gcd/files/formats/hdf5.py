@@ -5,15 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_gcd.files.image_file import (
-    SPACE,
-    Axis,
-    ImageFile,
-    chosen_series,
-    is_image,
-    unnamed,
-)
+from napari_gcd.files.image_file import ImageFile, chosen_series, is_image, unnamed
 from napari_gcd.files.stored import Stored
+from napari_gcd.model.axes import SPACE, Axis
 from napari_gcd.model.checks import optional
 from napari_gcd.model.regions import Region
 from napari_gcd.model.units import unit_named

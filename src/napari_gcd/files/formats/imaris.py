@@ -5,8 +5,9 @@ from pathlib import Path
 import numpy as np
 
 from napari_gcd.files.formats.hdf5 import Dataset, opened, text
-from napari_gcd.files.image_file import COLOURS, NAMES, SPACE, Axis, ImageFile
+from napari_gcd.files.image_file import COLOURS, NAMES, ImageFile
 from napari_gcd.files.stored import Stored
+from napari_gcd.model.axes import SPACE, Axis
 from napari_gcd.model.regions import Region
 from napari_gcd.model.units import unit_named
 

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_gcd.files.image_file import COLOURS, SPACE, Axis, ImageFile, chosen_series, letter
+from napari_gcd.files.image_file import COLOURS, ImageFile, chosen_series, letter
 from napari_gcd.files.stored import Planes
+from napari_gcd.model.axes import SPACE, Axis
 from napari_gcd.model.checks import optional
 
 _COLOURS = {"Red": "FF0000", "Green": "00FF00", "Blue": "0000FF", "Cyan": "00FFFF",

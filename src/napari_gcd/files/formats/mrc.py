@@ -12,8 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_gcd.files.image_file import Axis, ImageFile, turn_of
+from napari_gcd.files.image_file import ImageFile, turn_of
 from napari_gcd.files.stored import Raw, check_size, room_in
+from napari_gcd.model.axes import Axis
 from napari_gcd.model.checks import optional
 from napari_gcd.model.settings import DEFAULTS
 

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_gcd.files.image_file import SPACE, Axis, ImageFile, turn_of
+from napari_gcd.files.image_file import ImageFile, turn_of
 from napari_gcd.files.stored import Stored, check_size, room_in
+from napari_gcd.model.axes import SPACE, Axis
 from napari_gcd.model.checks import optional
 from napari_gcd.model.regions import Region
 from napari_gcd.model.units import unit_named

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_gcd.files.image_file import COLOURS, NAMES, Axis, ImageFile, chosen_series, letter
+from napari_gcd.files.image_file import COLOURS, NAMES, ImageFile, chosen_series, letter
 from napari_gcd.files.stored import Planes
+from napari_gcd.model.axes import Axis
 from napari_gcd.model.checks import optional
 
 _IN_A_FRAME = "CYXS"

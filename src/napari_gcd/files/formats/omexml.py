@@ -8,7 +8,8 @@ from xml.etree import ElementTree
 
 import ome_types
 
-from napari_gcd.files.image_file import COLOURS, FORMAT, NAMES, Axis
+from napari_gcd.files.image_file import COLOURS, FORMAT, NAMES
+from napari_gcd.model.axes import Axis
 from napari_gcd.model.units import SYMBOLS, unit_named
 
 _SCHEMA = "{http://www.openmicroscopy.org/Schemas/OME/2016-06}"

@@ -10,15 +10,14 @@ from napari_gcd.files.formats import pyramid
 from napari_gcd.files.image_file import (
     COLOURS,
     NAMES,
-    SPACE,
     WINDOWS,
-    Axis,
     ImageFile,
     chosen_series,
     letter,
     unnamed,
 )
 from napari_gcd.files.stored import Stored
+from napari_gcd.model.axes import SPACE, Axis
 from napari_gcd.model.checks import optional
 from napari_gcd.model.interruption import checkpoint
 from napari_gcd.model.regions import Region

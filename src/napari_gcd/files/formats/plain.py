@@ -5,14 +5,9 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from napari_gcd.files.image_file import (
-    ORIENTATION_TAG,
-    Axis,
-    ImageFile,
-    turn_by_tag,
-    unnamed,
-)
+from napari_gcd.files.image_file import ORIENTATION_TAG, ImageFile, turn_by_tag, unnamed
 from napari_gcd.files.stored import Raw
+from napari_gcd.model.axes import Axis
 from napari_gcd.model.checks import optional
 
 

@@ -7,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from napari_gcd.files.image_file import SLICE_AXIS, Axis, ImageFile
+from napari_gcd.files.image_file import SLICE_AXIS, ImageFile
 from napari_gcd.files.stored import Planes
+from napari_gcd.model.axes import Axis
 
 _NUMBER = re.compile(r"\d+")
 

@@ -21,14 +21,13 @@ from napari_gcd.files.image_file import (
     NAMES,
     ORIENTATION_TAG,
     SLICE_AXIS,
-    UNKNOWN,
-    Axis,
     ImageFile,
     chosen_series,
     letter,
     turn_by_tag,
 )
 from napari_gcd.files.stored import Planes, Raw, Stored, check_size
+from napari_gcd.model.axes import UNKNOWN, Axis
 from napari_gcd.model.checks import optional
 from napari_gcd.model.interruption import checkpoint
 from napari_gcd.model.regions import Region
@@ -123,8 +122,8 @@ def write(path: Path, image_file: ImageFile) -> None:
     colours = image_file.data.shape[image_file.names.index("S")] if "S" in image_file.names else 0
     image_file = image_file if colours in (3, 4) else image_file.colours_as_channels()
     image_file = image_file.with_axes("YX")  # a scan in X and Z is a stack of single rows
-    leading = dict.fromkeys([*(name for name in image_file.names if name in "TCZ"), *"TCZ"])
-    image_file = image_file.arranged("".join(leading) + "YXS", "OME-TIFF")
+    order = dict.fromkeys([*(name for name in image_file.names if name in "TCZ"), *"TCZ"])
+    image_file = image_file.arranged("".join(order) + "YXS", "OME-TIFF")
     data, names = image_file.data, image_file.names
     if data.dtype.name in ("int64", "uint64", "float16"):
         raise ValueError(

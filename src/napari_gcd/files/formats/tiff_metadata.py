@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from napari_gcd.files.image_file import COLOURS, NAMES, Axis
+from napari_gcd.files.image_file import COLOURS, NAMES
 from napari_gcd.files.stored import Calibrated, Stored
+from napari_gcd.model.axes import Axis
 from napari_gcd.model.units import unit_named
 
 _POLYNOMIALS = range(4)  # ImageJ's numbers for a calibration of degree one to four

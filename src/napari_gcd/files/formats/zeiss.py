@@ -8,8 +8,9 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from napari_gcd.files.image_file import COLOURS, NAMES, Axis, ImageFile, chosen_series, letter
+from napari_gcd.files.image_file import COLOURS, NAMES, ImageFile, chosen_series, letter
 from napari_gcd.files.stored import Planes
+from napari_gcd.model.axes import Axis
 from napari_gcd.model.checks import optional
 
 

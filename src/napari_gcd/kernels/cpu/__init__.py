@@ -2,7 +2,7 @@
 
 import numpy as xp
 
-from napari_gcd.kernels.cpu.blur import correlate, multiplier, separable
+from napari_gcd.kernels.cpu.blur import correlate, irfftn, multiplier, rfftn, separable
 from napari_gcd.kernels.cpu.ct.projector import Projector
 from napari_gcd.kernels.cpu.dual.duals import Duals
 from napari_gcd.kernels.cpu.memory import free_bytes, put, release, using

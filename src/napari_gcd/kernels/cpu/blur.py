@@ -1,12 +1,13 @@
 """Blur: correlation with a small or a separable kernel, and the product with a sparse matrix."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 
 from napari_gcd.kernels.cpu import threads
-from napari_gcd.kernels.cpu.wiener.strips import mirrored, outside
+from napari_gcd.kernels.cpu.borders import mirrored, outside
 from napari_gcd.kernels.jit import (
     LANES,
     Buffer,
@@ -63,6 +64,26 @@ def separable(x: np.ndarray, taps: list[np.ndarray], reflect: bool) -> np.ndarra
 
     threads.parallel_for(run, depth, x.size * (1 + sum(map(len, taps)) // 4))
     return out
+
+
+def rfftn(x: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    """Transform one axis at a time, which skips the rows that are still only padding.
+
+    Each axis is done in float64, so that the result is rounded only once for each.
+    """
+    dtype, workers = np.result_type(x, np.complex64), threads.available()
+    spectrum = scipy.fft.rfft(x.astype(float), shape[2], workers=workers).astype(dtype, copy=False)
+    for axis in (1, 0):
+        wide = spectrum.astype(complex, copy=False)
+        spectrum = scipy.fft.fft(wide, shape[axis], axis, workers=workers).astype(dtype, copy=False)
+    return spectrum
+
+
+def irfftn(spectrum: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    workers = threads.available()
+    for axis in (0, 1):
+        spectrum = scipy.fft.ifft(spectrum, shape[axis], axis, workers=workers)
+    return scipy.fft.irfft(spectrum, shape[2], workers=workers)
 
 
 def multiplier(matrix: Any, dtype: np.dtype) -> Callable[[np.ndarray], np.ndarray]:

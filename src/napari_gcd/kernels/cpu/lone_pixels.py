@@ -6,7 +6,7 @@ The noise is always measured on the host, so this kernel has no twin in CUDA.
 import numpy as np
 
 from napari_gcd.kernels.cpu import threads
-from napari_gcd.kernels.cpu.wiener.spot_recovery import variance_at
+from napari_gcd.kernels.cpu.variance import variance_at
 from napari_gcd.kernels.jit import (
     LANES,
     Buffer,

@@ -14,8 +14,10 @@ from napari_gcd.kernels.cuda.launchers import (
     fad_pixels,
     fad_stars,
     gradient_gap,
+    irfftn,
     multiplier,
     normal_product,
+    rfftn,
     separable,
 )
 from napari_gcd.kernels.cuda.memory import count, current, free_bytes, prove, put, release, using

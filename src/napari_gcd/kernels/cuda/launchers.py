@@ -1,6 +1,6 @@
 """The functions that launch the kernels of the .cu files, but for `gcd`, `dual` and `refine`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import cupy
@@ -64,6 +64,14 @@ def separable(x: Array, taps: list[np.ndarray], reflect: bool) -> Array:
             kernel = cupy.asarray(row.reshape(shape).astype(x.dtype))
             x = correlate(x, kernel, tuple(-(n // 2) for n in shape), x.shape, reflect)
     return x
+
+
+def rfftn(x: Array, shape: Sequence[int]) -> Array:
+    return cupy.fft.rfftn(x, s=shape, axes=(0, 1, 2))
+
+
+def irfftn(spectrum: Array, shape: Sequence[int]) -> Array:
+    return cupy.fft.irfftn(spectrum, s=shape, axes=(0, 1, 2))
 
 
 def multiplier(matrix: Any, dtype: np.dtype) -> Callable[[Array], Array]:

@@ -36,7 +36,13 @@ class Projector:
             project(first, min(len(out), first + _VIEWS_AT_ONCE))
         return out
 
-    def adjoint(self, rays: Array, filtered: bool = False) -> Array:
+    def adjoint(self, r: Array) -> Array:
+        return self._backproject_all(r, filtered=False)
+
+    def backproject_filtered(self, rays: Array) -> Array:
+        return self._backproject_all(rays, filtered=True)
+
+    def _backproject_all(self, rays: Array, *, filtered: bool) -> Array:
         x = cupy.zeros(self._beam.volume_shape, dtype=self._dtype)
         back = self._backprojection(x)
         for first in range(0, len(rays), _VIEWS_AT_ONCE):

@@ -15,6 +15,7 @@ from typing import Any
 
 import llvmlite
 import llvmlite.binding as llvm
+import platformdirs
 
 _PACKAGE = Path(__file__).parents[2]
 _SOURCES = "kernels/jit/*.py", "kernels/cpu/**/*.py", "model/*.py"
@@ -74,8 +75,8 @@ def _keep(symbol: str, content: bytes) -> None:
 def _folders() -> list[Path]:
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         return [Path(chosen, "napari-gcd")]
-    home = os.environ.get("LOCALAPPDATA") or os.environ.get("XDG_CACHE_HOME") or "~/.cache"
-    return [_PACKAGE / "__pycache__" / "kernels", Path(os.path.expanduser(home), "napari-gcd")]  # noqa: PTH111
+    user_cache = platformdirs.user_cache_path("napari-gcd", appauthor=False, opinion=False)
+    return [_PACKAGE / "__pycache__" / "kernels", user_cache]
 
 
 def _symbol(name: str) -> str:

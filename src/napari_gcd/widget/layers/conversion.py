@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from napari_gcd.files import formats
-from napari_gcd.files.image_file import SPACE, Axis, ImageFile, turn_of
-from napari_gcd.model.axes import fill_axis_letters, kind_of
+from napari_gcd.files.image_file import ImageFile, turn_of
+from napari_gcd.model.axes import SPACE, Axis, fill_axis_letters, kind_of
 from napari_gcd.model.units import unit_named
 from napari_gcd.widget.worker.requests import Request
 

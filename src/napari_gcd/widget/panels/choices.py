@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from napari_gcd.files.image_file import Axis
+from napari_gcd.model.axes import Axis
 from napari_gcd.model.evidence import NoiseCheck
 from napari_gcd.model.settings import Settings
 

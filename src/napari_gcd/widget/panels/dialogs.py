@@ -8,8 +8,8 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFileDialog, QWidget
 
 from napari_gcd.files import atomic, formats
+from napari_gcd.reader import PATH
 from napari_gcd.widget.panels.status import Status
-from napari_gcd.widget.reader import PATH
 
 IMAGES = [f"{kind.label} (*{kind.suffixes[0]})" for kind in formats.WRITTEN.values()]
 

@@ -11,6 +11,7 @@ from napari_gcd.model import checks
 from napari_gcd.model.evidence import NoiseCheck
 from napari_gcd.model.neighbourhoods import NEIGHBOR_COUNTS
 from napari_gcd.model.potentials import DATA_FITS, POTENTIALS
+from napari_gcd.model.psf import KernelPSF
 from napari_gcd.model.settings import PER_CHANNEL, Settings
 from napari_gcd.model.units import SYMBOLS
 from napari_gcd.widget.layers.source import Source, finest
@@ -344,8 +345,7 @@ class Form:
             raise ValueError(
                 f"The layer {chosen.name!r} is too large for a PSF. Crop it around the spot."
             )
-        kernel = checks.on_host(finest(chosen)).astype(np.float64)
-        return kernel / total if np.isfinite(total := kernel.sum()) and total else kernel
+        return KernelPSF.normalised(finest(chosen))
 
 
 def _refill(box: Any, choices: list[tuple[str, Any]]) -> None:

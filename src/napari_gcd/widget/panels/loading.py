@@ -2,6 +2,7 @@
 
 import contextlib
 
+from napari_gcd.model.psf import GaussianPSF
 from napari_gcd.model.refinement import check_fit
 from napari_gcd.model.settings import PER_CHANNEL, Settings
 from napari_gcd.widget.layers.source import Source
@@ -14,7 +15,7 @@ def load(form: Form, settings: Settings) -> str:
     choices, remarks = form.choices, []
     form.unchoose()
     choices.automatic = settings.beta is None
-    choices.psf = None if isinstance(settings.psf, tuple) else settings.psf
+    choices.psf = None if isinstance(settings.psf, GaussianPSF) else settings.psf
     with form.quietly() as c:
         if settings.device not in c.device.choices:
             c.device.set_choice(settings.device, settings.device)
@@ -29,8 +30,8 @@ def load(form: Form, settings: Settings) -> str:
         c.problem.value = (
             NOISE if settings.is_l2_denoising else IMPULSES if settings.psf is None else BLUR
         )
-        if isinstance(settings.psf, tuple):
-            c.blur.value = " ".join(map(repr, settings.psf))
+        if isinstance(settings.psf, GaussianPSF):
+            c.blur.value = " ".join(map(repr, settings.psf.widths))
         form.offer()
         c.psf.value = GAUSSIAN if choices.psf is None else STORED
         if form.source is not None:
@@ -53,10 +54,8 @@ def _load_axes(form: Form, settings: Settings, source: Source) -> str:
     # Saved axes with no spacing mean that all pixels were taken to be equally far apart.
     steps = settings.spacing or (1.0,) * len(settings.axes or ())
     choices.spacing, choices.spacing_unit = dict(zip(given, steps, strict=False)), None
-    if isinstance(settings.psf, tuple) and len(settings.psf) == len(given):
-        c.blur.value = " ".join(
-            repr(width) for _, width in sorted(zip(given, settings.psf, strict=True))
-        )
+    if isinstance(settings.psf, GaussianPSF):
+        c.blur.value = " ".join(map(repr, settings.psf.in_image_order(tuple(given)).widths))
     return ""
 
 

@@ -10,9 +10,9 @@ from qtpy.QtWidgets import QComboBox, QFormLayout, QWidget
 
 from napari_gcd.model.geometry import ConeBeam, FanBeam, ParallelBeam
 from napari_gcd.model.potentials import POTENTIALS
+from napari_gcd.reader import SCAN
 from napari_gcd.widget.layers.source import finest
 from napari_gcd.widget.panels.slider import ColumnSlider, LogSlider
-from napari_gcd.widget.reader import SCAN
 from napari_gcd.widget.worker.reconstructing import ScanRequest
 
 _HALF_TURN = "0:180"

@@ -30,8 +30,8 @@ def candidates(
         size = min(cut.stop - cut.start, _TILE if axis in kept else 1)
         start = (cut.start + cut.stop - size) // 2
         middle[axis] = slice(start, start + size)
-    axes = tuple(request.settings.axes or ())
-    window = preview.window(request.shape, tuple(middle), axes, preview.SMALL // 8)
+    halo = preview.halo_for(request.shape, request.settings)
+    window = preview.window(request.shape, tuple(middle), halo, preview.SMALL // 8)
     image = checks.on_host(request.image(window.solved))
 
     def tile(result: np.ndarray) -> np.ndarray:

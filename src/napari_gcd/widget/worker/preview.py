@@ -3,13 +3,17 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
+from napari_gcd.engine import stage
 from napari_gcd.model.regions import Region, grown, shape_of
+from napari_gcd.model.settings import Settings
+from napari_gcd.pipeline import Pipeline
 
 SMALL = 2**22
 """An image of up to this many pixels is always solved whole."""
 _PREVIEW = 3 * 2**20
-_MARGINS = range(16, 2, -1)
-"""The surroundings that a preview may have along the smoothed axes, in pixels."""
+_MIN_HALO = 3  # pixels. Rather than narrow the halo further, a preview covers less of the screen
 
 
 class Window(NamedTuple):
@@ -19,18 +23,26 @@ class Window(NamedTuple):
     solved: Region
 
 
-def window(
-    shape: tuple[int, ...], visible: Region, axes: tuple[int, ...], budget: int = _PREVIEW
-) -> Window:
-    """The preview of `visible`, or of its middle if all of it would exceed `budget` pixels.
+def halo_for(shape: tuple[int, ...], settings: Settings) -> dict[int, int]:
+    """Return the halo that the stages ask for around a preview of an image of `shape`."""
+    try:
+        pipeline = Pipeline(np.broadcast_to(np.float32(0), shape), settings)
+    except (TypeError, ValueError):  # the worker meets the same error, and reports it
+        return {}
+    return stage.halo(pipeline.stages, pipeline.job, preview=True)
 
-    The margin does not depend on the strength, so that moving a slider keeps the same window,
-    and with it a warm start.
+
+def window(
+    shape: tuple[int, ...], visible: Region, halo: dict[int, int], budget: int = _PREVIEW
+) -> Window:
+    """Return the preview of `visible`, in at most `budget` pixels.
+
+    To keep to that, the `halo` is narrowed first, and then only the middle is shown.
     """
     shown = list(visible)
     while True:
-        for margin in _MARGINS:
-            solved = grown(tuple(shown), dict.fromkeys(axes, margin), shape)
+        for limit in range(max([_MIN_HALO, *halo.values()]), _MIN_HALO - 1, -1):
+            solved = grown(tuple(shown), {n: min(width, limit) for n, width in halo.items()}, shape)
             if math.prod(shape_of(solved)) <= budget:
                 return Window(tuple(shown), solved)
         sizes = shape_of(tuple(shown))

@@ -1,6 +1,5 @@
 """What the reconstruction widget has done in the background, and what it hears of that."""
 
-import collections
 import contextlib
 import math
 import time
@@ -8,19 +7,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_gcd.engine.run import Outcome
 from napari_gcd.files.scans import RawScan, angles_from, as_frames
 from napari_gcd.kernels.devices import Device
 from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
 from napari_gcd.model.geometry import Scanner
 from napari_gcd.model.interruption import checkpoint, interruptible
+from napari_gcd.model.outcome import Outcome
 from napari_gcd.reconstruction import helix, strength
 from napari_gcd.reconstruction.api import settings_for
 from napari_gcd.reconstruction.center import find_center
+from napari_gcd.reconstruction.raw_scan import corrected
 from napari_gcd.reconstruction.run import Reconstruction
 from napari_gcd.reconstruction.scan import Scan
 from napari_gcd.widget.worker.requests import Point
+from napari_gcd.widget.worker.session import Post, Screen
 
 _PREVIEW_ROWS = 8
 _SMALL = 2**27  # voxels times views, up to which a scan is always reconstructed whole
@@ -71,89 +72,98 @@ class Started(NamedTuple):
     device: Device
 
 
-class Session:
-    """Runs one request at a time, and goes on from the last if only the strength has changed."""
+class ScanSession:
+    """Goes on from the last run if only the strength has changed.
+
+    It posts `Found`, `Volume`, `Started` and `Point`, and strings that say what is being done.
+    """
 
     def __init__(self) -> None:
-        self.events: collections.deque[Found | Volume | Started | Point | str] = collections.deque()
-        """A string says what is being done."""
-        self.notice = ""
+        self.asked: ScanRequest | None = None
+        self.progress: tuple[float, float] | None = None
+        self._notice = ""
         self._request: ScanRequest | None = None
         self._measured: tuple[Any, ...] = ()
-        """Its line integrals, their weights, and its angles."""
+        """That request's line integrals, their weights, and its angles."""
         self._run: Reconstruction | None = None
-        self._place: Any = None
-        """What `_run` is for, but for its strength."""
+        self._run_key: Any = None
+        """What `_run` was set up for, apart from its strength."""
+        self._volume: Volume | None = None
+        """Where the run's images belong. Its own image is empty."""
+        self._seconds = self._pass_seconds = 0.0
 
-    def solve(self, request: ScanRequest, task: Any) -> None:
-        scan, geometry = self._scan_for(request)
-        if geometry.center is None:
-            self.events.append("Finding the axis…")
-            try:
-                center = find_center(scan)
-            except ValueError as error:
-                center, self.notice = scan.beam.center, str(error)
-            self.events.append(Found({"center": center}))
-            scan, geometry = self._scan_for(request._replace(center=center))
+    def clear(self) -> None:
+        ScanSession.__init__(self)
+
+    @property
+    def outcome(self) -> Outcome | None:
+        return self._run.outcome._replace(notice=self._notice) if self._run else None
+
+    def begin(self, request: ScanRequest, post: Post) -> bool:
+        self.asked, self.progress = request, None
+        scan, geometry = self._centered_scan(request, post)
         whole = request.whole or math.prod(scan.beam.shape) * scan.beam.columns <= _SMALL
         rows = scan.typical_slices(scan.beam.slices if whole else _PREVIEW_ROWS)
         whole = rows == slice(0, scan.beam.slices)
-        part, settings = (
-            scan if whole else scan.slices(rows.start, rows.stop),
-            settings_for(scan, request.options),
-        )
-        part = part.with_padding()
+        settings = settings_for(scan, request.options)
+        part = (scan if whole else scan.slices(rows.start, rows.stop)).with_padding()
         first = rows.start + whole * (scan.shape[0] - part.shape[0]) // 2  # a helix loses its ends
+        self._volume = Volume(np.empty(0), first, whole, geometry, None)
 
-        def show(outcome: Outcome | None) -> None:
-            image = np.array(checks.on_host(run.image()))
-            self.events.append(
-                Volume(image, first, whole, geometry, outcome, bool(outcome) and run.finished)
-            )
-
-        place = geometry.center, rows, settings.potential, settings.device
-        if scan.beam.feed_per_radian and not (place == self._place and self._run):
-            self.notice = scan.geometry_warning() or self.notice
-        run = self._run if place == self._place and self._run else Reconstruction(part, settings)
-        self._run, self._place = None, place
-        if run.solver is None:
-            show(None)
+        key = geometry.center, rows, settings.potential, settings.device
+        run = self._run if key == self._run_key else None
+        if run is None:
+            if scan.beam.feed_per_radian:
+                self._notice = scan.geometry_warning() or self._notice
+            run = Reconstruction(part, settings)
+        self._run, self._run_key = None, key
+        if not run.started:
+            post(self._volume._replace(image=_copy_of(run)))
         if settings.auto_fields:
-            self.events.append("Choosing the strength…")
+            post("Choosing the strength…")
             settings = strength.choose(part, settings)
-            self.events.append(
-                Found(
-                    {
-                        "beta": settings.for_channel("beta", 0),
-                        "delta": settings.for_channel("delta", 0),
-                    }
-                )
-            )
+            post(Found({name: settings.for_channel(name, 0) for name in ("beta", "delta")}))
         run.use(settings)
-        self.events.append(
-            Started(
-                f"{settings.potential}, β {settings.beta:.3g}, axis {geometry.center:g}", run.device
-            )
-        )
-        seconds, last = 0.0, 0.0 if run.solver else np.inf
-        while not run.finished:
-            self._run = run
-            checkpoint()
-            self._run, started = None, time.perf_counter()
-            with interruptible(None) if last < _SHORT_PASS else contextlib.nullcontext():
-                run.step()
-            self._run, last = run, time.perf_counter() - started
-            seconds += last
-            show(run.outcome)
-            task.report(run.fraction_done)
-            self.events.append(Point(run.passes, seconds, run.cost(), None, None))
+        label = f"{settings.potential}, β {settings.beta:.3g}, axis {geometry.center:g}"
+        post(Started(label, run.device))
+        self._run, self._seconds, self._pass_seconds = run, 0.0, 0.0 if run.started else np.inf
+        return True
+
+    def step(self, post: Post, screen: Screen) -> bool:
+        checkpoint()
+        # A pass that is interrupted leaves the run unusable, so it is forgotten meanwhile.
+        run, self._run, started = self._run, None, time.perf_counter()
+        assert run and self._volume
+        with interruptible(None) if self._pass_seconds < _SHORT_PASS else contextlib.nullcontext():
+            run.step()
+        self._run, self._pass_seconds = run, time.perf_counter() - started
+        self._seconds += self._pass_seconds
+        self.progress = run.fraction_done, self._seconds * (1 / run.fraction_done - 1)
+        post(self._volume._replace(image=_copy_of(run), outcome=run.outcome, finished=run.finished))
+        post(Point(run.passes, self._seconds, run.cost(), None, None))
+        return run.finished
+
+    def settle(self, post: Post) -> None:
+        """Do nothing, since every pass is shown whole."""
+
+    def _centered_scan(self, request: ScanRequest, post: Post) -> tuple[Scan, Scanner]:
+        scan, geometry = self._scan_for(request)
+        if geometry.center is not None:
+            return scan, geometry
+        post("Finding the axis…")
+        try:
+            center = find_center(scan)
+        except ValueError as error:
+            center, self._notice = scan.beam.center, str(error)
+        post(Found({"center": center}))
+        return self._scan_for(request._replace(center=center))
 
     def _scan_for(self, request: ScanRequest) -> tuple[Scan, Scanner]:
         if not request.same_scan(self._request):
             self._request = self._run = None
-            frames, self.notice = as_frames(request.data), ""
+            frames, self._notice = as_frames(request.data), ""
             if request.weights is None:
-                y, weights, self.notice = RawScan(frames).corrected()
+                y, weights, self._notice = corrected(RawScan(frames))
             else:
                 y, weights = frames, as_frames(request.weights)
             if len(request.data.shape) == 2:
@@ -170,3 +180,7 @@ class Session:
         else:
             geometry = request.kind(angles, *lengths, request.center)
         return Scan.of(y, geometry, weights), geometry
+
+
+def _copy_of(run: Reconstruction) -> np.ndarray:
+    return np.array(checks.on_host(run.image()))

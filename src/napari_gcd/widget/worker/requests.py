@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_gcd.engine.run import Outcome
 from napari_gcd.kernels.devices import Device
 from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
 from napari_gcd.model.evidence import NoiseCheck
 from napari_gcd.model.layout import crop_settings
+from napari_gcd.model.outcome import Outcome
 from napari_gcd.model.regions import Region, whole
-from napari_gcd.model.settings import DEFAULTS, PER_PIXEL, Settings
+from napari_gcd.model.settings import ARRAYS, DEFAULTS, Settings
 from napari_gcd.widget.worker.preview import Window
 
 
@@ -72,15 +72,11 @@ class Request:
         ours, theirs = self.settings, other.settings
         ignored = {
             "device",
-            *PER_PIXEL,
+            *ARRAYS,
             *["refinement"] * (None in (ours.refinement, theirs.refinement)),
         }
-        pairs = ((getattr(ours, name), getattr(theirs, name)) for name in DEFAULTS.keys() - ignored)
         return (self.inputs, self.masks) == (other.inputs, other.masks) and all(
-            np.array_equal(a, b)
-            if isinstance(a, np.ndarray) or isinstance(b, np.ndarray)
-            else a == b
-            for a, b in pairs
+            getattr(ours, name) == getattr(theirs, name) for name in DEFAULTS.keys() - ignored
         )
 
     def replace(self, **changes: Any) -> "Request":
@@ -135,6 +131,3 @@ class Ended(NamedTuple):
 class Failed(NamedTuple):
     request: Request | None
     error: BaseException
-
-
-Event = Chosen | Began | Point | Frame | Refining | Ended | Failed

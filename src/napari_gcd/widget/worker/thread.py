@@ -1,4 +1,4 @@
-"""The worker behind the dock. The GUI thread leaves requests here, and polls for what came of them.
+"""The worker behind either dock. The GUI thread leaves requests here, and polls for what came of them.
 
 Each request starts a new generation. Work on an older one is interrupted, and its events dropped.
 """
@@ -12,42 +12,37 @@ from napari_gcd.model.interruption import Interrupted, interruptible
 from napari_gcd.model.regions import Region
 from napari_gcd.widget.worker.requests import (
     Ended,
-    Event,
     Failed,
     Frame,
-    Refining,
-    Request,
 )
+from napari_gcd.widget.worker.session import Session
 from napari_gcd.widget.worker.tasks import detached
-from napari_gcd.widget.worker.warm_run import WarmRun
 
-_FRAME_SHARE = 0.5
-"""Drawing, and measuring, may each take this share of the time that sweeps take."""
-_FREE_SECONDS = 0.05
+_DRAWING_FRACTION = 0.5  # of the time, at most, is spent on painting the window
 _FIRST_FRAME_SECONDS = 0.08
 
 
 class Worker:
     """Every method returns at once. The thread lives only while there is something to do."""
 
-    def __init__(self) -> None:
+    def __init__(self, session: Session) -> None:
         self.visible: Region | None = None
         """What is on screen. Frames on the way update only this."""
         self.wants_gap = False
         self._lock = threading.RLock()
-        self._warm_run = WarmRun()
+        self._session = session
         self._thread: threading.Thread | None = None
         self._signal = threading.Event()
         self._generation = self._working_on = self._cleared = 0
-        self._request: Request | None = None
+        self._request: Any = None
         self._queue: list[Callable[[], Any]] = []
-        self._events: list[Event] = []
+        self._events: list[Any] = []
         self._sweeping = self._paused = False
         self._screen_free_at = self._submitted = 0.0
 
     # For the GUI thread
 
-    def submit(self, request: Request) -> None:
+    def submit(self, request: Any) -> None:
         with self._lock:
             self._cancel()
             self._request, self._submitted = request, time.perf_counter()
@@ -70,7 +65,7 @@ class Worker:
             self._paused = False
             self._later(self._settle)
             if not quietly:
-                self._later(lambda: self._post(Ended(self._warm_run.outcome, stopped=True)))
+                self._later(lambda: self._post(Ended(self._session.outcome, stopped=True)))
 
     def clear(self) -> None:
         """Stop, and free every array."""
@@ -78,9 +73,9 @@ class Worker:
             self._cancel()
             self._paused, self._events, self._queue = False, [], []
             self._cleared = self._generation
-            self._later(self._warm_run.clear)
+            self._later(self._session.clear)
 
-    def poll(self) -> list[Event]:
+    def poll(self) -> list[Any]:
         """What has happened. Just after a request, that waits for its first pixels: to show it
         sooner would paint the window, and so hold them up."""
         with self._lock:
@@ -92,7 +87,7 @@ class Worker:
 
     def drawn(self, seconds: float) -> None:
         """Say that the window has been painted, and how long that took."""
-        self._screen_free_at = time.perf_counter() + seconds / _FRAME_SHARE
+        self._screen_free_at = time.perf_counter() + seconds / _DRAWING_FRACTION
 
     @property
     def busy(self) -> bool:
@@ -102,7 +97,7 @@ class Worker:
     @property
     def progress(self) -> tuple[float, float] | None:
         """Guesses at the share of the run that is done, and at the seconds left."""
-        return self._warm_run.progress
+        return self._session.progress
 
     def _cancel(self, *, drop_events: bool = True) -> None:
         self._signal.set()
@@ -125,6 +120,10 @@ class Worker:
 
     # For the worker
 
+    @property
+    def ready_for_frame(self) -> bool:
+        return time.perf_counter() >= self._screen_free_at
+
     def _work(self) -> None:
         while task := self._next_task():
             work, signal, self._working_on = task
@@ -134,8 +133,8 @@ class Worker:
             except Interrupted:
                 pass
             except Exception as error:
-                failure = Failed(self._warm_run.asked, detached(error))
-                self._warm_run.clear()
+                failure = Failed(self._session.asked, detached(error))
+                self._session.clear()
                 with self._lock:
                     self._sweeping = False
                     self._post(failure)
@@ -153,12 +152,12 @@ class Worker:
             self._thread = None
             return None
 
-    def _post(self, event: Event | None) -> None:
+    def _post(self, event: Any) -> None:
         with self._lock:
             # Pixels are told of whatever has been asked since: the canvas does hold them.
             since = self._cleared if isinstance(event, Frame) else self._generation
             current = self._working_on >= since
-            if event is None or not current or (isinstance(event, Ended) and self._request):
+            if not current or (isinstance(event, Ended) and self._request):
                 return
             if isinstance(event, Frame):
                 self._events = [
@@ -169,39 +168,21 @@ class Worker:
                 self._screen_free_at = float("inf")
             self._events.append(event)
 
-    def _begin(self, request: Request) -> None:
-        chosen = self._warm_run.choose(request)
-        self._post(chosen)
-        if not request.solve:
+    def _begin(self, request: Any) -> None:
+        if not self._session.begin(request, self._post):
             self._post(Ended(None))
             return
-        self._post(self._warm_run.begin(chosen.request))
         with self._lock:
             self._sweeping = self._working_on == self._generation
 
     def _sweep(self) -> None:
-        warm_run = self._warm_run
-        finished = warm_run.sweep()
-        first = warm_run.iteration == 1
-        allowance = _FREE_SECONDS + _FRAME_SHARE * warm_run.seconds
-        due = time.perf_counter() >= self._screen_free_at and warm_run.painting < allowance
-        refining = finished and warm_run.refines
-        if finished or first or due:
-            self._post(warm_run.paint(None if finished and not refining else self.visible))
-        if refining:
-            self._post(Refining())
-            warm_run.refine()
-            self._post(warm_run.paint(None))
-        if finished or first or warm_run.measuring < allowance:
-            self._post(warm_run.measure(self.wants_gap))
-        if finished:
+        if self._session.step(self._post, self):
             with self._lock:
                 self._sweeping = False
-                self._post(Ended(warm_run.outcome))
+                self._post(Ended(self._session.outcome))
 
     def _settle(self) -> None:
-        if self._warm_run.iteration:
-            self._post(self._warm_run.paint(None))
+        self._session.settle(self._post)
 
 
 def _replaces(new: Frame, old: Frame) -> bool:

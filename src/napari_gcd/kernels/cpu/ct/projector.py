@@ -43,9 +43,15 @@ class Projector:
         self._all_views(Mode.FORWARD, x, out)
         return out
 
-    def adjoint(self, rays: np.ndarray, filtered: bool = False) -> np.ndarray:
+    def adjoint(self, r: np.ndarray) -> np.ndarray:
+        return self._backproject(Mode.ADJOINT, r)
+
+    def backproject_filtered(self, rays: np.ndarray) -> np.ndarray:
+        return self._backproject(Mode.FILTERED, rays)
+
+    def _backproject(self, mode: Mode, rays: np.ndarray) -> np.ndarray:
         x = np.zeros(self._beam.volume_shape, self._dtype)
-        self._all_views(Mode.FILTERED if filtered else Mode.ADJOINT, x, rays)
+        self._all_views(mode, x, rays)
         return x
 
     def majorizer(self) -> np.ndarray:

@@ -14,8 +14,9 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_gcd.kernels.cpu import threads
+from napari_gcd.kernels.cpu.borders import mirrored
+from napari_gcd.kernels.cpu.variance import variance_at
 from napari_gcd.kernels.cpu.wiener import fft, strips
-from napari_gcd.kernels.cpu.wiener.spot_recovery import variance_at
 from napari_gcd.kernels.cpu.wiener.strips import Scratch, Strip, window
 from napari_gcd.kernels.jit import (
     LANES,
@@ -149,7 +150,7 @@ def _local_scale(
     middle = strip.row_start(depth // 2, height // 2)
     for lane in loop(SHORT_LANES):
         centre = strip.start + at + lane * SHORT_LANES + width // 2
-        lanes[lane] = scale[middle + strips.mirrored(centre, strip.shape[2])]
+        lanes[lane] = scale[middle + mirrored(centre, strip.shape[2])]
     return _short(lanes, 0)
 
 

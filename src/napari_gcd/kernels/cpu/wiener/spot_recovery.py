@@ -4,12 +4,12 @@ import numpy as np
 
 from napari_gcd.kernels.cpu import threads
 from napari_gcd.kernels.cpu.maths import clip
+from napari_gcd.kernels.cpu.variance import variance_at
 from napari_gcd.kernels.jit import (
     LANES,
     Buffer,
     Index,
     Variable,
-    Vector,
     any_lane,
     full_like,
     kernel,
@@ -24,7 +24,7 @@ from napari_gcd.kernels.jit import (
     when,
     where,
 )
-from napari_gcd.model.wiener import MIN_VARIANCE, SpotTest, Triple, Variance
+from napari_gcd.model.wiener import SpotTest, Triple
 
 _NO_NEIGHBOUR = 1e38  # above any difference, in float32 too
 
@@ -48,13 +48,6 @@ def peaks(x: np.ndarray, radii: Triple, scale: np.ndarray | None, test: SpotTest
 
     threads.parallel_for(run, x.size // x.shape[2], 4 * x.size)
     return out
-
-
-def variance_at(variance: Variance, brightness: Vector, scale: Vector) -> Vector:
-    running = Variable(full_like(brightness, variance.least))
-    for n in loop(0, variance.ramps.size, 2):
-        running.value += variance.ramps[n + 1] * maximum(brightness - variance.ramps[n], 0)
-    return maximum(running.value * scale, MIN_VARIANCE)
 
 
 @kernel

@@ -7,6 +7,7 @@ row gives eight elements of each. The rows under a row of blocks are first stage
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from napari_gcd.kernels.cpu.borders import mirrored, outside
 from napari_gcd.kernels.cpu.wiener import fft
 from napari_gcd.kernels.jit import (
     LANES,
@@ -14,7 +15,6 @@ from napari_gcd.kernels.jit import (
     Buffer,
     Index,
     Real,
-    Variable,
     cast,
     full_like,
     load,
@@ -26,7 +26,6 @@ from napari_gcd.kernels.jit import (
     store,
     transpose,
     when,
-    where,
 )
 from napari_gcd.model.checks import Array
 from napari_gcd.model.wiener import LONGEST_SIDE, WienerPass
@@ -59,20 +58,6 @@ class Strip(NamedTuple):
     def inside(self) -> tuple[Index, Index]:
         """The range of its columns that lie within the image."""
         return maximum(-self.start, 0), minimum(self.length, self.shape[2] - self.start)
-
-
-def mirrored(at: Index, size: Index) -> Index:
-    place = Variable(at)
-    with when((at < 0) | (at >= size)):
-        folded = at % (2 * size)
-        place.value = minimum(folded, 2 * size - 1 - folded)
-    return place.value
-
-
-def outside(lo: Index, hi: Index, length: Index) -> Iterator[Index]:
-    """A loop over all of range(length) but that from `lo` to `hi`."""
-    for n in loop(lo + length - hi):
-        yield where(n < lo, n, n - lo + hi)
 
 
 def window(spec: WienerPass, axis: int, n: Index) -> Real:

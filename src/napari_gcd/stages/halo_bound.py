@@ -3,21 +3,19 @@
 Cutting a pair takes a force away from the pixel at the cut. Under a smooth potential, whose
 curvature is at most 1, the effect decays at least as fast as under a quadratic one. Under total
 variation the force is at most lambda, and to reach the block's core it must move all the pixels
-on the way, so it moves them by at most lambda / overlap. The second stage sees as far as its
-blocks are long, and little at their tapered ends. With a blur or a robust fit, see `rehearsal`.
+on the way, so it moves them by at most lambda / overlap.
+For a blur or a robust fit, see `halo_probe`.
 """
 
 import math
 
 import numpy as np
 
-from napari_gcd.model import checks, psf
+from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
 from napari_gcd.model.job import Job
 from napari_gcd.model.layout import Layout
 from napari_gcd.model.settings import Settings
-from napari_gcd.refine.stage import WIDEST
-from napari_gcd.stages import halo_probe
 from napari_gcd.tuning import sampling
 from napari_gcd.tuning.channel import ChannelSample
 
@@ -25,31 +23,11 @@ _SEAM = 0.07
 """The most that a cut may move a pixel, in standard deviations of the noise."""
 _CHEAP = 48
 """An overlap up to this is not worth reading a sample to shorten."""
-_HOLES = 16
-_BLUR_REACH = 2 * WIDEST
-"""In widths of the second stage's Gaussian. Beyond this it has 2% of its weight, at its widest."""
-_MARGIN = 2
-"""An overlap is this many times the rehearsed reach, as another cut may be worse."""
+HOLE_HALO = 16  # pixels that are added so that holes of zero weight are filled alike in both tiles
 
 
-def halo(job: Job) -> dict[int, int]:
-    """The overlap along each smoothed axis, for settings with every value chosen."""
-    settings, layout = job.settings, job.layout
-    if hasattr(settings.psf, "tocsr"):
-        raise ValueError(
-            "A sparse psf belongs to the whole image, and cannot be cut into blocks. "
-            "Pass a kernel, crop the image, or allow more memory."
-        )
-    widths = _bounded(job) if settings.is_l2_denoising else _rehearsed(job)
-    for chosen in settings.refinement if settings.refines else ():
-        blurs = np.multiply(chosen.blur, _BLUR_REACH * bool(chosen.shares[1]))
-        for axis, blur, first, second in zip(layout.axes, blurs, *chosen.blocks[:2], strict=True):
-            if first > 1:
-                widths[axis] = max(widths[axis] + second / 2, first + second, blur)
-    return {axis: min(math.ceil(width), layout.shape[axis]) for axis, width in widths.items()}
-
-
-def _bounded(job: Job) -> dict[int, float]:
+def halo(job: Job) -> dict[int, float]:
+    """Return the halo along each smoothed axis, for least-squares denoising."""
     settings, layout = job.settings, job.layout
     weight, holes = _weights(settings, layout)
     kappa = 1.0 if settings.kappa is None else float(_values(settings.kappa, layout).max())
@@ -60,7 +38,7 @@ def _bounded(job: Job) -> dict[int, float]:
     }
     widths = dict.fromkeys(layout.axes, 0.0)
     for channel in range(layout.channels):
-        psi, sigma = settings.curves(channel)[0], None
+        psi, seam = settings.curves(channel)[0], None
         for axis, inverse_distance in crossing.items():
             stiffness = (
                 2 * settings.for_channel("beta", channel) * kappa**2 * inverse_distance / weight
@@ -71,24 +49,17 @@ def _bounded(job: Job) -> dict[int, float]:
             if settings.psi.smooth:
                 width = 1 + (8 if steep else 5) / math.acosh(1 + 1 / (2 * stiffness) + 1e-15)
             if width > _CHEAP and not steep:
-                sigma = sigma or (found := ChannelSample(job, channel)).unit * found.sigma
+                seam = seam or seam_tolerance(job, channel)
                 force = stiffness * (psi.delta if settings.psi.smooth else 1)
-                width = min(width, 4 + force / (_SEAM * sigma))
-            widths[axis] = max(widths[axis], width + _HOLES * holes)
+                width = min(width, 4 + force / seam)
+            widths[axis] = max(widths[axis], width + HOLE_HALO * holes)
     return widths
 
 
-def _rehearsed(job: Job) -> dict[int, float]:
-    layout, widths = job.layout, dict.fromkeys(job.layout.axes, 0.0)
-    blur = [] if job.settings.psf is None else psf.factors(job.settings.psf, layout.given_axes)
-    for channel in range(layout.channels):
-        seam = _SEAM * (found := ChannelSample(job, channel)).unit * found.sigma
-        for n, axis in enumerate(layout.axes):
-            if axis in layout.nonsingleton_axes:
-                taps = sum(factor.shape[n] // 2 for factor in blur)
-                width = _HOLES + taps + _MARGIN * halo_probe.reach(job, channel, axis, seam)
-                widths[axis] = max(widths[axis], width)
-    return widths
+def seam_tolerance(job: Job, channel: int) -> float:
+    """Return the most that a cut may move a pixel of a channel, in the image's unit."""
+    sample = ChannelSample(job, channel)
+    return _SEAM * (sample.unit * sample.sigma)
 
 
 def _weights(settings: Settings, layout: Layout) -> tuple[float, bool]:

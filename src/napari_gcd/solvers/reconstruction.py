@@ -7,22 +7,32 @@ from collections.abc import Callable
 from napari_gcd.kernels.interface import Duals, Kernels
 from napari_gcd.model.checks import Array
 from napari_gcd.model.problem import Problem
+from napari_gcd.solvers.base import Solver
 
 _DECAY = 1.5
 """The distance to the minimiser is taken to fall at least as fast as this power of the passes."""
 _SLOW = 40  # passes
-_STRICTNESS = 100  # as for the denoiser: the cost is then within tol / 100 of the least
 
 
-class ReconstructionSolver(abc.ABC):
+class ReconstructionSolver(Solver):
     """Steps towards the least weighted error of a linear measurement, plus a penalty.
 
     `penalty` is a problem of plain denoising. Its `y` is the start, which is taken over.
     """
 
-    def __init__(self, penalty: Problem, kernels: Kernels, mu: float) -> None:
-        """`mu` is the weight of the data in each denoising step."""
-        self.kernels, self.mu, self.x, self.sweeps = kernels, mu, penalty.y, 0
+    first_check = 3
+    sweeps_per_report = 1
+    max_forecast = 20  # with only an estimate of the error, a longer forecast is mostly wrong
+
+    def __init__(
+        self, penalty: Problem, kernels: Kernels, mu: float, crop: Callable[[Array], Array]
+    ) -> None:
+        """`mu` is the weight of the data in each denoising step.
+
+        `crop` returns the part of an image that the user gets, on which the error is measured.
+        """
+        super().__init__(kernels)
+        self.mu, self.x, self._crop = mu, penalty.y, crop
         kernels.xp.clip(self.x, *penalty.bounds, out=self.x)
         self._noisy = kernels.xp.zeros_like(self.x)
         self._duals: Duals | None = None
@@ -34,27 +44,26 @@ class ReconstructionSolver(abc.ABC):
         self.penalty = penalty.replace(y=self._noisy)
         step = self.penalty.replace(beta=penalty.beta / self.mu)
         self._duals = self.kernels.Duals(step, False, None, 0.0, 1.0, self._duals)
-        self.sweeps = 0
-        self._mark, self._cost = (0, self._mark[1]), math.inf
+        self.sweeps, self.cached = 0, {}
+        self._mark, self._checked_cost = (0, self._mark[1]), math.inf
 
-    @abc.abstractmethod
-    def advance(self) -> None:
-        """One pass over the data. `x` is valid until the next."""
+    def image(self) -> Array:
+        return self.x
 
     @abc.abstractmethod
     def misfit(self, weights: Array | None = None) -> float:
         """Half the weighted squared error of `x`, with other `weights` if they are given."""
 
-    def cost(self) -> float:
+    def _cost(self) -> float:
         return self.misfit() + self.kernels.cost(self.penalty.replace(y=self.x), self.x)
 
-    def error(self, counted: Callable[[Array], Array]) -> float:
+    def error(self) -> float:
         """An estimate of the distance to the minimiser in units of the noise, from how far the
-        `counted` part of `x` has moved since the last call. Where the data hardly fix the image, it
+        cropped `x` has moved since the last call. Where the data hardly fix the image, it
         may drift on at no gain. So a slow run also ends once its cost has settled."""
         (then, before), kernels = self._mark, self.kernels
         kernels.combine(1, self.x, -1, before)
-        change = kernels.xp.ascontiguousarray(counted(before))
+        change = kernels.xp.ascontiguousarray(self._crop(before))
         moved = math.sqrt(kernels.dot(change, change) / change.size) / self.penalty.sigma
         kernels.xp.copyto(before, self.x)
         self._mark = self.sweeps, before
@@ -63,9 +72,9 @@ class ReconstructionSolver(abc.ABC):
         left = 1 / ((self.sweeps / then) ** _DECAY - 1)
         if self.sweeps < _SLOW:
             return moved * left
-        earlier, self._cost = self._cost, self.cost()
-        excess = abs(earlier - self._cost) * left / (self._cost or 1)
-        return min(moved * left, _STRICTNESS * excess)
+        earlier, self._checked_cost = self._checked_cost, self.cost()
+        excess = abs(earlier - self._checked_cost) * left / (self._checked_cost or 1)
+        return min(moved * left, self.cost_tol_divisor * excess)
 
     def _denoise(self, out: Array, sweeps: int) -> None:
         """Take `_noisy` to `out`, by sweeps of the dual method that go on from the last."""

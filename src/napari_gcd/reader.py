@@ -11,6 +11,7 @@ import numpy as np
 from napari_gcd.files import formats, scans
 from napari_gcd.files.image_file import COLOURS, NAMES, ImageFile, SeveralSeries
 from napari_gcd.model.checks import Array
+from napari_gcd.reconstruction.raw_scan import corrected
 
 PATH = "napari-gcd file"
 """The key in a layer's metadata for the file that this package opened it from."""
@@ -55,7 +56,7 @@ def layer_arguments(image_file: ImageFile, path: Path, most: int = _READ_WHOLE) 
 def scan_layer(path: Path) -> dict[str, Any]:
     """Arguments for `add_image`: the line integrals of a raw scan, with what else it knows."""
     raw = scans.read(path)
-    y, weights, notice = raw.corrected()
+    y, weights, notice = corrected(raw)
     known = {"angles": raw.angles, "weights": weights, "pixel": raw.pixel, "notice": notice}
     own = {name: value for name, value in known.items() if value is not None}
     return {

@@ -1,4 +1,4 @@
-"""What the worker does, one step at a time: choose, begin, sweep, paint and measure."""
+"""The session of the denoising dock: choosing, sweeping, painting and measuring."""
 
 import contextlib
 import math
@@ -6,19 +6,24 @@ import time
 
 import numpy as np
 
-from napari_gcd.engine.run import Outcome, Run
+from napari_gcd.engine.run import Run
 from napari_gcd.kernels import devices
 from napari_gcd.model import checks, regions
 from napari_gcd.model.checks import Array
 from napari_gcd.model.interruption import interruptible, slabs
+from napari_gcd.model.outcome import Outcome
 from napari_gcd.model.regions import Region
 from napari_gcd.pipeline import Pipeline
-from napari_gcd.widget.worker.requests import Began, Chosen, Frame, Point, Request
+from napari_gcd.widget.worker.requests import Began, Chosen, Frame, Point, Refining, Request
+from napari_gcd.widget.worker.session import Post, Screen
 
 _PLOTTED_DELTAS = 4
+_OVERHEAD, _FREE_SECONDS = 0.5, 0.05
+"""Copying frames, and measuring, may each take this fraction of the time that sweeps take, and
+these seconds besides."""
 
 
-class WarmRun:
+class DenoisingSession:
     """Holds the latest run, from which the next starts warm, and the canvas that it is shown on."""
 
     def __init__(self) -> None:
@@ -36,7 +41,7 @@ class WarmRun:
 
     def clear(self) -> None:
         device = self._device
-        WarmRun.__init__(self)
+        DenoisingSession.__init__(self)
         if device is not None:
             device.release()
 
@@ -48,7 +53,32 @@ class WarmRun:
     def outcome(self) -> Outcome | None:
         return self._run.outcome if self._run else None
 
-    def choose(self, request: Request) -> Chosen:
+    def begin(self, request: Request, post: Post) -> bool:
+        post(chosen := self._choose(request))
+        if request.solve:
+            post(self._start(chosen.request))
+        return request.solve
+
+    def step(self, post: Post, screen: Screen) -> bool:
+        finished, first = self._sweep(), self.iteration == 1
+        allowance = _FREE_SECONDS + _OVERHEAD * self.seconds
+        frame_due = screen.ready_for_frame and self.painting < allowance
+        refining = finished and self.refines
+        if finished or first or frame_due:
+            post(self._paint(None if finished and not refining else screen.visible))
+        if refining:
+            post(Refining())
+            self._refine()
+            post(self._paint(None))
+        if finished or first or self.measuring < allowance:
+            post(self._measure(screen.wants_gap))
+        return finished
+
+    def settle(self, post: Post) -> None:
+        if self.iteration:
+            post(self._paint(None))
+
+    def _choose(self, request: Request) -> Chosen:
         from napari_gcd.kernels.cpu.curves import tabulate  # LLVM is slow to load
 
         self.asked, self.progress = request, None
@@ -68,7 +98,7 @@ class WarmRun:
         tabulate(psi, differences, penalties)
         return Chosen(request, differences, penalties)
 
-    def begin(self, request: Request) -> Began:
+    def _start(self, request: Request) -> Began:
         if not _same_pixels(self._request, request):
             self._run = self._canvas = self._request = None
             self._image = request.image(request.solved)
@@ -91,7 +121,7 @@ class WarmRun:
         plan = self._run.plan
         return Began(request, plan.solver, plan.device, plan.notice)
 
-    def sweep(self) -> bool:
+    def _sweep(self) -> bool:
         """Run one sweep, and say whether it was the last."""
         assert self._run
         started = time.perf_counter()
@@ -112,13 +142,13 @@ class WarmRun:
         run = self._run
         return run is not None and run.finished and run.outcome.settings.refines == self.refines
 
-    def refine(self) -> None:
+    def _refine(self) -> None:
         """Run the second stage on the iterate, which is what is painted from then on."""
         assert self._run
         self._run.complete()
         self._painted = -1
 
-    def paint(self, visible: Region | None) -> Frame:
+    def _paint(self, visible: Region | None) -> Frame:
         """Bring the canvas up to date: all of it, or if need be only what is `visible`."""
         request, run, started = self._request, self._run, time.perf_counter()
         assert request and run
@@ -137,12 +167,12 @@ class WarmRun:
         self._canvas = canvas
         return Frame(request, canvas, self._painted == run.iteration, run.outcome, self.finished)
 
-    def measure(self, with_gap: bool) -> Point:
+    def _measure(self, with_gap: bool) -> Point:
         request, run, started = self._request, self._run, time.perf_counter()
         assert request and run
         psnr = None
         if request.reference is not None:
-            canvas = self.paint(None).canvas[regions.whole(regions.shape_of(request.shown))]
+            canvas = self._paint(None).canvas[regions.whole(regions.shape_of(request.shown))]
             psnr = _psnr(canvas, request.reference[request.shown])
         point = Point(run.iteration, self.seconds, run.cost(), run.gap(compute=with_gap), psnr)
         self.measuring += time.perf_counter() - started

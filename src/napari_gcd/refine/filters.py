@@ -1,5 +1,6 @@
-"""The second stage of a job: from the minimiser to the refined picture, part by part."""
+"""Running the passes of a refinement on one part: from the minimiser to the refined image."""
 
+import dataclasses
 import functools
 import math
 import operator
@@ -12,9 +13,11 @@ from napari_gcd.kernels.interface import Kernels
 from napari_gcd.model.checks import Array
 from napari_gcd.model.job import Job
 from napari_gcd.model.layout import Layout, Part
+from napari_gcd.model.noise_model import Stripes
+from napari_gcd.model.passes import Gaussian, Minimiser, Spots, Wiener
 from napari_gcd.model.problem import Problem
-from napari_gcd.model.psf import gaussian
-from napari_gcd.model.refinement import Refinement, Stripes
+from napari_gcd.model.psf import gaussian_taps
+from napari_gcd.model.refinement import Refinement
 from napari_gcd.model.settings import Settings
 from napari_gcd.model.wiener import Triple, Variance
 from napari_gcd.noise.power import Correlation
@@ -26,42 +29,44 @@ _RESPONSE = 0.6
 fast as the minimiser does."""
 _IMPULSE = 3.5  # deviations from a robust minimiser, which noise passes at one pixel in 2000
 _WEAK = 0.1  # below this share of the mean weight, a pixel's value gives way to the minimiser's
-WIDEST = 2.0  # times its chosen width: the most that a high strength widens the Gaussian
+MAX_WIDENING = 2.0  # times its chosen width: the most that a high strength widens the Gaussian
 _LOCAL = 2.0  # the width over which weights and kappa are averaged, for a block's variance
 
 
 def refine(job: Job, part: Part, problem: Problem, x: Array, kernels: Kernels) -> Array:
-    """The refined picture of one part, for its minimiser `x`, which is used up."""
-    chosen: Refinement = job.settings.for_channel("refinement", part.channel)
-    charge = effective_strength(job.settings, job.layout, part.channel, chosen)
-    if not (charge and chosen.penalty and problem.data_range[0] < problem.data_range[1]):
+    """Return the refined image of one part, given its minimiser `x`, which is overwritten."""
+    refinement: Refinement = job.settings.for_channel("refinement", part.channel)
+    strength = effective_strength(job.settings, job.layout, part.channel, refinement)
+    if not (strength and refinement.strength and problem.data_range[0] < problem.data_range[1]):
         return x
-    stage = Stage(job, part, problem, x, chosen, (charge / chosen.penalty) ** _RESPONSE, kernels)
-    own, blur, *shares = chosen.shares
-    total = stage.pilot
-    while shares and not shares[-1]:
-        shares.pop()
-    # The first pass reads the pilot before anything is added to it.
-    for share, filtered in zip(shares, stage.passes(), strict=False):
-        kernels.combine(share, filtered, own, total)
-        own = 1
+    variance_factor = (strength / refinement.strength) ** _RESPONSE
+    filters = Filters(job, part, problem, x, refinement, variance_factor, kernels)
+    # The sum is built in the minimiser's array, which the first Wiener pass has read by then.
+    total = filters.pilot
+    total_weight = sum(each.weight for each in refinement.passes_of(Minimiser))
+    weights = np.trim_zeros([each.weight for each in refinement.passes_of(Wiener)], "b")
+    for weight, filtered in zip(weights, filters.wiener_passes(), strict=False):
+        kernels.combine(weight, filtered, total_weight, total)
+        total_weight = 1
     filtered = None
-    if blur:
-        kernels.combine(blur, stage.blurred(chosen.blur), own, total)
-    return stage.finish(total)
+    for gaussian in refinement.passes_of(Gaussian):
+        if gaussian.weight:
+            kernels.combine(gaussian.weight, filters.blurred(gaussian.widths), total_weight, total)
+            total_weight = 1
+    return filters.finish(total)
 
 
 def effective_strength(
-    settings: Settings, layout: Layout, channel: int, chosen: Refinement
+    settings: Settings, layout: Layout, channel: int, refinement: Refinement
 ) -> float:
     """The penalty on noise over the data fit's cost of it: a strength that suits any potential."""
-    sigma, delta = float(np.mean(chosen.deviation)), settings.for_channel("delta", channel)
+    sigma, delta = float(np.mean(refinement.noise.sigma)), settings.for_channel("delta", channel)
     model = penalty_only(settings, layout).replace(delta=delta and delta / sigma)
     scaling = sigma ** (settings.penalty_power - settings.fit_power)
     return settings.for_channel("beta", channel) * penalty_on_noise(model, 1.0) * scaling
 
 
-class Stage:
+class Filters:
     """The inputs of the passes, in which every pixel that they must not see has been filled in."""
 
     def __init__(
@@ -70,7 +75,7 @@ class Stage:
         part: Part,
         problem: Problem,
         x: Array,
-        chosen: Refinement,
+        refinement: Refinement,
         strength: float,
         kernels: Kernels,
     ) -> None:
@@ -80,23 +85,26 @@ class Stage:
             x,
             not job.settings.is_l2_denoising,
         )
-        self._chosen = chosen
-        self._variance = Variance.of(chosen.brightness, chosen.deviation, strength)
+        self._refinement = refinement
+        self._variance = Variance.of(refinement.noise.brightness, refinement.noise.sigma, strength)
         layout = job.layout
-        own = [
+        axis_map = [
             layout.axes.index(axis) if axis in layout.axes else None for axis in layout.kernel_axes
         ]
-        self._own, self._strength = own, strength
-        self._blocks = [_triple(sides, own, 1) for sides in chosen.blocks]
-        self._sides = self._blocks[0]
+        self._axis_map, self._strength = axis_map, strength
+        self._wieners = [
+            dataclasses.replace(each, patch=_triple(each.patch, axis_map, 1))
+            for each in refinement.passes_of(Wiener)
+        ]
+        self._sides = _triple(refinement.passes_of(Wiener)[0].patch, axis_map, 1)
         self._corner = _triple(
-            [job.corner[axis] if job.corner else 0 for axis in layout.axes], own, 0
+            [job.corner[axis] if job.corner else 0 for axis in layout.axes], axis_map, 0
         )
         self._correlation = Correlation(
-            _on_slots(np.array(chosen.spectrum), own),
+            _on_kernel_axes(np.array(refinement.noise.spectrum), axis_map),
             tuple(
-                Stripes(tuple(slot for slot, n in enumerate(own) if n in along), variance)
-                for along, variance in chosen.stripes
+                Stripes(tuple(slot for slot, n in enumerate(axis_map) if n in along), variance)
+                for along, variance in refinement.noise.stripes
             ),
         )
         self._known = self._known_pixels()
@@ -108,18 +116,18 @@ class Stage:
             )
         self._y = self._trusted_data()
 
-    def passes(self) -> Iterator[Array]:
+    def wiener_passes(self) -> Iterator[Array]:
         """The result of each pass. The first has `pilot` for its pilot, and the others the last."""
         pilot = self.pilot
         for spec in wiener.passes(
-            pilot.shape, self._corner, self._blocks, self._correlation, self._variance
+            pilot.shape, self._corner, self._wieners, self._correlation, self._variance
         ):
             yield (pilot := self._kernels.wiener_filter(self._y, pilot, self._scale, spec))
 
     def blurred(self, widths: Sequence[float]) -> Array:
         """The noisy image under a Gaussian, which widens with the strength and fades with kappa."""
-        factor = min(math.sqrt(self._strength), WIDEST)
-        taps = [gaussian(0 if n is None else factor * widths[n]) for n in self._own]
+        factor = min(math.sqrt(self._strength), MAX_WIDENING)
+        taps = [gaussian_taps(0 if n is None else factor * widths[n]) for n in self._axis_map]
         blurred = self._kernels.separable(self._y, taps, True)
         if self._scale is None:
             return blurred
@@ -131,9 +139,9 @@ class Stage:
 
     def finish(self, result: Array) -> Array:
         problem, xp = self._problem, self._kernels.xp
-        if not self._robust:
-            spots = SpotRecovery(self._sides, self._correlation, self._variance, self._kernels)
-            spots.recover(result, self._y, self._scale, sums=self._chosen.sums)
+        for spots in () if self._robust else self._refinement.passes_of(Spots):
+            recovery = SpotRecovery(self._sides, self._correlation, self._variance, self._kernels)
+            recovery.recover(result, self._y, self._scale, sums=spots.sums)
         if self._known is not None:
             xp.copyto(result, self._x, where=~self._known)
         if self._blank is not None:
@@ -146,9 +154,9 @@ class Stage:
         problem, xp = self._problem, self._kernels.xp
         blanks = [
             inpainting.padded(problem.y, v, self._sides, self._kernels)
-            for v in self._chosen.padding
+            for v in self._refinement.noise.padding
         ]
-        blanks += [problem.y == value for value in self._chosen.no_data]
+        blanks += [problem.y == value for value in self._refinement.noise.no_data]
         self._blank = functools.reduce(operator.or_, blanks) if blanks else None
         masks = [array > 0 for array in (problem.weights, problem.kappa) if array is not None]
         masks += [] if problem.has_all_pixels else [xp.isfinite(problem.y)]
@@ -161,7 +169,7 @@ class Stage:
         problem, kernels, xp = self._problem, self._kernels, self._kernels.xp
         if problem.weights is None and problem.kappa is None:
             return None
-        taps = [gaussian(_LOCAL if side > 1 else 0) for side in self._sides]
+        taps = [gaussian_taps(_LOCAL if side > 1 else 0) for side in self._sides]
         known = (
             xp.ones_like(problem.y) if self._known is None else self._known.astype(problem.y.dtype)
         )
@@ -170,7 +178,9 @@ class Stage:
             for array, power in ((problem.kappa, 2), (problem.weights, 1))
         )
         return (
-            self._chosen.weighting * xp.where(below > 0, above, 1) / xp.where(below > 0, below, 1)
+            self._refinement.weighting
+            * xp.where(below > 0, above, 1)
+            / xp.where(below > 0, below, 1)
         )
 
     def _trusted_data(self) -> Array:
@@ -179,28 +189,31 @@ class Stage:
         if self._known is not None:
             y = xp.where(self._known, y, self.pilot)
         if problem.weights is not None:
-            weak = _WEAK * (self._chosen.mean_weight or problem.mean_weight)
+            weak = _WEAK * (self._refinement.mean_weight or problem.mean_weight)
             y = xp.where(
                 problem.weights < weak, self.pilot + (y - self.pilot) * (problem.weights / weak), y
             )
         if self._robust:
-            knots = (self._kernels.put(np.array(k), y.dtype) for k in self._chosen[:2])
+            knots = (
+                self._kernels.put(np.array(k), y.dtype)
+                for k in (self._refinement.noise.brightness, self._refinement.noise.sigma)
+            )
             y = xp.where(
                 abs(y - self.pilot) > _IMPULSE * xp.interp(self.pilot, *knots), self.pilot, y
             )
         return y
 
 
-def _triple(values: Sequence[int], own: list[int | None], otherwise: int) -> Triple:
-    z, y, x = (otherwise if n is None else values[n] for n in own)
+def _triple(values: Sequence[int], axis_map: list[int | None], otherwise: int) -> Triple:
+    z, y, x = (otherwise if n is None else values[n] for n in axis_map)
     return z, y, x
 
 
-def _on_slots(power: np.ndarray, own: list[int | None]) -> np.ndarray:
+def _on_kernel_axes(power: np.ndarray, axis_map: list[int | None]) -> np.ndarray:
     """A spectrum on the smoothed axes, rearranged so that axis n is the smoothed axis own[n]."""
     if not power.size:
         return np.ones((1, 1, 1))
-    order = [n for n in own if n is not None]
+    order = [n for n in axis_map if n is not None]
     power = power.transpose([*order, *(n for n in range(power.ndim) if n not in order)])
     power = power.mean(axis=tuple(range(len(order), power.ndim)))
-    return power[tuple(None if n is None else slice(None) for n in own)]
+    return power[tuple(None if n is None else slice(None) for n in axis_map)]

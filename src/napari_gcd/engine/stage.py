@@ -1,0 +1,95 @@
+"""What a stage of a denoising job states about itself, and what the engine asks it to do.
+
+The planner, the tiles and the dock's preview have no rules about any stage. They ask these methods.
+"""
+
+import abc
+import math
+from typing import Protocol
+
+from napari_gcd.kernels.interface import Kernels
+from napari_gcd.model.axes import Role
+from napari_gcd.model.checks import Array
+from napari_gcd.model.evidence import PixelCounts
+from napari_gcd.model.job import Job
+from napari_gcd.model.layout import Part
+from napari_gcd.model.problem import Problem
+
+Halo = dict[int, float]
+"""By axis of the image: how many pixels around a region bear on its result."""
+
+
+class StageRun(Protocol):
+    """A stage at work on one group of parts. Each list has an entry for each part."""
+
+    inputs: list[Array]
+    """The pixels to solve for, which the stage may have changed."""
+
+    @property
+    def pixel_counts(self) -> list[PixelCounts]: ...
+
+    def finish(self, problems: list[Problem], images: list[Array], kernels: Kernels) -> list[Array]:
+        """Return the stage's results, given the `images` of the stage before it.
+
+        It may overwrite those images.
+        """
+
+
+class Stage(abc.ABC):
+    """One step of a job. It holds no state: each method is given the job, with all values chosen."""
+
+    @abc.abstractmethod
+    def reach(self, job: Job, earlier: Halo) -> Halo:
+        """Return the halo that a tile needs, given the halo of the `earlier` stages."""
+
+    def preview_reach(self, job: Job, earlier: Halo) -> Halo:
+        """Return a halo that is good enough to look at. Values in `job` may still be automatic.
+
+        It must not depend on the strength, so that a slider keeps its window and its warm start.
+        """
+        return earlier
+
+    @abc.abstractmethod
+    def work_arrays(self, job: Job, solver_arrays: float) -> float:
+        """Return how many arrays it holds at once for each part, in units of the part's size.
+
+        The input and the per-pixel options do not count. The solver holds `solver_arrays`.
+        """
+
+    def joint_axes(self, job: Job) -> tuple[int, ...]:
+        """Return the batch axes along which it must see the parts together."""
+        return ()
+
+    def begin(
+        self, job: Job, parts: list[Part], inputs: list[Array], earlier: StageRun | None
+    ) -> StageRun | None:
+        """Start work on a group of parts, before they are solved. None means that there is none.
+
+        `earlier` is this stage's work on the same group, in the run that this one goes on from.
+        """
+        return None
+
+
+def roles(stages: tuple[Stage, ...], job: Job) -> tuple[Role, ...]:
+    """Return the role of each axis of the image, with those that any stage joins."""
+    joint = {axis for stage in stages for axis in stage.joint_axes(job)}
+    return tuple(
+        Role.JOINT if n in joint else axis.role for n, axis in enumerate(job.layout.dimensions)
+    )
+
+
+def groups(stages: tuple[Stage, ...], job: Job) -> list[list[Part]]:
+    """Return the job's parts, in groups that differ only along the joint axes."""
+    apart = [axis for axis, role in enumerate(roles(stages, job)) if role is Role.APART]
+    found: dict[tuple[int, ...], list[Part]] = {}
+    for part in job.layout.parts():
+        found.setdefault(tuple(part.region[axis].start for axis in apart), []).append(part)
+    return list(found.values())
+
+
+def halo(stages: tuple[Stage, ...], job: Job, *, preview: bool = False) -> dict[int, int]:
+    """Return the whole pixels that the stages reach together, along each axis that is not apart."""
+    reach: Halo = {n: 0 for n, role in enumerate(roles(stages, job)) if role is not Role.APART}
+    for stage in stages:
+        reach |= stage.preview_reach(job, reach) if preview else stage.reach(job, reach)
+    return {axis: math.ceil(min(width, job.layout.shape[axis])) for axis, width in reach.items()}

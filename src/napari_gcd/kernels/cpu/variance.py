@@ -1,0 +1,11 @@
+"""The noise's variance at a brightness, for use within kernels."""
+
+from napari_gcd.kernels.jit import Variable, Vector, full_like, loop, maximum
+from napari_gcd.model.wiener import MIN_VARIANCE, Variance
+
+
+def variance_at(variance: Variance, brightness: Vector, scale: Vector) -> Vector:
+    running = Variable(full_like(brightness, variance.least))
+    for n in loop(0, variance.ramps.size, 2):
+        running.value += variance.ramps[n + 1] * maximum(brightness - variance.ramps[n], 0)
+    return maximum(running.value * scale, MIN_VARIANCE)

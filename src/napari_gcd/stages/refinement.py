@@ -1,0 +1,63 @@
+"""The second stage: repairing lone pixels before the solve, and refining the minimiser after it."""
+
+from napari_gcd.engine.stage import Halo, Stage, StageRun
+from napari_gcd.kernels.interface import Kernels
+from napari_gcd.model.checks import Array
+from napari_gcd.model.evidence import PixelCounts
+from napari_gcd.model.job import Job
+from napari_gcd.model.layout import Part
+from napari_gcd.model.passes import Gaussian, Wiener
+from napari_gcd.model.problem import Problem
+from napari_gcd.refine.filters import MAX_WIDENING
+from napari_gcd.refine.part import RefinedPart
+
+_GAUSSIAN_REACH = 2 * MAX_WIDENING
+"""In widths of a Gaussian pass. Even at its widest, only 2% of its weight lies beyond this."""
+_ARRAYS = 4  # the result, two Wiener passes, and the input with its lone pixels repaired
+_MASKED_ARRAYS = 8  # where pixels are filled in or weighted: with the masks and the filled copies
+
+
+class RefinementStage(Stage):
+    def reach(self, job: Job, earlier: Halo) -> Halo:
+        """Add the length of the first two Wiener passes' patches.
+
+        A patch sees little at its tapered ends, and later passes have small patches.
+        """
+        halo = dict(earlier)
+        for refinement in job.settings.refinement:
+            for n, axis in enumerate(job.layout.axes):
+                first, second, *_ = [each.patch[n] for each in refinement.passes_of(Wiener)] + [0]
+                widths = [each.widths[n] for each in refinement.passes_of(Gaussian) if each.weight]
+                if first > 1:
+                    blurred = _GAUSSIAN_REACH * max(widths, default=0)
+                    halo[axis] = max(halo[axis] + second / 2, first + second, blurred)
+        return halo
+
+    def work_arrays(self, job: Job, solver_arrays: float) -> float:
+        settings = job.settings
+        blanks = any(each.noise.padding or each.noise.no_data for each in settings.refinement or ())
+        masked = blanks or settings.weights is not None or settings.kappa is not None
+        return _MASKED_ARRAYS if masked or not settings.is_l2_denoising else _ARRAYS
+
+    def begin(
+        self, job: Job, parts: list[Part], inputs: list[Array], earlier: StageRun | None
+    ) -> StageRun:
+        before = earlier.parts if isinstance(earlier, _Refining) else [None] * len(parts)
+        return _Refining(
+            [RefinedPart(job, *each) for each in zip(parts, inputs, before, strict=True)]
+        )
+
+
+class _Refining:
+    """Refines each part of a group by itself."""
+
+    def __init__(self, parts: list[RefinedPart]) -> None:
+        self.parts, self.inputs = parts, [part.y for part in parts]
+
+    @property
+    def pixel_counts(self) -> list[PixelCounts]:
+        return [part.counts for part in self.parts]
+
+    def finish(self, problems: list[Problem], images: list[Array], kernels: Kernels) -> list[Array]:
+        solved = zip(self.parts, problems, images, strict=True)
+        return [part.finish(problem, x, kernels) for part, problem, x in solved]
