@@ -35,7 +35,7 @@ def test_a_sweep_moves_at_most_twice_the_least_bytes_and_never_waits(
     y = scene((12, 12, 64)).astype("f4")
     run = Pipeline(y, Settings(2, delta=5, potential=potential, tol=0, device="cuda")).start()
     Card.traffic, Card.waits, Card.launches[:] = 0, 0, []
-    run._parts[0].advance(3)
+    run._loops[0].advance(3)
     assert least <= Card.traffic / (3 * y.size) <= 2 * least
     assert len(Card.launches) <= 3 * launches + 1
     assert Card.waits == 0

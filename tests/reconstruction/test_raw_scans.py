@@ -9,7 +9,7 @@ from scanning import scan, subject, turn
 
 from napari_gcd import ConeBeam, FanBeam, ParallelBeam, cli, load_settings, reconstruct
 from napari_gcd.files import formats, scans
-from napari_gcd.reconstruction import counts, slabs
+from napari_gcd.reconstruction import counts, raw_scan, slabs
 from napari_gcd.reconstruction.center import find_center
 from napari_gcd.reconstruction.input_warnings import looks_like_counts
 from napari_gcd.reconstruction.scan import Scan
@@ -113,7 +113,7 @@ def test_outputs_are_safe_and_faults_are_named(tmp_path, capsys):
 
 
 def test_a_large_scan_runs_in_slabs_and_resumes(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(scans, "_SMALL", 0)
+    monkeypatch.setattr(raw_scan, "_SMALL", 0)
     words, solved, solve = [*data_exchange(tmp_path, 48), "--beta", 2e4], [], slabs._solved
 
     def counted(beam, shape, settings, block, *rest):

@@ -17,6 +17,7 @@ from napari_gcd import (
     project,
     reconstruct,
 )
+from napari_gcd.model.outcome import Outcome
 from napari_gcd.operators.wavelets import Haar
 from napari_gcd.reconstruction import api
 
@@ -108,7 +109,7 @@ def test_the_automatic_strength_is_near_the_best(potential, views, rows, monkeyp
         subject(rows, 64),
     )
     outcomes, options = [], {"potential": potential, "weights": weights, "device": "cpu"}
-    monkeypatch.setattr(api, "report", outcomes.append)
+    monkeypatch.setattr(Outcome, "warn", lambda outcome: outcomes.append(outcome))
     error = rmsd(reconstruct(y, geometry, **options), x)
     others = [
         reconstruct(y, geometry, k * outcomes[0].settings.beta, **options)

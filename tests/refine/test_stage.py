@@ -12,6 +12,7 @@ from reference import SIGMA, rmsd, scene
 from scipy import ndimage
 
 from napari_gcd import cli, denoise, iterate, load_settings, save_settings
+from napari_gcd.engine import stage
 from napari_gcd.files import formats
 from napari_gcd.model.settings import Settings
 from napari_gcd.pipeline import Pipeline
@@ -158,7 +159,7 @@ def test_blocks_leave_no_seam(shape, monkeypatch):
         lazy,
         "tiling",
         lambda plan, *_, **__: tiling.Tiling(
-            shape, shape, tuple(tiling.halo(plan.job).values()), shape
+            shape, shape, tuple(stage.halo(plan.stages, plan.job).values()), shape
         ),
     )
     y = np.random.default_rng(0).poisson(smooth(shape).clip(0)).astype(np.float32)

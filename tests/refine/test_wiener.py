@@ -10,6 +10,7 @@ from reference import scene
 
 from napari_gcd.kernels import cpu
 from napari_gcd.kernels.cpu import threads
+from napari_gcd.model.passes import Wiener
 from napari_gcd.model.wiener import Variance
 from napari_gcd.noise.power import Correlation
 from napari_gcd.refine import wiener
@@ -18,7 +19,8 @@ SHOT = Variance(offset=80.0, unit=10.0, least=0.5, ramps=np.array([-4, 0.1], np.
 
 
 def one_pass(shape, sides, corner=(0, 0, 0)):
-    return next(wiener.passes(shape, corner, [sides] * 3, Correlation(np.ones((1, 1, 1))), SHOT))
+    first = Wiener(1, sides, *wiener.GAINS[0])
+    return next(wiener.passes(shape, corner, [first], Correlation(np.ones((1, 1, 1))), SHOT))
 
 
 def by_the_equations(y, pilot, spec):

@@ -149,7 +149,7 @@ def test_no_task_holds_all_of_the_weights(name, small_blocks, rng):
 def test_a_blocks_notice_reaches_the_user(volume, tmp_path, monkeypatch, capsys):
     """As when memory runs short after a block was found to fit."""
     monkeypatch.setattr(
-        planning, "within_memory", lambda plan, **_: plan._replace(notice="It ran leaner.")
+        planning, "fit_to_memory", lambda plan, **_: plan._replace(notice="It ran leaner.")
     )
     assert volume[1]("-o", tmp_path / "b.ome.zarr", "--memory", "40MB") == 0
     assert capsys.readouterr().out.count("It ran leaner.") == 1

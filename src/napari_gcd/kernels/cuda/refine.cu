@@ -4,7 +4,7 @@
 // the image's type. The noisy block is the real part of one transform, and the pilot's the imaginary
 // part. The blocks of one launch do not overlap, so the sums need no atomics and have one order.
 
-enum { THREADS = 256, EACH = LARGEST_BLOCK / THREADS };
+enum { THREADS = 256, EACH = LARGEST_PATCH / THREADS };
 
 struct Variance {
     real offset, unit;
@@ -15,7 +15,7 @@ struct Variance {
     INLINE float at(float brightness, float scale) const {
         float total = least;
         for (integer n = 0; n < count; n += 2) total += ramps[n + 1] * fmaxf(brightness - ramps[n], 0);
-        return fmaxf(total * scale, LEAST_VARIANCE);
+        return fmaxf(total * scale, MIN_VARIANCE);
     }
 };
 
@@ -64,7 +64,7 @@ INLINE int bits_of(integer side) {
 // A thread's elements, of which it can keep a value each in registers.
 #define OWN(i, n) _Pragma("unroll") for (int i = 0, n = threadIdx.x; i < EACH; i++, n += THREADS)
 // The same elements in a plain loop.
-#define SHARED(n) for (int n = threadIdx.x; n < LARGEST_BLOCK; n += THREADS)
+#define SHARED(n) for (int n = threadIdx.x; n < LARGEST_PATCH; n += THREADS)
 
 // Takes its input in bit-reversed order along each axis, and is not scaled.
 INLINE void transform(float *re, float *im, const Batch &batch, const float *twiddles) {
@@ -72,7 +72,7 @@ INLINE void transform(float *re, float *im, const Batch &batch, const float *twi
     for (int level = 0; 1 << level < batch.size(); level++) {
         const int apart = 1 << level;
         const int shift = level >= batch.shift(2) ? batch.shift(2) : level >= batch.shift(1) ? batch.shift(1) : 0;
-        for (int count = threadIdx.x; count < LARGEST_BLOCK / 2; count += THREADS) {
+        for (int count = threadIdx.x; count < LARGEST_PATCH / 2; count += THREADS) {
             const int within = count & (apart - 1), a = 2 * (count - within) + within, b = a + apart;
             const float *w = twiddles + (within >> shift) * (LONGEST_SIDE >> (level - shift));
             const float c = re[b] * w[0] - im[b] * w[1], d = re[b] * w[1] + im[b] * w[0];
@@ -89,11 +89,11 @@ KERNEL wiener_blocks(const real *noisy, const real *pilot, const real *scale, in
                      const integer *order, const float *twiddles, const float *spectra, real window_sum,
                      real gain, real epsilon, integer cz, integer cy, integer cx,
                      integer rows, integer batches) {
-    __shared__ float re[LARGEST_BLOCK], im[LARGEST_BLOCK], guide[LARGEST_BLOCK];
+    __shared__ float re[LARGEST_PATCH], im[LARGEST_PATCH], guide[LARGEST_PATCH];
     const Axis z = AXIS(z), y = AXIS(y), x = AXIS(x);
     const Variance model = VARIANCE;
     const Batch batch{{bits_of(x.side), bits_of(y.side), bits_of(z.side)}};
-    const int size = batch.size(), blocks = LARGEST_BLOCK / size, block_bits = batch.shift(2) + batch.bits[2];
+    const int size = batch.size(), blocks = LARGEST_PATCH / size, block_bits = batch.shift(2) + batch.bits[2];
     const real inverse_unit = 1 / unit;
 
     const int line = blockIdx.x / unsigned(batches);
@@ -164,7 +164,7 @@ KERNEL wiener_blocks(const real *noisy, const real *pilot, const real *scale, in
     }
     __syncthreads();
     for (int b = threadIdx.x; b < used; b += THREADS)
-        own[b * x.overlap()] = 1 / sqrtf((re[b * size] + EMPTY_BLOCK) * own[b * x.overlap()]);
+        own[b * x.overlap()] = 1 / sqrtf((re[b * size] + EMPTY_PATCH) * own[b * x.overlap()]);
     __syncthreads();
     OWN(i, n) re[reversed(n)] = y_re[i], im[reversed(n)] = -y_im[i];
     transform(re, im, batch, twiddles);
