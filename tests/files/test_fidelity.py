@@ -183,7 +183,7 @@ def test_spellings_of_units(words, unit):
 
 def test_channels_keep_their_names_and_colours_through_both_ome_formats(capsys):
     channels = {"Name": ["DAPI", "GFP"], "Color": [65535, -16711681]}
-    ome("a.tif", Y[:2], "CYX", ChannelSample=channels)
+    ome("a.tif", Y[:2], "CYX", Channel=channels)
     assert run("a.tif -o b.zarr") == run("b.zarr -o c.zarr") == 0 and not capsys.readouterr().err
     omero = zarr.open_group("c.zarr").attrs["ome"]["omero"]["channels"]
     assert [(c["label"], c["color"]) for c in omero] == [("DAPI", "0000FF"), ("GFP", "FF00FF")]

@@ -1,6 +1,7 @@
 """The noise that is measured, against the noise that was drawn; and the user's own sample of it."""
 
 import json
+import warnings
 
 import ladder
 import numpy as np
@@ -202,3 +203,23 @@ def test_the_flag_and_its_export(tmp_path, rng):
 def test_a_useless_sample_is_refused(sample, error, text, rng):
     with pytest.raises(error, match=text):
         denoise(rng.normal(0, 1, (40, 40)), noise=sample)
+
+
+@pytest.mark.parametrize(
+    ("wrong", "told"),
+    [
+        (lambda y: 257 * y[:40, :40], "too strong"),
+        (lambda y: y, "too strong"),
+        (lambda y: y[:40, :40] / 16, "only 0.06"),
+        (lambda y: np.stack([y[:40, :40]] * 3, -1), "only 0.0"),
+    ],
+    ids=["another unit", "the subject", "a smaller unit", "saved as RGB"],
+)
+def test_a_given_noise_that_the_image_contradicts_is_named(wrong, told, rng):
+    y = np.pad(200 * subjects.ladder(128)["cells"], (48, 0)) + rng.normal(100, 5, (176, 176))
+    with pytest.warns(UserWarning, match=told):
+        denoise(y, noise=wrong(y))
+    with pytest.warns(UserWarning, match=told):
+        denoise(y, 2, refine=True, noise=wrong(y))
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        denoise(y, noise=y[:40, :40])

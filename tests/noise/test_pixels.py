@@ -11,6 +11,7 @@ import skimage.data
 import subjects
 import tifffile
 from reference import rmsd
+from scipy import ndimage
 
 from napari_gcd import cli, denoise, iterate
 from napari_gcd.files import formats
@@ -141,3 +142,11 @@ def test_values_that_float32_cannot_hold_are_not_rounded_in_silence(dtype, tmp_p
     assert "--dtype source" in capsys.readouterr().err
     assert command(tmp_path / "a.tif", "-o", tmp_path / "c.tif", "--dtype", "source") == 0
     assert not capsys.readouterr().err and rmsd(tifffile.imread(tmp_path / "c.tif"), clean) < 6
+
+
+def test_hot_pixels_that_all_lie_in_cells_are_no_photons(rng):
+    light = 800 * ndimage.gaussian_filter(subjects.ladder()["sharp blobs"], 2)
+    y = rng.poisson(light)
+    y.flat[rng.choice(np.flatnonzero(ndimage.minimum_filter(light, 15) > 700), 20, False)] = 4095
+    with pytest.warns(UserWarning, match="Repaired 20 pixels"):
+        assert denoise(y).max() < 900

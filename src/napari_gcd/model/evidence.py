@@ -15,6 +15,14 @@ _FAILED = (
     "What was removed does not look like noise{where}: some of it is the subject. "
     "Compare the result with the image before you measure on it."
 )
+_TOO_STRONG = (
+    "The array given as noise is at least {ratio:g} times too strong for the image's noise{where}, "
+    "so part of the subject is removed. It must hold noise alone, in the image's unit."
+)
+_TOO_WEAK = (
+    "The array given as noise is only {ratio:g} times as strong as the noise that the image "
+    "shows{where}, so little is removed. It must have the image's axes and unit."
+)
 
 
 class Residual(NamedTuple):
@@ -44,6 +52,8 @@ class NoiseCheck(NamedTuple):
     """Whether detail could not be told from noise."""
     fell_back: bool = False
     """Whether the first model failed the check, and this is a more cautious one."""
+    mismatch: float = 1.0
+    """If the user gave the noise and the image contradicts it: its sigma over the image's."""
 
 
 class PixelCounts(NamedTuple):
@@ -68,7 +78,11 @@ def noise_warnings(noise_checks: tuple[NoiseCheck, ...]) -> str:
     by_text: dict[str, list[str]] = {}
     for channel, check in enumerate(noise_checks):
         text = _FELL_BACK if check.fell_back else _DOUBT if check.doubtful else ""
-        if text := text if check.residual.passed or check.doubtful else _FAILED:
+        text = text if check.residual.passed or check.doubtful else _FAILED
+        if check.mismatch != 1:
+            text = _TOO_STRONG if check.mismatch > 1 else _TOO_WEAK
+            text = text.format(ratio=float(f"{check.mismatch:.2g}"), where="{where}")
+        if text:
             by_text.setdefault(text, []).append(str(channel))
     return " ".join(
         text.format(where=f" in channel {', '.join(channels)}" * (len(noise_checks) > 1))
@@ -83,7 +97,8 @@ def pixel_warnings(pixel_counts: tuple[PixelCounts, ...], *, estimated: bool = F
         percent = _percent(repaired, sum(counts.pixels for counts in pixel_counts))
         sentences.append(
             f"Repaired {about}{repaired:,} pixel{'s' * (repaired > 1)} ({percent}) that stood out "
-            "alone, as hot and dead pixels do. Turn repair off to keep them."
+            "alone, as hot and dead pixels do. To keep them, turn repair off "
+            "(repair=False, or --no-repair)."
         )
     if saturated := [counts for counts in pixel_counts if counts.saturated]:
         shares = ", ".join(

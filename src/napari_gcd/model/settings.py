@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import math
+import os
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -249,6 +250,10 @@ def _device(name: str, value: Any) -> str:
 
 
 def _noise(name: str, value: Any) -> Array:
+    if isinstance(value, str | os.PathLike):
+        raise TypeError(
+            f"noise must be an array, not the name {str(value)!r}. Read the file first."
+        )
     if (array := checks.real_array(name, value)).ndim == 0:
         raise TypeError(
             "noise must be an array that holds noise alone, such as a crop of empty background, "

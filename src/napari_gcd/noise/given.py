@@ -10,8 +10,8 @@ import numpy as np
 
 from napari_gcd.noise import blanks, estimation, levels, spectrum, stripes
 from napari_gcd.noise.model import Noise
-from napari_gcd.noise.patches import Patches
-from napari_gcd.noise.tolerances import MIN_SAMPLES, SAME_RATIO, TINY, Z_SIGNIFICANT
+from napari_gcd.noise.patches import Patches, cut
+from napari_gcd.noise.tolerances import HARMLESS_RATIO, MIN_SAMPLES, SAME_RATIO, TINY, Z_SIGNIFICANT
 
 _NO_NOISE = (
     "noise holds no noise that can be measured: it is constant, missing or too small. "
@@ -35,7 +35,7 @@ def estimate(y: np.ndarray, found: blanks.Blanks, sample: np.ndarray) -> Noise:
     image = np.where(live, y, y[live].mean() if live.any() else 0).astype(np.float32)
     sides = shape.shape if shape.size else estimation.sides_for(y.shape)
     patches = Patches.of(image, live, np.array(sides), np.ones(y.ndim, int))
-    stretch = np.ones(y.ndim, int)
+    stretch, excess = np.ones(y.ndim, int), 0.0
     if patches and patches.radius.size >= estimation.LEAST_PIXELS:
         power = shape.ravel() if shape.shape == patches.shape else np.ones(patches.radius.size)
         stretch += spectrum.oversampled(patches, power)
@@ -43,8 +43,28 @@ def estimate(y: np.ndarray, found: blanks.Blanks, sample: np.ndarray) -> Noise:
         line = levels.line_under(measured, patches.radius.size)
         brightness, own = estimation.table(measured, line, patches, float(image.max()))
         variance = _anchored(brightness, own, line, ground, level)
+        excess = level * power[patches.oblique].mean() / _flat_variance(patches, ground)
     noise = estimation.mapped(image, live, brightness, variance, shape, stretch)
+    if (excess := max(excess, _unevenness(filled, known))) > HARMLESS_RATIO:
+        noise = noise._replace(mismatch=math.sqrt(excess))
     return noise.with_stripes(stripes.estimate(sample))
+
+
+def _unevenness(sample: np.ndarray, known: np.ndarray) -> float:
+    """Return the mean variance of the patches of `sample` over their median. Noise alone gives 1."""
+    values = cut(sample, known, estimation.sides_for(sample.shape))
+    if values is None:
+        return 1.0
+    variances = values.reshape(len(values), -1).var(axis=1)
+    return float(variances.mean() / max(np.median(variances), TINY**2))
+
+
+def _flat_variance(patches: Patches, brightness: float) -> float:
+    """Return the power in the image's flatter patches of that `brightness`. Noise has no more."""
+    energy, means, _ = patches.power(0.0, 1 / 2)
+    order = np.argsort(means)
+    found = np.interp(brightness, means[order], energy[order][:, patches.oblique].mean(axis=1))
+    return max(float(found), TINY**2)
 
 
 def _spectrum(sample: np.ndarray, known: np.ndarray, room: np.ndarray) -> tuple[np.ndarray, float]:

@@ -27,6 +27,9 @@ class Noise(NamedTuple):
     doubtful: bool = False
     """Whether detail could not be told from noise. The variance is then a low guess."""
 
+    mismatch: float = 1.0
+    """If the user gave the noise and the image contradicts it: its sigma over the image's."""
+
     @classmethod
     def white(cls, y: np.ndarray, sigma: float) -> "Noise":
         """Return noise with one `sigma` at every pixel of `y` that is not missing."""

@@ -98,7 +98,11 @@ def _spared(
     sides = np.array([_SURROUNDINGS if axis in axes else 3 for axis in range(y.ndim)])
     whole = np.where(known, y, rest)
     # A narrow spot makes its own light, and proves nothing.
-    bright = found.selected((found.height > 0) & (found.shoulder < found.height / Z_CERTAIN)).at
+    alone = (found.height > 0) & (found.shoulder < found.height / Z_CERTAIN)
+    # Where there is much light, shot noise is large, and no single photon stands far above it.
+    darkest = np.quantile(rest.ravel()[::_SURROUNDINGS], NEGLIGIBLE)
+    lit = found.replacement - darkest > Z_CERTAIN * np.sqrt(np.interp(found.replacement, *table))
+    bright = found.selected(alone & ~(lit & (found.height > 2 * _THRESHOLDS[-1]))).at
     amplified = _are_amplified(found.height, int(known.sum()))
     if amplified or _follow_the_light(whole, bright, sides, axes):
         return float(rest.min()), float(whole.max())

@@ -11,7 +11,7 @@ from napari_gcd.noise import blanks, estimation, given, lone_pixels, repair_rule
 from napari_gcd.noise.impulses import Impulses, impulses
 from napari_gcd.noise.lone_pixels import LEAST_SIDE
 from napari_gcd.noise.model import Noise
-from napari_gcd.noise.tolerances import MIN_BITS, NEGLIGIBLE, TINY
+from napari_gcd.noise.tolerances import HARMLESS_RATIO, MIN_BITS, NEGLIGIBLE, TINY
 
 
 class NoiseSurvey:
@@ -45,7 +45,10 @@ class NoiseSurvey:
         self._own_sigma = self.measured.sigma if self.measured else 0.0
         if noise_alone is not None:
             sample = self._cleaned(self._scaled(noise_alone))
-            self.measured = given.estimate(self.y, self.blanks, sample)
+            own, self.measured = self.measured, given.estimate(self.y, self.blanks, sample)
+            # The user may know that some of what looks like noise is texture, but hardly all of it.
+            if own and not own.doubtful and self.measured.sigma < own.sigma / HARMLESS_RATIO**2:
+                self.measured = self.measured._replace(mismatch=self.measured.sigma / own.sigma)
 
     @functools.cached_property
     def noise(self) -> Noise:

@@ -63,7 +63,7 @@ def choose(job: Job, match_strength_of: Settings | None = None) -> Choice:
 def _values(
     channel: ChannelSample, match_strength_of: Settings | None
 ) -> tuple[dict[str, Any], NoiseCheck | None]:
-    """Return the channel's chosen values, and its check if the strength is automatic."""
+    """Return the channel's chosen values, and its check if the strength or the noise is new."""
     job = channel.job
     wanted = channel.scaled(job.settings, job.layout)
     automatic = wanted.beta is None and match_strength_of is None
@@ -84,7 +84,8 @@ def _values(
             match_strength_of, Layout(job.image.shape, match_strength_of)
         )
         model = StrengthSearch(channel).choose(wanted, match_strength_of)
-    return values | channel.unscaled(model), found.check if found and automatic else None
+    reported = automatic or job.settings.noise is not None
+    return values | channel.unscaled(model), found.check if found and reported else None
 
 
 def _checked(channel: ChannelSample, wanted: Settings, *, refining: bool) -> _Automatic:
@@ -112,6 +113,7 @@ def _checked(channel: ChannelSample, wanted: Settings, *, refining: bool) -> _Au
         Residual._make([*map(_rounded, scaled[:-1]), scaled.passed]),
         channel.noise.doubtful,
         fell_back=attempt > 0,
+        mismatch=_rounded(channel.noise.mismatch),
     )
     return _Automatic(model, refinement, check)
 
