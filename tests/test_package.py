@@ -8,10 +8,11 @@ import tarfile
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "benchmarks" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def test_a_wheel_built_from_the_sdist_is_whole_and_runs_elsewhere(tmp_path):
@@ -46,7 +47,18 @@ def test_the_examples_on_the_api_page_run(tmp_path, monkeypatch):
     text, names = (ROOT / "docs" / "api.md").read_text("utf-8"), {}
     for example in re.findall(r"(?s)```python\n(.*?)```", text):
         exec(example, names)
-    assert names["result"].std() < names["image"].std()
+    # The image is an even field, so all its variation is noise.
+    assert names["result"].std() < 0.1 * names["image"].std()
+    assert names["result"].mean() == pytest.approx(names["image"].mean(), rel=0.002)
+
+
+def test_the_kernel_on_the_contributors_page_runs(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    text, names = (ROOT / "docs" / "contributing.md").read_text("utf-8"), {"__name__": "example"}
+    exec(re.findall(r"(?s)```python\n(.*?)```", text)[0], names)
+    x, weights = np.full(37, 5.0), np.arange(37.0)
+    names["shrink"](x, 0.5, weights)
+    assert np.array_equal(x, np.maximum(5 - weights / 2, 0))
 
 
 def test_the_example_of_reconstruction_runs():
@@ -55,7 +67,7 @@ def test_the_example_of_reconstruction_runs():
     assert (names["image"] - names["disc"]).std() < 0.1 * names["disc"].std()
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
         target = page.parent / path if path else page
