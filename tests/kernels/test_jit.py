@@ -1,4 +1,4 @@
-"""The compiler of the CPU's kernels, against Python and NumPy."""
+"""Tests of the tracing compiler for CPU kernels, against Python and NumPy."""
 
 import os
 import subprocess
@@ -32,7 +32,7 @@ def test_integers_divide_as_in_python():
 
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 @pytest.mark.parametrize("last", [3, 4, 19, 20, 50])
-def test_a_partial_pack_touches_nothing_else(dtype, last):
+def test_a_masked_store_touches_nothing_outside_its_range(dtype, last):
     for factor, halve in ((3, False), (0.5, True), (np.float32(2), False)):
         x, expected = (np.arange(50, dtype=dtype) for _ in range(2))
         scale(x, 3, last, factor, halve)
@@ -40,22 +40,22 @@ def test_a_partial_pack_touches_nothing_else(dtype, last):
         assert np.array_equal(x, expected)
 
 
-def test_what_would_be_silently_wrong_is_refused():
+def test_misuse_that_would_give_wrong_results_raises():
     @jit.kernel
-    def branch(x):
+    def python_branch(x):
         x[0] = 1 if x[0] > 0 else 2
 
     @jit.kernel
-    def leak(x):
+    def leak_from_loop(x):
         total = x[0]
         for n in jit.loop(x.size):
             total = total + x[n]
         x[0] = total
 
     with pytest.raises(TypeError, match="not known until"):
-        branch(np.ones(2))
+        python_branch(np.ones(2))
     with pytest.raises(RuntimeError, match="dominate"):
-        leak(np.ones(2))
+        leak_from_loop(np.ones(2))
     with pytest.raises(TypeError, match="contiguous"):
         scale(np.ones(8)[::2], 0, 4, 2.0, False)
 
@@ -70,9 +70,9 @@ def test_the_cache_is_used_and_survives_damage_and_any_cpu(tmp_path):
         environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)} | variables
         return float(subprocess.check_output([sys.executable, "-c", script], env=environment))
 
-    first, (stored,) = run(), tmp_path.glob("*/*")
-    written, content = stored.stat().st_mtime_ns, stored.read_bytes()
-    assert (run(), stored.stat().st_mtime_ns) == (first, written)
-    stored.write_bytes(content[:-200])
-    assert (run(), stored.read_bytes()) == (first, content)
-    assert run(NUMBA_CACHE_DIR=str(stored), NUMBA_CPU_NAME="generic") == pytest.approx(first)
+    first, (cache_file,) = run(), tmp_path.glob("*/*")
+    modified_at, content = cache_file.stat().st_mtime_ns, cache_file.read_bytes()
+    assert (run(), cache_file.stat().st_mtime_ns) == (first, modified_at)
+    cache_file.write_bytes(content[:-200])
+    assert (run(), cache_file.read_bytes()) == (first, content)
+    assert run(NUMBA_CACHE_DIR=str(cache_file), NUMBA_CPU_NAME="generic") == pytest.approx(first)

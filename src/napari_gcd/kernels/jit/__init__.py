@@ -1,8 +1,9 @@
-"""A small compiler for kernels, on llvmlite.
+"""A small tracing just-in-time (JIT) compiler for CPU kernels, built on llvmlite.
 
-A kernel is a Python function that is run once, on symbols in place of numbers, and so writes out
-its own arithmetic. With no types to infer and nothing to inline, that takes milliseconds. Each
-kernel can therefore be compiled for just the options in use, when a user first asks for them.
+A kernel is a Python function that is traced: it is run once with symbolic values in place of
+numbers, and each operation on them records an LLVM instruction. With no types to infer and nothing
+to inline, tracing takes milliseconds. Each kernel can therefore be compiled for just the options in
+use, when a user first asks for them.
 """
 
 from napari_gcd.kernels.jit.arrays import (
@@ -21,7 +22,6 @@ from napari_gcd.kernels.jit.simd import (
     SHORT_LANES,
     any_lane,
     deinterleave,
-    fields,
     frexp,
     full_like,
     integers,
@@ -30,6 +30,7 @@ from napari_gcd.kernels.jit.simd import (
     lane,
     ldexp,
     shuffle,
+    split_float,
     total,
     transpose,
     widen,

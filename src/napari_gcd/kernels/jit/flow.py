@@ -1,58 +1,74 @@
 """Loops and branches that are decided when the kernel runs.
 
-Python's own ``for`` and ``if`` are decided while it is compiled, so they unroll and specialise.
+Python's ``for`` and ``if`` are decided while the kernel is traced, so ``for`` unrolls a loop and
+``if`` specialises the kernel.
 """
 
 import contextlib
 from collections.abc import Iterator
 from typing import Any
 
-from napari_gcd.kernels.jit.values import Index, Mask, Trace, Value, alike, assign, cast, emit
+from napari_gcd.kernels.jit.values import Index, Mask, Trace, Value, assign, cast, emit, promote
 
 
 class Variable:
-    """What a `loop` or a `when` may change. A plain name cannot carry a value out of either."""
+    """A mutable value, which the body of a `loop` or a `when` may change through `value`.
 
-    def __init__(self, first: Any) -> None:
-        (self._like,) = alike(first)
-        self._place = f"%{Trace.current.name()}"
-        Trace.current.variables.append(f"{self._place} = alloca {self._like.type}")
-        self.value = first
+    A plain Python name cannot carry a result out of such a body. The type is that of `initial`.
+    """
+
+    def __init__(self, initial: Any) -> None:
+        (self._prototype,) = promote(initial)
+        self._address = f"%{Trace.current.new_name()}"
+        Trace.current.variables.append(f"{self._address} = alloca {self._prototype.type}")
+        self.value = initial
 
     @property
     def value(self) -> Any:
-        like = self._like
-        return Value(assign(f"load {like.type}, ptr {self._place}"), like.code, like.lanes)
+        prototype = self._prototype
+        return Value(
+            assign(f"load {prototype.type}, ptr {self._address}"), prototype.code, prototype.lanes
+        )
 
     @value.setter
     def value(self, new: Any) -> None:
-        emit(f"store {cast(new, self._like.code, self._like.lanes)}, ptr {self._place}")
+        emit(f"store {cast(new, self._prototype.code, self._prototype.lanes)}, ptr {self._address}")
 
 
-def _enter(label: str) -> None:
+def _jump_to_new_label(label: str) -> None:
+    """Define `label` at this point of the trace, and continue from there."""
     emit(f"br label %{label}\n{label}:")
 
 
-def _branch(condition: Mask, otherwise: str) -> None:
-    label = Trace.current.name()
-    emit(f"br {cast(condition, '?')}, label %{label}, label %{otherwise}\n{label}:")
+def _jump_unless(condition: Mask, target: str) -> None:
+    """Jump to the label `target` if `condition` is false, and otherwise continue."""
+    label = Trace.current.new_name()
+    emit(f"br {cast(condition, '?')}, label %{label}, label %{target}\n{label}:")
 
 
 def loop(start: Index, stop: Index = None, step: Index = 1) -> Iterator[Index]:
-    """As `range` with a positive step. The body must not ``break`` or ``return``."""
+    """Loop at run time, as over a `range` with a positive step.
+
+    The body is traced once, and must not ``break`` or ``return``.
+    """
     start, stop = (0, start) if stop is None else (start, stop)
-    counter, test, after = Variable(cast(start, "q")), Trace.current.name(), Trace.current.name()
-    _enter(test)
+    counter, test_label, end_label = (
+        Variable(cast(start, "q")),
+        Trace.current.new_name(),
+        Trace.current.new_name(),
+    )
+    _jump_to_new_label(test_label)
     index = counter.value
-    _branch(index < stop, after)
+    _jump_unless(index < stop, end_label)
     yield index
     counter.value = index + step
-    emit(f"br label %{test}\n{after}:")
+    emit(f"br label %{test_label}\n{end_label}:")
 
 
 @contextlib.contextmanager
 def when(condition: Mask) -> Iterator[None]:
-    after = Trace.current.name()
-    _branch(condition, after)
+    """Run the body of the ``with`` statement only if the scalar `condition` is true at run time."""
+    end_label = Trace.current.new_name()
+    _jump_unless(condition, end_label)
     yield
-    _enter(after)
+    _jump_to_new_label(end_label)
