@@ -26,12 +26,18 @@ from napari_gcd.kernels.jit import (
     where,
 )
 
-_SPAN = 4 * LANES  # pixels that are summed at once, so that no sum waits for the last
-_PACKS = range(0, _SPAN, LANES)
+# A span is the pixels that are filtered at once. Its four SIMD vectors have independent sums, so
+# that an addition need not wait for the one before.
+_SPAN = 4 * LANES
+_VECTOR_STARTS = range(0, _SPAN, LANES)
 
-Taps = tuple[Buffer, Buffer, Index]
-"""For each place along an axis, the places that it sums and their weights; and how many."""
-Shaped = tuple[Buffer, tuple[Index, ...]]
+TapTable = tuple[Buffer, Buffer, Index]
+"""A 1D filter with its borders resolved: (source positions, weights, number of taps).
+
+The two arrays are flat, with one entry for each tap of each position along the axis.
+"""
+ShapedBuffer = tuple[Buffer, tuple[Index, ...]]
+"""A flat array and its 3D shape."""
 
 
 def correlate(
@@ -51,25 +57,33 @@ def correlate(
 def separable(x: np.ndarray, taps: list[np.ndarray], reflect: bool) -> np.ndarray:
     out, (depth, height, width) = np.empty(x.shape, x.dtype), x.shape
     tables = []
-    for row, size in zip(taps[:2], x.shape[:2], strict=True):
-        places = np.arange(size)[:, None] + np.arange(len(row)) - len(row) // 2
-        sources = np.minimum(places % (2 * size), (-1 - places) % (2 * size))
-        weights = np.where(reflect | (sources == places), row, 0).astype(x.dtype)
-        tables.append((sources.ravel(), weights.ravel(), len(row)))
-    arrays = np.ascontiguousarray(x), out, x.shape, *tables, taps[2].astype(x.dtype), int(reflect)
+    for axis_taps, size in zip(taps[:2], x.shape[:2], strict=True):
+        positions = np.arange(size)[:, None] + np.arange(len(axis_taps)) - len(axis_taps) // 2
+        sources = np.minimum(positions % (2 * size), (-1 - positions) % (2 * size))
+        weights = np.where(reflect | (sources == positions), axis_taps, 0).astype(x.dtype)
+        tables.append((sources.ravel(), weights.ravel(), len(axis_taps)))
+    arguments = (
+        np.ascontiguousarray(x),
+        out,
+        x.shape,
+        *tables,
+        taps[2].astype(x.dtype),
+        int(reflect),
+    )
 
     def run(first: int, last: int) -> None:
         plane = np.zeros(height * width + _SPAN, x.dtype)
-        _separable(first, last, *arrays, plane, np.zeros(width + len(taps[2]) + _SPAN, x.dtype))
+        _separable(first, last, *arguments, plane, np.zeros(width + len(taps[2]) + _SPAN, x.dtype))
 
     threads.parallel_for(run, depth, x.size * (1 + sum(map(len, taps)) // 4))
     return out
 
 
 def rfftn(x: np.ndarray, shape: Sequence[int]) -> np.ndarray:
-    """Transform one axis at a time, which skips the rows that are still only padding.
+    """Return the Fourier transform of the real `x`, padded with zeros to `shape`.
 
-    Each axis is done in float64, so that the result is rounded only once for each.
+    Transforming one axis at a time skips the rows that hold only padding. Each axis is transformed
+    in float64, so that the result is rounded only once per axis.
     """
     dtype, workers = np.result_type(x, np.complex64), threads.available()
     spectrum = scipy.fft.rfft(x.astype(float), shape[2], workers=workers).astype(dtype, copy=False)
@@ -87,43 +101,48 @@ def irfftn(spectrum: np.ndarray, shape: Sequence[int]) -> np.ndarray:
 
 
 def multiplier(matrix: Any, dtype: np.dtype) -> Callable[[np.ndarray], np.ndarray]:
-    own = matrix.astype(dtype)
-    return lambda x: (own @ x.reshape(-1)).reshape(x.shape)
+    """Return a function that multiplies a flattened image by the sparse `matrix`."""
+    converted = matrix.astype(dtype)
+    return lambda x: (converted @ x.reshape(-1)).reshape(x.shape)
 
 
 @kernel
 def _correlate(
     first: Index,
     last: Index,
-    source: Shaped,
-    psf: Shaped,
-    target: Shaped,
+    source: ShapedBuffer,
+    psf: ShapedBuffer,
+    target: ShapedBuffer,
     start: tuple[Index, ...],
     reflect: Index,
     line: Buffer,
     sums: Buffer,
 ) -> None:
-    (x, sizes), (taps, sides), (out, shape) = source, psf, target
-    width, length = shape[2], shape[2] + sides[2] - 1
-    lo, hi = (minimum(length, maximum(0, end - start[2])) for end in (0, sizes[2]))
+    """Write the rows from `first` to `last` of the correlation of `source` with `psf`.
+
+    `line` is scratch space for one padded row of `source`, and `sums` for one row of the result.
+    """
+    (x, x_shape), (taps, psf_shape), (out, shape) = source, psf, target
+    width, length = shape[2], shape[2] + psf_shape[2] - 1
+    lo, hi = (minimum(length, maximum(0, end - start[2])) for end in (0, x_shape[2]))
     for row in loop(first, last):
         for n in loop(0, width, LANES):
             store(sums, n, full_like(sums, 0))
-        for tap_row in loop(sides[0] * sides[1]):
-            z = row // shape[1] + start[0] + tap_row // sides[1]
-            y = row % shape[1] + start[1] + tap_row % sides[1]
-            near_z, near_y = mirrored(z, sizes[0]), mirrored(y, sizes[1])
-            with when((reflect > 0) | (near_z == z) & (near_y == y)):
-                pixels = x.after((near_z * sizes[1] + near_y) * sizes[2])
+        for tap_row in loop(psf_shape[0] * psf_shape[1]):
+            z = row // shape[1] + start[0] + tap_row // psf_shape[1]
+            y = row % shape[1] + start[1] + tap_row % psf_shape[1]
+            source_z, source_y = mirrored(z, x_shape[0]), mirrored(y, x_shape[1])
+            with when((reflect > 0) | (source_z == z) & (source_y == y)):
+                pixels = x.after((source_z * x_shape[1] + source_y) * x_shape[2])
                 for n in loop(lo, hi, LANES):
-                    masked_store(line, n, hi, masked_load(pixels, start[2] + n, sizes[2]))
+                    masked_store(line, n, hi, masked_load(pixels, start[2] + n, x_shape[2]))
                 for n in outside(lo, hi, length):
-                    line[n] = where(reflect > 0, pixels[mirrored(n + start[2], sizes[2])], 0)
+                    line[n] = where(reflect > 0, pixels[mirrored(n + start[2], x_shape[2])], 0)
                 for n in loop(0, width, LANES):
-                    running = Variable(load(sums, n))
-                    for c in loop(sides[2]):
-                        running.value += taps[tap_row * sides[2] + c] * load(line, n + c)
-                    store(sums, n, running.value)
+                    running_sum = Variable(load(sums, n))
+                    for k in loop(psf_shape[2]):
+                        running_sum.value += taps[tap_row * psf_shape[2] + k] * load(line, n + k)
+                    store(sums, n, running_sum.value)
         for n in loop(0, width, LANES):
             masked_store(out, row * width + n, (row + 1) * width, load(sums, n))
 
@@ -135,43 +154,52 @@ def _separable(
     x: Buffer,
     out: Buffer,
     shape: tuple[Index, ...],
-    along_z: Taps,
-    along_y: Taps,
-    taps: Buffer,
+    z_table: TapTable,
+    y_table: TapTable,
+    x_taps: Buffer,
     reflect: Index,
     plane: Buffer,
     line: Buffer,
 ) -> None:
-    """One plane at a time, so that only the first of the three filters reads from memory."""
-    width, area, reach = shape[2], shape[1] * shape[2], taps.size // 2
+    """Write the planes from `first` to `last` of `out`: `x` filtered along z, y and then x.
+
+    One plane is finished at a time, so that only the first of the three filters reads from main
+    memory. `plane` and `line` are scratch space for the results of the first and the second.
+    """
+    width, area, radius = shape[2], shape[1] * shape[2], x_taps.size // 2
     for z in loop(first, last):
-        _add_rows(x, along_z, z, area, plane)
+        _sum_weighted_rows(x, z_table, z, area, plane)
         for y in loop(shape[1]):
-            _add_rows(plane, along_y, y, width, line.after(reach))
-            for n in outside(reach, reach + width, width + 2 * reach):
-                line[n] = where(reflect > 0, line[reach + mirrored(n - reach, width)], 0)
+            _sum_weighted_rows(plane, y_table, y, width, line.after(radius))
+            for n in outside(radius, radius + width, width + 2 * radius):
+                line[n] = where(reflect > 0, line[radius + mirrored(n - radius, width)], 0)
             start = z * area + y * width
             for n in loop(0, width, _SPAN):
-                sums = [Variable(full_like(line, 0)) for _ in _PACKS]
-                for tap in loop(taps.size):
-                    for running, at in zip(sums, _PACKS, strict=True):
-                        running.value += taps[tap] * load(line, n + at + tap)
-                for running, at in zip(sums, _PACKS, strict=True):
-                    masked_store(out, start + n + at, start + width, running.value)
+                sums = [Variable(full_like(line, 0)) for _ in _VECTOR_STARTS]
+                for tap in loop(x_taps.size):
+                    for running_sum, at in zip(sums, _VECTOR_STARTS, strict=True):
+                        running_sum.value += x_taps[tap] * load(line, n + at + tap)
+                for running_sum, at in zip(sums, _VECTOR_STARTS, strict=True):
+                    masked_store(out, start + n + at, start + width, running_sum.value)
 
 
-def _add_rows(rows: Buffer, table: Taps, place: Index, length: Index, out: Buffer) -> None:
-    """Store in `out`, which has room for a whole last span, the weighted sum for one `place`."""
-    sources, weights, count = table
+def _sum_weighted_rows(
+    rows: Buffer, table: TapTable, position: Index, length: Index, out: Buffer
+) -> None:
+    """Write to `out` the weighted sum of `rows` that `table` gives for one `position`.
+
+    Each row has `length` elements. `out` must hold `length` rounded up to a multiple of `_SPAN`.
+    """
+    sources, weights, tap_count = table
     for n in loop(0, length, _SPAN):
-        sums = [Variable(full_like(out, 0)) for _ in _PACKS]
-        for tap in loop(place * count, (place + 1) * count):
+        sums = [Variable(full_like(out, 0)) for _ in _VECTOR_STARTS]
+        for tap in loop(position * tap_count, (position + 1) * tap_count):
             weight, first = weights[tap], sources[tap] * length + n
             with when(first + _SPAN <= rows.size):
-                for running, at in zip(sums, _PACKS, strict=True):
-                    running.value += weight * load(rows, first + at)
+                for running_sum, at in zip(sums, _VECTOR_STARTS, strict=True):
+                    running_sum.value += weight * load(rows, first + at)
             with when(first + _SPAN > rows.size):
-                for running, at in zip(sums, _PACKS, strict=True):
-                    running.value += weight * masked_load(rows, first + at, rows.size)
-        for running, at in zip(sums, _PACKS, strict=True):
-            store(out, n + at, running.value)
+                for running_sum, at in zip(sums, _VECTOR_STARTS, strict=True):
+                    running_sum.value += weight * masked_load(rows, first + at, rows.size)
+        for running_sum, at in zip(sums, _VECTOR_STARTS, strict=True):
+            store(out, n + at, running_sum.value)

@@ -6,14 +6,15 @@ from napari_gcd.kernels.jit import Index, Variable, loop, minimum, when, where
 
 
 def mirrored(at: Index, size: Index) -> Index:
-    place = Variable(at)
+    """Reflect the index `at` into range(size). The edge pixel repeats, so -1 becomes 0."""
+    index = Variable(at)
     with when((at < 0) | (at >= size)):
         folded = at % (2 * size)
-        place.value = minimum(folded, 2 * size - 1 - folded)
-    return place.value
+        index.value = minimum(folded, 2 * size - 1 - folded)
+    return index.value
 
 
 def outside(lo: Index, hi: Index, length: Index) -> Iterator[Index]:
-    """A loop over all of range(length) but that from `lo` to `hi`."""
+    """Loop over the indices of range(length) that are not in range(lo, hi)."""
     for n in loop(lo + length - hi):
         yield where(n < lo, n, n - lo + hi)

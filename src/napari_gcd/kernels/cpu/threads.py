@@ -1,4 +1,7 @@
-"""A thread pool for kernels that have released the GIL."""
+"""A thread pool for kernels, which run without the global interpreter lock (GIL).
+
+Work is measured in pixel-neighbour pairs.
+"""
 
 import collections
 import contextlib
@@ -12,61 +15,72 @@ from typing import Any
 from napari_gcd.model.interruption import checkpoint
 
 _LEAST_WORK = 200_000
-"""The fewest pixel-neighbour pairs that are worth waking a thread for."""
-_MOST_WORK = 25_000_000
-"""The most that a thread takes on at once: some tens of milliseconds."""
-_PIECE_WORK = 2_000_000
-"""A piece in a queue: a millisecond or two, beside which a call from Python is cheap."""
+"""The least work that is worth waking a thread for."""
+_MAX_WORK = 25_000_000
+"""The most work for a thread between checks for an interruption: some tens of milliseconds."""
+_CHUNK_WORK = 2_000_000
+"""The work in a chunk of `parallel_for`: a millisecond or two, which dwarfs a call from Python."""
 
 
-def _cores() -> int:
-    """Those that the process may run on, unless the user has set a number as for numba."""
-    if (chosen := os.environ.get("NUMBA_NUM_THREADS", "").strip()).isdigit():
-        return max(1, int(chosen))
+def _count_cores() -> int:
+    """Return NUMBA_NUM_THREADS if it is set, or else the number of cores the process may use."""
+    if (setting := os.environ.get("NUMBA_NUM_THREADS", "").strip()).isdigit():
+        return max(1, int(setting))
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-class _Shared:
-    """What the whole process shares. A forked child has none of the threads, and starts anew."""
+class _PoolState:
+    """The thread pool and the count of cores, which the whole process shares.
+
+    A forked child inherits none of the threads, so it initialises this state again.
+    """
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
         self.pool = ThreadPoolExecutor(max(os.cpu_count() or 1, 8), "napari-gcd-kernel")
-        self.cores: int = _cores()
-        self.claims: list[int] = []
+        self.cores: int = _count_cores()
+        self.core_limits: list[int] = []  # one for each solve that is within `sharing`
 
 
-_shared = _Shared()
+_shared = _PoolState()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=lambda: _Shared.__init__(_shared))
+    os.register_at_fork(after_in_child=lambda: _PoolState.__init__(_shared))
 
 
 def available() -> int:
-    """How many threads one solve may use just now."""
+    """Return how many threads one solve may use at present."""
     with _shared.lock:
-        return max(1, min([_shared.cores, *_shared.claims]) // max(1, len(_shared.claims)))
+        return max(
+            1, min([_shared.cores, *_shared.core_limits]) // max(1, len(_shared.core_limits))
+        )
 
 
 @contextlib.contextmanager
 def sharing(cores: int | None = None) -> Iterator[None]:
-    """Mark a solve that runs beside others, such as a Dask task. They divide `cores` evenly."""
-    claim = cores or _shared.cores
+    """Register a solve that runs beside others, such as a Dask task, for the length of a context.
+
+    The registered solves divide `cores` evenly among them. The default is all the cores.
+    """
+    core_limit = cores or _shared.cores
     with _shared.lock:
-        _shared.claims.append(claim)
+        _shared.core_limits.append(core_limit)
     try:
         yield
     finally:
         with _shared.lock:
-            _shared.claims.remove(claim)
+            _shared.core_limits.remove(core_limit)
 
 
 def thread_count(work: int) -> int:
-    """How many threads to use for `work` pixel-neighbour pairs."""
+    """Return how many threads to use for `work` pixel-neighbour pairs."""
     return max(1, min(available(), work // _LEAST_WORK))
 
 
 def run_parallel(kernel: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> None:
-    """Call `kernel` with each tuple of arguments at once, the first on this thread."""
+    """Call `kernel` concurrently with each tuple of arguments in `calls`, and wait for all.
+
+    The first call runs on the calling thread.
+    """
     checkpoint()
     futures = [_shared.pool.submit(kernel, *arguments) for arguments in calls[1:]]
     try:
@@ -79,18 +93,19 @@ def run_parallel(kernel: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -
 
 
 def rounds(work: int) -> int:
-    """Into how many rounds to cut `work`, so that an interruption is seen soon."""
-    return 1 + work // (_MOST_WORK * available())
+    """Return into how many rounds to split `work`, so that an interruption is noticed soon."""
+    return 1 + work // (_MAX_WORK * available())
 
 
 def parallel_for(kernel: Callable[..., Any], count: int, work: int, *arguments: Any) -> None:
-    """Share ``kernel(first, last, *arguments)`` over range(count) among the threads.
+    """Call ``kernel(first, last, *arguments)`` in parallel on chunks that cover range(count).
 
-    They take pieces from one queue, so that a slow core holds up no other.
+    `last` is exclusive, and `work` is the total for all chunks. The threads take chunks from one
+    queue, so that a slow core holds up no other.
     """
     threads = thread_count(work)
-    pieces = min(count, max(threads, work // _PIECE_WORK))
-    queue = collections.deque(itertools.pairwise(count * n // pieces for n in range(pieces + 1)))
+    chunks = min(count, max(threads, work // _CHUNK_WORK))
+    queue = collections.deque(itertools.pairwise(count * n // chunks for n in range(chunks + 1)))
 
     def drain() -> None:
         try:
@@ -104,4 +119,4 @@ def parallel_for(kernel: Callable[..., Any], count: int, work: int, *arguments: 
         finally:
             queue.clear()  # after an interruption or an error, the other threads stop too
 
-    run_parallel(drain, [()] * min(threads, pieces))
+    run_parallel(drain, [()] * min(threads, chunks))

@@ -5,7 +5,11 @@ from napari_gcd.model.wiener import MIN_VARIANCE, Variance
 
 
 def variance_at(variance: Variance, brightness: Vector, scale: Vector) -> Vector:
-    running = Variable(full_like(brightness, variance.least))
+    """Return `scale` times the noise's variance at `brightness`, and at least `MIN_VARIANCE`.
+
+    `brightness` and the result are in the normalised units that `Variance` describes.
+    """
+    running_sum = Variable(full_like(brightness, variance.least))
     for n in loop(0, variance.ramps.size, 2):
-        running.value += variance.ramps[n + 1] * maximum(brightness - variance.ramps[n], 0)
-    return maximum(running.value * scale, MIN_VARIANCE)
+        running_sum.value += variance.ramps[n + 1] * maximum(brightness - variance.ramps[n], 0)
+    return maximum(running_sum.value * scale, MIN_VARIANCE)

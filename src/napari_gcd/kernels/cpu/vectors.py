@@ -1,4 +1,4 @@
-"""Operations on images as flat vectors."""
+"""Linear algebra on flattened images. `napari_gcd.kernels.interface` describes each operation."""
 
 import numpy as np
 
@@ -22,8 +22,8 @@ from napari_gcd.kernels.jit import (
 )
 from napari_gcd.model.potentials import Curve
 
-_CHUNK = 4096
-"""Sums are taken over chunks of this size, so that they do not depend on the threads."""
+_CHUNK_SIZE = 4096
+"""The pixels in a chunk. Summing by fixed chunks makes `dot` independent of the thread count."""
 
 
 def extrapolate(x: np.ndarray, previous: np.ndarray, momentum: float) -> None:
@@ -35,7 +35,7 @@ def combine(a: float, x: np.ndarray, b: float, y: np.ndarray) -> None:
 
 
 def dot(x: np.ndarray, y: np.ndarray) -> float:
-    sums = np.empty(-(-x.size // _CHUNK))
+    sums = np.empty(-(-x.size // _CHUNK_SIZE))
     threads.parallel_for(_dot, sums.size, x.size, x, y, sums)
     return float(sums.sum())
 
@@ -60,8 +60,10 @@ def normal_product(
 @kernel
 def _extrapolate(first: Index, last: Index, x: Buffer, previous: Buffer, momentum: Real) -> None:
     for at in loop(first, last, LANES):
-        now = masked_load(x, at, last)
-        masked_store(previous, at, last, now + momentum * (now - masked_load(previous, at, last)))
+        current = masked_load(x, at, last)
+        masked_store(
+            previous, at, last, current + momentum * (current - masked_load(previous, at, last))
+        )
 
 
 @kernel
@@ -72,13 +74,14 @@ def _combine(first: Index, last: Index, a: Real, x: Buffer, b: Real, y: Buffer) 
 
 @kernel
 def _dot(first: Index, last: Index, x: Buffer, y: Buffer, sums: Buffer) -> None:
+    """Write to `sums` the inner product of each chunk from `first` to `last`, leaving out NaN."""
     for chunk in loop(first, last):
-        running, end = Variable(full_like(sums, 0)), minimum(x.size, (chunk + 1) * _CHUNK)
-        for at in loop(chunk * _CHUNK, end, LANES):
-            running.value += or_zero(
+        running_sum, end = Variable(full_like(sums, 0)), minimum(x.size, (chunk + 1) * _CHUNK_SIZE)
+        for at in loop(chunk * _CHUNK_SIZE, end, LANES):
+            running_sum.value += or_zero(
                 widen(masked_load(x, at, end)) * widen(masked_load(y, at, end))
             )
-        sums[chunk] = total(running.value)
+        sums[chunk] = total(running_sum.value)
 
 
 @kernel
@@ -98,14 +101,17 @@ def _normal_product(
     out: Buffer,
 ) -> None:
     size = x.size
-    for start in loop(first, last, _CHUNK):
-        end = minimum(last, start + _CHUNK)
+    for start in loop(first, last, _CHUNK_SIZE):
+        end = minimum(last, start + _CHUNK_SIZE)
         for at in loop(start, end, LANES):
             masked_store(out, at, end, masked_load(diagonal, at, end) * masked_load(x, at, end))
         for k in loop(shifts.size):
-            for hop in (shifts[k], -shifts[k]):
-                stop, owner = minimum(end, size - hop), k * size + minimum(hop, 0)
-                for at in loop(maximum(start, -hop), stop, LANES):
-                    t = masked_load(x, at, stop) - masked_load(x, at + hop, stop + hop)
-                    flow = masked_load(pair_weights, owner + at, owner + stop) * t
-                    masked_store(out, at, stop, masked_load(out, at, stop) + flow)
+            for shift in (shifts[k], -shifts[k]):
+                # A pair's weight is stored at the pixel that `shifts[k]` leads away from.
+                stop, weight_offset = minimum(end, size - shift), k * size + minimum(shift, 0)
+                for at in loop(maximum(start, -shift), stop, LANES):
+                    t = masked_load(x, at, stop) - masked_load(x, at + shift, stop + shift)
+                    weighted_difference = (
+                        masked_load(pair_weights, weight_offset + at, weight_offset + stop) * t
+                    )
+                    masked_store(out, at, stop, masked_load(out, at, stop) + weighted_difference)

@@ -1,9 +1,9 @@
-"""The order in which several sweeps pass through an image together, and its share for each thread.
+"""Wavefront scheduling: several sweeps fused into one traversal of an image, on several threads.
 
-A sweep visits rows by their parities (pz, py): (0, 0), (0, 1), (1, 0), (1, 1). A visit depends
-only on earlier ones within one row and one plane. So the next sweep can follow a few planes
-behind, while they are still in the cache, and the result is that of one sweep after another.
-A level is half a sweep: the even planes, or the odd.
+A sweep visits rows in the order of their parities (pz, py): (0, 0), (0, 1), (1, 0), (1, 1). A visit
+depends only on earlier visits at most one row and one plane away. So the next sweep can follow a
+few planes behind, while those planes are still in the cache, and the result equals that of one
+sweep after another. A level is half a sweep: its even planes, or its odd planes.
 """
 
 import itertools
@@ -22,13 +22,20 @@ from napari_gcd.kernels.jit import (
 )
 
 _CACHE = 2**23
-"""The bytes that the rows under a thread's wavefront should fit in."""
-_MOST_FUSED = 16
-_LEAST_STRIP = 16  # rows; each sweep moves a strip by four, so a thinner one would reuse little
+"""The bytes of CPU cache that the rows under a thread's wavefront should fit in."""
+_MAX_FUSED_SWEEPS = 16
+"""The most sweeps in one wavefront."""
+_LEAST_STRIP = 16
+"""The fewest rows in a strip. Each sweep shifts a strip by four rows, so a thinner strip would
+reuse little of the cache."""
 
 
 class Piece(NamedTuple):
-    """The planes from `lo` to `hi`, whose ends move in by `slope` at each level."""
+    """The planes from `lo` to `hi`, a range whose ends move inwards by `slope` at each level.
+
+    Drawn against the level, a piece is a shrinking trapezoid (slope 1), a growing triangle (slope
+    -1), or the whole image (slope 0).
+    """
 
     lo: Index
     hi: Index
@@ -38,19 +45,22 @@ class Piece(NamedTuple):
 
 
 def visits(shape: tuple[Index, ...], piece: Piece, sweeps: Index) -> Iterator[tuple[Index, ...]]:
-    """Within a kernel, a loop over (sweep, z, y)."""
+    """Within a kernel, loop in wavefront order over the (sweep, z, y) of each row of `piece`."""
     depth, height, _ = shape
     levels = 2 * sweeps
-    for top in loop(0, height + 2 * levels, piece.strip):
+    for strip_start in loop(0, height + 2 * levels, piece.strip):
         for front in loop(piece.lo - piece.lo % 2, piece.hi + 2 * levels, 2):
             for level in loop(levels):
-                z, inset, first = front - level, piece.slope * level, top - 2 * level
-                within = (z >= maximum(piece.lo + inset, 0)) & (
+                z, inset, first_row = front - level, piece.slope * level, strip_start - 2 * level
+                in_piece = (z >= maximum(piece.lo + inset, 0)) & (
                     z < minimum(piece.hi - inset, depth)
                 )
-                with when(within):
-                    for n in loop(maximum(first, 0), minimum(first + piece.strip, height + 2)):
-                        y = n - 2 * (n % 2)  # 0, -1, 2, 1, ...: an odd row follows both neighbours
+                with when(in_piece):
+                    for n in loop(
+                        maximum(first_row, 0), minimum(first_row + piece.strip, height + 2)
+                    ):
+                        # The order 0, -1, 2, 1, ... puts an odd row after both its neighbours.
+                        y = n - 2 * (n % 2)
                         with when((y >= 0) & (y < height)):
                             yield level // 2, z, y
 
@@ -62,33 +72,56 @@ def run(
     row_bytes: int,
     work: int,
 ) -> None:
-    """Have ``sweep(piece, some factors)`` make one sweep of `work` for each of `factors`."""
+    """Make one sweep of the image for each of `factors`, fusing as many sweeps as the cache allows.
+
+    ``sweep(piece, fused_factors)`` must make one sweep of `piece` for each of `fused_factors`. A
+    factor is a sweep's parameter, such as its relaxation or momentum. `row_bytes` is the memory of
+    one row in all the arrays together, and `work` is the pixel-neighbour pairs of one sweep.
+    """
     depth, height, _ = shape
-    rows = _CACHE // row_bytes
-    room = max(1, depth // (4 * threads.thread_count(work * len(factors))))
-    fused = min(_MOST_FUSED, room, max(1, rows // (2 * min(height, 2 * _LEAST_STRIP)) - 1))
-    for some in np.array_split(np.array(factors, np.float64), -(-len(factors) // fused)):
-        levels, count = 2 * len(some), threads.thread_count(work * len(some))
-        strip = max(_LEAST_STRIP, rows // (levels + 2) // 2 * 2)
+    cached_rows = _CACHE // row_bytes
+    max_fused_for_depth = max(1, depth // (4 * threads.thread_count(work * len(factors))))
+    fused = min(
+        _MAX_FUSED_SWEEPS,
+        max_fused_for_depth,
+        max(1, cached_rows // (2 * min(height, 2 * _LEAST_STRIP)) - 1),
+    )
+    for fused_factors in np.array_split(np.array(factors, np.float64), -(-len(factors) // fused)):
+        levels, thread_count = (
+            2 * len(fused_factors),
+            threads.thread_count(work * len(fused_factors)),
+        )
+        strip = max(_LEAST_STRIP, cached_rows // (levels + 2) // 2 * 2)
         strip = strip if strip < height else 2 * (height + levels)
-        pieces = min(count * threads.rounds(work * len(some)), depth // (2 * levels))
-        for batch in _batches(depth, pieces, strip, count):
-            threads.run_parallel(_in_turn, [(sweep, share, some) for share in batch])
+        piece_count = min(
+            thread_count * threads.rounds(work * len(fused_factors)), depth // (2 * levels)
+        )
+        for batch in _schedule_batches(depth, piece_count, strip, thread_count):
+            threads.run_parallel(
+                _sweep_pieces, [(sweep, pieces, fused_factors) for pieces in batch]
+            )
 
 
-def _batches(depth: int, pieces: int, strip: int, count: int) -> Iterator[list[list[Piece]]]:
-    """What `count` threads can do at once: first trapezoids that need nothing of each other, then
-    the triangles between them. The two halves at the ends go together, so the shares are even."""
-    if pieces < 2:
+def _schedule_batches(
+    depth: int, piece_count: int, strip: int, thread_count: int
+) -> Iterator[list[list[Piece]]]:
+    """Yield batches to run one after another. A batch has a list of pieces for each thread.
+
+    The trapezoids, which are independent of each other, come first, and then the triangles between
+    them. One thread takes both half triangles at the ends of the image, so that the loads are even.
+    """
+    if piece_count < 2:
         yield [[Piece(0, depth, 0, strip)]]
         return
-    cuts = [depth * n // pieces for n in range(pieces + 1)]
-    trapezoids = [[Piece(lo, hi, 1, strip)] for lo, hi in itertools.pairwise(cuts)]
-    first, *inner, last = (Piece(cut, cut, -1, strip) for cut in cuts)
-    for shares in (trapezoids, [[first, last], *([piece] for piece in inner)]):
-        yield from (shares[at : at + count] for at in range(0, pieces, count))
+    boundaries = [depth * n // piece_count for n in range(piece_count + 1)]
+    trapezoids = [[Piece(lo, hi, 1, strip)] for lo, hi in itertools.pairwise(boundaries)]
+    first, *inner, last = (Piece(z, z, -1, strip) for z in boundaries)
+    for assignments in (trapezoids, [[first, last], *([piece] for piece in inner)]):
+        yield from (
+            assignments[at : at + thread_count] for at in range(0, piece_count, thread_count)
+        )
 
 
-def _in_turn(sweep: Callable[..., Any], pieces: list[Piece], factors: np.ndarray) -> None:
+def _sweep_pieces(sweep: Callable[..., Any], pieces: list[Piece], factors: np.ndarray) -> None:
     for piece in pieces:
         sweep(piece, factors)
