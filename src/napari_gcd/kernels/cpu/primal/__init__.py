@@ -1,1 +1,4 @@
-"""Kernels that update or measure the pixels themselves: GCD, FAD, the cost and the gap."""
+"""Kernels that update or measure the pixels themselves, rather than dual variables.
+
+They serve group coordinate descent (GCD), fast ADMM (FAD), the cost and the bound on its gap.
+"""

@@ -1,9 +1,10 @@
-"""A row and its surroundings, staged so that the loop over neighbours is free of special cases.
+"""A buffer for a row and its surroundings, which frees the loop over neighbours of special cases.
 
-Before a kernel works on a row, `stage` copies it and the rows around it to a small buffer, each
-split into its even and its odd pixels and fenced with NaN. There, a pack of pixels from one group
-is contiguous, each of its neighbours is a fixed distance away, and a neighbour past the border
-looks like a missing one. The image itself keeps the user's layout, and needs no copy.
+Before a kernel works on a row, `fill_buffer` copies that row and the rows around it to a small
+buffer, each split into its even and its odd pixels and padded with NaN. In the buffer, a SIMD
+vector of pixels from one group is contiguous, each neighbour is at a fixed offset, and a neighbour
+past the border looks like a missing pixel. The image itself keeps the user's layout, and needs no
+copy.
 """
 
 import functools
@@ -40,54 +41,58 @@ from napari_gcd.model.neighbourhoods import Stencil
 from napari_gcd.model.potentials import Curve
 from napari_gcd.model.problem import Problem
 
-# The buffer's slots: these three, the row of x, the rows around it, then the same rows of kappa.
-Y, WEIGHTS, SPARE, OWN = range(4)
+# A slot of the buffer holds one row. The first four hold the current row of y, of the weights, of
+# the blurred x and of x. The neighbouring rows of x follow, and then kappa for each row of x.
+Y_SLOT, WEIGHTS_SLOT, BLURRED_SLOT, X_SLOT = range(4)
 
 
 class Terms(NamedTuple):
-    """A problem in the form that a kernel takes."""
+    """The terms of a `Problem`'s cost and the layout of its row buffer, as a kernel takes them."""
 
     shape: tuple[Index, ...]
     y: Array
     weights: Array | None
     kappa: Array | None
     strength: Real
-    """2 beta."""
+    """The factor of the penalty, 2 beta."""
     psi: Curve
     phi: Curve
     bounds: tuple[Real, Real]
     data_range: tuple[Real, Real]
     pitch: Index
-    """The length of half a slot: one parity of a row and the fence before it."""
-    around: Array
-    """dz and dy of the staged rows, in turn: the row itself, those ahead, those behind."""
-    hops: Array
-    """By parity, how far each neighbour is in the buffer: those ahead, then those behind."""
+    """The length of half a slot: the pixels of one parity, and the NaN padding before them."""
+    row_offsets: Array
+    """Flat pairs (dz, dy) of the buffered rows: the current row, rows ahead, then rows behind."""
+    neighbour_offsets: Array
+    """For each parity, the offset in the buffer to each neighbour: those ahead, then behind."""
     inverse_distance: Array
     """1 / distance for each neighbour."""
 
     @classmethod
-    def of(cls, p: Problem) -> "Terms":
-        tables = _geometry(p.stencil, p.y.shape[2], p.y.dtype)
-        model = 2.0 * p.beta, p.psi, p.phi, p.bounds, p.data_range
-        return cls(p.y.shape, p.y, p.weights, p.kappa, *model, *tables)
+    def of(cls, problem: Problem) -> "Terms":
+        tables = _buffer_layout(problem.stencil, problem.y.shape[2], problem.y.dtype)
+        model = 2.0 * problem.beta, problem.psi, problem.phi, problem.bounds, problem.data_range
+        return cls(problem.y.shape, problem.y, problem.weights, problem.kappa, *model, *tables)
 
     @property
-    def staged_rows(self) -> Index:
-        return self.around.size // 2
+    def buffered_rows(self) -> Index:
+        """The number of rows of x in the buffer, the current row included."""
+        return self.row_offsets.size // 2
 
     def work(self, rows: int) -> int:
+        """Return the work of visiting `rows` rows, in the unit of `threads`."""
         return int(rows * self.shape[2] * (self.inverse_distance.size + 2))
 
     def new_buffer(self) -> np.ndarray:
-        slots = OWN + self.staged_rows * (1 if self.kappa is None else 2)
+        """Return a row buffer for one thread, filled with NaN."""
+        slots = X_SLOT + self.buffered_rows * (1 if self.kappa is None else 2)
         buffer = aligned(2 * slots * self.pitch + LANES, self.y.dtype)
         buffer.fill(np.nan)
         return buffer
 
 
 class Pixels(NamedTuple):
-    """A pack of pixels of one parity in the staged row."""
+    """A SIMD vector of pixels of one parity in the current row. `at` is its index in the buffer."""
 
     at: Index
     parity: Index
@@ -97,8 +102,12 @@ class Pixels(NamedTuple):
     kappa: Vector
 
 
-def summed_over_rows(function: Callable[..., None], problem: Problem, *arguments: Any) -> float:
-    """The total of ``function(first, last, terms, buffer, *arguments, sums)``, a sum to a row."""
+def sum_over_rows(function: Callable[..., None], problem: Problem, *arguments: Any) -> float:
+    """Run a kernel over all rows in parallel, and return the total of its results.
+
+    ``function(first, last, terms, buffer, *arguments, sums)`` must write ``sums[row]`` for each row
+    from `first` to `last`.
+    """
     terms, sums = Terms.of(problem), np.empty(problem.y.shape[:2])
 
     def run(first: int, last: int) -> None:
@@ -109,109 +118,136 @@ def summed_over_rows(function: Callable[..., None], problem: Problem, *arguments
 
 
 @functools.lru_cache(maxsize=64)
-def _geometry(
+def _buffer_layout(
     stencil: Stencil, width: int, dtype: np.dtype
 ) -> tuple[int, np.ndarray, np.ndarray, np.ndarray]:
+    """Return `pitch`, `row_offsets`, `neighbour_offsets` and `inverse_distance` for `Terms`."""
     pitch = -(-width // (2 * LANES)) * LANES + LANES
     offsets = [*stencil.offsets.tolist(), *(-stencil.offsets).tolist()]
-    around = list(dict.fromkeys([(0, 0), *((dz, dy) for dz, dy, _ in offsets)]))
-    hops = [
+    row_offsets = list(dict.fromkeys([(0, 0), *((dz, dy) for dz, dy, _ in offsets)]))
+    neighbour_offsets = [
         [
-            (2 * around.index((dz, dy)) + (parity + dx) % 2 - parity) * pitch + (parity + dx) // 2
+            (2 * row_offsets.index((dz, dy)) + (parity + dx) % 2 - parity) * pitch
+            + (parity + dx) // 2
             for dz, dy, dx in offsets
         ]
         for parity in (0, 1)
     ]
     inverse_distance = np.tile(stencil.inverse_distance, 2).astype(dtype)
-    return pitch, np.array(around, np.int64), np.array(hops, np.int64), inverse_distance
+    return (
+        pitch,
+        np.array(row_offsets, np.int64),
+        np.array(neighbour_offsets, np.int64),
+        inverse_distance,
+    )
 
 
-def _start_of(terms: Terms, slot: Index, parity: Index) -> Index:
+def _slot_start(terms: Terms, slot: Index, parity: Index) -> Index:
+    """Return the index in the buffer of the first pixel of one parity in `slot`."""
     return (2 * slot + parity) * terms.pitch + LANES
 
 
-def stage_row(terms: Terms, buffer: Buffer, slot: Index, array: Buffer, z: Index, y: Index) -> None:
+def copy_to_slot(
+    terms: Terms, buffer: Buffer, slot: Index, array: Buffer, z: Index, y: Index
+) -> None:
+    """Copy row (z, y) of `array` to `slot`, split by parity. A row outside the image is NaN."""
     depth, height, width = terms.shape
-    source, target = (z * height + y) * width, _start_of(terms, slot, 0)
+    source, target = (z * height + y) * width, _slot_start(terms, slot, 0)
     length = where((z >= 0) & (z < depth) & (y >= 0) & (y < height), width, 0)
-    whole = length // (2 * LANES) * LANES
+    unmasked_length = length // (2 * LANES) * LANES
 
-    def put(n: Index, low: Vector, high: Vector) -> None:
+    def store_by_parity(n: Index, low: Vector, high: Vector) -> None:
         for parity, half in enumerate(deinterleave(low, high)):
             store(buffer, target + parity * terms.pitch + n, half)
 
-    for n in loop(0, whole, LANES):
-        put(n, load(array, source + 2 * n), load(array, source + 2 * n + LANES))
-    for n in loop(whole, terms.pitch - LANES, LANES):
-        put(n, *(masked_load(array, source + 2 * n + at, source + length) for at in (0, LANES)))
+    for n in loop(0, unmasked_length, LANES):
+        store_by_parity(n, load(array, source + 2 * n), load(array, source + 2 * n + LANES))
+    for n in loop(unmasked_length, terms.pitch - LANES, LANES):
+        store_by_parity(
+            n, *(masked_load(array, source + 2 * n + at, source + length) for at in (0, LANES))
+        )
 
 
-def unstage_row(terms: Terms, buffer: Buffer, x: Buffer, row: Index) -> None:
-    """Copy the row's own slot back to the flat row number `row`."""
-    source, target, width = _start_of(terms, OWN, 0), row * terms.shape[2], terms.shape[2]
+def copy_row_back(terms: Terms, buffer: Buffer, x: Buffer, row: Index) -> None:
+    """Copy the current row of x from the buffer back to the flat row number `row` of `x`."""
+    source, target, width = _slot_start(terms, X_SLOT, 0), row * terms.shape[2], terms.shape[2]
     for n in loop(0, terms.pitch - LANES, LANES):
         low, high = interleave(load(buffer, source + n), load(buffer, source + terms.pitch + n))
         masked_store(x, target + 2 * n, target + width, low)
         masked_store(x, target + 2 * n + LANES, target + width, high)
 
 
-def stage(terms: Terms, buffer: Buffer, x: Buffer, z: Index, y: Index, behind: bool) -> None:
-    """Stage all that the row (z, y) needs, with the rows behind it only if `behind`."""
-    count = terms.staged_rows
-    stage_row(terms, buffer, Y, terms.y, z, y)
+def fill_buffer(
+    terms: Terms, buffer: Buffer, x: Buffer, z: Index, y: Index, include_behind: bool
+) -> None:
+    """Copy to the buffer all that row (z, y) needs; the rows behind only if `include_behind`."""
+    count = terms.buffered_rows
+    copy_to_slot(terms, buffer, Y_SLOT, terms.y, z, y)
     if terms.weights is not None:
-        stage_row(terms, buffer, WEIGHTS, terms.weights, z, y)
-    for n in loop(count if behind else (count + 1) // 2):
-        near = z + terms.around[2 * n], y + terms.around[2 * n + 1]
-        stage_row(terms, buffer, OWN + n, x, *near)
+        copy_to_slot(terms, buffer, WEIGHTS_SLOT, terms.weights, z, y)
+    for n in loop(count if include_behind else (count + 1) // 2):
+        position = z + terms.row_offsets[2 * n], y + terms.row_offsets[2 * n + 1]
+        copy_to_slot(terms, buffer, X_SLOT + n, x, *position)
         if terms.kappa is not None:
-            stage_row(terms, buffer, OWN + count + n, terms.kappa, *near)
+            copy_to_slot(terms, buffer, X_SLOT + count + n, terms.kappa, *position)
 
 
-def fetch_ahead(terms: Terms, array: Buffer, row: Index, pixels: Pixels) -> None:
-    """Ask for a share of the flat row number `row`, so that memory works while the arithmetic
-    does. Over one row's packs, the shares add up to the whole."""
-    n = pixels.at - _start_of(terms, OWN, pixels.parity)
+def prefetch_row(terms: Terms, array: Buffer, row: Index, pixels: Pixels) -> None:
+    """Prefetch the stretch of `array`'s flat row number `row` that corresponds to `pixels`.
+
+    Memory is then read while the arithmetic runs. The calls for all the vectors of the current row
+    together cover the whole of `row`.
+    """
+    n = pixels.at - _slot_start(terms, X_SLOT, pixels.parity)
     prefetch(array, row * terms.shape[2] + 2 * n + pixels.parity * LANES)
 
 
-def packs(terms: Terms, buffer: Buffer, parity: Index) -> Iterator[Pixels]:
-    """A loop over the staged row's pixels of one parity."""
-    start, one = _start_of(terms, OWN, parity), full_like(buffer, 1)
+def pixel_vectors(terms: Terms, buffer: Buffer, parity: Index) -> Iterator[Pixels]:
+    """Loop over the current row's pixels of one parity, a SIMD vector at a time."""
+    start, one = _slot_start(terms, X_SLOT, parity), full_like(buffer, 1)
     for at in loop(start, start + terms.pitch - LANES, LANES):
-        w = one if terms.weights is None else in_slot(terms, buffer, at, WEIGHTS)
-        kappa = one if terms.kappa is None else _kappa(terms, buffer, at)
-        yield Pixels(at, parity, load(buffer, at), in_slot(terms, buffer, at, Y), w, kappa)
+        w = one if terms.weights is None else load_from_slot(terms, buffer, at, WEIGHTS_SLOT)
+        kappa = one if terms.kappa is None else _load_kappa(terms, buffer, at)
+        yield Pixels(
+            at, parity, load(buffer, at), load_from_slot(terms, buffer, at, Y_SLOT), w, kappa
+        )
 
 
-def in_slot(terms: Terms, buffer: Buffer, at: Index, slot: Index) -> Vector:
-    """The pack in another slot that matches `at` in the row's own."""
-    return load(buffer, at + 2 * (slot - OWN) * terms.pitch)
+def load_from_slot(terms: Terms, buffer: Buffer, at: Index, slot: Index) -> Vector:
+    """Return the vector in `slot` that corresponds to index `at` in `X_SLOT`."""
+    return load(buffer, at + 2 * (slot - X_SLOT) * terms.pitch)
 
 
-def _kappa(terms: Terms, buffer: Buffer, at: Index) -> Vector:
-    return in_slot(terms, buffer, at, OWN + terms.staged_rows)
+def _load_kappa(terms: Terms, buffer: Buffer, at: Index) -> Vector:
+    """Return kappa for the vector of x at index `at` of the buffer."""
+    return load_from_slot(terms, buffer, at, X_SLOT + terms.buffered_rows)
 
 
-def pair(
+def load_pair(
     terms: Terms, buffer: Buffer, pixels: Pixels, x: Vector, k: Index
 ) -> tuple[Vector, Vector]:
-    """x - x_l and kappa_l / distance for neighbour `k`. The first is NaN where there is no pair."""
-    at = pixels.at + terms.hops[pixels.parity * terms.inverse_distance.size + k]
+    """Return x - x_l and kappa_l / distance, where l is neighbour number `k` of `pixels`.
+
+    The difference is NaN where either pixel is missing or outside the image.
+    """
+    at = pixels.at + terms.neighbour_offsets[pixels.parity * terms.inverse_distance.size + k]
     coupling = terms.inverse_distance[k]
     if terms.kappa is not None:
-        coupling *= _kappa(terms, buffer, at)
+        coupling *= _load_kappa(terms, buffer, at)
     return x - load(buffer, at), coupling
 
 
 def penalty_parabola(
     terms: Terms, buffer: Buffer, pixels: Pixels, x: Vector
 ) -> tuple[Vector, Vector]:
-    """The slope and Huber's curvature of the pixels' penalty at `x`: the two sums in (15)."""
+    """Return the slope and the curvature of the majorizer of the pixels' penalty at `x`.
+
+    These are the two sums in (15) of McGaffin and Fessler (2015), with Huber's curvature.
+    """
     slope, hessian = Variable(full_like(x, 0)), Variable(full_like(x, 0))
     for first in loop(0, terms.inverse_distance.size, 2):
-        for k in (first, first + 1):  # two at once hide each other's latency
-            t, coupling = pair(terms, buffer, pixels, x, k)
+        for k in (first, first + 1):  # two independent neighbours hide each other's latency
+            t, coupling = load_pair(terms, buffer, pixels, x, k)
             omega = where(not_nan(t), curvature(terms.psi, t, coupling), 0)
             slope.value += omega * or_zero(t)
             hessian.value += omega
