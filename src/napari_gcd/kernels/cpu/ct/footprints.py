@@ -1,8 +1,10 @@
-"""One row of voxels and one view: their shadows on the detector, and both products with them.
+"""Projection and backprojection of one row of voxels in one view, through the voxels' footprints.
 
-Several slices that cast the same shadows lie side by side in memory, in a stack, and so fill the
-lanes of a pack. A single slice is its own stack. Its packs run along the row, and two taps at a
-time go to or from the detector as one word.
+A footprint is the triangle of weights that a voxel casts on the detector, and a tap is one detector
+column under that triangle. A stack holds slices with equal footprints side by side in memory, so
+that the slices fill the lanes of a SIMD (single instruction, multiple data) vector. A single slice
+is a stack by itself. Its vectors run along the row, and its taps go to or from the detector in
+pairs, with one load or store for each pair.
 """
 
 from collections.abc import Callable, Iterator
@@ -35,15 +37,17 @@ from napari_gcd.kernels.jit import (
 )
 from napari_gcd.model.checks import Array
 
-COPIES = 4
-"""Neighbours add to copies of the detector in turn, so that none waits for the one before."""
+DETECTOR_COPIES = 4
+"""Neighbouring voxels add to different copies of the detector, so that no addition has to wait for
+the previous one."""
 GUARD = SHORT_LANES
-"""The zeros on each side of a cone's column of voxels, or of rays."""
-_UNROLLED_TAPS = 4
+"""The number of zeros on each side of a cone beam's column of voxels or of rays, so that a vector
+can be loaded across either end."""
+_MAX_UNROLLED_TAPS = 4
 
 
 class KernelGeometry(NamedTuple):
-    """A `Beam` as a kernel takes it."""
+    """A `Beam` in the form that a kernel takes, with the memory layout of detectors and stacks."""
 
     rows: Index
     columns: Index
@@ -53,20 +57,20 @@ class KernelGeometry(NamedTuple):
     source_heights: Array
     center: Real
     inverse_source_distance: Real | None
-    """1 / distance."""
+    """1 / the distance from the source to the axis, or None for a parallel beam."""
     center_row: Real | None
     taps: Constexpr
     lanes: Constexpr
-    """Of a stack's packs; 0 for a single slice."""
+    """The number of lanes in a stack's vectors, or 0 for a single slice."""
 
     @property
-    def depth(self) -> Index:
-        """From one column of a detector to the next."""
+    def column_stride(self) -> Index:
+        """The number of elements from one column of a detector to the next."""
         return self._stride(self.rows)
 
     @property
-    def height(self) -> Index:
-        """From one pixel of a stack to the next."""
+    def pixel_stride(self) -> Index:
+        """The number of elements from one in-plane pixel of a stack to the next."""
         return self._stride(self.slices)
 
     def _stride(self, count: Index) -> Index:
@@ -75,231 +79,280 @@ class KernelGeometry(NamedTuple):
         return -(-count // SHORT_LANES) * SHORT_LANES + GUARD
 
     @property
-    def detector(self) -> Index:
-        """The length of a detector, with margins for the shadows that miss it."""
-        return -(-(self.columns + 2 * self.taps.value) * self.depth // LANES) * LANES
+    def detector_size(self) -> Index:
+        """The number of elements in a detector, with padding for the footprints that miss it."""
+        return -(-(self.columns + 2 * self.taps.value) * self.column_stride // LANES) * LANES
 
     @property
-    def sums(self) -> Index:
-        """The length of a detector's sums. For a single slice, a column has one for each of two
-        taps, so that no two words overlap."""
-        return self.detector * (1 if self.lanes.value else 2)
+    def sums_size(self) -> Index:
+        """The number of elements in one copy of the detector's sums. For a single slice, each
+        column has two sums, one for each tap of a pair, so that no two pairs partly overlap."""
+        return self.detector_size * (1 if self.lanes.value else 2)
 
-    def total(self, sums: Buffer, ray: Index) -> Real:
+    def ray_sum(self, sums: Buffer, ray: Index) -> Real:
+        """Return the projection that `sums` has accumulated for the ray at index `ray`."""
         return sums[ray] if self.lanes.value else sums[2 * ray] + sums[2 * ray - 1]
 
-    def ray(self, column: Index, row: Index) -> Index:
-        return (column + self.taps.value) * self.depth + row
+    def ray_index(self, column: Index, row: Index) -> Index:
+        return (column + self.taps.value) * self.column_stride + row
 
 
 class Footprints(NamedTuple):
-    """A thread's notes on one row of voxels."""
+    """One thread's scratch arrays, which hold the footprints of one row of voxels in one view."""
 
-    firsts: Array
-    """Where on the detector each shadow starts."""
+    starts: Array
+    """The index in the detector at which each voxel's footprint starts."""
     weights: Array
-    """For each tap, a row of weights."""
+    """For each tap, a row with that tap's weight in each voxel's footprint."""
     magnifications: Array
-    column: Array
-    """For a cone: a shadow's sum across its columns, between guards. For a single slice: words."""
+    buffer: Array
+    """For a cone beam, each detector row's weighted sum over one footprint's taps, between guards.
+    For a single slice, a pair of taps for each voxel."""
 
 
 def _taps(geometry: KernelGeometry, step: int = 1) -> Iterator[Index]:
+    """Return a loop over the tap numbers, which is unrolled if there are few."""
     count = geometry.taps.value
-    return iter(range(0, count, step)) if count <= _UNROLLED_TAPS else loop(0, count, step)
+    return iter(range(0, count, step)) if count <= _MAX_UNROLLED_TAPS else loop(0, count, step)
 
 
 def _triangle(
-    at: Vector, width: Vector, inverse: Vector, size: Index, taps: int
+    center: Vector, half_width: Vector, inverse_half_width: Vector, size: Index, taps: int
 ) -> tuple[Vector, Callable[..., Vector]]:
-    """The first sample under a triangle around `at`, and its height by tap. `inverse` is
-    1 / `width`. One that misses all `size` samples is moved to just outside them."""
-    first = cast(clip(at - width + (taps + 1), 0, size + taps), "i") - taps
-    offset = at - cast(first, at.code)
-    return first, lambda tap: maximum(full_like(at, 0), 1 - abs(offset - tap) * inverse)
+    """Return the first sample under a triangle around `center`, and a function from the tap number
+    to the triangle's height. A triangle that misses all `size` samples starts just outside them."""
+    first = cast(clip(center - half_width + (taps + 1), 0, size + taps), "i") - taps
+    offset = center - cast(first, center.code)
+    return first, lambda tap: maximum(
+        full_like(center, 0), 1 - abs(offset - tap) * inverse_half_width
+    )
 
 
-def find(
+def compute(
     geometry: KernelGeometry,
-    shadows: Footprints,
+    footprints: Footprints,
     view: Index,
     row: Index,
     filtered: bool,
     copies: int,
 ) -> None:
-    """Note where the shadows of a `row` of voxels fall, on one of so many `copies` in turn."""
-    weights, numbers = shadows.weights, integers(range(LANES))
-    cosine, sine = (
-        full_like(weights, geometry.cosines[view]),
-        full_like(weights, geometry.sines[view]),
-    )
-    half = 0.5 * (geometry.columns - 1)
-    y = full_like(weights, half - row)
+    """Write the footprints of one `row` of voxels in one `view` to `footprints`.
+
+    Successive voxels are assigned to the `copies` of the detector in turn. With `filtered`, the
+    weights are those of filtered backprojection, which interpolates linearly between columns.
+    """
+    weights, lane_numbers = footprints.weights, integers(range(LANES))
+    cosine = full_like(weights, geometry.cosines[view])
+    sine = full_like(weights, geometry.sines[view])
+    middle = 0.5 * (geometry.columns - 1)
+    y = full_like(weights, middle - row)
     for at in loop(0, geometry.columns, LANES):
-        x = minimum(cast(numbers + at, weights.code) - half, half)  # spare lanes repeat the last
-        magnification, width = full_like(x, 1), maximum(abs(cosine), abs(sine))
-        height = inverse = 1 / width
+        # Lanes past the end of the row repeat its last voxel.
+        x = minimum(cast(lane_numbers + at, weights.code) - middle, middle)
+        magnification, half_width = full_like(x, 1), maximum(abs(cosine), abs(sine))
+        height = inverse_half_width = 1 / half_width
         if geometry.inverse_source_distance is not None:
-            magnification = 1 / (
-                depth := 1 + (y * cosine - x * sine) * geometry.inverse_source_distance
-            )
-            across, along = (
-                x * geometry.inverse_source_distance - sine,
-                y * geometry.inverse_source_distance + cosine,
-            )
-            longer = maximum(abs(across), abs(along))
-            width = magnification * magnification * longer
-            height, inverse = (
-                sqrt(across * across + along * along) * (slope := 1 / longer),
-                depth * depth * slope,
-            )
-            store(shadows.magnifications, at, magnification)
+            depth = 1 + (y * cosine - x * sine) * geometry.inverse_source_distance
+            magnification = 1 / depth
+            ray_x = x * geometry.inverse_source_distance - sine
+            ray_y = y * geometry.inverse_source_distance + cosine
+            major_component = maximum(abs(ray_x), abs(ray_y))
+            half_width = magnification * magnification * major_component
+            height = sqrt(ray_x * ray_x + ray_y * ray_y) * (inverse_major := 1 / major_component)
+            inverse_half_width = depth * depth * inverse_major
+            store(footprints.magnifications, at, magnification)
         if filtered:
-            width, inverse, height = full_like(x, 1), 1, magnification * magnification
-        place = geometry.center + magnification * (x * cosine + y * sine)
-        first, shape = _triangle(place, width, inverse, geometry.columns, geometry.taps.value)
-        store(shadows.firsts, at, geometry.ray(first, numbers % copies * geometry.detector))
+            half_width, inverse_half_width, height = (
+                full_like(x, 1),
+                1,
+                magnification * magnification,
+            )
+        position = geometry.center + magnification * (x * cosine + y * sine)
+        first, triangle = _triangle(
+            position, half_width, inverse_half_width, geometry.columns, geometry.taps.value
+        )
+        store(
+            footprints.starts,
+            at,
+            geometry.ray_index(first, lane_numbers % copies * geometry.detector_size),
+        )
         for tap in _taps(geometry):
-            store(weights, tap * shadows.firsts.size + at, height * shape(tap))
+            store(weights, tap * footprints.starts.size + at, height * triangle(tap))
 
 
-def _under(geometry: KernelGeometry, shadows: Footprints, c: Index) -> Iterator[tuple[Index, Real]]:
-    """A loop over the places and the weights of a voxel's shadow."""
-    first = cast(shadows.firsts[c], "q")
+def _footprint_taps(
+    geometry: KernelGeometry, footprints: Footprints, c: Index
+) -> Iterator[tuple[Index, Real]]:
+    """Loop over the detector index and the weight of each tap of voxel `c`'s footprint."""
+    first = cast(footprints.starts[c], "q")
     for tap in _taps(geometry):
-        yield first + tap * geometry.depth, shadows.weights[tap * shadows.firsts.size + c]
+        yield (
+            first + tap * geometry.column_stride,
+            footprints.weights[tap * footprints.starts.size + c],
+        )
 
 
-def _added(
-    geometry: KernelGeometry, shadows: Footprints, c: Index, rays: Buffer, start: Vector
+def _gather(
+    geometry: KernelGeometry, footprints: Footprints, c: Index, rays: Buffer, initial: Vector
 ) -> Vector:
-    running = Variable(start)
-    for at, weight in _under(geometry, shadows, c):
+    """Return `initial` plus the weighted sum of the `rays` under voxel `c`'s footprint."""
+    running = Variable(initial)
+    for at, weight in _footprint_taps(geometry, footprints, c):
         running.value += weight * load(rays, at, geometry.lanes.value)
     return running.value
 
 
-def _spread(
-    geometry: KernelGeometry, shadows: Footprints, c: Index, values: Vector, sums: Buffer
+def _scatter(
+    geometry: KernelGeometry, footprints: Footprints, c: Index, values: Vector, sums: Buffer
 ) -> None:
-    for at, weight in _under(geometry, shadows, c):
+    """Add `values`, weighted by voxel `c`'s footprint, to the detector's `sums`."""
+    for at, weight in _footprint_taps(geometry, footprints, c):
         store(sums, at, load(sums, at, geometry.lanes.value) + weight * values)
 
 
-def back(
+def backproject(
     geometry: KernelGeometry,
-    shadows: Footprints,
+    footprints: Footprints,
     view: Index,
     rays: Buffer,
     voxels: Buffer,
     filtered: bool,
-    fresh: bool,
+    overwrite: bool,
 ) -> None:
-    """Add to a row of a stack what a detector's `rays` give it. If `fresh`, the voxels that they
-    reach start from zero."""
+    """Add the backprojection of a detector's `rays` to one row of a stack. With `overwrite`, the
+    voxels that the rays reach start from zero."""
     if not geometry.lanes.value:
-        for at in loop(0, geometry.columns, LANES) if fresh else ():
+        for at in loop(0, geometry.columns, LANES) if overwrite else ():
             masked_store(voxels, at, geometry.columns, full_like(voxels, 0))
-        return _back_to_slice(geometry, shadows, rays, voxels)
-    zero, level = cast(0, voxels.code, SHORT_LANES), geometry.source_heights[view]
+        return _backproject_to_slice(geometry, footprints, rays, voxels)
+    zero, source_height = cast(0, voxels.code, SHORT_LANES), geometry.source_heights[view]
     for c in loop(geometry.columns):
-        own = voxels.after(c * geometry.height)
+        voxel_column = voxels.after(c * geometry.pixel_stride)
         if geometry.center_row is None:
-            start = zero if fresh else load(own, 0, SHORT_LANES)
-            store(own, 0, _added(geometry, shadows, c, rays, start))
+            start = zero if overwrite else load(voxel_column, 0, SHORT_LANES)
+            store(voxel_column, 0, _gather(geometry, footprints, c, rays, start))
             continue
-        column, magnification = shadows.column.after(GUARD), cast(shadows.magnifications[c], "d")
+        ray_column, magnification = (
+            footprints.buffer.after(GUARD),
+            cast(footprints.magnifications[c], "d"),
+        )
         for at in loop(0, geometry.rows, SHORT_LANES):
-            store(column, at, _added(geometry, shadows, c, rays.after(at), zero))
-        origin, width = (
-            geometry.center_row - magnification * level,
+            store(ray_column, at, _gather(geometry, footprints, c, rays.after(at), zero))
+        origin, half_width = (
+            geometry.center_row - magnification * source_height,
             1.0 if filtered else magnification,
         )
         first, last = (
             cast(clip((edge - origin) / magnification + 1, 0, geometry.slices), "q")
-            for edge in (-width, geometry.rows - 1 + width)
+            for edge in (-half_width, geometry.rows - 1 + half_width)
         )
-        for z, values in _resampled(
-            column, geometry.rows, origin, magnification, width, first, last
+        for z, values in _resample(
+            ray_column, geometry.rows, origin, magnification, half_width, first, last
         ):
             values = where(integers(range(SHORT_LANES)) < geometry.slices - z, values, 0)
-            store(own, z, values if fresh else values + load(own, z, SHORT_LANES))
+            store(
+                voxel_column,
+                z,
+                values if overwrite else values + load(voxel_column, z, SHORT_LANES),
+            )
 
 
-def forward(
-    geometry: KernelGeometry, shadows: Footprints, view: Index, voxels: Buffer, sums: Buffer
+def project(
+    geometry: KernelGeometry, footprints: Footprints, view: Index, voxels: Buffer, sums: Buffer
 ) -> None:
-    """Add the projection of a row of a stack to the copies of a detector."""
+    """Add the projection of one row of a stack to `sums`, the copies of the detector."""
     if not geometry.lanes.value:
-        return _forward_from_slice(geometry, shadows, voxels, sums)
-    level = geometry.source_heights[view]
+        return _project_from_slice(geometry, footprints, voxels, sums)
+    source_height = geometry.source_heights[view]
     for c in loop(geometry.columns):
-        own = voxels.after(c * geometry.height)
+        voxel_column = voxels.after(c * geometry.pixel_stride)
         if geometry.center_row is None:
-            _spread(geometry, shadows, c, load(own, 0, SHORT_LANES), sums)
+            _scatter(geometry, footprints, c, load(voxel_column, 0, SHORT_LANES), sums)
             continue
-        shrinking = 1 / cast(shadows.magnifications[c], "d")
-        origin = level - shrinking * geometry.center_row
-        for row, values in _resampled(
-            own, geometry.slices, origin, shrinking, 1.0, 0, geometry.rows
+        inverse_magnification = 1 / cast(footprints.magnifications[c], "d")
+        origin = source_height - inverse_magnification * geometry.center_row
+        for row, values in _resample(
+            voxel_column, geometry.slices, origin, inverse_magnification, 1.0, 0, geometry.rows
         ):
-            _spread(geometry, shadows, c, values, sums.after(row))
+            _scatter(geometry, footprints, c, values, sums.after(row))
 
 
-def _resampled(
-    source: Buffer, size: Index, origin: Real, step: Real, width: Real, first: Index, last: Index
+def _resample(
+    source: Buffer,
+    size: Index,
+    origin: Real,
+    step: Real,
+    half_width: Real,
+    first: Index,
+    last: Index,
 ) -> Iterator[tuple[Index, Vector]]:
-    """A loop over packs of n from `first` to `last`, with the sums of `source` under triangles of
-    this half `width` around origin + step n. `source` has `size` values between guards.
+    """Loop over n from `first` to `last`, a vector at a time, and yield n with the sums of `source`
+    under triangles of `half_width` around origin + step n. `source` has `size` values between
+    guards.
 
-    The step is near 1, so a few plain loads, each one further on, hold all that the lanes need.
-    That is several times quicker than gathering.
+    `step` is near 1, so a few contiguous loads, each one element further on, hold all that the
+    lanes need. That is several times quicker than a gather instruction.
     """
-    lanes, drift = cast(integers(range(SHORT_LANES)), source.code), (step - 1) * (SHORT_LANES - 1)
-    count = cast(2 * width + abs(drift), "q") + 1
-    lag, leads, inverse = minimum(drift, 0) - width, lanes * (step - 1), full_like(lanes, 1 / width)
+    lane_numbers, drift = (
+        cast(integers(range(SHORT_LANES)), source.code),
+        (step - 1) * (SHORT_LANES - 1),
+    )
+    count = cast(2 * half_width + abs(drift), "q") + 1
+    lowest_offset, lane_drifts, inverse_half_width = (
+        minimum(drift, 0) - half_width,
+        lane_numbers * (step - 1),
+        full_like(lane_numbers, 1 / half_width),
+    )
     for n in loop(first, last, SHORT_LANES):
-        place = origin + step * n
-        start = cast(maximum(place + (lag + GUARD), 0), "q") + (1 - GUARD)
-        offset, running = Variable(leads + (place - start)), Variable(full_like(lanes, 0))
+        position = origin + step * n
+        start = cast(maximum(position + (lowest_offset + GUARD), 0), "q") + (1 - GUARD)
+        offset, running = (
+            Variable(lane_drifts + (position - start)),
+            Variable(full_like(lane_numbers, 0)),
+        )
         for at in loop(start, minimum(start + count, size)):
-            weight = maximum(full_like(lanes, 0), 1 - abs(offset.value) * inverse)
+            weight = maximum(full_like(lane_numbers, 0), 1 - abs(offset.value) * inverse_half_width)
             running.value += weight * load(source, at, SHORT_LANES)
             offset.value -= 1
         yield n, running.value
 
 
-def _back_to_slice(
-    geometry: KernelGeometry, shadows: Footprints, rays: Buffer, voxels: Buffer
+def _backproject_to_slice(
+    geometry: KernelGeometry, footprints: Footprints, rays: Buffer, voxels: Buffer
 ) -> None:
-    words, pitch = shadows.column, shadows.firsts.size
+    """Add the backprojection of `rays` to one row of a single slice, two taps at a time."""
+    tap_pairs, tap_stride = footprints.buffer, footprints.starts.size
     for tap in _taps(geometry, 2):
-        for c in _unrolled(geometry):
-            store(words, 2 * c, load(rays, cast(shadows.firsts[c], "q") + tap, 2))
+        for c in _unrolled_columns(geometry):
+            store(tap_pairs, 2 * c, load(rays, cast(footprints.starts[c], "q") + tap, 2))
         for at in loop(0, geometry.columns, LANES):
             values = masked_load(voxels, at, geometry.columns)
-            for n, seen in enumerate(
-                deinterleave(load(words, 2 * at), load(words, 2 * at + LANES))
+            for n, tap_rays in enumerate(
+                deinterleave(load(tap_pairs, 2 * at), load(tap_pairs, 2 * at + LANES))
             ):
-                values += load(shadows.weights, (tap + n) * pitch + at) * seen
+                values += load(footprints.weights, (tap + n) * tap_stride + at) * tap_rays
             masked_store(voxels, at, geometry.columns, values)
 
 
-def _forward_from_slice(
-    geometry: KernelGeometry, shadows: Footprints, voxels: Buffer, sums: Buffer
+def _project_from_slice(
+    geometry: KernelGeometry, footprints: Footprints, voxels: Buffer, sums: Buffer
 ) -> None:
-    words, pitch = shadows.column, shadows.firsts.size
+    """Add the projection of one row of a single slice to `sums`, two taps at a time."""
+    tap_pairs, tap_stride = footprints.buffer, footprints.starts.size
     for tap in _taps(geometry, 2):
         for at in loop(0, geometry.columns, LANES):
             values = or_zero(masked_load(voxels, at, geometry.columns))
-            shares = (values * load(shadows.weights, (tap + n) * pitch + at) for n in (0, 1))
-            for n, woven in enumerate(interleave(*shares)):
-                store(words, 2 * at + n * LANES, woven)
-        for c in _unrolled(geometry):
-            place = 2 * (cast(shadows.firsts[c], "q") + tap)
-            store(sums, place, load(sums, place, 2) + load(words, 2 * c, 2))
+            weighted = (
+                values * load(footprints.weights, (tap + n) * tap_stride + at) for n in (0, 1)
+            )
+            for n, interleaved in enumerate(interleave(*weighted)):
+                store(tap_pairs, 2 * at + n * LANES, interleaved)
+        for c in _unrolled_columns(geometry):
+            index = 2 * (cast(footprints.starts[c], "q") + tap)
+            store(sums, index, load(sums, index, 2) + load(tap_pairs, 2 * c, 2))
 
 
-def _unrolled(geometry: KernelGeometry) -> Iterator[Index]:
+def _unrolled_columns(geometry: KernelGeometry) -> Iterator[Index]:
+    """Loop over the columns, unrolled by SHORT_LANES, and so up to the next multiple of that."""
     for first in loop(0, geometry.columns, SHORT_LANES):
         yield from (first + n for n in range(SHORT_LANES))

@@ -1,4 +1,7 @@
-"""The projector on the CPU: its memory, and how threads share stacks, or the rows of one."""
+"""The CT projector on the CPU: its buffers, and the division of its work among threads.
+
+Each thread takes a stack of slices or, if there are too few stacks, a band of one stack's rows.
+"""
 
 import itertools
 from typing import Any
@@ -6,21 +9,23 @@ from typing import Any
 import numpy as np
 
 from napari_gcd.kernels.cpu import threads
-from napari_gcd.kernels.cpu.ct.footprints import COPIES, GUARD, Footprints, KernelGeometry
-from napari_gcd.kernels.cpu.ct.views import Mode, ProjectionTask, Stack, restack, steps
+from napari_gcd.kernels.cpu.ct.footprints import DETECTOR_COPIES, GUARD, Footprints, KernelGeometry
+from napari_gcd.kernels.cpu.ct.views import Mode, ProjectionTask, Stack, copy_stack, run_steps
 from napari_gcd.kernels.jit import LANES, SHORT_LANES, Constexpr, aligned
 from napari_gcd.model.geometry import Beam, Rays
 
-_WORK = 3  # for each pack of voxels and each view, in the units by which threads are shared
+_WORK_PER_VECTOR = 3
+"""The cost of one SIMD vector of voxels in one view, in the units of `threads.thread_count`."""
 
 
 class Projector:
+    """The CPU's implementation of `kernels.interface.Projector`."""
+
     def __init__(self, beam: Beam, dtype: np.dtype) -> None:
         self._beam, self._dtype, cone = beam, dtype, beam.center_row is not None
         lanes = SHORT_LANES * (cone or beam.rows > 1)
-        self._slices = beam.slices if cone else max(1, lanes)
-        """In a stack."""
-        packs = -(-beam.rows // SHORT_LANES) if cone else 1
+        self._slices_per_stack = beam.slices if cone else max(1, lanes)
+        vectors = -(-beam.rows // SHORT_LANES) if cone else 1
         self._geometry = KernelGeometry(
             beam.rows,
             beam.columns,
@@ -34,13 +39,13 @@ class Projector:
             Constexpr(beam.taps + (0 if lanes else beam.taps % 2)),
             Constexpr(lanes),
         )
-        self._work = _WORK * beam.columns**2 * packs * (1 + 2 * cone)
-        """Of one stack and one view."""
-        self._spare: list[np.ndarray] = []
+        self._work_per_view = _WORK_PER_VECTOR * beam.columns**2 * vectors * (1 + 2 * cone)
+        """The cost of taking one stack through one view."""
+        self._free_buffers: list[np.ndarray] = []
 
     def forward(self, x: np.ndarray) -> np.ndarray:
         out = np.empty(self._beam.shape, self._dtype)
-        self._all_views(Mode.FORWARD, x, out)
+        self._run_all_views(Mode.FORWARD, x, out)
         return out
 
     def adjoint(self, r: np.ndarray) -> np.ndarray:
@@ -51,7 +56,7 @@ class Projector:
 
     def _backproject(self, mode: Mode, rays: np.ndarray) -> np.ndarray:
         x = np.zeros(self._beam.volume_shape, self._dtype)
-        self._all_views(mode, x, rays)
+        self._run_all_views(mode, x, rays)
         return x
 
     def majorizer(self) -> np.ndarray:
@@ -59,62 +64,103 @@ class Projector:
         if beam.center_row is None and beam.rows > 1:
             return Projector(beam._replace(rows=1), self._dtype).majorizer()
         out = np.empty(beam.shape, self._dtype)
-        self._all_views(Mode.MAJORIZER, np.zeros(beam.volume_shape, self._dtype), out)
+        self._run_all_views(Mode.MAJORIZER, np.zeros(beam.volume_shape, self._dtype), out)
         return out
 
     def update_duals(self, x: np.ndarray, views: np.ndarray, rays: Rays, mu: float) -> None:
         self._run(ProjectionTask(Mode.DUAL_UPDATE, np.array(views, np.int64), rays, float(mu)), x)
 
-    def _all_views(self, mode: Mode, x: np.ndarray, rays: np.ndarray) -> None:
+    def _run_all_views(self, mode: Mode, x: np.ndarray, rays: np.ndarray) -> None:
         views = np.arange(len(rays), dtype=np.int64)
         self._run(ProjectionTask(mode, views, Rays(rays, None, None, None), 0.0), x)
 
     def _run(self, task: ProjectionTask, x: np.ndarray) -> None:
-        firsts = range(0, self._geometry.slices, self._slices)
-        count = threads.thread_count(self._work * len(firsts) * len(task.views))
-        for at in range(0, len(firsts), count):
-            some = firsts[at : at + count]
-            bands = min(count // len(some), threads.thread_count(self._work), self._beam.columns)
-            stacks = [self._stack(task.mode, x, first, bands) for first in some]
-            cuts = [self._beam.columns * n // bands for n in range(bands + 1)]
-            shares = list(itertools.product(stacks, enumerate(itertools.pairwise(cuts))))
-            copies = [(self._geometry, stack, x, rows) for stack, (_, rows) in shares]
-            if stacked := self._geometry.lanes.value:
-                threads.run_parallel(restack, [(*copy, True) for copy in copies])
-            self._take_through(task, shares, bands)
-            if stacked and task.mode not in (Mode.FORWARD, Mode.MAJORIZER):
-                threads.run_parallel(restack, [(*copy, False) for copy in copies])
-            self._spare += [stack.voxels for stack in stacks if stacked]
-
-    def _take_through(self, task: ProjectionTask, shares: list[Any], bands: int) -> None:
-        """Threads that share a stack meet at every view. Others go on for as long as they may."""
-        count = len(task.views) + 1
-        length = 1 if bands > 1 else -(-count // threads.rounds(self._work * count * len(shares)))
-        heads = [(self._geometry, task, stack, self._scratch()) for stack, _ in shares]
-        for first in range(0, count, length):
-            span, alone = (first, min(count, first + length)), int(bands == 1)
-            pairs = zip(heads, shares, strict=True)
-            threads.run_parallel(
-                steps, [(*head, span, rows, band, alone) for head, (_, (band, rows)) in pairs]
+        """Run `task` on the volume `x`, holding at most one stack per thread in memory."""
+        first_slices = range(0, self._geometry.slices, self._slices_per_stack)
+        thread_count = threads.thread_count(
+            self._work_per_view * len(first_slices) * len(task.views)
+        )
+        for at in range(0, len(first_slices), thread_count):
+            batch = first_slices[at : at + thread_count]
+            bands = min(
+                thread_count // len(batch),
+                threads.thread_count(self._work_per_view),
+                self._beam.columns,
             )
-            for head in heads[::bands] if bands > 1 else ():
-                steps(*head, span, (0, 0), 0, bands)
+            stacks = [self._new_stack(task.mode, x, first, bands) for first in batch]
+            band_edges = [self._beam.columns * n // bands for n in range(bands + 1)]
+            assignments = list(itertools.product(stacks, enumerate(itertools.pairwise(band_edges))))
+            copy_arguments = [(self._geometry, stack, x, rows) for stack, (_, rows) in assignments]
+            if stacked := self._geometry.lanes.value:
+                threads.run_parallel(
+                    copy_stack, [(*arguments, True) for arguments in copy_arguments]
+                )
+            self._run_views(task, assignments, bands)
+            if stacked and task.mode not in (Mode.FORWARD, Mode.MAJORIZER):
+                threads.run_parallel(
+                    copy_stack, [(*arguments, False) for arguments in copy_arguments]
+                )
+            self._free_buffers += [stack.voxels for stack in stacks if stacked]
 
-    def _stack(self, mode: Mode, x: np.ndarray, first: int, bands: int) -> Stack:
-        geometry, pitch, voxels = self._geometry, self._beam.columns, x
+    def _run_views(self, task: ProjectionTask, assignments: list[Any], bands: int) -> None:
+        """Take each assignment, a band of a stack, through the views of `task` on one thread.
+
+        Threads that share a stack synchronise after every view. A thread with a whole stack returns
+        only as often as is needed to notice an interruption.
+        """
+        step_count = len(task.views) + 1
+        steps_per_call = (
+            1
+            if bands > 1
+            else -(
+                -step_count // threads.rounds(self._work_per_view * step_count * len(assignments))
+            )
+        )
+        common_arguments = [
+            (self._geometry, task, stack, self._new_scratch()) for stack, _ in assignments
+        ]
+        for first in range(0, step_count, steps_per_call):
+            steps, bands_to_sum = (first, min(step_count, first + steps_per_call)), int(bands == 1)
+            pairs = zip(common_arguments, assignments, strict=True)
+            threads.run_parallel(
+                run_steps,
+                [(*common, steps, rows, band, bands_to_sum) for common, (_, (band, rows)) in pairs],
+            )
+            for common in common_arguments[::bands] if bands > 1 else ():
+                run_steps(*common, steps, (0, 0), 0, bands)
+
+    def _new_stack(self, mode: Mode, x: np.ndarray, first: int, bands: int) -> Stack:
+        """Return a stack for the slices from `first` on. Its voxels are still to be copied in,
+        except that a single slice uses `x` itself."""
+        geometry, row_stride, voxels = self._geometry, self._beam.columns, x
         if geometry.lanes.value:
-            pitch = -(-pitch // LANES) * LANES
-            size = LANES + geometry.columns * pitch * geometry.height
-            voxels = self._spare.pop() if self._spare else aligned(size, self._dtype)[LANES:]
-        back, sums = (
-            aligned(n, self._dtype) for n in (geometry.detector, bands * COPIES * geometry.sums)
+            row_stride = -(-row_stride // LANES) * LANES
+            size = LANES + geometry.columns * row_stride * geometry.pixel_stride
+            voxels = (
+                self._free_buffers.pop()
+                if self._free_buffers
+                else aligned(size, self._dtype)[LANES:]
+            )
+        back_rays, sums = (
+            aligned(n, self._dtype)
+            for n in (geometry.detector_size, bands * DETECTOR_COPIES * geometry.sums_size)
         )
         if mode == Mode.MAJORIZER:
-            rays = back[geometry.ray(0, 0) : geometry.ray(geometry.columns, 0)]
+            rays = back_rays[geometry.ray_index(0, 0) : geometry.ray_index(geometry.columns, 0)]
             rays.reshape(geometry.columns, -1)[:, : geometry.rows] = 1
-        return Stack(voxels, pitch, (first, min(geometry.slices, first + self._slices)), back, sums)
+        return Stack(
+            voxels,
+            row_stride,
+            (first, min(geometry.slices, first + self._slices_per_stack)),
+            back_rays,
+            sums,
+        )
 
-    def _scratch(self) -> Footprints:
+    def _new_scratch(self) -> Footprints:
         geometry, length = self._geometry, -(-self._beam.columns // LANES) * LANES
-        sizes = geometry.taps.value * length, length, max(geometry.depth + GUARD, 2 * length)
+        sizes = (
+            geometry.taps.value * length,
+            length,
+            max(geometry.column_stride + GUARD, 2 * length),
+        )
         return Footprints(np.empty(length, np.int32), *(np.zeros(n, self._dtype) for n in sizes))

@@ -1,14 +1,16 @@
-"""A stack of slices taken through a list of views. `shadows` has the arithmetic.
+"""Kernels that take a stack of slices through a list of views. `footprints` has the arithmetic.
 
-A step is one pass over the stack, which takes in what the view before gives back and is projected
-for the next. Between two steps, the detector's sums are exchanged for what is to go back.
+A step visits each row of the stack once: it adds the backprojection of the previous view, and
+projects the row for the current view. Between two steps, `_finish_view` consumes the detector's
+sums and prepares the rays to backproject. A band is the range of a stack's rows that one thread
+works on.
 """
 
 import enum
 from typing import NamedTuple
 
 from napari_gcd.kernels.cpu.ct import footprints
-from napari_gcd.kernels.cpu.ct.footprints import COPIES, Footprints, KernelGeometry
+from napari_gcd.kernels.cpu.ct.footprints import DETECTOR_COPIES, Footprints, KernelGeometry
 from napari_gcd.kernels.cpu.maths import or_zero
 from napari_gcd.kernels.jit import (
     LANES,
@@ -35,119 +37,147 @@ Range = tuple[Index, Index]
 
 
 class Mode(enum.Enum):
+    """What a task computes. FILTERED is the backprojection of ramp-filtered rays, and DUAL_UPDATE
+    is the update of the rays' dual variables in ADU (alternating dual updates)."""
+
     FORWARD, ADJOINT, FILTERED, MAJORIZER, DUAL_UPDATE = range(5)
 
     @property
     def projects(self) -> bool:
+        """Whether the mode includes a forward projection."""
         return self not in (Mode.ADJOINT, Mode.FILTERED)
 
 
 class Stack(NamedTuple):
+    """Slices that are projected together, with the detector buffers that they use."""
+
     voxels: Array
-    pitch: Index
-    """Pixels from one row to the next."""
+    row_stride: Index
+    """The number of in-plane pixels from one row to the next."""
     slices: Range
-    back: Array
-    """A detector with what goes back."""
+    """The range of the volume's slices that the stack holds."""
+    back_rays: Array
+    """A detector that holds the values to backproject."""
     sums: Array
-    """The copies of a detector, for each band of rows."""
+    """The projection so far: DETECTOR_COPIES copies of the detector for each band."""
 
 
 class ProjectionTask(NamedTuple):
     mode: Mode
     views: Array
     rays: Rays
-    """`y` is the input or the output. The others are for ascent."""
+    """`rays.y` is the input or the output. The other fields serve only Mode.DUAL_UPDATE."""
     mu: Real
 
 
 @kernel
-def steps(
+def run_steps(
     geometry: KernelGeometry,
     task: ProjectionTask,
     stack: Stack,
     scratch: Footprints,
-    span: Range,
+    steps: Range,
     rows: Range,
     band: Index,
-    bands: Index,
+    bands_to_sum: Index,
 ) -> None:
-    """Take the `rows` of one `band` through a `span` of steps. After each, unless `bands` is 0,
-    exchange the sums of so many."""
+    """Take the `rows` of one `band` through a range of `steps`. After each step, finish its view
+    from the sums of `bands_to_sum` bands. If `bands_to_sum` is 0, the caller must finish the
+    view."""
     mode, views = task.mode, task.views
-    filtered, fresh = mode == Mode.FILTERED, mode == Mode.MAJORIZER
-    sums, length = stack.sums.after(band * COPIES * geometry.sums), stack.pitch * geometry.height
-    for step in loop(*span):
-        earlier = step if fresh else step - 1
+    filtered, overwrite = mode == Mode.FILTERED, mode == Mode.MAJORIZER
+    sums, row_size = (
+        stack.sums.after(band * DETECTOR_COPIES * geometry.sums_size),
+        stack.row_stride * geometry.pixel_stride,
+    )
+    for step in loop(*steps):
+        back_step = step if overwrite else step - 1
         for row in loop(*rows):
-            voxels = stack.voxels.after(row * length)
+            voxels = stack.voxels.after(row * row_size)
             if mode != Mode.FORWARD:
-                with when((earlier >= 0) & (earlier < views.size)):
-                    footprints.find(geometry, scratch, view := views[earlier], row, filtered, 1)
-                    footprints.back(geometry, scratch, view, stack.back, voxels, filtered, fresh)
+                with when((back_step >= 0) & (back_step < views.size)):
+                    footprints.compute(
+                        geometry, scratch, view := views[back_step], row, filtered, 1
+                    )
+                    footprints.backproject(
+                        geometry, scratch, view, stack.back_rays, voxels, filtered, overwrite
+                    )
             if mode.projects:
                 with when(step < views.size):
-                    footprints.find(geometry, scratch, view := views[step], row, False, COPIES)
-                    footprints.forward(geometry, scratch, view, voxels, sums)
-        with when((bands > 0) & (step < views.size)):
-            _exchange(geometry, task, stack, views[step], bands)
+                    footprints.compute(
+                        geometry, scratch, view := views[step], row, False, DETECTOR_COPIES
+                    )
+                    footprints.project(geometry, scratch, view, voxels, sums)
+        with when((bands_to_sum > 0) & (step < views.size)):
+            _finish_view(geometry, task, stack, views[step], bands_to_sum)
 
 
-def _exchange(
+def _finish_view(
     geometry: KernelGeometry, task: ProjectionTask, stack: Stack, view: Index, bands: Index
 ) -> None:
+    """Add up the detector's copies, exchange values with `task.rays`, and clear the sums.
+
+    Depending on the mode, the exchange updates the dual variables of `view`, stores its projection,
+    or fetches its rays for backprojection.
+    """
     sums, rays = stack.sums, task.rays
     first, last = stack.slices if geometry.center_row is None else (0, geometry.rows)
-    for copy in loop(1, bands * COPIES) if task.mode.projects else ():
-        for at in loop(0, geometry.sums, LANES):
-            store(sums, at, load(sums, at) + load(sums, copy * geometry.sums + at))
-            store(sums, copy * geometry.sums + at, full_like(sums, 0))
+    for copy in loop(1, bands * DETECTOR_COPIES) if task.mode.projects else ():
+        for at in loop(0, geometry.sums_size, LANES):
+            store(sums, at, load(sums, at) + load(sums, copy * geometry.sums_size + at))
+            store(sums, copy * geometry.sums_size + at, full_like(sums, 0))
     for row in loop(first, last):
         for column in loop(geometry.columns):
-            at, ray = (
-                geometry.ray(column, row - first),
-                (view * geometry.rows + row) * geometry.columns + column,
-            )
+            at = geometry.ray_index(column, row - first)
+            ray = (view * geometry.rows + row) * geometry.columns + column
             if task.mode == Mode.DUAL_UPDATE:
-                shared = view * geometry.columns + column
-                m = rays.majorizer[shared if geometry.center_row is None else ray]
+                one_row_index = view * geometry.columns + column
+                m = rays.majorizer[one_row_index if geometry.center_row is None else ray]
                 w, old, mu = rays.weights[ray], rays.duals[ray], task.mu
                 rays.duals[ray] = (
-                    w * (mu * (geometry.total(sums, at) - rays.y[ray]) + m * old) / (w * m + mu)
+                    w * (mu * (geometry.ray_sum(sums, at) - rays.y[ray]) + m * old) / (w * m + mu)
                 )
-                stack.back[at] = (old - rays.duals[ray]) / mu
+                stack.back_rays[at] = (old - rays.duals[ray]) / mu
             elif task.mode.projects:
-                rays.y[ray] = geometry.total(sums, at)
+                rays.y[ray] = geometry.ray_sum(sums, at)
             else:
-                stack.back[at] = rays.y[ray]
-    for at in loop(0, geometry.sums, LANES):
+                stack.back_rays[at] = rays.y[ray]
+    for at in loop(0, geometry.sums_size, LANES):
         store(sums, at, full_like(sums, 0))
 
 
 @kernel
-def restack(geometry: KernelGeometry, stack: Stack, x: Buffer, rows: Range, inward: bool) -> None:
-    """Copy some rows of the stack's slices from the volume `x`, or back to it."""
-    (first, last), side, eight = stack.slices, geometry.columns, range(SHORT_LANES)
+def copy_stack(
+    geometry: KernelGeometry, stack: Stack, x: Buffer, rows: Range, to_stack: bool
+) -> None:
+    """Copy a range of `rows` from the volume `x` to the stack if `to_stack`, or else back to
+    `x`."""
+    (first, last), side, lanes = stack.slices, geometry.columns, range(SHORT_LANES)
     for row in loop(*rows):
         for z in loop(first, last, SHORT_LANES):
-            starts = [((z + n) * side + row) * side for n in eight]
+            starts = [((z + n) * side + row) * side for n in lanes]
             ends = [start + where(z + n < last, side, 0) for n, start in enumerate(starts)]
             for c in loop(0, side, LANES):
-                voxels = stack.voxels.after((row * stack.pitch + c) * geometry.height + z - first)
-                places = [
-                    [(half + n) * geometry.height for n in eight] for half in (0, SHORT_LANES)
+                voxels = stack.voxels.after(
+                    (row * stack.row_stride + c) * geometry.pixel_stride + z - first
+                )
+                offsets = [
+                    [(half + n) * geometry.pixel_stride for n in lanes] for half in (0, SHORT_LANES)
                 ]
-                if inward:
-                    packs = [
+                if to_stack:
+                    vectors = [
                         or_zero(masked_load(x, s + c, e)) for s, e in zip(starts, ends, strict=True)
                     ]
-                    for half, own in zip((0, SHORT_LANES), places, strict=True):
-                        shorts = [shuffle(p, p, range(half, half + SHORT_LANES)) for p in packs]
-                        for at, pack in zip(own, transpose(shorts), strict=True):
-                            store(voxels, at, pack)
+                    for half, half_offsets in zip((0, SHORT_LANES), offsets, strict=True):
+                        short_vectors = [
+                            shuffle(p, p, range(half, half + SHORT_LANES)) for p in vectors
+                        ]
+                        for at, vector in zip(half_offsets, transpose(short_vectors), strict=True):
+                            store(voxels, at, vector)
                 else:
                     halves = (
-                        transpose([load(voxels, at, SHORT_LANES) for at in own]) for own in places
+                        transpose([load(voxels, at, SHORT_LANES) for at in half_offsets])
+                        for half_offsets in offsets
                     )
                     for start, end, low, high in zip(starts, ends, *halves, strict=True):
                         masked_store(x, start + c, end, shuffle(low, high, range(LANES)))

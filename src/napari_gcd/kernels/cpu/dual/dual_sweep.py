@@ -1,8 +1,10 @@
-"""The arithmetic of group coordinate ascent on the dual.
+"""The arithmetic of group coordinate ascent on the dual problem.
 
-A cube of 2 x 2 x 2 pixels owns one pair for each direction: the one that fits into its first
-corner. A cell is a row of cubes. Cells of the same parities share no pixel, and so make a group.
-`x` is y - C'v / w, before it is clipped to the bounds.
+A cube of 2 x 2 x 2 pixels owns one pair of neighbours for each direction: the pair whose bounding
+box starts at the cube's first corner. A cell is a row of cubes. Cells whose z and y have the same
+parities share no pixel, and so form a group that can be updated at once. `x` is y - C'v / w before
+clipping to the bounds, where C takes the differences of the pairs, v holds the dual variables and w
+the weights.
 """
 
 import functools
@@ -11,7 +13,7 @@ from typing import NamedTuple
 
 from napari_gcd.kernels.cpu import wavefront
 from napari_gcd.kernels.cpu.curves import curvature, pixel_gap, value
-from napari_gcd.kernels.cpu.dual.parity_layout import Grid, halves
+from napari_gcd.kernels.cpu.dual.parity_layout import Grid, load_even_odd
 from napari_gcd.kernels.cpu.maths import clip, or_zero
 from napari_gcd.kernels.jit import (
     LANES,
@@ -44,7 +46,7 @@ _CORNER = 0, 0, 0
 
 
 class State(NamedTuple):
-    """All arrays but `y` are split."""
+    """The problem and its variables. All arrays but `y` are in the layout of `parity_layout`."""
 
     grid: Grid
     y: Array
@@ -55,7 +57,7 @@ class State(NamedTuple):
     v: Array
     """The dual variables: an image for each direction, with each pair at its cube's corner."""
     extrapolated: Array | None
-    """`v` carried on by its momentum, if there is any. The next sweep starts from it."""
+    """`v` extrapolated by the momentum, or None without momentum."""
     offsets: Constexpr
     inverse_distance: tuple[Real, ...]
     strength: Real
@@ -67,19 +69,21 @@ class State(NamedTuple):
     data_range: tuple[Real, Real]
 
     @property
-    def start(self) -> Array:
+    def start_duals(self) -> Array:
+        """The dual variables from which the next sweep starts."""
         return self.v if self.extrapolated is None else self.extrapolated
 
     @property
     def pairs(self) -> list[tuple[Vertex, Vertex]]:
-        """For each direction, the two vertices of a cube that it joins."""
+        """For each direction, the two vertices of a cube that its pair joins."""
         return [
             (tuple(int(move < 0) for move in offset), tuple(int(move > 0) for move in offset))
             for offset in self.offsets.value
         ]
 
     def inverse_weight(self, at: Index) -> Vector:
-        """1 / w. The anchor tops up a weight that is below the floor."""
+        """Return 1 / w. A weight below `floor` counts as `floor`, since the anchor adds the
+        rest."""
         if self.weights is None:
             return full_like(self.x, 1)
         return reciprocal(maximum(full_like(self.x, self.floor), load(self.weights, at)))
@@ -87,12 +91,13 @@ class State(NamedTuple):
     def kappa_at(self, at: Index) -> Vector:
         return full_like(self.x, 1) if self.kappa is None else load(self.kappa, at)
 
-    def seen(self, x: Vector) -> Vector:
+    def clip_to_bounds(self, x: Vector) -> Vector:
         return clip(x, *self.data_range) if self.bounds_active else x
 
 
 class Cubes:
-    """A pack of cubes whose corners are at (z, y, 2 n + parity), with x at their vertices."""
+    """A SIMD vector of cubes, one in each lane, whose first corners start at (z, y, 2 n + parity).
+    For each vertex, `at` holds its index and `x` its values."""
 
     def __init__(self, state: State, z: Index, y: Index, parity: Index, n: Index) -> None:
         grid, self._state = state.grid, state
@@ -102,23 +107,25 @@ class Cubes:
         }
         self.x = {vertex: load(state.x, at) for vertex, at in self.at.items()}
 
-    def place(self, k: int) -> Index:
-        """Where the dual variables of direction `k` are."""
+    def dual_index(self, k: int) -> Index:
+        """Return the index of the cubes' dual variables for direction `k`."""
         return k * self._state.grid.size + self.at[_CORNER]
 
-    def limit(self, k: int) -> Vector:
-        """2 beta kappa_jl for direction `k`."""
+    def pair_strength(self, k: int) -> Vector:
+        """Return 2 beta kappa_jl for direction `k`."""
         state = self._state
         first, second = (state.kappa_at(self.at[vertex]) for vertex in state.pairs[k])
         return state.strength * state.inverse_distance[k] * first * second
 
     def radius(self) -> Vector:
+        """Return the bound on the norm of a corner's dual variables, for isotropic total
+        variation."""
         kappa = self._state.kappa_at(self.at[_CORNER])
         return self._state.strength * kappa * kappa
 
-    def commit(self, k: int, old: Vector, new: Vector, momentum: Vector) -> None:
-        """Store new dual variables, and move x at both ends."""
-        state, at = self._state, self.place(k)
+    def store_duals(self, k: int, old: Vector, new: Vector, momentum: Vector) -> None:
+        """Store the `new` dual variables of direction `k`, and update `self.x` at both vertices."""
+        state, at = self._state, self.dual_index(k)
         if state.extrapolated is not None:
             store(state.extrapolated, at, new + momentum * (new - load(state.v, at)))
         store(state.v, at, new)
@@ -127,40 +134,44 @@ class Cubes:
         self.x[first] -= change * state.inverse_weight(self.at[first])
         self.x[second] += change * state.inverse_weight(self.at[second])
 
-    def keep(self, vertices: Iterable[Vertex]) -> None:
+    def store_x(self, vertices: Iterable[Vertex]) -> None:
         for vertex in vertices:
             store(self._state.x, self.at[vertex], self.x[vertex])
 
 
 @kernel
 def sweep(piece: wavefront.Piece, momenta: Buffer, state: State) -> None:
+    """Make one sweep over `piece` for each of `momenta`."""
     grid = state.grid
-    for number, z, y in wavefront.visits(grid.shape, piece, momenta.size):
-        momentum = full_like(state.x, momenta[number])
-        with when((z | y) % 2 == 0):  # the sweep's first visit to these rows
+    for sweep_number, z, y in wavefront.visits(grid.shape, piece, momenta.size):
+        momentum = full_like(state.x, momenta[sweep_number])
+        # Recompute x on the sweep's first visit to these rows.
+        with when((z | y) % 2 == 0):
             for plane in loop(z, minimum(z + 2, grid.shape[0])):
                 for row in loop(y, minimum(y + 2, grid.shape[1])):
-                    _rebuild(state, plane, row)
+                    _recompute_x(state, plane, row)
         if state.isotropic:
-            for cubes in _along(state, z, y):
-                _star(state, cubes, momentum)
-                cubes.keep(cubes.at)
-        else:  # one direction after another takes fewer sweeps than one cube after another
+            for cubes in _cubes_in_cell(state, z, y):
+                _update_stars(state, cubes, momentum)
+                cubes.store_x(cubes.at)
+        else:  # Going direction by direction converges in fewer sweeps than going cube by cube.
             for k, pair in enumerate(state.pairs):
-                for cubes in _along(state, z, y):
-                    _pair(state, cubes, k, momentum)
-                    cubes.keep(pair)
+                for cubes in _cubes_in_cell(state, z, y):
+                    _update_pairs(state, cubes, k, momentum)
+                    cubes.store_x(pair)
 
 
-def _along(state: State, z: Index, y: Index) -> Iterator[Cubes]:
-    """A loop over a cell's cubes: the even ones, then the odd."""
+def _cubes_in_cell(state: State, z: Index, y: Index) -> Iterator[Cubes]:
+    """Loop over the cubes of the cell at (z, y): first the even ones, then the odd."""
     for parity in loop(2):
-        for n in loop(0, state.grid.span, LANES):
+        for n in loop(0, state.grid.half_length, LANES):
             yield Cubes(state, z, y, parity, n)
 
 
-def _outflow(state: State, v: Buffer, z: Index, y: Index, parity: Index, n: Index) -> Vector:
-    """C'v for a pack of pixels."""
+def _adjoint_differences(
+    state: State, v: Buffer, z: Index, y: Index, parity: Index, n: Index
+) -> Vector:
+    """Return C'v, the net flow of `v` out of each pixel, for a SIMD vector of pixels."""
     grid, flow = state.grid, full_like(v, 0)
     for k, pair in enumerate(state.pairs):
         leaving, arriving = (
@@ -172,106 +183,120 @@ def _outflow(state: State, v: Buffer, z: Index, y: Index, parity: Index, n: Inde
     return flow
 
 
-def _rebuild(state: State, z: Index, y: Index) -> None:
-    """Compute x afresh from the dual variables, so that rounding cannot pile up in it."""
+def _recompute_x(state: State, z: Index, y: Index) -> None:
+    """Recompute row (z, y) of x from the dual variables, so that rounding errors cannot build
+    up."""
     grid, row = state.grid, z * state.grid.shape[1] + y
-    for n in loop(0, grid.span, LANES):
-        for parity, data in enumerate(halves(grid, state.y, row, n)):
-            at = row * grid.pitch + grid.column(parity) + n
-            flow = _outflow(state, state.start, z, y, parity, n)
-            start = data = data + 0 * data  # Inf is missing too
+    for n in loop(0, grid.half_length, LANES):
+        for parity, data in enumerate(load_even_odd(grid, state.y, row, n)):
+            at = row * grid.row_stride + grid.column(parity) + n
+            flow = _adjoint_differences(state, state.start_duals, z, y, parity, n)
+            start = data = data + 0 * data  # Inf becomes NaN, and so counts as missing.
             if state.anchor is not None and state.weights is not None:
                 start = load(state.anchor, at)
                 flow -= load(state.weights, at) * (data - start)
             store(state.x, at, start - flow * state.inverse_weight(at))
 
 
-def _pair(state: State, cubes: Cubes, k: int, momentum: Vector) -> None:
-    """Maximise over the cubes' pairs in direction `k`."""
+def _update_pairs(state: State, cubes: Cubes, k: int, momentum: Vector) -> None:
+    """Maximise the dual function over the cubes' pairs in direction `k`."""
     first, second = state.pairs[k]
-    old, limit = load(state.start, cubes.place(k)), cubes.limit(k)
-    t = state.seen(cubes.x[first]) - state.seen(cubes.x[second])
-    own, other = (state.inverse_weight(cubes.at[vertex]) for vertex in (first, second))
-    h = state.damping * (own + other)
+    old, pair_strength = load(state.start_duals, cubes.dual_index(k)), cubes.pair_strength(k)
+    t = state.clip_to_bounds(cubes.x[first]) - state.clip_to_bounds(cubes.x[second])
+    inverse_w_first, inverse_w_second = (
+        state.inverse_weight(cubes.at[vertex]) for vertex in (first, second)
+    )
+    h = state.damping * (inverse_w_first + inverse_w_second)
     if state.psi.kind == HUBER:
-        new = (h * old + t) * (limit * reciprocal(h * limit + 1))
-        new = clip(new, -limit * state.psi.delta, limit * state.psi.delta)
+        new = (h * old + t) * (pair_strength * reciprocal(h * pair_strength + 1))
+        new = clip(new, -pair_strength * state.psi.delta, pair_strength * state.psi.delta)
     elif state.psi.kind == ABSOLUTE:
-        new = clip(old + t * reciprocal(h), -limit, limit)
+        new = clip(old + t * reciprocal(h), -pair_strength, pair_strength)
     else:
-        new = _smooth_dual(state.psi, h * old + t, t, h, limit)
-    cubes.commit(k, old, where(not_nan(t), new, 0), momentum)
+        new = _smooth_dual(state.psi, h * old + t, t, h, pair_strength)
+    cubes.store_duals(k, old, where(not_nan(t), new, 0), momentum)
 
 
-def _smooth_dual(psi: Curve, free: Vector, t: Vector, h: Vector, limit: Vector) -> Vector:
-    """v = limit psi'(q), where q + h v = `free`. Huber's parabolas lead to q from the present
-    difference `t`, which is q once all has settled, so that a few steps lose nothing."""
-    q, bend = Variable(t), Variable(t)
+def _smooth_dual(psi: Curve, target: Vector, t: Vector, h: Vector, pair_strength: Vector) -> Vector:
+    """Return v = pair_strength psi'(q), where q solves q + h v = `target`.
+
+    Each step replaces psi by Huber's quadratic majorizer. The steps start from the current
+    difference `t`, which equals q at convergence, so taking only a few steps loses no accuracy.
+    """
+    q, huber_curvature = Variable(t), Variable(t)
     for _ in loop(PAIR_STEPS):
-        bend.value = curvature(psi, q.value, limit)
-        q.value = free * reciprocal(1 + h * bend.value)
-    return bend.value * q.value
+        huber_curvature.value = curvature(psi, q.value, pair_strength)
+        q.value = target * reciprocal(1 + h * huber_curvature.value)
+    return huber_curvature.value * q.value
 
 
-def _star(state: State, cubes: Cubes, momentum: Vector) -> None:
-    """A projected gradient step on the vector of the pairs that meet in the corner."""
-    zero, own = full_like(state.x, 0), state.inverse_weight(cubes.at[_CORNER])
-    slopes, stiffness, others = [], zero, zero
+def _update_stars(state: State, cubes: Cubes, momentum: Vector) -> None:
+    """Take a projected gradient step on each cube's star, the pairs that meet at its first
+    corner."""
+    zero, corner_inverse_w = full_like(state.x, 0), state.inverse_weight(cubes.at[_CORNER])
+    gradients, corner_term, max_partner_term = [], zero, zero
     for (_, partner), inverse_distance in zip(state.pairs, state.inverse_distance, strict=True):
-        t = state.seen(cubes.x[_CORNER]) - state.seen(cubes.x[partner])
-        slopes.append(inverse_distance * t)
+        t = state.clip_to_bounds(cubes.x[_CORNER]) - state.clip_to_bounds(cubes.x[partner])
+        gradients.append(inverse_distance * t)
         square = full_like(t, inverse_distance * inverse_distance)
-        theirs = square * state.inverse_weight(cubes.at[partner])
+        partner_term = square * state.inverse_weight(cubes.at[partner])
         if state.weights is not None:
-            theirs = where(not_nan(cubes.x[partner]), theirs, 0)
-        stiffness, others = stiffness + square * own, maximum(others, theirs)
-    step = reciprocal(stiffness + others)
-    olds = [load(state.start, cubes.place(k)) for k in range(len(slopes))]
-    frees = [or_zero(old + step * slope) for old, slope in zip(olds, slopes, strict=True)]
-    norm, radius = _norm(frees, zero), cubes.radius()
+            partner_term = where(not_nan(cubes.x[partner]), partner_term, 0)
+        corner_term, max_partner_term = (
+            corner_term + square * corner_inverse_w,
+            maximum(max_partner_term, partner_term),
+        )
+    step = reciprocal(corner_term + max_partner_term)
+    old_duals = [load(state.start_duals, cubes.dual_index(k)) for k in range(len(gradients))]
+    unprojected_duals = [
+        or_zero(old + step * gradient) for old, gradient in zip(old_duals, gradients, strict=True)
+    ]
+    norm, radius = _norm(unprojected_duals, zero), cubes.radius()
     shrink = where(norm > radius, radius * reciprocal(norm), 1)
-    for k, (old, free) in enumerate(zip(olds, frees, strict=True)):
-        cubes.commit(k, old, shrink * free, momentum)
+    for k, (old, unprojected) in enumerate(zip(old_duals, unprojected_duals, strict=True)):
+        cubes.store_duals(k, old, shrink * unprojected, momentum)
 
 
-def _norm(parts: list[Vector], zero: Vector) -> Vector:
-    return sqrt(functools.reduce(lambda squares, part: squares + part * part, parts, zero))
+def _norm(components: list[Vector], zero: Vector) -> Vector:
+    return sqrt(functools.reduce(lambda squares, term: squares + term * term, components, zero))
 
 
 @kernel
 def gap_rows(first: Index, last: Index, state: State, sums: Buffer) -> None:
-    """The duality gap, as a sum of terms none of which is negative, so that nothing cancels."""
+    """Write the duality gap of each row from `first` to `last` to `sums`. The gap is added up from
+    non-negative terms, so that nothing cancels."""
     grid = state.grid
     for row in loop(first, last):
         z, y = divmod(row, grid.shape[1])
         running = Variable(full_like(sums, 0))
         for parity in loop(2):
-            for n in loop(0, grid.span, LANES):
+            for n in loop(0, grid.half_length, LANES):
                 cubes = Cubes(state, z, y, parity, n)
                 x = clip(cubes.x[_CORNER], *state.data_range)
                 w = 1 if state.weights is None else load(state.weights, cubes.at[_CORNER])
-                data = where(parity == 0, *halves(grid, state.y, row, n))
-                slope = w * (x - data) + _outflow(state, state.v, z, y, parity, n)
+                data = where(parity == 0, *load_even_odd(grid, state.y, row, n))
+                gradient = w * (x - data) + _adjoint_differences(state, state.v, z, y, parity, n)
                 running.value += widen(
-                    pixel_gap(slope, w, x, state.data_range) + _pair_gaps(state, cubes)
+                    pixel_gap(gradient, w, x, state.data_range) + _pair_gaps(state, cubes)
                 )
         sums[row] = total(running.value)
 
 
 def _pair_gaps(state: State, cubes: Cubes) -> Vector:
-    zero = excess = full_like(state.x, 0)
-    slopes = []
+    """Return the terms of the duality gap that belong to the cubes' pairs."""
+    zero = gap = full_like(state.x, 0)
+    gradients = []
     for k, (first, second) in enumerate(state.pairs):
         t = or_zero(
             clip(cubes.x[first], *state.data_range) - clip(cubes.x[second], *state.data_range)
         )
-        v = load(state.v, cubes.place(k))
+        v = load(state.v, cubes.dual_index(k))
         if state.isotropic:
-            slopes.append(t * state.inverse_distance[k])
-            excess -= v * slopes[k]
+            gradients.append(t * state.inverse_distance[k])
+            gap -= v * gradients[k]
             continue
-        limit = or_zero(cubes.limit(k))
-        excess += limit * value(state.psi, t) - v * t
+        pair_strength = or_zero(cubes.pair_strength(k))
+        gap += pair_strength * value(state.psi, t) - v * t
         if state.psi.kind == HUBER:
-            excess += where(limit > 0, 0.5 * v * (v / limit), 0)
-    return excess + or_zero(cubes.radius() * _norm(slopes, zero)) if state.isotropic else excess
+            gap += where(pair_strength > 0, 0.5 * v * (v / pair_strength), 0)
+    return gap + or_zero(cubes.radius() * _norm(gradients, zero)) if state.isotropic else gap

@@ -11,7 +11,10 @@ from napari_gcd.model.problem import Problem
 
 
 class Duals:
+    """The CPU's implementation of `kernels.interface.Duals`, which describes the methods."""
+
     _arena: np.ndarray
+    """The one allocation that holds x, v and, with momentum, the extrapolated v."""
     _state: dual_sweep.State
 
     def __init__(
@@ -29,13 +32,14 @@ class Duals:
         if earlier is not None and earlier._arena.size == size:
             arena = earlier._arena
         else:
-            arena = aligned(size, dtype)  # one block is faulted in sooner
-            parity_layout.fence(grid, arena)
+            # One large allocation takes its page faults faster than several small ones.
+            arena = aligned(size, dtype)
+            parity_layout.write_fences(grid, arena)
         x, v, extrapolated = np.split(arena, [grid.size, (1 + len(offsets)) * grid.size])
         if earlier is not None and arena is not earlier._arena:
             v[:] = earlier._state.v
 
-        def laid_out(image: np.ndarray | None) -> np.ndarray | None:
+        def to_layout(image: np.ndarray | None) -> np.ndarray | None:
             if image is None:
                 return None
             out = aligned(grid.size, dtype)
@@ -46,9 +50,9 @@ class Duals:
         self._state = dual_sweep.State(
             grid,
             problem.y,
-            laid_out(problem.weights),
-            laid_out(problem.kappa),
-            laid_out(anchor),
+            to_layout(problem.weights),
+            to_layout(problem.kappa),
+            to_layout(anchor),
             x,
             v,
             extrapolated if momentum else None,
@@ -72,13 +76,13 @@ class Duals:
         state = self._state
         row_bytes = (self._arena.nbytes + state.y.nbytes) // state.grid.rows
 
-        def sweep(piece: wavefront.Piece, some: np.ndarray) -> None:
-            dual_sweep.sweep(piece, some, state)
+        def sweep(piece: wavefront.Piece, fused_momenta: np.ndarray) -> None:
+            dual_sweep.sweep(piece, fused_momenta, state)
 
         wavefront.run(sweep, momenta, state.grid.shape, row_bytes, self._work)
 
     def restart(self) -> None:
-        np.copyto(self._state.start, self._state.v)
+        np.copyto(self._state.start_duals, self._state.v)
 
     def move_anchor(self) -> None:
         np.clip(self._state.x, *self._state.data_range, out=self._state.anchor)

@@ -1,1 +1,1 @@
-"""Kernels of the second stage: the Wiener filter on patches, and the recovery of spots."""
+"""Kernels of the refinement: the Wiener filter on patches, and the recovery of spots."""

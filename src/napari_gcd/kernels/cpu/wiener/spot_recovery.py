@@ -1,4 +1,5 @@
-"""Putting back what was removed although it stands out from the noise. See `refine.spots`."""
+"""Kernels that put back removed detail that stands out from the noise. See
+`refine.spot_recovery`."""
 
 import numpy as np
 
@@ -26,7 +27,8 @@ from napari_gcd.kernels.jit import (
 )
 from napari_gcd.model.wiener import SpotTest, Triple
 
-_NO_NEIGHBOUR = 1e38  # above any difference, in float32 too
+_NO_NEIGHBOUR = 1e38
+"""The start of a minimum over neighbours: above any difference, and finite in float32."""
 
 
 def add_back_residual(
@@ -36,10 +38,13 @@ def add_back_residual(
     scale: np.ndarray | None,
     test: SpotTest,
 ) -> None:
-    threads.parallel_for(_restore, x.size, 4 * x.size, fine, x, coarse, scale, test)
+    """Overwrite `fine` with what to add to `x`. `fine` and `coarse` are blurs of the residual."""
+    threads.parallel_for(_add_back_residual, x.size, 4 * x.size, fine, x, coarse, scale, test)
 
 
 def peaks(x: np.ndarray, radii: Triple, scale: np.ndarray | None, test: SpotTest) -> np.ndarray:
+    """Return how clearly, from 0 to 1, each pixel lies above or below all its neighbours, which are
+    `radii` away along the axes."""
     out = np.empty(x.shape, x.dtype)
 
     def run(first: int, last: int) -> None:
@@ -51,7 +56,7 @@ def peaks(x: np.ndarray, radii: Triple, scale: np.ndarray | None, test: SpotTest
 
 
 @kernel
-def _restore(
+def _add_back_residual(
     first: Index,
     last: Index,
     fine: Buffer,
@@ -62,16 +67,21 @@ def _restore(
 ) -> None:
     inverse_unit = 1 / test.variance.unit
     for at in loop(first, last, LANES):
-        narrow, wide = masked_load(fine, at, last), masked_load(coarse, at, last)
+        fine_residual, coarse_residual = masked_load(fine, at, last), masked_load(coarse, at, last)
         brightness = (
-            masked_load(x, at, last) + maximum(narrow, 0) - test.variance.offset
+            masked_load(x, at, last) + maximum(fine_residual, 0) - test.variance.offset
         ) * inverse_unit
-        local = 1 if scale is None else masked_load(scale, at, last)
-        inverse = inverse_unit / sqrt(variance_at(test.variance, brightness, local))
-        near = clip(abs(narrow) * inverse * test.fine - test.start, 0, 1)
-        far = clip(abs(wide) * inverse * test.coarse - test.start, 0, 1)
-        sharpened = narrow + test.sharpening * (narrow - wide)
-        masked_store(fine, at, last, near * sharpened + (1 - near) * far * wide)
+        local_scale = 1 if scale is None else masked_load(scale, at, last)
+        inverse_sigma = inverse_unit / sqrt(variance_at(test.variance, brightness, local_scale))
+        fine_weight = clip(abs(fine_residual) * inverse_sigma * test.fine - test.start, 0, 1)
+        coarse_weight = clip(abs(coarse_residual) * inverse_sigma * test.coarse - test.start, 0, 1)
+        sharpened = fine_residual + test.sharpening * (fine_residual - coarse_residual)
+        masked_store(
+            fine,
+            at,
+            last,
+            fine_weight * sharpened + (1 - fine_weight) * coarse_weight * coarse_residual,
+        )
 
 
 @kernel
@@ -84,32 +94,41 @@ def _peaks(
     radii: tuple[Index, ...],
     scale: Buffer | None,
     test: SpotTest,
-    line: Buffer,
+    padded_row: Buffer,
 ) -> None:
-    """Where a neighbour lies outside the image, the opposite one stands in for it."""
-    width, reach, inverse_unit = shape[2], radii[2], 1 / test.variance.unit
+    """Write the rows from `first` to `last` of the result of `peaks` to `out`. Where a neighbour
+    lies outside the image, the opposite neighbour stands in."""
+    width, x_radius, inverse_unit = shape[2], radii[2], 1 / test.variance.unit
     for row in loop(first, last):
-        start, places, strides = row * width, divmod(row, shape[1]), (shape[1] * width, width)
+        start, position, strides = row * width, divmod(row, shape[1]), (shape[1] * width, width)
         for n in loop(0, width, LANES):
-            store(line, reach + n, masked_load(x, start + n, start + width))
-        for n in loop(reach):
-            line[n], line[reach + width + n] = line[2 * reach + n], line[width - reach + n]
-        others = []
-        for at, size, radius, stride in zip(places, shape, radii, strides, strict=False):
+            store(padded_row, x_radius + n, masked_load(x, start + n, start + width))
+        for n in loop(x_radius):
+            padded_row[n], padded_row[x_radius + width + n] = (
+                padded_row[2 * x_radius + n],
+                padded_row[width - x_radius + n],
+            )
+        neighbours = []
+        for at, size, radius, stride in zip(position, shape, radii, strides, strict=False):
             steps = where(at >= radius, -radius, radius), where(at + radius < size, radius, -radius)
-            others += [(radius > 0, x.after(start + step * stride)) for step in steps]
-        others += [(reach > 0, line.after(step)) for step in (0, 2 * reach)]
+            neighbours += [(radius > 0, x.after(start + step * stride)) for step in steps]
+        neighbours += [(x_radius > 0, padded_row.after(step)) for step in (0, 2 * x_radius)]
         for n in loop(0, width, LANES):
-            here = load(line, reach + n)
+            here = load(padded_row, x_radius + n)
             rise, drop = (Variable(full_like(here, _NO_NEIGHBOUR)) for _ in range(2))
-            for used, other in others:
+            for used, neighbour in neighbours:
                 with when(used):
-                    above = here - masked_load(other, n, width)
-                    rise.value, drop.value = minimum(rise.value, above), minimum(drop.value, -above)
-            height, core = maximum(rise.value, drop.value), Variable(full_like(here, 0))
+                    difference = here - masked_load(neighbour, n, width)
+                    rise.value, drop.value = (
+                        minimum(rise.value, difference),
+                        minimum(drop.value, -difference),
+                    )
+            height, score = maximum(rise.value, drop.value), Variable(full_like(here, 0))
             with when(any_lane(height > 0)):
-                local = 1 if scale is None else masked_load(scale, start + n, start + width)
+                local_scale = 1 if scale is None else masked_load(scale, start + n, start + width)
                 brightness = (here - test.variance.offset) * inverse_unit
-                inverse = inverse_unit / sqrt(variance_at(test.variance, brightness, local))
-                core.value = clip(height * inverse * test.fine - test.start, 0, 1)
-            masked_store(out, start + n, start + width, core.value)
+                inverse_sigma = inverse_unit / sqrt(
+                    variance_at(test.variance, brightness, local_scale)
+                )
+                score.value = clip(height * inverse_sigma * test.fine - test.start, 0, 1)
+            masked_store(out, start + n, start + width, score.value)
