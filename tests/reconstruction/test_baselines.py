@@ -14,8 +14,8 @@ def test_every_majorizer_majorizes_and_the_circulant_ones_precondition():
     h = majorizers.weighted_toeplitz(48)
     spectra = {name: scipy.linalg.eigvalsh(h, m) for name, m in majorizers.majorizers(h).items()}
     assert all(0.5 < spectrum[-1] < 1.001 for spectrum in spectra.values())
-    least = {name: spectrum[0] for name, spectrum in spectra.items()}
-    assert least["designed, K = [DFT; I]"] > least["nearest circulant"] > 20 * least["SQS"]
+    smallest = {name: spectrum[0] for name, spectrum in spectra.items()}
+    assert smallest["designed, K = [DFT; I]"] > smallest["nearest circulant"] > 20 * smallest["SQS"]
 
 
 def test_circulant_diagonal_terms_are_found(rng):
@@ -26,10 +26,10 @@ def test_circulant_diagonal_terms_are_found(rng):
 
 def test_a_short_filter_is_positive_where_cutting_one_short_is_not():
     spectrum = 1 / (1 + 30 * preconditioners.differences_spectrum((32,)))
-    cut = np.fft.ifft(spectrum).real[np.arange(-3, 4)]
+    truncated = np.fft.ifft(spectrum).real[np.arange(-3, 4)]
     responses = [
         np.fft.fft(np.roll(np.pad(taps, (0, 25)), -3)).real
-        for taps in (cut, preconditioners.short_filter(spectrum, 3))
+        for taps in (truncated, preconditioners.short_filter(spectrum, 3))
     ]
     assert responses[0].min() < 0 < responses[1].min()
 
@@ -37,12 +37,12 @@ def test_a_short_filter_is_positive_where_cutting_one_short_is_not():
 @pytest.mark.parametrize(("classes", "reach"), [(1, None), (4, None), (4, 5)])
 def test_preconditioned_descent_reaches_scipys_minimiser_sooner(classes, reach):
     y, model = scene((40, 40)), {"potential": "fair", "neighbors": 8, "distance_weighting": False}
-    best = Model(y, 0.5, delta=preconditioners.DELTA, **model).by_scipy()
+    minimiser = Model(y, 0.5, delta=preconditioners.DELTA, **model).by_scipy()
 
-    def steps(*how):
+    def steps(*preconditioner):
         iterates = itertools.islice(
-            preconditioners.descent(y, 0.5, preconditioners.fair, *how), 999
+            preconditioners.descent(y, 0.5, preconditioners.fair, *preconditioner), 999
         )
-        return next(n for n, x in enumerate(iterates) if rmsd(x, best) < 0.01)
+        return next(n for n, x in enumerate(iterates) if rmsd(x, minimiser) < 0.01)
 
     assert steps(classes, reach) < steps()

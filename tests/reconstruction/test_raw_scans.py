@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 import tifffile
 from reference import rmsd
-from scanning import scan, subject, turn
+from scanning import even_angles, scan, subject
 
 from napari_gcd import ConeBeam, FanBeam, ParallelBeam, cli, load_settings, reconstruct
 from napari_gcd.files import formats, scans
@@ -14,38 +14,41 @@ from napari_gcd.reconstruction.center import find_center
 from napari_gcd.reconstruction.input_warnings import looks_like_counts
 from napari_gcd.reconstruction.scan import Scan
 
-ANGLES, COLUMNS, ROWS, CENTER = turn(60), 48, 3, 25.2
+ANGLES, COLUMNS, ROWS, CENTER = even_angles(60), 48, 3, 25.2
 PHOTONS, GAIN, DARK = 20_000, 0.5, 100
 
 
-def raw(rows=ROWS):
-    """Projections, flats and darks of a detector whose pixels differ."""
+def raw_frames(rows=ROWS):
+    """Return the projections, flats and darks of a detector whose pixels differ in sensitivity."""
     rng = np.random.default_rng(1)
-    light = PHOTONS * rng.uniform(0.8, 1.2, (rows, COLUMNS))
+    open_beam = PHOTONS * rng.uniform(0.8, 1.2, (rows, COLUMNS))
     frames = (
-        scan(ANGLES, COLUMNS, rows, light, center=CENTER),
-        rng.poisson(light, (9, *light.shape)),
+        scan(ANGLES, COLUMNS, rows, open_beam, center=CENTER),
+        rng.poisson(open_beam, (9, *open_beam.shape)),
     )
-    return [(DARK + GAIN * each).astype("u2") for each in (*frames, np.zeros((2, rows, COLUMNS)))]
+    return [
+        (DARK + GAIN * photons).astype("u2") for photons in (*frames, np.zeros((2, rows, COLUMNS)))
+    ]
 
 
-def data_exchange(folder, rows=ROWS):
+def write_data_exchange(folder, rows=ROWS):
     with h5py.File(folder / "scan.h5", "w") as file:
-        for name, frames in zip(("data", "data_white", "data_dark"), raw(rows), strict=True):
+        for name, frames in zip(("data", "data_white", "data_dark"), raw_frames(rows), strict=True):
             file[f"exchange/{name}"] = frames
         file["exchange/theta"] = np.degrees(ANGLES)
     return [folder / "scan.h5"]
 
 
-def nexus(folder):
-    """Flats and a spoilt frame lie among the projections, and the frames in a file of their own."""
-    frames, flats, darks = raw()
-    parts = darks, frames[:30], flats, 0 * darks, frames[30:]
-    keys = np.repeat([2, 0, 1, 3, 0], [len(part) for part in parts])
+def write_nexus(folder):
+    """Write a NeXus scan whose frames are in a linked file, with flats and invalid frames among the
+    projections. Return the command's arguments for that scan."""
+    frames, flats, darks = raw_frames()
+    segments = darks, frames[:30], flats, 0 * darks, frames[30:]
+    keys = np.repeat([2, 0, 1, 3, 0], [len(segment) for segment in segments])
     angles = np.zeros(len(keys))
     angles[keys == 0] = ANGLES
     with h5py.File(folder / "frames.h5", "w") as file:
-        file["data"] = np.concatenate(parts)
+        file["data"] = np.concatenate(segments)
     with h5py.File(folder / "scan.nxs", "w") as file:
         detector = file.create_group("entry/tomo/instrument/detector")
         detector["data"], detector["image_key"] = h5py.ExternalLink("frames.h5", "data"), 1.0 * keys
@@ -54,9 +57,9 @@ def nexus(folder):
     return [folder / "scan.nxs"]
 
 
-def tiffs(folder):
+def write_tiffs(folder):
     (folder / "views").mkdir()
-    frames, flats, darks = raw()
+    frames, flats, darks = raw_frames()
     for n, frame in enumerate(frames):
         tifffile.imwrite(folder / "views" / f"p{n}.tif", frame)
     tifffile.imwrite(folder / "flats.tif", flats, photometric="minisblack")
@@ -67,24 +70,25 @@ def tiffs(folder):
 
 
 def assert_is_the_subject(volume):
-    """About as nearly as from line integrals that never were raw, with the axis known."""
+    """Assert that `volume` is about as accurate as one from ideal line integrals and the true
+    axis."""
     ideal = scan(ANGLES, COLUMNS, ROWS, PHOTONS, center=CENTER)
     best = reconstruct(-np.log(ideal / PHOTONS), ParallelBeam(ANGLES, CENTER), weights=ideal)
     x = subject(ROWS, COLUMNS)
     assert rmsd(volume, x) < min(1.1 * rmsd(best, x), 0.03 * x.max())
 
 
-def command(*words):
-    return cli.main(["reconstruct", *map(str, words)])
+def command(*arguments):
+    return cli.main(["reconstruct", *map(str, arguments)])
 
 
-@pytest.mark.parametrize("written", [data_exchange, nexus, tiffs])
-def test_a_raw_scan_becomes_its_subject(written, tmp_path):
+@pytest.mark.parametrize("write_scan", [write_data_exchange, write_nexus, write_tiffs])
+def test_a_raw_scan_becomes_its_subject(write_scan, tmp_path):
     out = tmp_path / "v.ome.zarr"
-    assert command(*written(tmp_path), "-o", out) == 0
+    assert command(*write_scan(tmp_path), "-o", out) == 0
     image_file = formats.read(out)
     assert_is_the_subject(image_file.data[:])
-    assert (image_file.axis("X").step or 1) == (2.5 if written is nexus else 1)
+    assert (image_file.axis("X").step or 1) == (2.5 if write_scan is write_nexus else 1)
     recorded = image_file.provenance["reconstruction"]
     assert recorded["ParallelBeam"]["center"] == pytest.approx(CENTER, abs=0.2)
     with pytest.raises(ValueError, match="reconstruction"):
@@ -92,10 +96,10 @@ def test_a_raw_scan_becomes_its_subject(written, tmp_path):
 
 
 def test_outputs_are_safe_and_faults_are_named(tmp_path, capsys):
-    (source,), out = nexus(tmp_path), tmp_path / "v.tif"
+    (source,), out = write_nexus(tmp_path), tmp_path / "v.tif"
     out.write_text("mine")
-    views = tiffs(tmp_path)[0]
-    for words, code, message in [
+    views = write_tiffs(tmp_path)[0]
+    for arguments, code, message in [
         ((source, "-o", out), 1, "--overwrite"),
         ((source, "-o", tmp_path / "frames.h5", "--overwrite"), 1, "an input is never changed"),
         ((source, "-o", tmp_path / "w.tif", "--memory", "100kB"), 1, ".ome.zarr"),
@@ -104,7 +108,7 @@ def test_outputs_are_safe_and_faults_are_named(tmp_path, capsys):
         ((views, "-o", tmp_path / "w.tif"), 1, "Pass --angles"),
         ((views, "-o", tmp_path / "x.tif", "--angles", "0:180", "--rows", "1:2"), 0, "no flats"),
     ]:
-        assert command(*words) == code
+        assert command(*arguments) == code
         assert message in capsys.readouterr().err
     (tmp_path / "frames.h5").unlink()
     assert command(source, "-o", out, "--overwrite") == 1
@@ -113,39 +117,47 @@ def test_outputs_are_safe_and_faults_are_named(tmp_path, capsys):
 
 
 def test_a_large_scan_runs_in_slabs_and_resumes(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(raw_scan, "_SMALL", 0)
-    words, solved, solve = [*data_exchange(tmp_path, 48), "--beta", 2e4], [], slabs._solved
+    monkeypatch.setattr(raw_scan, "_MAX_EAGER_RAYS", 0)
+    arguments, solved, solve = (
+        [*write_data_exchange(tmp_path, 48), "--beta", 2e4],
+        [],
+        slabs._solve_slab,
+    )
 
-    def counted(beam, shape, settings, block, *rest):
-        solved.append(block.number)
+    def counted(beam, shape, settings, tile, *rest):
+        solved.append(tile.number)
         if len(solved) == 2:
             raise KeyboardInterrupt
-        return solve(beam, shape, settings, block, *rest)
+        return solve(beam, shape, settings, tile, *rest)
 
-    monkeypatch.setattr(slabs, "_solved", counted)
-    assert command(*words, "-o", out := tmp_path / "v.ome.zarr", "--memory", "19MB") == 130
+    monkeypatch.setattr(slabs, "_solve_slab", counted)
+    assert command(*arguments, "-o", out := tmp_path / "v.ome.zarr", "--memory", "19MB") == 130
     assert not out.exists()
-    assert command(*words, "-o", out) == 0
+    assert command(*arguments, "-o", out) == 0
     assert solved[:3] == [0, 1, 1] and "1 were done before" in capsys.readouterr().out
-    assert command(*words, "-o", tmp_path / "whole.tif") == 0
+    assert command(*arguments, "-o", tmp_path / "whole.tif") == 0
     whole = formats.read(tmp_path / "whole.tif").data[:]
     assert np.abs(formats.read(out).data[:] - whole).max() < 0.01 * whole.max()
 
 
 def test_a_subject_wider_than_the_detector_has_no_bright_rim(tmp_path):
-    y = -np.log(scan(turn(90), 96, 1, PHOTONS)[:, 0, 20:-20] / PHOTONS).astype("f4")
+    y = -np.log(scan(even_angles(90), 96, 1, PHOTONS)[:, 0, 20:-20] / PHOTONS).astype("f4")
     tifffile.imwrite(source := tmp_path / "sinogram.tif", y)
     assert command(source, "-o", tmp_path / "v.tif", "--angles", "0:180") == 0
-    x, seen = subject(1, 96)[0, 20:-20, 20:-20], np.hypot(*np.mgrid[-27.5:28, -27.5:28]) < 27
-    error = np.std((formats.read(tmp_path / "v.tif").data[:].squeeze() - x)[seen])
+    x, field_of_view = (
+        subject(1, 96)[0, 20:-20, 20:-20],
+        np.hypot(*np.mgrid[-27.5:28, -27.5:28]) < 27,
+    )
+    error = np.std((formats.read(tmp_path / "v.tif").data[:].squeeze() - x)[field_of_view])
     assert error < min(
-        0.04 * x.max(), 0.5 * np.std((reconstruct(y, ParallelBeam(turn(90))) - x)[seen])
+        0.04 * x.max(),
+        0.5 * np.std((reconstruct(y, ParallelBeam(even_angles(90))) - x)[field_of_view]),
     )
 
 
 @pytest.mark.parametrize("rows", ["0:6", "2:3"])
 def test_a_cone_gives_right_values_in_every_slice_of_a_tall_subject(rows, tmp_path):
-    y = scan(turn(60, 2 * np.pi), 32, 6, distance=60, center_row=2.0).astype("f4")
+    y = scan(even_angles(60, 2 * np.pi), 32, 6, distance=60, center_row=2.0).astype("f4")
     tifffile.imwrite(source := tmp_path / "cone.tif", y)
     lengths = "--source-distance", 30, "--detector-distance", 30, "--pixel-size", 1
     flags = "--angles", "-360:0", "--center-row", 2, "--rows", rows
@@ -163,14 +175,14 @@ def test_counts_are_told_from_line_integrals():
 
 
 def test_a_blank_flat_is_left_out(tmp_path):
-    before = scans.read(*(path := data_exchange(tmp_path))).flat
+    before = scans.read(*(path := write_data_exchange(tmp_path))).flat
     with h5py.File(*path, "r+") as file:
         file["exchange/data_white"][3] = 0
     np.testing.assert_allclose(scans.read(*path).flat, before, rtol=0.01)
 
 
 def test_weights_are_inverse_variances_and_dead_rays_are_missing():
-    frames, flats, darks = raw(20)
+    frames, flats, darks = raw_frames(20)
     frames[4, 1, 7], flats[:, 2, 9] = 0, 0
     y, weights = counts.line_integrals(frames, flats.mean(0), darks.mean(0))
     dead = np.isnan(y)
@@ -184,7 +196,7 @@ def test_weights_are_inverse_variances_and_dead_rays_are_missing():
     [(np.pi, None, 1e4), (np.pi, None, 60), (6.3, None, 300), (2 * np.pi, 600, 300)],
 )
 def test_the_axis_is_found(span, distance, photons):
-    angles = 5 + turn(180, span)
+    angles = 5 + even_angles(180, span)
     y = -np.log(
         np.maximum(scan(angles, 200, 1, photons, center=108.3, distance=distance), 1) / photons
     )
@@ -194,7 +206,7 @@ def test_the_axis_is_found(span, distance, photons):
 
 
 def test_stripes_are_removed():
-    y = -np.log(scan(turn(90), 128, 1, 1e4) / 1e4).astype("f4")
+    y = -np.log(scan(even_angles(90), 128, 1, 1e4) / 1e4).astype("f4")
     striped = y + 0.2 * np.isin(np.arange(128), (40, 70)).astype("f4")
     assert np.abs((counts.without_rings(striped) - y).mean(axis=0)[0, [40, 70]]).max() < 0.03
 
@@ -218,17 +230,20 @@ def test_angles_are_read_as_people_write_them(content, tmp_path):
 def widget(viewer, qtbot):
     from napari_gcd.widget.reconstructor import Reconstructor
 
-    qtbot.addWidget(made := Reconstructor(viewer))
-    made.settle = lambda: qtbot.waitUntil(lambda: not made.busy, timeout=120_000)
-    yield made
-    made.close()
+    qtbot.addWidget(reconstructor := Reconstructor(viewer))
+    reconstructor.settle = lambda: qtbot.waitUntil(lambda: not reconstructor.busy, timeout=120_000)
+    yield reconstructor
+    reconstructor.close()
 
 
 def test_the_widget_shows_the_backprojection_then_follows_its_sliders(widget, viewer, tmp_path):
     names, controls = [], widget.controls
     show = widget.result.show
-    widget.result.show = lambda *given: (show(*given), names.append(widget.result.layer.name))
-    widget.open_scan(*data_exchange(tmp_path))
+    widget.result.show = lambda *arguments: (
+        show(*arguments),
+        names.append(widget.result.layer.name),
+    )
+    widget.open_scan(*write_data_exchange(tmp_path))
     widget.settle()
     source, x = viewer.layers["scan"], subject(ROWS, COLUMNS)
     assert (names[0], names[-1]) == ("scan backprojection", "scan reconstruction")
@@ -269,7 +284,7 @@ def test_the_widget_previews_a_large_scan_and_runs_it_whole(widget, viewer, monk
 
 def test_the_widget_takes_a_helix_and_keeps_its_preview_in_place(widget, viewer, monkeypatch):
     monkeypatch.setattr("napari_gcd.widget.worker.reconstructing._SMALL", 0)
-    controls, y = widget.controls, scan(turn(80, 4 * np.pi), 32, 8, distance=80, pitch=8)
+    controls, y = widget.controls, scan(even_angles(80, 4 * np.pi), 32, 8, distance=80, pitch=8)
     controls.angles.value, controls.lengths.value = "0:720", "40, 40, 1, 4"
     controls.kind.value = ConeBeam
     controls.layer.value = viewer.add_image(y)

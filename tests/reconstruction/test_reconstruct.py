@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse
 import skimage.data
 from reference import Model, rmsd
-from scanning import scan, subject, turn
+from scanning import even_angles, scan, subject
 
 from napari_gcd import (
     ConeBeam,
@@ -24,13 +24,13 @@ from napari_gcd.reconstruction import api
 PHOTONS = 3000
 
 
-def measured(angles, columns, rows=1, **geometry):
+def noisy_scan(angles, columns, rows=1, **geometry):
     counts = scan(angles, columns, rows, PHOTONS, **geometry).astype("f4")
     return -np.log(counts / PHOTONS), counts
 
 
 def model_of(matrix, y, weights, shape, beta, **options):
-    """The denoiser's reference, with another operator and other data."""
+    """Return the denoiser's reference model, with `matrix` as its operator and `y` as its data."""
     model = Model(np.zeros(shape), beta, **{"bounds": (0, None)} | options)
     model.A, model.w = scipy.sparse.csr_array(matrix), (weights * np.isfinite(y)).ravel()
     model.y = np.nan_to_num(y).ravel()
@@ -38,25 +38,30 @@ def model_of(matrix, y, weights, shape, beta, **options):
 
 
 def matrix_of(geometry, shape):
-    units = np.eye(np.prod(shape)).reshape(-1, *shape)
-    return np.transpose([project(unit, geometry, device="cpu").ravel() for unit in units])
+    """Return the dense matrix of `project` for images of `shape`."""
+    impulses = np.eye(np.prod(shape)).reshape(-1, *shape)
+    return np.transpose([project(impulse, geometry, device="cpu").ravel() for impulse in impulses])
 
 
 @pytest.mark.parametrize(
     ("geometry", "shape", "options"),
     [
         *[
-            (ParallelBeam(turn(14)), (12, 12), {"potential": name})
+            (ParallelBeam(even_angles(14)), (12, 12), {"potential": name})
             for name in ("huber", "fair", "hyperbola", "qgg", "quadratic", "tv", "tv-iso")
         ],
-        (FanBeam(turn(16, 6), 40, 9, center=5), (12, 12), {"neighbors": 8, "bounds": (0.02, 0.2)}),
-        (ParallelBeam(turn(12)), (3, 8, 8), {"potential": "tv-iso", "bounds": (None, None)}),
-        (ConeBeam(turn(14, 6), 40, 9), (3, 8, 8), {"kappa": np.linspace(0.5, 2, 8)}),
-        (ConeBeam(turn(24, 11), 40, 9, pitch=1.5), (6, 7, 7), {}),
+        (
+            FanBeam(even_angles(16, 6), 40, 9, center=5),
+            (12, 12),
+            {"neighbors": 8, "bounds": (0.02, 0.2)},
+        ),
+        (ParallelBeam(even_angles(12)), (3, 8, 8), {"potential": "tv-iso", "bounds": (None, None)}),
+        (ConeBeam(even_angles(14, 6), 40, 9), (3, 8, 8), {"kappa": np.linspace(0.5, 2, 8)}),
+        (ConeBeam(even_angles(24, 11), 40, 9, pitch=1.5), (6, 7, 7), {}),
     ],
     ids=lambda value: "-".join(map(str, value)) if isinstance(value, dict) else None,
 )
-def test_it_reaches_an_independent_minimiser(geometry, shape, options, rng):
+def test_reconstruct_reaches_an_independent_minimiser(geometry, shape, options, rng):
     x = subject(np.prod(shape[:-2], dtype=int), shape[-1]).reshape(shape)
     y = project(x, geometry)
     y, weights = y + rng.normal(0, 0.05, y.shape), rng.uniform(0, 2, y.shape)
@@ -65,23 +70,23 @@ def test_it_reaches_an_independent_minimiser(geometry, shape, options, rng):
     beta = 0.03 if "tv" in options["potential"] else 1.0
     model = model_of(matrix_of(geometry, shape), y, weights, shape, beta, **options)
     exact = options["potential"] in ("fair", "hyperbola", "qgg")
-    best = model.by_scipy(np.zeros(x.size)) if exact else model.by_cvxpy()
+    minimiser = model.by_scipy(np.zeros(x.size)) if exact else model.by_cvxpy()
     options |= {"weights": weights, "device": "cpu"}
-    assert rmsd(reconstruct(y, geometry, beta, **options), best) < 2e-3 * best.max()
+    assert rmsd(reconstruct(y, geometry, beta, **options), minimiser) < 2e-3 * minimiser.max()
     assert (
-        rmsd(reconstruct(y, geometry, beta, tol=0, max_iterations=250, **options), best)
-        < 2e-5 * best.max()
+        rmsd(reconstruct(y, geometry, beta, tol=0, max_iterations=250, **options), minimiser)
+        < 2e-5 * minimiser.max()
     )
 
 
 @pytest.mark.parametrize("views", [12, 45, 720])
 @pytest.mark.parametrize("beta", [0, 1e2, 1e4, 1e9])
-def test_it_is_stable_for_any_views_and_strength(views, beta):
-    (y, weights), geometry = measured(turn(views), 32), ParallelBeam(turn(views))
+def test_reconstruct_is_stable_for_any_views_and_strength(views, beta):
+    (y, weights), geometry = noisy_scan(even_angles(views), 32), ParallelBeam(even_angles(views))
 
-    def cost(passes):
+    def cost(sweeps):
         x = reconstruct(
-            y, geometry, beta, weights=weights, delta=1e-3, tol=0, max_iterations=passes
+            y, geometry, beta, weights=weights, delta=1e-3, tol=0, max_iterations=sweeps
         )
         penalty = Model(x[0], beta, delta=1e-3).cost(x[0])
         return np.sum(weights * (project(x, geometry) - y) ** 2) / 2 + penalty
@@ -91,9 +96,9 @@ def test_it_is_stable_for_any_views_and_strength(views, beta):
 
 
 def test_few_precise_views_of_a_detailed_subject_settle():
-    """Four outer steps to a pass run away on this."""
+    """With four outer steps to a sweep, the solver would diverge on this scan."""
     x = skimage.data.camera()[::4, ::4] * (np.hypot(*np.mgrid[-64:64, -64:64]) < 62) / 5000
-    y = project(x, geometry := ParallelBeam(turn(30)))
+    y = project(x, geometry := ParallelBeam(even_angles(30)))
     options = {"beta": 6e5, "weights": 1e5 * np.exp(-y), "tol": 0}
     early, late = (reconstruct(y, geometry, max_iterations=n, **options) for n in (40, 80))
     assert rmsd(early, late) < 0.002 * x.max()
@@ -104,8 +109,8 @@ def test_few_precise_views_of_a_detailed_subject_settle():
 )
 def test_the_automatic_strength_is_near_the_best(potential, views, rows, monkeypatch):
     (y, weights), geometry, x = (
-        measured(turn(views), 64, rows),
-        ParallelBeam(turn(views)),
+        noisy_scan(even_angles(views), 64, rows),
+        ParallelBeam(even_angles(views)),
         subject(rows, 64),
     )
     outcomes, options = [], {"potential": potential, "weights": weights, "device": "cpu"}
@@ -123,7 +128,10 @@ def test_the_automatic_strength_is_near_the_best(potential, views, rows, monkeyp
     ("potential", "views", "beta"), [("huber", 40, 2e4), ("huber", 10, 1e5), ("tv", 40, 30)]
 )
 def test_slabs_leave_no_seams(potential, views, beta, monkeypatch):
-    (y, weights), geometry = measured(turn(views), 32, 120), ParallelBeam(turn(views))
+    (y, weights), geometry = (
+        noisy_scan(even_angles(views), 32, 120),
+        ParallelBeam(even_angles(views)),
+    )
     options = {"beta": beta, "potential": potential, "weights": weights, "device": "cpu"}
     options["delta"] = 5e-4
     monkeypatch.setattr(api, "_SLAB_BYTES", 1)
@@ -134,17 +142,17 @@ def test_slabs_leave_no_seams(potential, views, beta, monkeypatch):
 
 
 def test_types_and_shapes_follow_the_input_which_is_left_alone():
-    y, geometry = scan(turn(10), 9), ParallelBeam(turn(10))
+    y, geometry = scan(even_angles(10), 9), ParallelBeam(even_angles(10))
     y[2, 0, 3] = np.inf
-    for given, shape, dtype in ((y, (1, 9, 9), "f8"), (y[:, 0].astype("f2"), (9, 9), "f4")):
-        kept, x = given.copy(), reconstruct(given, geometry, 1.0)
+    for projections, shape, dtype in ((y, (1, 9, 9), "f8"), (y[:, 0].astype("f2"), (9, 9), "f4")):
+        original, x = projections.copy(), reconstruct(projections, geometry, 1.0)
         assert (x.shape, x.dtype, np.isfinite(x).all()) == (shape, dtype, True)
-        assert np.array_equal(given, kept)
+        assert np.array_equal(projections, original)
     assert not reconstruct(np.zeros((10, 9)), geometry).any()
 
 
 @pytest.mark.parametrize(
-    ("call", "error", "words"),
+    ("call", "error", "message"),
     [
         (lambda y, g: reconstruct(y[1:], g), ValueError, "9 projections and 10 angles"),
         (lambda y, g: reconstruct(y.T, g), ValueError, "move it to the front"),
@@ -166,22 +174,26 @@ def test_types_and_shapes_follow_the_input_which_is_left_alone():
         (lambda y, g: project(y.T @ y, ConeBeam(g.angles, 90, 9, pitch=9)), ValueError, "travels"),
     ],
 )
-def test_bad_input_is_named(call, error, words):
-    with pytest.raises(error, match=words):
-        call(scan(turn(10), 16)[:, 0], ParallelBeam(turn(10)))
+def test_bad_input_is_named(call, error, message):
+    with pytest.raises(error, match=message):
+        call(scan(even_angles(10), 16)[:, 0], ParallelBeam(even_angles(10)))
 
 
-def test_what_is_doubtful_is_warned_of():
-    y, angles, once = scan(turn(10), 16), turn(10), {"beta": 1, "max_iterations": 1}
+def test_suspect_input_is_warned_of():
+    y, angles, one_sweep = (
+        scan(even_angles(10), 16),
+        even_angles(10),
+        {"beta": 1, "max_iterations": 1},
+    )
     with pytest.warns(UserWarning, match="looks like degrees"):
-        reconstruct(y, ParallelBeam(np.degrees(angles)), tol=0, **once)
+        reconstruct(y, ParallelBeam(np.degrees(angles)), tol=0, **one_sweep)
     with pytest.warns(UserWarning, match="raw counts"):
-        reconstruct(900 * np.exp(-y), ParallelBeam(angles), tol=0, **once)
+        reconstruct(900 * np.exp(-y), ParallelBeam(angles), tol=0, **one_sweep)
     with pytest.warns(ConvergenceWarning):
-        reconstruct(y, ParallelBeam(angles), **once)
+        reconstruct(y, ParallelBeam(angles), **one_sweep)
     with pytest.warns(UserWarning, match="ifftshift"):
         kspace = np.fft.fftshift(np.fft.fft2(subject(1, 16)[0]))
-        reconstruct(kspace, FourierSampling(np.ones((16, 16))), tol=0, **once)
+        reconstruct(kspace, FourierSampling(np.ones((16, 16))), tol=0, **one_sweep)
 
 
 def sampling_of(side, rng):
@@ -201,16 +213,20 @@ def test_haars_transform_is_orthonormal(shape, rng):
 
 @pytest.mark.parametrize("wavelet_weight", [0, 0.01])
 def test_mri_reaches_cvxpys_minimiser(wavelet_weight, rng):
-    sampling, units = sampling_of(12, rng), np.eye(144).reshape(-1, 12, 12)
-    matrix = np.transpose([np.fft.fft2(unit, norm="ortho")[sampling.mask] for unit in units])
+    sampling, impulses = sampling_of(12, rng), np.eye(144).reshape(-1, 12, 12)
+    matrix = np.transpose(
+        [np.fft.fft2(impulse, norm="ortho")[sampling.mask] for impulse in impulses]
+    )
     kspace = np.fft.fft2(4 * subject(1, 12)[0] + rng.normal(0, 0.05, (12, 12)), norm="ortho")
-    parts = (np.concatenate([each.real, each.imag]) for each in (matrix, kspace[sampling.mask]))
-    model = model_of(*parts, 1.0, (12, 12), 0.01, potential="tv-iso")
-    best = model.by_cvxpy(
-        wavelet_weight * np.transpose([Haar().forward(unit).ravel() for unit in units])
+    real_system = (
+        np.concatenate([array.real, array.imag]) for array in (matrix, kspace[sampling.mask])
+    )
+    model = model_of(*real_system, 1.0, (12, 12), 0.01, potential="tv-iso")
+    minimiser = model.by_cvxpy(
+        wavelet_weight * np.transpose([Haar().forward(impulse).ravel() for impulse in impulses])
     )
     x = reconstruct(kspace, sampling, 0.01, wavelet_weight=wavelet_weight, tol=1e-3)
-    assert rmsd(x, best) < 2e-4 * best.max()
+    assert rmsd(x, minimiser) < 2e-4 * minimiser.max()
 
 
 def test_mri_with_no_strength_given_is_far_better_than_zero_filling(rng):

@@ -1,1 +1,1 @@
-"""From projections, or samples of k-space, to an image. It shares the denoiser's penalties."""
+"""Reconstruction of an image from projections or k-space samples, with the denoiser's penalties."""

@@ -20,7 +20,9 @@ from napari_gcd.reconstruction.measurements import Measurement
 from napari_gcd.reconstruction.scan import Scan
 
 OWN_DEFAULTS = {"bounds": (0.0, None), "max_iterations": 1000}
+"""The defaults in which `reconstruct` differs from `denoise`."""
 _SLAB_BYTES = 1e9
+"""The memory budget of one slab of a lazy result."""
 
 
 def reconstruct(
@@ -29,7 +31,7 @@ def reconstruct(
     beta: float | None = None,
     **options: Any,
 ) -> Array:
-    """The image x that minimises
+    """Return the image x that minimises
 
         J(x) = sum_i w_i [Ax - y]_i^2 / 2 + 2 beta sum_pairs kappa_jl psi(x_j - x_l)
 
@@ -47,15 +49,16 @@ def reconstruct(
     beta : float or None
         Strength of the penalty. By default, the one that best predicts data that is held out.
     weights : array or None
-        Trust in each ray, broadcast to `projections`: at best 1 / variance. 0 leaves a ray out.
+        Each ray's weight, broadcast to `projections`: ideally 1 / variance. 0 leaves a ray out.
     bounds : (lo, hi) or None
         Limits on the result, by default (0, None).
     potential, delta, q, neighbors, spacing, distance_weighting, kappa, initial, device
-        As in `denoise`, but for "lq-iso". `delta` is by default 0.5% of the image's peak. With
-        `FourierSampling`, the potential is by default "tv-iso".
+        As in `denoise`, except that "lq-iso" is not available. `delta` is by default 0.5% of the
+        image's peak. With `FourierSampling`, the potential is by default "tv-iso".
     max_iterations, tol
-        The most passes over the data, by default 1000. It stops sooner once it estimates that the
-        minimiser is within `tol` times the noise of the filtered backprojection.
+        The maximum number of sweeps over the data, by default 1000. The solver stops sooner once it
+        estimates that the minimiser is within `tol` times the noise of the filtered
+        backprojection.
     wavelet_weight : float
         With `FourierSampling`, the weight of a penalty on the size of Haar coefficients.
 
@@ -70,23 +73,23 @@ def reconstruct(
     """
     weights, options["beta"] = options.pop("weights", None), beta
     measurement: Measurement
-    _check_kind(geometry)
+    _check_geometry_type(geometry)
     if isinstance(geometry, FourierSampling):
         measurement = Kspace.of(projections, geometry, weights, options.pop("wavelet_weight", 0))
         options.setdefault("potential", "tv-iso")
     else:
         measurement = Scan.of(projections, geometry, weights)
     settings = settings_for(measurement, options)
-    for doubt in measurement.input_warnings():
-        warnings.warn(doubt, stacklevel=2)
+    for warning in measurement.input_warnings():
+        warnings.warn(warning, stacklevel=2)
     if checks.is_dask(measurement.y) and runs_in_slabs(measurement):
         from napari_gcd.reconstruction import slabs
 
         assert isinstance(measurement, Scan)
-        here = settings.replace(device="cpu" if settings.device == "cpu" else "auto")
-        settings = strength.choose(measurement, here).replace(device=settings.device)
-        cuts = slabs.tiling(measurement, settings, _SLAB_BYTES, stretch=True)
-        return slabs.lazily(measurement, settings, cuts, Outcome.warn)
+        local_settings = settings.replace(device="cpu" if settings.device == "cpu" else "auto")
+        settings = strength.choose(measurement, local_settings).replace(device=settings.device)
+        tiling = slabs.tiling(measurement, settings, _SLAB_BYTES, stretch=True)
+        return slabs.lazy_volume(measurement, settings, tiling, Outcome.warn)
     device = devices.select(settings.device, projections)
     run.refuse_if_too_large(measurement, settings, device)
     try:
@@ -94,27 +97,30 @@ def reconstruct(
         image = (reconstruction := run.Reconstruction(measurement, settings)).finish()
         reconstruction.outcome.warn()
         del reconstruction
-        return _like(projections, image)
+        return _as_array_like(projections, image)
     finally:
         device.release()
 
 
 def project(volume: Array, geometry: Scanner | FourierSampling, *, device: str = "auto") -> Array:
-    """The line integrals of an image of (columns, columns) or (rows, columns, columns).
+    """Return the line integrals of an image of (columns, columns) or (rows, columns, columns).
 
-    They are on (angles, columns) or (angles, rows, columns), with lengths in voxels. A helix has
-    fewer rows than the image, by its travel. With `FourierSampling` it is the image's k-space, with
-    zeros where the mask is false.
+    The result is on (angles, columns) or (angles, rows, columns), with lengths in voxels. A helix
+    has fewer rows than the image has slices, by the source's travel. With `FourierSampling` the
+    result is the image's k-space, with zeros where the mask is false.
     """
     x = checks.real_array("volume", volume)
-    dtype, found = checks.result_dtype(x.dtype), devices.select(Settings(device=device).device, x)
-    _check_kind(geometry)
+    dtype = checks.result_dtype(x.dtype)
+    selected_device = devices.select(Settings(device=device).device, x)
+    _check_geometry_type(geometry)
     if isinstance(geometry, FourierSampling):
         if x.shape != geometry.mask.shape:
             raise ValueError(
                 f"volume has the shape {x.shape}. It must have the mask's, {geometry.mask.shape}."
             )
-        return _like(x, Fourier(np).forward(checks.on_host(x).astype(dtype)) * geometry.mask)
+        return _as_array_like(
+            x, Fourier(np).forward(checks.on_host(x).astype(dtype)) * geometry.mask
+        )
     if x.ndim not in (2, 3) or x.shape[-1] != x.shape[-2]:
         raise ValueError(
             f"volume has the shape {x.shape}. It must be one square slice or a stack of them. "
@@ -126,25 +132,26 @@ def project(volume: Array, geometry: Scanner | FourierSampling, *, device: str =
             f"The source travels {travel} voxels, and the volume has {slices} slices. It needs one "
             "more for each row of the detector. Pad it, or check the pitch and the angles' unit."
         )
-    if doubt := beam_warning(beam := beam_of(geometry, slices - travel, x.shape[-1])):
-        warnings.warn(doubt, stacklevel=2)
-    with found.active():
-        kernels = found.kernels
+    if warning := beam_warning(beam := beam_of(geometry, slices - travel, x.shape[-1])):
+        warnings.warn(warning, stacklevel=2)
+    with selected_device.active():
+        kernels = selected_device.kernels
         voxels = kernels.put(x.compute() if checks.is_dask(x) else x, dtype)
         if not bool(kernels.xp.isfinite(voxels).all()):
             raise ValueError("volume holds NaN or Inf. Replace those voxels, for instance by 0.")
         rays = kernels.Projector(beam, dtype).forward(voxels)
         if (obliquity := beam.obliquity()) is not None:
             rays *= kernels.put(obliquity, dtype)
-    return _like(x, rays if x.ndim == 3 else rays[:, 0])
+    return _as_array_like(x, rays if x.ndim == 3 else rays[:, 0])
 
 
 def settings_for(measurement: Measurement, options: dict[str, Any]) -> Settings:
+    """Return the settings for the keyword `options` of `reconstruct`, checked against the data."""
     for name in options.keys() - RECONSTRUCTION_OPTIONS:
-        known = " It belongs to denoise." * (name in DEFAULTS) or checks.hint(
+        hint = " It belongs to denoise." * (name in DEFAULTS) or checks.hint(
             name, RECONSTRUCTION_OPTIONS
         )
-        raise TypeError(f"reconstruct has no option {name!r} for this geometry.{known}")
+        raise TypeError(f"reconstruct has no option {name!r} for this geometry.{hint}")
     settings = Settings.of(OWN_DEFAULTS | options | {"refine": False})
     if settings.potential == "lq-iso":
         raise ValueError("reconstruct cannot take the potential 'lq-iso'. Use 'tv-iso' or 'qgg'.")
@@ -155,11 +162,12 @@ def settings_for(measurement: Measurement, options: dict[str, Any]) -> Settings:
 
 
 def runs_in_slabs(measurement: Measurement) -> bool:
-    slices = isinstance(measurement, Scan) and measurement.beam.center_row is None
-    return slices and len(measurement.shape) == 3
+    """Say whether slabs can be used, which needs a 3D parallel- or fan-beam scan."""
+    independent_rows = isinstance(measurement, Scan) and measurement.beam.center_row is None
+    return independent_rows and len(measurement.shape) == 3
 
 
-def _check_kind(geometry: Any) -> None:
+def _check_geometry_type(geometry: Any) -> None:
     if not isinstance(geometry, Scanner | FourierSampling):
         raise TypeError(
             "geometry must be a ParallelBeam, FanBeam, ConeBeam or FourierSampling, not "
@@ -167,6 +175,6 @@ def _check_kind(geometry: Any) -> None:
         )
 
 
-def _like(source: Array, result: Array) -> Array:
-    """`result` as CuPy if `source` is, and otherwise as NumPy."""
+def _as_array_like(source: Array, result: Array) -> Array:
+    """Return `result` as a CuPy array if `source` is one, and otherwise as a NumPy array."""
     return np.asarray(result, like=source) if checks.is_cupy(source) else checks.on_host(result)

@@ -1,27 +1,40 @@
-"""Signs that data is not what it is taken for. Each gives a warning's text, or nothing."""
+"""Checks for input that was probably misdescribed, such as degrees passed as radians.
+
+Each `*_warning` function returns the text of a warning, or "" if all is well.
+"""
 
 import numpy as np
 
 from napari_gcd.model.geometry import Beam
 from napari_gcd.reconstruction import helix
 
-_TURNS = 2.01  # angles that span more are more likely to be degrees
-_MANY_TURNS, _COARSE = 170, 0.05
-"""A helix's angles are more likely to be degrees if they span more, in steps that are longer."""
-_LEAST_COUNTS = 100
-_EDGE = 0.05  # of a row, at each end
-_BRIGHTER = 0.1  # of a profile's range: by this much, counts are higher at its ends
-_BETTER = 0.7  # of a mismatch; noise alone moves it by a few hundredths
-_PHASE = 0.3  # radians at frequency zero, which noise does not explain
+_MAX_TURNS = 2.01
+"""Angles that span more turns than this are probably in degrees."""
+_MAX_CONE_SPAN, _MAX_CONE_STEP = 170, 0.05
+"""In radians. A helix may make many turns, so a cone beam's angles are probably in degrees if both
+their span and their mean step exceed these."""
+_MIN_MEDIAN_COUNTS = 100
+"""Whole numbers with a median above this are taken for counts."""
+_EDGE_FRACTION = 0.05
+"""The fraction at each end of a range that counts as its edge: of the columns, of the rows, or of
+the sorted values."""
+_MIN_EDGE_EXCESS = 0.1
+"""The ends of a mean row of counts exceed its mean by at least this fraction of its range."""
+_FLIPPED_MISMATCH_RATIO = 0.7
+"""The pitch's sign is suspect if flipping it multiplies the mismatch by less than this. Noise alone
+moves the ratio by a few hundredths."""
+_MAX_DC_PHASE = 0.3
+"""In radians. Noise does not explain a larger phase at frequency zero."""
 
 
 def beam_warning(beam: Beam) -> str:
+    """Return a warning if the angles or the pitch are implausible."""
     span, pitch = np.ptp(beam.angles), beam.pitch
-    if beam.center_row is None or span > max(_MANY_TURNS, _COARSE * len(beam.angles)):
+    if beam.center_row is None or span > max(_MAX_CONE_SPAN, _MAX_CONE_STEP * len(beam.angles)):
         return angles_warning(beam.angles)
     if not pitch:
-        doubt = angles_warning(beam.angles)
-        return doubt and f"{doubt} If they are radians and the scan is helical, give its pitch."
+        text = angles_warning(beam.angles)
+        return text and f"{text} If they are radians and the scan is helical, give its pitch."
     if np.ptp(helix.unwrap_angles(beam.angles)) > max(span, 2 * np.pi):
         return "The angles start again after a turn. A helix's must count on: apply numpy.unwrap."
     if not beam.travel:
@@ -35,8 +48,9 @@ def beam_warning(beam: Beam) -> str:
 
 
 def center_row_warning(beam: Beam) -> str:
+    """Return a warning if `center_row` is so far off centre that slices miss the detector."""
     offset = 0 if beam.center_row is None else beam.center_row - (beam.rows - 1) / 2
-    if abs(offset) <= max(2, _EDGE * beam.rows):
+    if abs(offset) <= max(2, _EDGE_FRACTION * beam.rows):
         return ""
     return (
         f"The volume is centred on center_row, so its {'last' if offset > 0 else 'first'} "
@@ -46,7 +60,8 @@ def center_row_warning(beam: Beam) -> str:
 
 
 def angles_warning(angles: np.ndarray) -> str:
-    if np.ptp(angles) <= _TURNS * 2 * np.pi:
+    """Return a warning if `angles` look like degrees."""
+    if np.ptp(angles) <= _MAX_TURNS * 2 * np.pi:
         return ""
     return (
         f"The angles run from {angles.min():g} to {angles.max():g}, which looks like degrees. "
@@ -55,16 +70,18 @@ def angles_warning(angles: np.ndarray) -> str:
 
 
 def pitch_warning(y: np.ndarray, beam: Beam) -> str:
-    """`y` has its views in the order of their angles."""
-    own, other = (
+    """Return a warning if `y`, whose views are sorted by angle, fits the opposite pitch better."""
+    mismatch, flipped = (
         helix.mismatch(y, beam._replace(feed_per_radian=sign * beam.feed_per_radian), beam.center)
         for sign in (1, -1)
     )
-    return "The views fit a pitch of the other sign far better. Try that." * (other < _BETTER * own)
+    return "The views fit a pitch of the other sign far better. Try that." * (
+        flipped < _FLIPPED_MISMATCH_RATIO * mismatch
+    )
 
 
 def values_warning(views: np.ndarray) -> str:
-    """`views` is a sample on (view, row, column)."""
+    """Return a warning if `views`, a subsample on (view, row, column), are not line integrals."""
     values = views[np.isfinite(views)]
     if looks_like_counts(views):
         kind = "raw counts, which are highest where there is nothing"
@@ -79,27 +96,36 @@ def values_warning(views: np.ndarray) -> str:
 
 
 def looks_like_counts(views: np.ndarray) -> bool:
-    """Line integrals are least at the ends of a row, or if the subject is wider, are small."""
-    known = np.isfinite(views)
-    values = views[known]
-    if not values.size or np.quantile(values, _EDGE) <= 0:
+    """Say whether `views` look like raw counts: large whole numbers, or brightest at the rows'
+    ends.
+
+    Line integrals are lowest at the ends of a row or, if the subject is wider than the detector,
+    are at least small numbers.
+    """
+    valid = np.isfinite(views)
+    values = views[valid]
+    if not values.size or np.quantile(values, _EDGE_FRACTION) <= 0:
         return False
-    if np.median(values) > _LEAST_COUNTS and (values == np.rint(values)).all():
+    if np.median(values) > _MIN_MEDIAN_COUNTS and (values == np.rint(values)).all():
         return True
-    seen = (known & (views > 0)).sum(axis=(0, 1))
-    profile = np.where(known, views, 0).sum(axis=(0, 1), dtype=float)[seen > 0] / seen[seen > 0]
-    count = 1 + int(_EDGE * len(profile))
-    ends = min(np.median(profile[:count]), np.median(profile[-count:]))
-    return bool(ends > profile.mean() + _BRIGHTER * np.ptp(profile))
+    ray_counts = (valid & (views > 0)).sum(axis=(0, 1))
+    profile = (
+        np.where(valid, views, 0).sum(axis=(0, 1), dtype=float)[ray_counts > 0]
+        / ray_counts[ray_counts > 0]
+    )
+    edge_columns = 1 + int(_EDGE_FRACTION * len(profile))
+    edge_level = min(np.median(profile[:edge_columns]), np.median(profile[-edge_columns:]))
+    return bool(edge_level > profile.mean() + _MIN_EDGE_EXCESS * np.ptp(profile))
 
 
 def kspace_warning(y: np.ndarray) -> str:
+    """Return a warning if the k-space `y` looks centred, or is not that of a real image."""
     peak = np.unravel_index(np.abs(y).argmax(), y.shape)
     if all(abs(at - size // 2) <= size // 8 for at, size in zip(peak, y.shape, strict=True)):
         return (
             "The k-space peaks in its middle, and frequency zero is expected first. "
             "Apply numpy.fft.ifftshift to it and to the mask."
         )
-    if not any(peak) and abs(np.sin(np.angle(y[peak]))) > _PHASE:
+    if not any(peak) and abs(np.sin(np.angle(y[peak]))) > _MAX_DC_PHASE:
         return "The k-space is not that of a real image, as it must be. Correct its phase first."
     return ""

@@ -19,6 +19,8 @@ from napari_gcd.solvers.reconstruction import ReconstructionSolver
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Kspace:
+    """The `Measurement` of MRI: k-space samples and their weights, in memory and on three axes."""
+
     y: Array
     weights: Array
     shape: tuple[int, ...]
@@ -65,10 +67,11 @@ class Kspace:
         return int(20 * self.weights.nbytes)
 
     def initial_image(self, kernels: Kernels) -> Array:
-        """The image with zeros for the frequencies that are unknown, as are their mirror images."""
-        known = self.weights > 0
-        mirrored = np.roll(np.flip(known), 1, (0, 1, 2))
-        image = Fourier(np).adjoint(self.y * known * (2 - mirrored))
+        """Return the zero-filled image. A frequency is zero only if its mirror image is missing
+        too."""
+        valid = self.weights > 0
+        mirrored = np.roll(np.flip(valid), 1, (0, 1, 2))
+        image = Fourier(np).adjoint(self.y * valid * (2 - mirrored))
         return kernels.put(image, self.dtype)
 
     def solver_for(
@@ -78,14 +81,19 @@ class Kspace:
         return MRI(penalty, kernels, y, weights, self.wavelet_weight)
 
     def held_out(self, random: np.random.Generator) -> np.ndarray:
-        """With their mirror images, which tell the same. The lowest frequencies stay."""
+        """Return a mask of random frequencies with their mirror images, which carry the same
+        information. The lowest frequencies are never held out."""
         held = random.random(self.y.shape) < HELD_OUT_FRACTION / 2
-        squares = sum(f**2 for f in np.meshgrid(*map(np.fft.fftfreq, self.y.shape), indexing="ij"))
-        return (held | np.roll(np.flip(held), 1, (0, 1, 2))) & (squares > HELD_OUT_FRACTION**2)
+        squared_frequency = sum(
+            f**2 for f in np.meshgrid(*map(np.fft.fftfreq, self.y.shape), indexing="ij")
+        )
+        return (held | np.roll(np.flip(held), 1, (0, 1, 2))) & (
+            squared_frequency > HELD_OUT_FRACTION**2
+        )
 
     def stiffness(self) -> float:
         return float(self.weights.mean())
 
     def noise(self) -> float:
-        """Not known: what is finest in k-space may be the image."""
+        """Return 0, for unknown: the highest frequencies may hold the image rather than noise."""
         return 0.0

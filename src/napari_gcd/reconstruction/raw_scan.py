@@ -1,4 +1,4 @@
-"""From a raw scan, as a file holds it, to what is reconstructed."""
+"""From a raw scan, as a file holds it, to line integrals and weights."""
 
 import numpy as np
 
@@ -9,14 +9,16 @@ from napari_gcd.reconstruction.input_warnings import looks_like_counts
 from napari_gcd.reconstruction.scan import subsample
 
 _CHUNKS = 16, 32, -1
-_SMALL = 2**26  # rays that are read at once
+_MAX_EAGER_RAYS = 2**26
+"""A scan of up to this many rays is read into memory at once. A larger scan stays lazy."""
 NO_FLATS = "It holds counts and no flats, so its brightest rays are taken for air."
 
 
 def corrected(raw: RawScan, are_counts: bool | None = None) -> tuple[Array, Array | None, str]:
-    """Return a scan's line integrals, which are lazy if they are large; their weights; and a notice.
+    """Return a scan's line integrals (lazy if they are large), their weights, and a notice or "".
 
-    Unless it is told, frames `are_counts` if they have flats or darks, or look like counts.
+    If `are_counts` is None, the frames are taken for counts if they come with flats or darks, or
+    look like counts.
     """
     for name, image in (("flats", raw.flat), ("darks", raw.dark)):
         if image is not None and image.shape != raw.frames.shape[1:]:
@@ -25,7 +27,7 @@ def corrected(raw: RawScan, are_counts: bool | None = None) -> tuple[Array, Arra
                 f"{raw.frames.shape[1:]}. Give those of the same scan."
             )
     frames = raw.frames
-    if np.prod(frames.shape) <= _SMALL:
+    if np.prod(frames.shape) <= _MAX_EAGER_RAYS:
         frames = np.asarray(frames[:])
     elif not hasattr(frames, "dask"):
         import dask.array as da
@@ -34,8 +36,8 @@ def corrected(raw: RawScan, are_counts: bool | None = None) -> tuple[Array, Arra
             frames, _CHUNKS, name=False, fancy=False, meta=np.empty((0,) * 3, frames.dtype)
         )
     if are_counts is None:
-        has_fields = raw.flat is not None or raw.dark is not None
-        are_counts = has_fields or looks_like_counts(subsample(frames))
+        has_flat_or_dark = raw.flat is not None or raw.dark is not None
+        are_counts = has_flat_or_dark or looks_like_counts(subsample(frames))
     if not are_counts:
         return frames.astype(np.float32), None, ""
     y, weights = counts.line_integrals(frames, raw.flat, 0 if raw.dark is None else raw.dark)

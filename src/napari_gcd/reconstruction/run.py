@@ -1,4 +1,4 @@
-"""One reconstruction in memory, pass by pass."""
+"""One reconstruction in memory, sweep by sweep."""
 
 import math
 from collections.abc import Callable
@@ -23,7 +23,12 @@ from napari_gcd.solvers.reconstruction import ReconstructionSolver
 
 
 class Reconstruction:
-    """`settings` has every value chosen. The start is its `initial`, or else the direct image."""
+    """A reconstruction in progress. `settings` must have no automatic values left by the first
+    step.
+
+    The solver starts from `settings.initial` where that is given and finite, and elsewhere from the
+    measurement's `initial_image`.
+    """
 
     def __init__(self, measurement: Measurement, settings: Settings) -> None:
         self.settings, self.device = settings, devices.select(settings.device, measurement.y)
@@ -32,13 +37,13 @@ class Reconstruction:
         with self.device.active():
             x = self._measurement.initial_image(kernels)
             self.peak, self.noise = scales_of(x)
-            if (initial := self._per_voxel("initial", kernels)) is not None:
+            if (initial := self._per_voxel_setting("initial", kernels)) is not None:
                 kernels.xp.copyto(x, initial, where=kernels.xp.isfinite(initial))
-            self._kappa, self._start = self._per_voxel("kappa", kernels), x
+            self._kappa, self._start = self._per_voxel_setting("kappa", kernels), x
         self._loop: Loop[ReconstructionSolver] | None = None
 
     def use(self, settings: Settings) -> None:
-        """Go on from here with another `beta`, `delta` or limit on the passes."""
+        """Continue from the current image with another `beta`, `delta` or limit on the sweeps."""
         self.settings = settings
         if self._loop is not None:
             with self.device.active():
@@ -47,7 +52,7 @@ class Reconstruction:
 
     @property
     def started(self) -> bool:
-        """Whether it has a solver yet. That is made at the first step, since it depends on beta."""
+        """Whether the solver exists yet. It depends on beta, and so is made at the first step."""
         return self._loop is not None
 
     @property
@@ -56,7 +61,7 @@ class Reconstruction:
 
     @property
     def relative_strength(self) -> float:
-        """beta over a typical one."""
+        """The ratio of beta to `typical_beta`."""
         return float(
             self.settings.for_channel("beta", 0)
             / typical_beta(self._measurement, self.settings, self.peak)
@@ -64,6 +69,7 @@ class Reconstruction:
 
     @property
     def passes(self) -> int:
+        """The number of sweeps so far."""
         return self.solver.sweeps if self.started else 0
 
     @property
@@ -98,6 +104,7 @@ class Reconstruction:
         return Outcome(self.settings, self.passes, converged, self.device.name)
 
     def _started_loop(self) -> Loop[ReconstructionSolver]:
+        """Return the solver's loop, and create it on the first call."""
         if self._loop is None:
             penalty, self._start = self._penalty(self._start), None
             kernels, strength = self.device.kernels, self.relative_strength
@@ -106,16 +113,18 @@ class Reconstruction:
             )
         return self._loop
 
-    def _per_voxel(self, name: str, kernels: Kernels) -> Array | None:
-        if (given := getattr(self.settings, name)) is None:
+    def _per_voxel_setting(self, name: str, kernels: Kernels) -> Array | None:
+        """Return the setting `name` as a volume on the device, or None if it is not set."""
+        if (setting := getattr(self.settings, name)) is None:
             return None
-        values, measurement = checks.on_host(given), self._measurement
+        values, measurement = checks.on_host(setting), self._measurement
         if name == "kappa":
             checks.non_negative(name, values)
-        whole = np.broadcast_to(values, measurement.shape).reshape(measurement.volume_shape)
-        return kernels.put(whole, measurement.dtype)
+        volume = np.broadcast_to(values, measurement.shape).reshape(measurement.volume_shape)
+        return kernels.put(volume, measurement.dtype)
 
     def _penalty(self, x: Array) -> Problem:
+        """Return the penalty and the bounds as a denoising problem whose image is `x`."""
         settings = self.settings
         psi, phi = settings.curves(0)
         return Problem(
@@ -140,16 +149,17 @@ class Reconstruction:
 
 
 def reconstruction_stencil(measurement: Measurement, settings: Settings) -> Stencil:
-    """It also checks the settings against the result's shape."""
+    """Return the penalty's stencil, after checking `settings` against the result's shape."""
     layout, sizes = Layout(measurement.shape, settings), measurement.volume_shape
     steps = [layout.relative_spacing[axis] for axis in layout.axes]
     if sizes[1] == 1 and (len(steps) == 2 or measurement.shape[0] == 1):
         steps = [steps[-2], 0, steps[-1]]
-    live = tuple(step if size > 1 else None for step, size in zip(steps, sizes, strict=True))
-    return stencil(live, layout.diagonals, settings.distance_weighting)
+    axis_steps = tuple(step if size > 1 else None for step, size in zip(steps, sizes, strict=True))
+    return stencil(axis_steps, layout.diagonals, settings.distance_weighting)
 
 
 def bytes_needed(measurement: Measurement, settings: Settings) -> int:
+    """Return the memory that a reconstruction takes, including the penalty's dual variables."""
     arrays = len(reconstruction_stencil(measurement, settings).offsets) + 3 * (
         settings.kappa is not None
     )
@@ -165,7 +175,7 @@ def refuse_if_too_large(
             return
         free = planning.format_bytes(device.kernels.free_bytes())
     raise planning.TooLarge(
-        f"Reconstructing {measurement.shape} needs {planning.format_bytes(size)} of memory, and {free} "
-        f"is free ({device.label}). Bin the projections, or take fewer rows. A parallel or fan "
-        "beam runs in slabs if you pass a Dask array, or use the napari-gcd command."
+        f"Reconstructing {measurement.shape} needs {planning.format_bytes(size)} of memory, and "
+        f"{free} is free ({device.label}). Bin the projections, or take fewer rows. A parallel or "
+        "fan beam runs in slabs if you pass a Dask array, or use the napari-gcd command."
     )

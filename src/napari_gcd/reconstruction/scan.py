@@ -24,24 +24,32 @@ from napari_gcd.reconstruction.measurements import HELD_OUT_FRACTION, with_weigh
 from napari_gcd.solvers.adu import ADU
 from napari_gcd.solvers.reconstruction import ReconstructionSolver
 
-_LOOKED_AT = 8  # views, and rows, that tell what the rest is like
-_STACK = 8  # slices that each thread of the projector holds a copy of
-_OVERHANG = 0.15  # of the long line integrals: at the detector's edge, this is more than drift
-_ROOM = 0.25  # of the detector, on each side
-_HELD_RUN = 8  # columns, so that noise which neighbours share cannot predict a held-out ray
+_SUBSAMPLE_COUNT = 8
+"""About this many views, and this many rows, are taken to represent the whole scan."""
+_STACK_SLICES = 8
+"""The number of slices of which each thread of the projector holds a copy."""
+_TRUNCATION_LEVEL = 0.15
+"""If the line integrals at the detector's edge exceed this fraction of the large ones, drift does
+not explain them: the subject extends beyond the field of view."""
+_PADDING_FRACTION = 0.25
+"""The padding on each side of a truncated scan, as a fraction of the detector's width."""
+_HELD_OUT_COLUMNS = 8
+"""Columns are held out in runs of up to this length, so that noise which neighbours share cannot
+predict a held-out ray."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Scan:
-    """`y` and `weights` are on (view, row, column), and may be lazy until the scan is `loaded`."""
+    """The `Measurement` of CT. `y` and `weights` are on (view, row, column), and may be lazy until
+    the scan is `loaded`."""
 
     y: Array
     weights: Array
     beam: Beam
     shape: tuple[int, ...]
-    """Of the result."""
+    """The shape of the result, which leaves out any padding."""
     first_slice: int = 0
-    """Of the volume, where the result starts."""
+    """The slice of the padded volume at which the result starts."""
     is_loaded: bool = False
 
     trial_passes = 15
@@ -55,12 +63,12 @@ class Scan:
                 "(angles, rows, columns)."
             )
         if len(y) != count:
-            moved = (
+            advice = (
                 f" Axis {y.shape.index(count)} has that length: move it to the front."
                 if count in y.shape
                 else " Give one angle for each."
             )
-            raise ValueError(f"There are {len(y)} projections and {count} angles.{moved}")
+            raise ValueError(f"There are {len(y)} projections and {count} angles.{advice}")
         if weights is not None:
             weights = checks.real_array("weights", weights)
             checks.fits("weights", weights, y.shape, "the projections'")
@@ -80,12 +88,12 @@ class Scan:
         return checks.result_dtype(self.y.dtype)
 
     def input_warnings(self) -> list[str]:
-        found = (
+        messages = (
             self.geometry_warning(),
             center_row_warning(self.beam),
             values_warning(subsample(self.y)),
         )
-        return list(filter(None, found))
+        return list(filter(None, messages))
 
     def geometry_warning(self) -> str:
         return beam_warning(self.beam) or (
@@ -93,61 +101,69 @@ class Scan:
         )
 
     def two_turns(self) -> tuple[np.ndarray, Beam]:
-        """A helix's views around a typical slice, in order and with no ray missing."""
+        """Return a helix's views within a turn of a typical slice, and their beam. The views are
+        sorted by angle, and their missing rays are filled in."""
         beam = self.beam
         distances = abs(beam.source_heights() - self.first_slice - self.typical_slices(1).start)
-        near = np.flatnonzero(distances <= distances.min() + beam.pitch)
-        near = near[np.argsort(beam.angles[near])]
-        y, weights = with_weights(*self._picked(near, np.arange(beam.rows)), self.dtype)
-        return backprojection.filled(y, weights > 0), beam._replace(angles=beam.angles[near])
+        views = np.flatnonzero(distances <= distances.min() + beam.pitch)
+        views = views[np.argsort(beam.angles[views])]
+        y, weights = with_weights(*self._select_rays(views, np.arange(beam.rows)), self.dtype)
+        return backprojection.filled(y, weights > 0), beam._replace(angles=beam.angles[views])
 
     def slices(self, first: int, last: int) -> "Scan":
-        """Some slices as a parallel or fan beam, which for a cone holds only near its middle."""
+        """Return the slices from `first` to `last` as a parallel- or fan-beam scan. For a cone,
+        that approximation holds only near the central row."""
         if self.beam.travel:
             return self._rebinned(first + self.first_slice, last + self.first_slice)
         index = slice(None), slice(first, last), slice(None)
         weights = None if self.weights is None else crop(self.weights, index)
-        return self._flat(self.y[index], weights, self.beam.angles)
+        return self._planar_scan(self.y[index], weights, self.beam.angles)
 
     def _rebinned(self, first: int, last: int) -> "Scan":
-        views, rows = helix.rebinning(self.beam, first, last)
-        return self._flat(*self._picked(views, rows), self.beam.angles[views])
+        """Return a helix's slices from `first` to `last` as a fan-beam scan."""
+        views, rows = helix.rebinning_indices(self.beam, first, last)
+        return self._planar_scan(*self._select_rays(views, rows), self.beam.angles[views])
 
-    def _picked(self, views: np.ndarray, rows: np.ndarray) -> tuple[Array, Array | None]:
+    def _select_rays(self, views: np.ndarray, rows: np.ndarray) -> tuple[Array, Array | None]:
+        """Return the line integrals and the weights at `rows` of each of `views`, in memory."""
         first, end = int(views.min()), int(views.max()) + 1
 
-        def picked(array: Array) -> np.ndarray:
-            part = checks.on_host(crop(array, (slice(first, end), slice(None), slice(None))))
-            part = np.broadcast_to(part, (end - first, *self.y.shape[1:]))
-            return part[views[:, None] - first, rows]
+        def select(array: Array) -> np.ndarray:
+            view_range = checks.on_host(crop(array, (slice(first, end), slice(None), slice(None))))
+            view_range = np.broadcast_to(view_range, (end - first, *self.y.shape[1:]))
+            return view_range[views[:, None] - first, rows]
 
-        return picked(self.y), None if self.weights is None else picked(self.weights)
+        return select(self.y), None if self.weights is None else select(self.weights)
 
-    def _flat(self, y: Array, weights: Array | None, angles: np.ndarray) -> "Scan":
+    def _planar_scan(self, y: Array, weights: Array | None, angles: np.ndarray) -> "Scan":
+        """Return a scan like this one, but with each row of `y` a scan of its own slice."""
         beam = Beam(angles, y.shape[1], self.beam.columns, self.beam.center, self.beam.distance)
         shape = (beam.rows, *self.shape[1:]) if len(self.shape) == 3 else self.shape
         return Scan(y, weights, beam, shape)
 
     def with_padding(self) -> "Scan":
-        """A scan with a larger volume, which is cropped again, so that all that the rays pass
-        through has a place. Without, it would pile up at the rim or in the end slices.
+        """Return a scan with a padded volume, which `result` crops again.
 
-        A helix also loses the slices at each end that are seen for less than half a turn.
+        The padding holds matter that the rays cross outside the field of view, which would
+        otherwise pile up at the rim or in the end slices. A helix's result also loses the slices at
+        each end that are seen for less than half a turn.
         """
-        views, beam = _finite(subsample(self.y)), self.beam
-        edge = max(np.median(views[..., 0]), np.median(views[..., -1]))
-        margin = min(math.ceil(_ROOM * beam.columns), (beam.max_columns - beam.columns) // 2)
-        margin *= bool(edge > _OVERHANG * abs(np.quantile(views, 0.95)))
+        views, beam = _finite_or_zero(subsample(self.y)), self.beam
+        edge_level = max(np.median(views[..., 0]), np.median(views[..., -1]))
+        margin = min(
+            math.ceil(_PADDING_FRACTION * beam.columns), (beam.max_columns - beam.columns) // 2
+        )
+        margin *= bool(edge_level > _TRUNCATION_LEVEL * abs(np.quantile(views, 0.95)))
         y, weights, shape, first = self.y, self.weights, self.shape, 0
         if beam.center_row is not None and beam.distance is not None:
-            spread = (beam.columns / 2 + margin) / beam.distance
-            reaches = beam.center_row, beam.rows - 1 - beam.center_row
-            first, after = (math.ceil(reach * spread) for reach in reaches)
-            z_offset = (first + reaches[0] - after - reaches[1]) / 2
+            cone_slope = (beam.columns / 2 + margin) / beam.distance
+            row_extents = beam.center_row, beam.rows - 1 - beam.center_row
+            first, after = (math.ceil(extent * cone_slope) for extent in row_extents)
+            z_offset = (first + row_extents[0] - after - row_extents[1]) / 2
             beam = beam._replace(padding=first + after, z_offset=z_offset)
         if beam.travel:
-            unseen = min(math.ceil(beam.pitch / 2), (shape[0] - 1) // 2)
-            first, shape = first + unseen, (shape[0] - 2 * unseen, *shape[1:])
+            trimmed = min(math.ceil(beam.pitch / 2), (shape[0] - 1) // 2)
+            first, shape = first + trimmed, (shape[0] - 2 * trimmed, *shape[1:])
         if margin:
             widths = (0, 0), (0, 0), (margin, margin)
             y = np.pad(y.astype(self.dtype), widths, constant_values=np.nan)
@@ -156,32 +172,36 @@ class Scan:
         return Scan(y, weights, beam, shape, first)
 
     def result(self, x: Array) -> Array:
-        wide, side = self.beam.columns, self.shape[-1]
-        kept = slice((wide - side) // 2, (wide + side) // 2)
-        slices = x.reshape(-1, wide, wide)[self.first_slice :, kept, kept]
+        padded_side, side = self.beam.columns, self.shape[-1]
+        inner = slice((padded_side - side) // 2, (padded_side + side) // 2)
+        slices = x.reshape(-1, padded_side, padded_side)[self.first_slice :, inner, inner]
         return slices[: self.shape[0]] if len(self.shape) == 3 else slices[0]
 
     def typical_slices(self, count: int) -> slice:
-        """The middle of a cone; or else the slices whose projections vary most."""
+        """Return `count` consecutive slices that represent the scan: the central ones of a circular
+        cone-beam scan, and otherwise those whose projections vary most."""
         beam, middle = self.beam, self.beam.center_row
         total = self.shape[0] if len(self.shape) == 3 else 1
         if total <= count:
             return slice(0, total)
         if beam.travel:
-            source_heights, half = beam.source_heights(), min(beam.rows, beam.travel) / 2
+            source_heights, end_margin = beam.source_heights(), min(beam.rows, beam.travel) / 2
             inner = np.flatnonzero(
-                abs(source_heights - source_heights.mean()) <= np.ptp(source_heights) / 2 - half
+                abs(source_heights - source_heights.mean())
+                <= np.ptp(source_heights) / 2 - end_margin
             )
             views = (
-                inner[:: max(1, len(inner) // _LOOKED_AT**2)]
+                inner[:: max(1, len(inner) // _SUBSAMPLE_COUNT**2)]
                 if inner.size
                 else [len(source_heights) // 2]
             )
-            spreads = _finite(self.y[:, beam.rows // 2][views]).std(axis=1)
-            middle = source_heights[views][spreads.argmax()] - self.first_slice
+            contrasts = _finite_or_zero(self.y[:, beam.rows // 2][views]).std(axis=1)
+            middle = source_heights[views][contrasts.argmax()] - self.first_slice
         elif middle is None:
-            spreads = _finite(self.y[:: max(1, len(self.y) // _LOOKED_AT)]).std(axis=(0, 2))
-            middle = np.convolve(spreads, np.ones(count), "valid").argmax() + (count - 1) / 2
+            contrasts = _finite_or_zero(self.y[:: max(1, len(self.y) // _SUBSAMPLE_COUNT)]).std(
+                axis=(0, 2)
+            )
+            middle = np.convolve(contrasts, np.ones(count), "valid").argmax() + (count - 1) / 2
         first = int(np.clip(round(middle - (count - 1) / 2), 0, total - count))
         return slice(first, first + count)
 
@@ -193,7 +213,7 @@ class Scan:
 
     def bytes_needed(self) -> int:
         cone, size = self.beam.center_row is not None, self.dtype.itemsize
-        images = 6 + (cone or min(1, 2 * _STACK / self.beam.rows))
+        images = 6 + (cone or min(1, 2 * _STACK_SLICES / self.beam.rows))
         return int(
             size * ((6 + cone) * math.prod(self.beam.shape) + images * math.prod(self.volume_shape))
         )
@@ -202,7 +222,7 @@ class Scan:
         return self.filtered_backprojection(kernels)
 
     def filtered_backprojection(self, kernels: Kernels) -> Array:
-        """Return the image by that formula. A helix is rebinned, and done slice by slice."""
+        """Return the filtered backprojection. A helix is rebinned to fan beams slice by slice."""
         if self.beam.travel:
             x = kernels.xp.empty(self.volume_shape, dtype=self.dtype)
             for z in range(len(x)):
@@ -231,29 +251,36 @@ class Scan:
         return ADU(penalty, kernels, projector, y, weights, strength, self.result)
 
     def held_out(self, random: np.random.Generator) -> np.ndarray:
-        """Short runs of columns, and of views too where those lie closer than a voxel."""
+        """Return a mask of short runs of columns. Views that lie less than about a voxel apart are
+        held out together."""
         views, _, columns = self.beam.shape
-        run, blocks = (
-            max(1, min(_HELD_RUN, columns // 16)),
-            np.arange(views) // max(1, views // columns),
-        )
-        held = random.random((views, 1, columns // run + 2)) < HELD_OUT_FRACTION
-        places = (np.arange(columns) + random.integers(run, size=(views, 1, 1))) // run
-        return np.take_along_axis(held, places, axis=2)[blocks]
+        run_length = max(1, min(_HELD_OUT_COLUMNS, columns // 16))
+        view_groups = np.arange(views) // max(1, views // columns)
+        held = random.random((views, 1, columns // run_length + 2)) < HELD_OUT_FRACTION
+        run_numbers = (
+            np.arange(columns) + random.integers(run_length, size=(views, 1, 1))
+        ) // run_length
+        return np.take_along_axis(held, run_numbers, axis=2)[view_groups]
 
     def stiffness(self) -> float:
         return float(self.weights.mean()) * len(self.y) * self.beam.rows / self.beam.slices * 0.7
 
     def noise(self) -> float:
         y = np.where(self.weights > 0, self.y, np.nan)
-        rough = np.abs(np.diff(y, 2)) * np.sqrt(self.weights[..., 1:-1])
-        return MEDIAN_TO_SIGMA * float(np.median(rough[rough > 0])) if (rough > 0).any() else 0.0
+        roughness = np.abs(np.diff(y, 2)) * np.sqrt(self.weights[..., 1:-1])
+        return (
+            MEDIAN_TO_SIGMA * float(np.median(roughness[roughness > 0]))
+            if (roughness > 0).any()
+            else 0.0
+        )
 
 
 def subsample(y: Array) -> np.ndarray:
-    """Some rows of some views."""
-    return checks.on_host(y[tuple(slice(None, None, max(1, n // _LOOKED_AT)) for n in y.shape[:2])])
+    """Return a few evenly spaced rows of a few evenly spaced views of `y`, in memory."""
+    return checks.on_host(
+        y[tuple(slice(None, None, max(1, n // _SUBSAMPLE_COUNT)) for n in y.shape[:2])]
+    )
 
 
-def _finite(y: Array) -> np.ndarray:
+def _finite_or_zero(y: Array) -> np.ndarray:
     return np.nan_to_num(checks.on_host(y).astype(float), posinf=0, neginf=0)

@@ -1,4 +1,4 @@
-"""A scan whose rows are scans of their own slices, in overlapping slabs through Dask."""
+"""Reconstruction in overlapping slabs through Dask, for scans in which each row sees one slice."""
 
 import functools
 import math
@@ -19,65 +19,81 @@ from napari_gcd.tiles import gpu_pool
 from napari_gcd.tiles.solving import share_cores
 from napari_gcd.tiles.tiling import Tile, Tiling
 
-_HALO = 10
-"""Slices. In trials, a cut's effect fell below 0.3% of the peak within this many at a typical
-strength, and within a number that grew with the square root of a higher one."""
-_GRAIN, _CHUNK = 8, 256  # the slices and the side of a stored chunk
-_TIGHTER = 0.5  # of the tolerance: a slab's worst voxel counts, not the mean
+_TYPICAL_HALO = 10
+"""In slices. In trials at a typical strength, the effect of a slab's end fell below 0.3% of the
+peak within this distance. At higher strengths the distance grew with the strength's square root."""
+_CHUNK_SLICES, _CHUNK_SIDE = 8, 256
+"""The number of slices in a stored chunk, and its side in pixels."""
+_SLAB_TOL_FACTOR = 0.5
+"""Slabs are solved to this fraction of the tolerance, since a seam shows the worst voxel's error
+and not the mean error."""
 
 
 def tiling(scan: Scan, settings: Settings, budget: float, *, stretch: bool = False) -> Tiling:
-    """Slabs that take `budget` bytes each. With `stretch`, more if their overlap demands it."""
-    rows, margin = scan.beam.rows, halo(scan, settings)
-    fitting = int(budget * rows / run.bytes_needed(scan, settings))
-    core = rows if fitting >= rows else max(fitting - 2 * margin, 2 * margin * stretch)
+    """Return a tiling into slabs that take `budget` bytes each. With `stretch`, a slab may exceed
+    the budget so that its core is about as thick as its two halos."""
+    rows, halo_slices = scan.beam.rows, halo(scan, settings)
+    max_slices = int(budget * rows / run.bytes_needed(scan, settings))
+    core = (
+        rows if max_slices >= rows else max(max_slices - 2 * halo_slices, 2 * halo_slices * stretch)
+    )
     if core < 1:
         raise planning.TooLarge(
-            f"Slabs must overlap by {margin} slices, and the thinnest takes "
-            f"{planning.format_bytes(budget * (1 + 2 * margin) / max(fitting, 1))}, where there is "
-            f"{planning.format_bytes(budget)}. Allow more memory, or bin the projections."
+            f"Slabs must overlap by {halo_slices} slices, and the thinnest takes "
+            f"{planning.format_bytes(budget * (1 + 2 * halo_slices) / max(max_slices, 1))}, where "
+            f"there is {planning.format_bytes(budget)}. Allow more memory, or bin the projections."
         )
-    grain, (_, *sides) = min(core, _GRAIN), scan.shape
-    core = rows if core >= rows else core // grain * grain
-    chunks = grain, *(min(side, _CHUNK) for side in sides)
-    return Tiling(scan.shape, (core, *sides), (margin * (core < rows), 0, 0), chunks)
+    chunk_slices, (_, *sides) = min(core, _CHUNK_SLICES), scan.shape
+    core = rows if core >= rows else core // chunk_slices * chunk_slices
+    chunks = chunk_slices, *(min(side, _CHUNK_SIDE) for side in sides)
+    return Tiling(scan.shape, (core, *sides), (halo_slices * (core < rows), 0, 0), chunks)
 
 
 def halo(scan: Scan, settings: Settings) -> int:
+    """Return the number of slices by which a slab must extend beyond its core on each side."""
     rows = scan.typical_slices(1)
-    one = crop_settings(settings, (rows, slice(None), slice(None))).replace(
+    slice_settings = crop_settings(settings, (rows, slice(None), slice(None))).replace(
         initial=None, device="cpu"
     )
-    strength = run.Reconstruction(scan.slices(rows.start, rows.stop), one).relative_strength
-    strength *= 1 if one.kappa is None else float(checks.on_host(one.kappa).max()) ** 2
-    return min(scan.beam.rows, math.ceil(_HALO * math.sqrt(max(strength, 1))))
+    strength = run.Reconstruction(
+        scan.slices(rows.start, rows.stop), slice_settings
+    ).relative_strength
+    strength *= (
+        1
+        if slice_settings.kappa is None
+        else float(checks.on_host(slice_settings.kappa).max()) ** 2
+    )
+    return min(scan.beam.rows, math.ceil(_TYPICAL_HALO * math.sqrt(max(strength, 1))))
 
 
-def lazily(scan: Scan, settings: Settings, cuts: Tiling, report: Callable[[Outcome], Any]) -> Array:
-    """The volume, with a chunk for each slab. Each calls `report` with its outcome."""
+def lazy_volume(
+    scan: Scan, settings: Settings, slab_tiling: Tiling, report: Callable[[Outcome], Any]
+) -> Array:
+    """Return the volume as a Dask array with a chunk for each slab. Computing a slab calls `report`
+    with the slab's outcome."""
     import dask.array as da
 
     slabs = []
-    for block in cuts.tiles():
-        shape = (block.core[0].stop - block.core[0].start, *scan.shape[1:])
-        reported = _delayed(_reported)(delayed_slab(scan, settings, block), report)
+    for tile in slab_tiling.tiles():
+        shape = (tile.core[0].stop - tile.core[0].start, *scan.shape[1:])
+        reported = _delayed(_report_outcome)(delayed_slab(scan, settings, tile), report)
         slabs.append(da.from_delayed(reported, shape, scan.dtype))
     return da.concatenate(slabs)
 
 
 def delayed_slab(
-    scan: Scan, settings: Settings, block: Tile, progress: Callable[[float], Any] | None = None
+    scan: Scan, settings: Settings, tile: Tile, progress: Callable[[float], Any] | None = None
 ) -> Any:
-    """A Dask task that gives a slab's core, and its outcome."""
-    own, settings = (
-        scan.slices(block.outer[0].start, block.outer[0].stop),
-        crop_settings(settings, block.outer),
+    """Return a Dask task that gives a slab's core and its outcome."""
+    slab_scan = scan.slices(tile.outer[0].start, tile.outer[0].stop)
+    settings = crop_settings(settings, tile.outer)
+    if tile.core != tile.outer:
+        settings = settings.replace(tol=_SLAB_TOL_FACTOR * settings.tol)
+    scalar_settings = settings.replace(kappa=None, initial=None)
+    solve = functools.partial(
+        _solve_slab, slab_scan.beam, slab_scan.shape, scalar_settings, tile, progress
     )
-    if block.core != block.outer:
-        settings = settings.replace(tol=_TIGHTER * settings.tol)
-    bare = settings.replace(kappa=None, initial=None)
-    solve = functools.partial(_solved, own.beam, own.shape, bare, block, progress)
-    return _delayed(solve)(own.y, own.weights, settings.kappa, settings.initial)
+    return _delayed(solve)(slab_scan.y, slab_scan.weights, settings.kappa, settings.initial)
 
 
 def _delayed(function: Callable[..., Any]) -> Any:
@@ -86,25 +102,29 @@ def _delayed(function: Callable[..., Any]) -> Any:
     return dask.delayed(function, pure=False)
 
 
-def _solved(
+def _solve_slab(
     beam: Any,
     shape: tuple[int, ...],
     settings: Settings,
-    block: Tile,
+    tile: Tile,
     progress: Any,
     *arrays: Array,
 ) -> tuple[np.ndarray, Outcome]:
+    """Return a slab's core and its outcome. `arrays` are y, weights, kappa and initial."""
     y, weights, kappa, initial = arrays
     with gpu_pool.device_for(settings.device, y) as device, share_cores():
         settings = settings.replace(kappa=kappa, initial=initial, device=device)
         reconstruction = run.Reconstruction(Scan(y, weights, beam, shape), settings)
-        core = np.array(checks.on_host(reconstruction.finish(progress)[block.inner]))
-        outcome, card = reconstruction.outcome, reconstruction.device
+        core = np.array(checks.on_host(reconstruction.finish(progress)[tile.inner]))
+        outcome, used_device = reconstruction.outcome, reconstruction.device
         del reconstruction
-        card.release()
+        used_device.release()
     return core, outcome
 
 
-def _reported(solved: tuple[np.ndarray, Outcome], report: Callable[[Outcome], Any]) -> np.ndarray:
+def _report_outcome(
+    solved: tuple[np.ndarray, Outcome], report: Callable[[Outcome], Any]
+) -> np.ndarray:
+    """Pass a solved slab's outcome to `report`, and return the slab's core."""
     report(solved[1])
     return solved[0]

@@ -1,4 +1,4 @@
-"""Choosing beta: the one whose image best predicts measurements that it has not seen."""
+"""Choosing beta by cross-validation: the best beta's image best predicts held-out measurements."""
 
 import dataclasses
 from typing import Any
@@ -13,59 +13,70 @@ from napari_gcd.reconstruction.scales import typical_beta
 from napari_gcd.reconstruction.scan import Scan
 from napari_gcd.tuning.risk import minimise_on_log_scale
 
-_ROWS = 8  # that are tried on: as many as take the time of two
-_DELTA = 0.005  # of the peak, so that the penalty is nearly total variation
-_STEP = 2.0
+_TRIAL_SLICES = 8
+"""The slices on which strengths are tried. This many take only about as long as two."""
+_DELTA_FRACTION = 0.005
+"""The default delta over the peak. It is so small that the penalty is nearly total variation."""
+_SEARCH_FACTOR = 2.0
 _TRIAL_TOL = 0.05
-_SHIFTS, _SHIFT_POWER = (1.15, 2.0), 0.3
-"""Prediction rewards fitting what voxels cannot represent, so the best image has a larger beta.
-It is larger by about this power of the least error over the noise's, within these limits."""
+_BOOST_LIMITS, _BOOST_POWER = (1.15, 2.0), 0.3
+"""Prediction rewards fitting what voxels cannot represent, so the best image has a larger beta than
+the best prediction. Beta is multiplied by the lower limit times this power of the ratio of the
+least error to the error that noise alone gives, but by no more than the upper limit."""
 
 
 def choose(measurement: Measurement, settings: Settings) -> Settings:
-    """`settings` with `beta` and `delta`."""
+    """Return `settings` with values chosen for `beta` and `delta`, where those are automatic."""
     if not settings.auto_fields:
         return settings
-    sample, model = _sample(measurement, settings)
+    sample, trial_settings = _trial_problem(measurement, settings)
     if not sample.weights.any():
         raise ValueError("Every measurement is NaN, or has the weight 0. Pass some that count.")
     held = sample.held_out(np.random.default_rng(0)) & (settings.beta is None)
-    run = Reconstruction(dataclasses.replace(sample, weights=sample.weights * ~held), model)
+    run = Reconstruction(
+        dataclasses.replace(sample, weights=sample.weights * ~held), trial_settings
+    )
     if "delta" in settings.auto_fields:
-        settings = settings.replace(delta=_rounded(_DELTA * run.peak))
+        settings = settings.replace(delta=_round_to_3_digits(_DELTA_FRACTION * run.peak))
     if settings.beta is not None:
         return settings
     with run.device.active():
-        unseen = run.device.kernels.put(sample.weights * held, sample.dtype)
+        held_out_weights = run.device.kernels.put(sample.weights * held, sample.dtype)
 
     def error(beta: float) -> float:
-        run.use(model.replace(beta=beta, delta=settings.delta))
+        run.use(trial_settings.replace(beta=beta, delta=settings.delta))
         run.finish()
         with run.device.active():
-            return float(run.solver.misfit(unseen))
+            return float(run.solver.misfit(held_out_weights))
 
-    beta, least = minimise_on_log_scale(error, typical_beta(sample, settings, run.peak), _STEP)
-    noise = sample.noise() ** 2 * np.count_nonzero(sample.weights * held) / 2
-    excess = max(least / noise, 1) if noise else 1
+    beta, min_error = minimise_on_log_scale(
+        error, typical_beta(sample, settings, run.peak), _SEARCH_FACTOR
+    )
+    noise_error = sample.noise() ** 2 * np.count_nonzero(sample.weights * held) / 2
+    excess = max(min_error / noise_error, 1) if noise_error else 1
     return settings.replace(
-        beta=_rounded(beta * min(_SHIFTS[0] * excess**_SHIFT_POWER, _SHIFTS[1]))
+        beta=_round_to_3_digits(
+            beta * min(_BOOST_LIMITS[0] * excess**_BOOST_POWER, _BOOST_LIMITS[1])
+        )
     )
 
 
-def _sample(measurement: Measurement, settings: Settings) -> tuple[Any, Settings]:
+def _trial_problem(measurement: Measurement, settings: Settings) -> tuple[Any, Settings]:
+    """Return the loaded measurement and the settings with which strengths are tried."""
     settings = settings.replace(
         initial=None, tol=_TRIAL_TOL, max_iterations=measurement.trial_passes
     )
     if isinstance(measurement, Scan) and len(measurement.shape) == 3:
-        rows = measurement.typical_slices(_ROWS)
+        rows = measurement.typical_slices(_TRIAL_SLICES)
         settings = crop_settings(settings, (rows, slice(None), slice(None)))
         measurement = measurement.slices(rows.start, rows.stop)
-    if isinstance(measurement, Scan):  # trials need no more, and are quicker in it
+    # Trials need no more precision than float32, and are quicker in it.
+    if isinstance(measurement, Scan):
         measurement = dataclasses.replace(
             measurement, y=measurement.y.astype(np.float32), is_loaded=False
         )
     return measurement.loaded(), settings
 
 
-def _rounded(value: float) -> float:
+def _round_to_3_digits(value: float) -> float:
     return float(f"{value:.3g}")
