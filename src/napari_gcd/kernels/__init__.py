@@ -1,1 +1,4 @@
-"""The arithmetic, once per device. `interface` lists it and `devices` picks a side."""
+"""The numerical kernels, written once for the CPU and once for CUDA.
+
+`interface` lists them, and `devices` chooses between the two.
+"""

@@ -1,3 +1,3 @@
-"""Which kernels are being compiled just now, so that a front door can say why it waits."""
+"""The kernels that are being compiled at this moment, so that the dock can explain the wait."""
 
 active: set[object] = set()

@@ -20,6 +20,6 @@ from napari_gcd.kernels.cuda.launchers import (
     rfftn,
     separable,
 )
-from napari_gcd.kernels.cuda.memory import count, current, free_bytes, prove, put, release, using
+from napari_gcd.kernels.cuda.memory import count, current, free_bytes, probe, put, release, using
 from napari_gcd.kernels.cuda.projector import Projector
 from napari_gcd.kernels.cuda.refine import add_back_residual, peaks, wiener_filter

@@ -9,18 +9,20 @@ from napari_gcd.kernels.cuda.launch import (
     Launch,
     Variant,
     launch,
-    optional,
-    over_rows,
+    launch_and_sum,
+    optional_arguments,
+    prepare_row_launch,
     problem_arguments,
     row_colours,
-    summed,
 )
 from napari_gcd.model.checks import Array
 from napari_gcd.model.problem import Problem
 
 
 class Duals:
-    _cells: Launch
+    """The CUDA implementation of `napari_gcd.kernels.interface.Duals`."""
+
+    _update_cells: Launch
 
     def __init__(
         self,
@@ -33,7 +35,7 @@ class Duals:
     ) -> None:
         y = problem.y
         self._problem, self._variant = problem, Variant.for_problem("dual", problem)
-        self._arguments = problem_arguments(problem)
+        self._problem_arguments = problem_arguments(problem)
         self._floor = float(floor)
         self._anchor = None if anchor is None else anchor.copy()
         if earlier is None:
@@ -41,11 +43,15 @@ class Duals:
             self._v = cupy.zeros((max(1, len(problem.stencil.offsets)), *y.shape), dtype=y.dtype)
         else:
             self._x, self._v, earlier._extrapolated = earlier._x, earlier._v, None
-            del earlier._cells  # it holds the earlier lead too
+            del earlier._update_cells  # this launch would keep the old extrapolated v in memory
         self._extrapolated: Array = self._v.copy() if momentum else self._v
         self._colours = row_colours(y.shape)
-        arguments = *self._state(), *optional(self._anchor, self._x), float(damping)
-        self._cells = over_rows(
+        arguments = (
+            *self._dual_arguments(),
+            *optional_arguments(self._anchor, self._x),
+            float(damping),
+        )
+        self._update_cells = prepare_row_launch(
             self._variant, "dual_cells", y.shape, len(self._colours), 1, *arguments
         )
 
@@ -56,7 +62,7 @@ class Duals:
     def sweep(self, momenta: Sequence[float]) -> None:
         for momentum in map(float, momenta):
             for colour in self._colours:
-                self._cells(colour, momentum)
+                self._update_cells(colour, momentum)
 
     def restart(self) -> None:
         if self._extrapolated is not self._v:
@@ -66,15 +72,15 @@ class Duals:
         self.image(self._anchor)
 
     def image(self, out: Array) -> None:
-        launch(self._variant, "dual_image", out.shape, *self._arguments, self._x, out)
+        launch(self._variant, "dual_image", out.shape, *self._problem_arguments, self._x, out)
 
     def gap(self) -> float:
-        return summed(self._variant, "dual_gap", self._x.shape, *self._state())
+        return launch_and_sum(self._variant, "dual_gap", self._x.shape, *self._dual_arguments())
 
-    def _state(self) -> tuple[Any, ...]:
-        """What DUAL_PARAMETERS takes."""
+    def _dual_arguments(self) -> tuple[Any, ...]:
+        """Return the arguments for DUAL_PARAMETERS in dual.cu."""
         return (
-            *self._arguments,
+            *self._problem_arguments,
             self._x,
             self._v,
             self._extrapolated,

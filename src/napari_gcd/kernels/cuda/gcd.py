@@ -1,4 +1,4 @@
-"""Launching gcd.cu."""
+"""Launchers for gcd.cu: group coordinate descent."""
 
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -6,8 +6,8 @@ from typing import Any
 from napari_gcd.kernels.cuda.launch import (
     Launch,
     Variant,
-    once_for_each,
-    over_rows,
+    cache_per_problem,
+    prepare_row_launch,
     problem_arguments,
     row_colours,
 )
@@ -15,7 +15,7 @@ from napari_gcd.model.checks import Array
 from napari_gcd.model.problem import Problem
 
 Visit = tuple[int, float]
-"""A colour of rows, and the relaxation for it."""
+"""One update of all the rows of a colour, as (colour, relaxation)."""
 
 
 def gcd_sweeps(
@@ -27,26 +27,30 @@ def gcd_sweeps(
 ) -> None:
     colours = [2 * group[0] + group[1]] if group else row_colours(x.shape)
     visits = [(colour, float(factor)) for factor in relaxations for colour in colours]
-    options = x, inner, *((group[2],) * 2 if group else (0, 1))
-    alone, together, diagonals = _launches(problem)
-    for one, other in _paired(visits, diagonals):
-        (together if other else alone)(*options, *one, *(other or one))
+    arguments = x, inner, *((group[2],) * 2 if group else (0, 1))
+    one_colour, two_colours, diagonals = _prepare_launches(problem)
+    for first, second in _pair_visits(visits, diagonals):
+        (two_colours if second else one_colour)(*arguments, *first, *(second or first))
 
 
-@once_for_each
-def _launches(problem: Problem) -> tuple[Launch, Launch, bool]:
+@cache_per_problem
+def _prepare_launches(problem: Problem) -> tuple[Launch, Launch, bool]:
+    """Return the launches for one colour and for two, and whether the stencil has diagonals."""
     variant, shape = Variant.for_problem("gcd", problem), problem.y.shape
-    alone, together = (
-        over_rows(variant, "gcd_rows", shape, 1, colours, *problem_arguments(problem))
+    one_colour, two_colours = (
+        prepare_row_launch(variant, "gcd_rows", shape, 1, colours, *problem_arguments(problem))
         for colours in (1, 2)
     )
-    return alone, together, variant.diagonals
+    return one_colour, two_colours, variant.diagonals
 
 
-def _paired(visits: list[Visit], diagonals: bool) -> Iterator[tuple[Any, Visit | None]]:
-    """Without diagonals, rows that differ in both parities are no neighbours. Two launches then
-    make a sweep, of which one also ends the sweep before."""
+def _pair_visits(visits: list[Visit], diagonals: bool) -> Iterator[tuple[Any, Visit | None]]:
+    """Empty `visits`, and yield each with the next if they can share a launch, or else with None.
+
+    Without diagonals, rows that differ in both parities (their colours add up to 3) are not
+    neighbours. A sweep then takes two launches, one of which also ends the previous sweep.
+    """
     while visits:
-        one = visits.pop(0)
-        apart = visits and not diagonals and one[0] + visits[0][0] == 3
-        yield one, visits.pop(0) if apart else None
+        first = visits.pop(0)
+        independent = visits and not diagonals and first[0] + visits[0][0] == 3
+        yield first, visits.pop(0) if independent else None

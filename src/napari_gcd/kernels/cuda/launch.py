@@ -20,22 +20,26 @@ from napari_gcd.model.checks import Array
 from napari_gcd.model.interruption import checkpoint
 from napari_gcd.model.problem import Problem
 
-_THREADS = 256
-_WARP = 32
-_GRID_LIMITS = (2**31 - 1, 65535, 65535)
-_SUMMING_BLOCKS = 1024
-_SHARED_BYTES = 48 * 1024  # what every GPU grants a block
+_MAX_THREADS = 256  # per thread block, as KERNEL in common.cu promises the compiler
+_WARP_SIZE = 32
+_GRID_LIMITS = (2**31 - 1, 65535, 65535)  # CUDA's limits on thread blocks along x, y and z
+_MAX_SUM_THREAD_BLOCKS = 1024  # keeps the array of partial sums, one per thread, small
+_MAX_SHARED_BYTES = 48 * 1024  # the shared memory that every GPU grants a thread block
 
 Shape = tuple[int, ...]
 T = TypeVar("T")
 
 
 class Variant(NamedTuple):
-    """What is fixed when a file is compiled. Only the files that loop over neighbours use all."""
+    """The choices that are fixed when a .cu file is compiled.
+
+    Only the files that loop over neighbours use `psi`, `volume` and `diagonals`.
+    """
 
     file: str
     dtype: np.dtype
     psi: int = potentials.QUADRATIC
+    """The kind of potential."""
     volume: bool = True
     """Whether there may be neighbours along y."""
     diagonals: bool = False
@@ -47,7 +51,7 @@ class Variant(NamedTuple):
 
     @property
     def code(self) -> str:
-        """One string that includes nothing, because CuPy's cache does not see included files."""
+        """The whole source, with no #include, because CuPy's cache does not see included files."""
         kinds = ", ".join(f"{kind.name} = {kind}" for kind in potentials.Kind)
         constants = [
             f"constexpr {type(value).__name__} {name} = {value};"
@@ -74,89 +78,100 @@ class Variant(NamedTuple):
 
 
 class Launch:
-    """A kernel with its grid and its first arguments, which are converted only once."""
+    """A kernel bound to its grid and its leading arguments, which are converted only once."""
 
     def __init__(
         self,
         variant: Variant,
         name: str,
         grid: Shape,
-        block: Shape,
+        thread_block: Shape,
         *arguments: Any,
-        shared: int = 0,
+        shared_bytes: int = 0,
     ) -> None:
-        self._kernel = _kernel(variant, name, cupy.cuda.runtime.getDevice())
-        self._sizes, self._shared = (grid, block), shared
+        self._kernel = _compile_kernel(variant, name, cupy.cuda.runtime.getDevice())
+        self._sizes, self._shared_bytes = (grid, thread_block), shared_bytes
         self._real = variant.dtype.type
-        self._arguments = _all_exact(variant.dtype, arguments)
+        self._arguments = _convert_arguments(variant.dtype, arguments)
 
-    def __call__(self, *more: Any) -> None:
-        """Run it, with `more` arguments after the first."""
+    def __call__(self, *extra_arguments: Any) -> None:
+        """Run the kernel, with `extra_arguments` after the bound arguments."""
         checkpoint()
-        arguments = self._arguments + tuple([_exact(self._real, value) for value in more])
-        self._kernel(*self._sizes, arguments, shared_mem=self._shared)
+        arguments = self._arguments + tuple(
+            [_convert_argument(self._real, value) for value in extra_arguments]
+        )
+        self._kernel(*self._sizes, arguments, shared_mem=self._shared_bytes)
 
 
-def over_places(variant: Variant, name: str, shape: Shape, *arguments: Any) -> Launch:
-    """A launch with a thread for each place in `shape`, as far as the grid's limits allow."""
-    return Launch(variant, name, *_geometry(shape, math.inf), *arguments)
+def prepare_element_launch(variant: Variant, name: str, shape: Shape, *arguments: Any) -> Launch:
+    """Return a launch with a thread for each element of `shape`, within the grid's limits."""
+    return Launch(variant, name, *_launch_sizes(shape, math.inf), *arguments)
 
 
 def launch(variant: Variant, name: str, shape: Shape, *arguments: Any) -> None:
+    """Run a kernel with a thread for each element of `shape`, unless there are none."""
     if math.prod(shape):
-        over_places(variant, name, shape, *arguments)()
+        prepare_element_launch(variant, name, shape, *arguments)()
 
 
-def launch_blocks(variant: Variant, name: str, count: int, *arguments: Any) -> None:
-    """Run a kernel on a row of `count` full blocks of threads."""
+def launch_thread_blocks(variant: Variant, name: str, count: int, *arguments: Any) -> None:
+    """Run a kernel on a 1D grid of `count` full thread blocks."""
     if count:
-        Launch(variant, name, (count, 1, 1), (_THREADS, 1, 1), *arguments)()
+        Launch(variant, name, (count, 1, 1), (_MAX_THREADS, 1, 1), *arguments)()
 
 
-def over_rows(
-    variant: Variant, name: str, shape: Shape, tile: int, colours: int, *arguments: Any
+def prepare_row_launch(
+    variant: Variant, name: str, shape: Shape, shared_rows: int, colours: int, *arguments: Any
 ) -> Launch:
-    """A launch with a block for each row of one colour, or of two. After `arguments`, the kernel
-    is told whether it has shared memory for a `tile` of so many rows."""
+    """Return a launch with a thread block for each row of `colours` colours (one or two).
+
+    After `arguments`, the kernel gets a flag that says whether it has been given shared memory for
+    `shared_rows` rows.
+    """
     depth, height, width = shape
     grid = min(-(-depth // 2) * -(-height // 2), _GRID_LIMITS[0]), colours, 1
-    block = min(_THREADS, max(_WARP, _power_of_two(-(-width // 2)))), 1, 1
-    tiled = (size := tile * width * variant.dtype.itemsize) <= _SHARED_BYTES
-    return Launch(variant, name, grid, block, *arguments, tiled, shared=size * tiled)
+    thread_block = min(_MAX_THREADS, max(_WARP_SIZE, _next_power_of_two(-(-width // 2)))), 1, 1
+    use_shared = (size := shared_rows * width * variant.dtype.itemsize) <= _MAX_SHARED_BYTES
+    return Launch(
+        variant, name, grid, thread_block, *arguments, use_shared, shared_bytes=size * use_shared
+    )
 
 
 def row_colours(shape: Shape) -> list[int]:
-    """The colours 2 pz + py that an image's rows have, in the order of a sweep."""
+    """Return the colours that an image's rows have, in the order of a sweep.
+
+    The colour of the row (z, y) is 2 pz + py, where pz and py are the parities of z and y.
+    """
     return [2 * pz + py for pz in range(min(2, shape[0])) for py in range(min(2, shape[1]))]
 
 
-def summed(variant: Variant, name: str, shape: Shape, *arguments: Any) -> float:
-    """Run a kernel whose last argument takes a double from each thread, and add those up.
+def launch_and_sum(variant: Variant, name: str, shape: Shape, *arguments: Any) -> float:
+    """Run a kernel whose last argument receives a double from each thread, and return their sum.
 
     There are no atomics, so the sum is the same every time.
     """
-    grid, block = _geometry(shape, _SUMMING_BLOCKS)
-    sums = cupy.empty(math.prod(grid) * math.prod(block), dtype=np.float64)
-    Launch(variant, name, grid, block, *arguments)(sums)
+    grid, thread_block = _launch_sizes(shape, _MAX_SUM_THREAD_BLOCKS)
+    sums = cupy.empty(math.prod(grid) * math.prod(thread_block), dtype=np.float64)
+    Launch(variant, name, grid, thread_block, *arguments)(sums)
     return float(sums.sum())
 
 
-def once_for_each(function: Callable[[Problem], T]) -> Callable[[Problem], T]:
-    """Keep the result of `function` for as long as its problem lives."""
+def cache_per_problem(function: Callable[[Problem], T]) -> Callable[[Problem], T]:
+    """Cache the result of `function` for each problem, for as long as that problem exists."""
     results: weakref.WeakKeyDictionary[Problem, T] = weakref.WeakKeyDictionary()
 
     @functools.wraps(function)
-    def kept(problem: Problem) -> T:
+    def cached(problem: Problem) -> T:
         if problem not in results:
             results[problem] = function(problem)
         return results[problem]
 
-    return kept
+    return cached
 
 
-@once_for_each
+@cache_per_problem
 def problem_arguments(problem: Problem) -> tuple[Any, ...]:
-    """What PROBLEM_PARAMETERS in common.cu takes."""
+    """Return the arguments for PROBLEM_PARAMETERS in common.cu."""
     inverse_distance = [0.0] * 8
     for offset, value in zip(
         problem.stencil.offsets, problem.stencil.inverse_distance, strict=True
@@ -171,50 +186,58 @@ def problem_arguments(problem: Problem) -> tuple[Any, ...]:
     )
     arguments = (
         problem.y,
-        *optional(problem.weights, problem.y),
-        *optional(problem.kappa, problem.y),
+        *optional_arguments(problem.weights, problem.y),
+        *optional_arguments(problem.kappa, problem.y),
         *problem.y.shape,
         problem.phi.kind,
         *map(float, reals),
         *inverse_distance[1:],
     )
-    return _all_exact(problem.y.dtype, arguments)
+    return _convert_arguments(problem.y.dtype, arguments)
 
 
-def optional(array: Array | None, spare: Array) -> tuple[Array, bool]:
-    """An array that may be absent, as a pointer that is always valid and a flag."""
-    return (spare, False) if array is None else (array, True)
+def optional_arguments(array: Array | None, placeholder: Array) -> tuple[Array, bool]:
+    """Return the kernel arguments for an optional array: a valid array, and whether to use it."""
+    return (placeholder, False) if array is None else (array, True)
 
 
-def _geometry(shape: Shape, most_blocks: float) -> tuple[Shape, Shape]:
-    """The grid and the block, as (x, y, z), for a `shape` that is (z, y, x)."""
+def _launch_sizes(shape: Shape, max_thread_blocks: float) -> tuple[Shape, Shape]:
+    """Return the sizes of the grid and the thread block as (x, y, z), for a (z, y, x) `shape`."""
     depth, height, width = shape
-    across = min(_THREADS, _power_of_two(width), _WARP if depth * height >= 8 else _THREADS)
-    down = min(_THREADS // across, _power_of_two(height))
-    block = across, down, min(_THREADS // (across * down), _power_of_two(depth), 64)
+    threads_x = min(
+        _MAX_THREADS, _next_power_of_two(width), _WARP_SIZE if depth * height >= 8 else _MAX_THREADS
+    )
+    threads_y = min(_MAX_THREADS // threads_x, _next_power_of_two(height))
+    thread_block = (
+        threads_x,
+        threads_y,
+        min(_MAX_THREADS // (threads_x * threads_y), _next_power_of_two(depth), 64),
+    )
     grid: list[int] = []
-    for size, side, limit in zip(shape[::-1], block, _GRID_LIMITS, strict=True):
-        grid.append(int(min(-(-size // side), limit, most_blocks / math.prod(grid))))
-    return tuple(grid), block
+    for size, side, limit in zip(shape[::-1], thread_block, _GRID_LIMITS, strict=True):
+        grid.append(int(min(-(-size // side), limit, max_thread_blocks / math.prod(grid))))
+    return tuple(grid), thread_block
 
 
-def _power_of_two(size: int) -> int:
+def _next_power_of_two(size: int) -> int:
     return 1 << (size - 1).bit_length()
 
 
-def _all_exact(dtype: np.dtype, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
-    with np.errstate(over="ignore"):  # a bound beyond float32 is as good as none
-        return tuple([_exact(dtype.type, value) for value in arguments])
+def _convert_arguments(dtype: np.dtype, arguments: tuple[Any, ...]) -> tuple[Any, ...]:
+    with np.errstate(over="ignore"):  # a bound beyond float32 becomes infinite, which is fine
+        return tuple([_convert_argument(dtype.type, value) for value in arguments])
 
 
-def _exact(real: Any, value: Any) -> Any:
+def _convert_argument(real: Any, value: Any) -> Any:
+    """Convert a float to the type `real` and an int to int64. Return other values unchanged."""
     if isinstance(value, float):
         return real(value)
     return np.int64(value) if isinstance(value, int) else value
 
 
 @functools.cache
-def _kernel(variant: Variant, name: str, device: int) -> Any:
+def _compile_kernel(variant: Variant, name: str, device: int) -> Any:
+    """Return the compiled kernel `name`. `device` only serves to cache it once for each GPU."""
     compiling.active.add(variant)
     try:
         return cupy.RawModule(code=variant.code, options=variant.options).get_function(name)

@@ -1,4 +1,4 @@
-"""The functions that launch the kernels of the .cu files, but for `gcd`, `dual` and `refine`."""
+"""Launchers for blur.cu, fad.cu, measures.cu and vectors.cu, and the Fourier transforms."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import cupy
 import numpy as np
 
-from napari_gcd.kernels.cuda.launch import Variant, launch, problem_arguments, summed
+from napari_gcd.kernels.cuda.launch import Variant, launch, launch_and_sum, problem_arguments
 from napari_gcd.model.checks import Array
 from napari_gcd.model.potentials import Curve
 from napari_gcd.model.problem import Problem
@@ -14,12 +14,12 @@ from napari_gcd.model.problem import Problem
 
 def cost(problem: Problem, x: Array, blurred: Array | None = None) -> float:
     arguments = *problem_arguments(problem), x, x if blurred is None else blurred, problem.isotropic
-    return summed(Variant.for_problem("measures", problem), "cost", x.shape, *arguments)
+    return launch_and_sum(Variant.for_problem("measures", problem), "cost", x.shape, *arguments)
 
 
 def gradient_gap(problem: Problem, x: Array) -> float:
     variant = Variant.for_problem("measures", problem)
-    return summed(variant, "gradient_gap", x.shape, *problem_arguments(problem), x)
+    return launch_and_sum(variant, "gradient_gap", x.shape, *problem_arguments(problem), x)
 
 
 def fad_stars(problem: Problem, radius: float, extrapolated: Array, v: Array, out: Array) -> None:
@@ -37,6 +37,7 @@ def _launch_fad(problem: Problem, name: str, *arguments: Any) -> None:
     directions = [
         number for offset, inverse_distance in pairs for number in (*offset, inverse_distance)
     ]
+    # The kernels take exactly two directions, so pad with ones that have no weight.
     directions = [*directions, 0, 0, 0, 0.0, 0, 0, 0, 0.0][:8]
     launch(
         Variant("fad", problem.y.dtype),
@@ -75,12 +76,12 @@ def irfftn(spectrum: Array, shape: Sequence[int]) -> Array:
 
 
 def multiplier(matrix: Any, dtype: np.dtype) -> Callable[[Array], Array]:
-    parts = (
+    csr_arrays = (
         matrix.indptr.astype(np.int64),
         matrix.indices.astype(np.int64),
         matrix.data.astype(dtype),
     )
-    arrays = [cupy.asarray(part) for part in parts]
+    arrays = [cupy.asarray(array) for array in csr_arrays]
 
     def multiply(x: Array) -> Array:
         out = cupy.empty_like(x)
@@ -91,20 +92,22 @@ def multiplier(matrix: Any, dtype: np.dtype) -> Callable[[Array], Array]:
 
 
 def extrapolate(x: Array, previous: Array, momentum: float) -> None:
-    _over(x, "extrapolate", x, previous, x.size, float(momentum))
+    _launch_vector_kernel(x, "extrapolate", x, previous, x.size, float(momentum))
 
 
 def combine(a: float, x: Array, b: float, y: Array) -> None:
-    _over(x, "combine", float(a), x, float(b), y, x.size)
+    _launch_vector_kernel(x, "combine", float(a), x, float(b), y, x.size)
 
 
 def dot(x: Array, y: Array) -> float:
-    return summed(Variant("vectors", x.dtype), "dot", (1, 1, x.size), x, y, x.size)
+    return launch_and_sum(Variant("vectors", x.dtype), "dot", (1, 1, x.size), x, y, x.size)
 
 
 def curvature(curve: Curve, t: Array) -> Array:
     out = cupy.empty_like(t)
-    _over(t, "curvatures", curve.kind, float(curve.delta), float(curve.power), t, out, t.size)
+    _launch_vector_kernel(
+        t, "curvatures", curve.kind, float(curve.delta), float(curve.power), t, out, t.size
+    )
     return out
 
 
@@ -114,8 +117,9 @@ def normal_product(
     if not shifts:
         cupy.multiply(diagonal, x, out=out)
     for k, shift in enumerate(shifts):
-        _over(x, "normal_product", diagonal, pair_weights, k, shift, x, out, x.size)
+        _launch_vector_kernel(x, "normal_product", diagonal, pair_weights, k, shift, x, out, x.size)
 
 
-def _over(x: Array, name: str, *arguments: Any) -> None:
+def _launch_vector_kernel(x: Array, name: str, *arguments: Any) -> None:
+    """Run a kernel of vectors.cu with a thread for each element of `x`."""
     launch(Variant("vectors", x.dtype), name, (1, 1, x.size), *arguments)

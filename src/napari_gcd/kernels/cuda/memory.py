@@ -1,4 +1,4 @@
-"""A GPU, and arrays in its memory."""
+"""Selecting and probing a GPU, and managing arrays in its memory."""
 
 import contextlib
 from collections.abc import Iterator
@@ -15,12 +15,12 @@ from napari_gcd.model.interruption import slabs
 def using(index: int) -> Iterator[None]:
     with cupy.cuda.Device(index):
         yield
-        # Launches return at once. Waiting here makes timings true, and errors show where they
-        # arise.
+        # Launches are asynchronous. Waiting here makes timings true, and raises errors close to
+        # their cause.
         cupy.cuda.get_current_stream().synchronize()
 
 
-def prove(index: int) -> str:
+def probe(index: int) -> str:
     """Compile and run a kernel on a GPU, check its answer, and return the GPU's name."""
     with using(index):
         x, previous = (put(np.full((1, 1, 1), value), np.dtype(np.float32)) for value in (3, 1))
@@ -32,10 +32,12 @@ def prove(index: int) -> str:
 
 
 def current() -> int:
+    """Return the index of CuPy's current GPU."""
     return int(cupy.cuda.runtime.getDevice())
 
 
 def count() -> int:
+    """Return the number of GPUs."""
     return int(cupy.cuda.runtime.getDeviceCount())
 
 

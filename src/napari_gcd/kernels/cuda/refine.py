@@ -1,4 +1,4 @@
-"""Launchers for refine.cu."""
+"""Launchers for refine.cu: the Wiener filter and spot recovery."""
 
 import itertools
 import math
@@ -7,7 +7,7 @@ from typing import Any
 import cupy
 import numpy as np
 
-from napari_gcd.kernels.cuda.launch import Variant, launch, launch_blocks, optional
+from napari_gcd.kernels.cuda.launch import Variant, launch, launch_thread_blocks, optional_arguments
 from napari_gcd.model.checks import Array
 from napari_gcd.model.wiener import LARGEST_PATCH, SpotTest, Triple, Variance, WienerPass
 
@@ -15,7 +15,7 @@ from napari_gcd.model.wiener import LARGEST_PATCH, SpotTest, Triple, Variance, W
 def wiener_filter(y: Array, pilot: Array, scale: Array | None, spec: WienerPass) -> Array:
     variant, out = Variant("refine", y.dtype), cupy.zeros_like(y)
     weights = cupy.empty(spec.counts, dtype=np.float32)
-    axes = (
+    axis_arguments = (
         np.transpose([y.shape, spec.sides, spec.strides, spec.starts, spec.counts]).ravel().tolist()
     )
     tables = [
@@ -24,22 +24,36 @@ def wiener_filter(y: Array, pilot: Array, scale: Array | None, spec: WienerPass)
     arguments = (
         y,
         pilot,
-        *optional(scale, y),
+        *optional_arguments(scale, y),
         out,
         weights,
-        *axes,
-        *_variance(spec.variance),
+        *axis_arguments,
+        *_variance_arguments(spec.variance),
         *tables,
     )
-    majorizer = [side // stride for side, stride in zip(spec.sides, spec.strides, strict=True)]
+    # Patches of one colour do not overlap. Each colour takes a launch, and each batch of its
+    # patches along x takes a thread block.
+    colour_counts = [side // stride for side, stride in zip(spec.sides, spec.strides, strict=True)]
     batch = 1, 1, LARGEST_PATCH // math.prod(spec.sides)
-    for colour in itertools.product(*map(range, majorizer)):
-        cuts = zip(colour, spec.counts, majorizer, batch, strict=True)
-        shape = tuple(len(range(first, count, step * size)) for first, count, step, size in cuts)
-        filtering = spec.window_sum, spec.gain, spec.epsilon, *colour, *shape[1:]
-        launch_blocks(variant, "wiener_blocks", math.prod(shape), *arguments, *filtering)
+    for colour in itertools.product(*map(range, colour_counts)):
+        per_axis = zip(colour, spec.counts, colour_counts, batch, strict=True)
+        shape = tuple(
+            len(range(first, count, step * size)) for first, count, step, size in per_axis
+        )
+        filter_arguments = spec.window_sum, spec.gain, spec.epsilon, *colour, *shape[1:]
+        launch_thread_blocks(
+            variant, "wiener_patches", math.prod(shape), *arguments, *filter_arguments
+        )
     launch(
-        variant, "wiener_subtract", y.shape, y, out, weights, *axes, tables[0], spec.variance.unit
+        variant,
+        "wiener_subtract",
+        y.shape,
+        y,
+        out,
+        weights,
+        *axis_arguments,
+        tables[0],
+        spec.variance.unit,
     )
     return out
 
@@ -47,18 +61,36 @@ def wiener_filter(y: Array, pilot: Array, scale: Array | None, spec: WienerPass)
 def add_back_residual(
     x: Array, fine: Array, coarse: Array, scale: Array | None, test: SpotTest
 ) -> None:
-    arguments = x, fine, coarse, *optional(scale, x), *_variance(test.variance), *test[1:], x.size
+    arguments = (
+        x,
+        fine,
+        coarse,
+        *optional_arguments(scale, x),
+        *_variance_arguments(test.variance),
+        *test[1:],
+        x.size,
+    )
     launch(Variant("refine", x.dtype), "add_back_residual", (1, 1, x.size), *arguments)
 
 
 def peaks(x: Array, radii: Triple, scale: Array | None, test: SpotTest) -> Array:
     out = cupy.empty_like(x)
-    arguments = x, out, *x.shape, *radii, *optional(scale, x), *_variance(test.variance)
+    arguments = (
+        x,
+        out,
+        *x.shape,
+        *radii,
+        *optional_arguments(scale, x),
+        *_variance_arguments(test.variance),
+    )
     launch(Variant("refine", x.dtype), "peaks", x.shape, *arguments, test.fine, test.start)
     return out
 
 
-def _variance(variance: Variance) -> tuple[Any, ...]:
-    """What VARIANCE_PARAMETERS takes. An entry is added, as an empty array has no pointer."""
+def _variance_arguments(variance: Variance) -> tuple[Any, ...]:
+    """Return the arguments for VARIANCE_PARAMETERS in refine.cu.
+
+    The ramps get an unused last entry, because an empty array has no pointer.
+    """
     ramps = cupy.asarray(np.append(variance.ramps, np.float32(0)))
     return variance.offset, variance.unit, variance.least, ramps, variance.ramps.size
