@@ -1,4 +1,4 @@
-"""Device arrays. As CuPy's do, they refuse to become NumPy arrays or to mix with them."""
+"""Simulated device arrays. Like CuPy's, they refuse to become NumPy arrays or to mix with them."""
 
 import threading
 import types
@@ -27,23 +27,24 @@ class OutOfMemoryError(MemoryError):
     pass
 
 
-class Card:
-    """The state of the pretended GPU."""
+class FakeGpu:
+    """The state of the simulated GPU, and counters of how it is used."""
 
     capacity = 2**32
     used = 0
-    """Bytes in live arrays."""
+    """Bytes in the arrays that exist on the device."""
     fetched = 0
     """Bytes copied to the host."""
     calls = set()  # noqa: RUF012
     """(name, number of positional arguments, keywords) for each use of CuPy."""
     count = 1
-    """How many such GPUs there are. They share the one memory."""
+    """The number of simulated GPUs. They all share one memory."""
     launches = []  # noqa: RUF012
-    """The kernel and the GPU of each."""
+    """(kernel name, GPU index) for each launch."""
     waits = releases = 0
+    """How often the host has waited for the GPU, and how often the memory pool was emptied."""
     traffic = None
-    """If it is a number, the bytes that kernels move to and from the device's memory are added."""
+    """Bytes that kernels have moved to and from device memory. None turns the counting off."""
     thread = threading.local()
 
     @classmethod
@@ -52,16 +53,18 @@ class Card:
 
 
 def _free(size):
-    Card.used -= size
+    FakeGpu.used -= size
 
 
 def wrap(value):
+    """Turn the NumPy arrays and scalars in `value` into device arrays."""
     if isinstance(value, tuple):
         return tuple(map(wrap, value))
     return ndarray(np.asarray(value)) if isinstance(value, np.ndarray | np.generic) else value
 
 
 def unwrap(value, indexing=False):
+    """Turn the device arrays in `value` into NumPy's. Reject host arrays, except as indices."""
     if isinstance(value, ndarray):
         return value.host
     if isinstance(value, tuple | list):
@@ -71,9 +74,9 @@ def unwrap(value, indexing=False):
     return value
 
 
-def through(name, function, *args, **kwargs):
-    """Call NumPy's `function` as CuPy's `name`."""
-    Card.calls.add((name, len(args), tuple(sorted(kwargs))))
+def call_numpy(name, function, *args, **kwargs):
+    """Run NumPy's `function` on device arrays, and record it as a call of CuPy's `name`."""
+    FakeGpu.calls.add((name, len(args), tuple(sorted(kwargs))))
     with np.errstate(all="ignore"):
         result = function(*unwrap(args), **{key: unwrap(value) for key, value in kwargs.items()})
     if name in ("empty", "empty_like"):
@@ -87,9 +90,9 @@ class ndarray(NDArrayOperatorsMixin):
 
     def __init__(self, host):
         if host.base is None and id(host) not in self._counted:
-            if Card.used + host.nbytes > Card.capacity:
+            if FakeGpu.used + host.nbytes > FakeGpu.capacity:
                 raise OutOfMemoryError(f"Out of memory allocating {host.nbytes:,} bytes")
-            Card.used += host.nbytes
+            FakeGpu.used += host.nbytes
             self._counted[id(host)] = host
             weakref.finalize(host, _free, host.nbytes)
         self.host = host
@@ -100,7 +103,7 @@ class ndarray(NDArrayOperatorsMixin):
         if name == "real":
             return wrap(self.host.real)
         if name in METHODS:
-            return lambda *a, **k: through(
+            return lambda *a, **k: call_numpy(
                 f"ndarray.{name}", getattr(np.ndarray, name), self, *a, **k
             )
         raise AttributeError(name)
@@ -111,12 +114,12 @@ class ndarray(NDArrayOperatorsMixin):
     def __array_ufunc__(self, ufunc, method, *inputs, **kwargs):
         assert method == "__call__"
         assert "where" not in kwargs, "CuPy's ufuncs have no where"
-        return through(ufunc.__name__, ufunc, *inputs, **kwargs)
+        return call_numpy(ufunc.__name__, ufunc, *inputs, **kwargs)
 
     def __array_function__(self, function, _, args, kwargs):
         if function is np.asarray:
             return asarray(*args, **kwargs)
-        return through(function.__name__, function, *args, **kwargs)
+        return call_numpy(function.__name__, function, *args, **kwargs)
 
     def __getitem__(self, index):
         return wrap(self.host[unwrap(index, indexing=True)])
@@ -137,11 +140,11 @@ class ndarray(NDArrayOperatorsMixin):
         return int(self.host)
 
     def __float__(self):
-        Card.waits += 1
+        FakeGpu.waits += 1
         return float(self.host)
 
     def get(self):
-        Card.fetched += self.host.nbytes
+        FakeGpu.fetched += self.host.nbytes
         return self.host.copy()
 
     def set(self, array):
@@ -151,7 +154,7 @@ class ndarray(NDArrayOperatorsMixin):
 
 
 def asarray(array, dtype=None):
-    Card.calls.add(("asarray", 1, ("dtype",)))
+    FakeGpu.calls.add(("asarray", 1, ("dtype",)))
     if isinstance(array, ndarray):
         return wrap(np.asarray(array.host, dtype))
     assert np.asarray(array).dtype.isnative

@@ -1,6 +1,7 @@
 // What the .cu files need of CUDA, and a launcher that runs a grid's threads in a shuffled order.
-// With barriers, a block's threads are coroutines that take turns, shuffled anew at each barrier.
-// Each block finds garbage in its shared memory. One launch runs at a time.
+// If a kernel has barriers, the threads of a thread block are coroutines that take turns, shuffled
+// anew at each barrier. Each thread block finds garbage in its shared memory. One launch runs at a
+// time.
 #include <math.h>
 #include <stdlib.h>
 #include <string.h>
@@ -13,25 +14,28 @@
 #define __launch_bounds__(threads, blocks)
 
 #define __shared__ static __attribute__((section("shared")))
-extern char __start_shared[] __attribute__((visibility("hidden"))), __stop_shared[] __attribute__((visibility("hidden")));
+extern char __start_shared[] __attribute__((visibility("hidden"))),
+    __stop_shared[] __attribute__((visibility("hidden")));
 __shared__ double dynamic_shared[8192];
 constexpr char GARBAGE = 0x4c;  // large and finite, in floats and in doubles
 
-// With -fsanitize=thread, the compiler reports each access to memory. They are logged as 16 times
-// the address, plus the size, plus 1 for a write. A 0 starts a block.
+// With -fsanitize=thread, the compiler reports each access to memory. Those of 4 bytes are logged
+// as 16 times the address, plus the size, plus 1 for a write. A 0 starts a thread block.
 extern "C" { unsigned long long *accesses, logged; }
-#define UNSEEN extern "C" __attribute__((no_sanitize_thread, noinline)) void
-UNSEEN log_access(void *at, int kind) { if (accesses) accesses[logged++] = 16 * (unsigned long long)at + kind; }
+#define UNLOGGED extern "C" __attribute__((no_sanitize_thread, noinline)) void
+UNLOGGED log_access(void *at, int kind) {
+    if (accesses) accesses[logged++] = 16 * (unsigned long long)at + kind;
+}
 #define HOOK(size) \
-    UNSEEN __tsan_read##size(void *at) { if (size == 4) log_access(at, size); } \
-    UNSEEN __tsan_write##size(void *at) { if (size == 4) log_access(at, size + 1); }
+    UNLOGGED __tsan_read##size(void *at) { if (size == 4) log_access(at, size); } \
+    UNLOGGED __tsan_write##size(void *at) { if (size == 4) log_access(at, size + 1); }
 #ifdef __SANITIZE_THREAD__
 HOOK(1) HOOK(2) HOOK(4) HOOK(8) HOOK(16)
-UNSEEN __tsan_read_range(void *, long) {}
-UNSEEN __tsan_write_range(void *, long) {}
-UNSEEN __tsan_func_entry(void *) {}
-UNSEEN __tsan_func_exit(void *) {}
-UNSEEN __tsan_init() {}
+UNLOGGED __tsan_read_range(void *, long) {}
+UNLOGGED __tsan_write_range(void *, long) {}
+UNLOGGED __tsan_func_entry(void *) {}
+UNLOGGED __tsan_func_exit(void *) {}
+UNLOGGED __tsan_init() {}
 #endif
 
 inline float __int_as_float(int bits) { return __builtin_bit_cast(float, bits); }
@@ -41,29 +45,32 @@ struct Dim3 {
 };
 static Dim3 threadIdx, blockIdx, blockDim, gridDim;
 
-// One letter for each parameter: capitals for pointers.
-template <class T> struct Letter;
-template <> struct Letter<float> { static constexpr char is = 'f'; };
-template <> struct Letter<double> { static constexpr char is = 'd'; };
-template <> struct Letter<int> { static constexpr char is = 'i'; };
-template <> struct Letter<long long> { static constexpr char is = 'q'; };
-template <class T> struct Letter<T *> { static constexpr char is = Letter<T>::is - 'a' + 'A'; };
-template <class T> struct Letter<const T *> : Letter<T *> {};
+// A kernel's signature has one letter for each parameter's type, and a capital for a pointer.
+template <class T> struct TypeCode;
+template <> struct TypeCode<float> { static constexpr char value = 'f'; };
+template <> struct TypeCode<double> { static constexpr char value = 'd'; };
+template <> struct TypeCode<int> { static constexpr char value = 'i'; };
+template <> struct TypeCode<long long> { static constexpr char value = 'q'; };
+template <class T> struct TypeCode<T *> {
+    static constexpr char value = TypeCode<T>::value - 'a' + 'A';
+};
+template <class T> struct TypeCode<const T *> : TypeCode<T *> {};
 
 template <class... A> const char *signature(void (*)(A...)) {
-    static const char letters[] = {Letter<A>::is..., 0};
-    return letters;
+    static const char type_codes[] = {TypeCode<A>::value..., 0};
+    return type_codes;
 }
 
 static Dim3 unravel(long long n, Dim3 size) {
     return {unsigned(n % size.x), unsigned(n / size.x % size.y), unsigned(n / size.x / size.y)};
 }
 
-template <int... N> struct Numbers {};
-template <int C, int... N> struct UpTo : UpTo<C - 1, C - 1, N...> {};
-template <int... N> struct UpTo<0, N...> { typedef Numbers<N...> type; };
+template <int... N> struct IndexSequence {};
+template <int C, int... N> struct MakeIndexSequence : MakeIndexSequence<C - 1, C - 1, N...> {};
+template <int... N> struct MakeIndexSequence<0, N...> { typedef IndexSequence<N...> type; };
 
-template <class... A, int... N> void call(void (*kernel)(A...), void **arguments, Numbers<N...>) {
+template <class... A, int... N>
+void call(void (*kernel)(A...), void **arguments, IndexSequence<N...>) {
     kernel(*static_cast<A *>(arguments[N])...);
 }
 
@@ -79,9 +86,9 @@ static void *closure;
 
 inline void __syncthreads() { swapcontext(&current->context, &scheduler); }
 
-enum { FINE, BARRIER_MISSED, PAST_SHARED };
+enum { NO_FAULT, BARRIER_MISSED, SHARED_OVERRUN };
 
-template <class F> int run_block(F kernel, Thread *threads, int count, int shared_bytes) {
+template <class F> int run_thread_block(F kernel, Thread *threads, int count, int shared_bytes) {
     memset(__start_shared, GARBAGE, __stop_shared - __start_shared);
     log_access(nullptr, 0);
     body = [](void *f) { (*static_cast<F *>(f))(); }, closure = &kernel;
@@ -103,31 +110,37 @@ template <class F> int run_block(F kernel, Thread *threads, int count, int share
         }
         if (done && done < count) return BARRIER_MISSED;
         for (int n = 0; done && n < 4096; n++)
-            if (reinterpret_cast<char *>(dynamic_shared)[shared_bytes + n] != GARBAGE) return PAST_SHARED;
-        if (done) return FINE;
+            if (reinterpret_cast<char *>(dynamic_shared)[shared_bytes + n] != GARBAGE)
+                return SHARED_OVERRUN;
+        if (done) return NO_FAULT;
     }
 }
 
-// `order` lists the blocks if the kernel has barriers, and otherwise all the threads.
+// Run a launch. `order` lists the thread blocks if the kernel has barriers, and otherwise all the
+// threads.
 template <class... A>
-int run(void (*kernel)(A...), void **arguments, const Dim3 *sizes, const long long *order, long long count, bool barriers, int shared_bytes) {
+int run(void (*kernel)(A...), void **arguments, const Dim3 *sizes, const long long *order,
+        long long count, bool has_barriers, int shared_bytes) {
     gridDim = sizes[0], blockDim = sizes[1];
     const long long threads = blockDim.x * blockDim.y * blockDim.z;
-    const auto one = [=] { call(kernel, arguments, typename UpTo<sizeof...(A)>::type()); };
-    Thread *coroutines = barriers ? new Thread[threads] : nullptr;
-    int fault = FINE;
+    const auto run_thread = [=] {
+        call(kernel, arguments, typename MakeIndexSequence<sizeof...(A)>::type());
+    };
+    Thread *coroutines = has_barriers ? new Thread[threads] : nullptr;
+    int fault = NO_FAULT;
     for (long long n = 0; n < count; n++) {
-        blockIdx = unravel(barriers ? order[n] : order[n] / threads, gridDim);
+        blockIdx = unravel(has_barriers ? order[n] : order[n] / threads, gridDim);
         threadIdx = unravel(order[n] % threads, blockDim);
-        if (barriers) fault |= run_block(one, coroutines, threads, shared_bytes);
-        else one();
+        if (has_barriers) fault |= run_thread_block(run_thread, coroutines, threads, shared_bytes);
+        else run_thread();
     }
     delete[] coroutines;
     return fault;
 }
 
-#define EXPORT(name)                                                                   \
-    extern "C" const char *signature_of_##name() { return signature(name); }           \
-    extern "C" int run_##name(void **a, const Dim3 *s, const long long *o, long long c, int b, int m) { \
-        return run(name, a, s, o, c, b, m);                                              \
+#define EXPORT(name)                                                                       \
+    extern "C" const char *signature_of_##name() { return signature(name); }               \
+    extern "C" int run_##name(void **arguments, const Dim3 *sizes, const long long *order, \
+                              long long count, int has_barriers, int shared_bytes) {       \
+        return run(name, arguments, sizes, order, count, has_barriers, shared_bytes);      \
     }

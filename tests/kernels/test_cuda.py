@@ -6,8 +6,8 @@ import importlib
 import numpy as np
 import pytest
 import scipy.sparse
-from cuda_host import stand_in as standing
-from cuda_host.arrays import Card
+from cuda_host import stand_in as stand_in_module
+from cuda_host.arrays import FakeGpu
 from reference import SIGMA, Model, case, rmsd, scene
 
 from napari_gcd import cli, cost, denoise, iterate
@@ -17,9 +17,9 @@ from napari_gcd.model.regions import whole
 from napari_gcd.model.settings import Settings
 from napari_gcd.pipeline import Pipeline
 
-SMOOTH = ["quadratic", "huber", "fair", "hyperbola", "qgg"]
+SMOOTH_POTENTIALS = ["quadratic", "huber", "fair", "hyperbola", "qgg"]
 MODELS = [
-    *[{"potential": name} for name in SMOOTH],
+    *[{"potential": name} for name in SMOOTH_POTENTIALS],
     {"potential": "fair", "inner_iterations": 3, "momentum": False},
     {"potential": "tv", "solver": "gcd", "inner_iterations": 4, "momentum": False},
     {"potential": "tv"},
@@ -29,10 +29,10 @@ MODELS = [
 ]
 
 
-KERNEL = np.arange(1.0, 7).reshape(2, 3) / 21
-RESTORING = [
+PSF = np.arange(1.0, 7).reshape(2, 3) / 21
+RESTORATION_MODELS = [
     {"potential": "huber", "data_fit": "huber"},
-    {"potential": "huber", "data_fit": "huber", "psf": KERNEL, "solver": "gcd"},
+    {"potential": "huber", "data_fit": "huber", "psf": PSF, "solver": "gcd"},
     {"potential": "tv-iso", "solver": "fad"},
     {"potential": "tv-iso", "solver": "fad", "psf": (0.7, 1.0)},
     {"potential": "tv", "psf": np.arange(29.0 * 30).reshape(29, 30) / 378015, "solver": "dual"},
@@ -45,7 +45,7 @@ RESTORING = [
 ]
 
 
-def name_of(model):
+def model_id(model):
     return (
         "-".join(str(v) for v in model.values() if not hasattr(v, "shape"))
         if isinstance(model, dict)
@@ -54,6 +54,7 @@ def name_of(model):
 
 
 def assert_same_sweeps(y, sweeps=4, **options):
+    """Check that the CPU and CUDA agree on the image, the cost and the gap after every sweep."""
     options = {
         "beta": 2.0,
         "delta": 3.0,
@@ -62,53 +63,67 @@ def assert_same_sweeps(y, sweeps=4, **options):
         "max_iterations": sweeps,
         **options,
     }
-    close = 1e-7 if y.dtype == np.float64 else 2e-3
+    tolerance = 1e-7 if y.dtype == np.float64 else 2e-3
     runs = (iterate(y, device=device, **options) for device in ("cpu", "cuda"))
-    for ours, theirs in zip(*runs, strict=True):
-        np.testing.assert_allclose(theirs.image, ours.image, rtol=0, atol=close)
-        assert theirs.cost == pytest.approx(ours.cost, rel=close / 100, abs=1e-9)
-        assert (theirs.gap or 0) == pytest.approx(ours.gap or 0, rel=close, abs=close * y.size)
+    for on_cpu, on_gpu in zip(*runs, strict=True):
+        np.testing.assert_allclose(on_gpu.image, on_cpu.image, rtol=0, atol=tolerance)
+        assert on_gpu.cost == pytest.approx(on_cpu.cost, rel=tolerance / 100, abs=1e-9)
+        assert (on_gpu.gap or 0) == pytest.approx(
+            on_cpu.gap or 0, rel=tolerance, abs=tolerance * y.size
+        )
 
 
 def assert_same_refinement(
-    y, blocks=None, shares=(0.1, 0.1, 0.3, 0.2, 0.3), more=(), sums=False, **options
+    y,
+    patch_shapes=None,
+    blend_weights=(0.1, 0.1, 0.3, 0.2, 0.3),
+    noise_fields=(),
+    sums=False,
+    **options,
 ):
-    """Every step has a share, and the noise depends on brightness and on frequency."""
-    chosen = version2.upgrade(
+    """Check that the CPU and CUDA refine `y` alike, and return the CPU's result.
+
+    By default every pass has a weight in the blend. The noise depends on brightness and on
+    frequency.
+    """
+    refinement = version2.upgrade(
         {
             "brightness": [40, 90, 170],
             "deviation": [4, 9, 10],
             "spectrum": np.linspace(2, 0.5, 3**y.ndim).reshape((3,) * y.ndim).tolist(),
             "padding": [0],
             "no_data": [-1],
-            "blocks": blocks or [[2, 4, 16][-y.ndim :], [4, 2, 8][-y.ndim :], [1, 2, 4][-y.ndim :]],
+            "blocks": patch_shapes
+            or [[2, 4, 16][-y.ndim :], [4, 2, 8][-y.ndim :], [1, 2, 4][-y.ndim :]],
             "blur": [1] * y.ndim,
-            "shares": shares,
+            "shares": blend_weights,
             "penalty": 0.5,
             "weighting": 1.2,
         }
     )
-    chosen["noise"] |= dict(more)
-    chosen["passes"][-1]["sums"] = sums
-    options |= {"beta": 2, "delta": 3, "tol": 0, "max_iterations": 2, "refinement": [chosen]}
-    ours, theirs = (denoise(y, refine=True, device=device, **options) for device in ("cpu", "cuda"))
-    np.testing.assert_allclose(theirs, ours, rtol=0, atol=2e-3)
-    assert rmsd(ours, denoise(y, device="cpu", **options)) > 0.1
-    return ours
+    refinement["noise"] |= dict(noise_fields)
+    refinement["passes"][-1]["sums"] = sums
+    options |= {"beta": 2, "delta": 3, "tol": 0, "max_iterations": 2, "refinement": [refinement]}
+    on_cpu, on_gpu = (
+        denoise(y, refine=True, device=device, **options) for device in ("cpu", "cuda")
+    )
+    np.testing.assert_allclose(on_gpu, on_cpu, rtol=0, atol=2e-3)
+    assert rmsd(on_cpu, denoise(y, device="cpu", **options)) > 0.1
+    return on_cpu
 
 
 @pytest.mark.parametrize("variation", ["plain", "all"])
 @pytest.mark.parametrize(
     ("shape", "dtype"), [((11, 37), "f4"), ((5, 6, 7), "f8")], ids=["2d", "3d"]
 )
-@pytest.mark.parametrize("model", MODELS, ids=name_of)
+@pytest.mark.parametrize("model", MODELS, ids=model_id)
 def test_every_sweep_matches_the_cpu(cupy, model, shape, dtype, variation):
     y, options = case(shape, variation, model["potential"])
     assert_same_sweeps(y.astype(dtype), **options | model)
 
 
 @pytest.mark.parametrize("variation", ["plain", "all"])
-@pytest.mark.parametrize("model", RESTORING, ids=name_of)
+@pytest.mark.parametrize("model", RESTORATION_MODELS, ids=model_id)
 def test_robust_fits_and_blur_match_the_cpu(cupy, model, variation):
     y, options = case((9, 11), variation, model["potential"])
     assert_same_sweeps(y, 3, **options | model)
@@ -145,7 +160,7 @@ def test_stacked_slices_and_a_grid_smaller_than_the_image(cupy, potential, monke
         ((70,), "f8", "plain"),
     ],
 )
-def test_the_second_stage_matches_the_cpu(cupy, shape, dtype, variation):
+def test_the_refinement_matches_the_cpu(cupy, shape, dtype, variation):
     y, options = case(shape, variation, "huber")
     y[..., 3:6] += 40 * (np.arange(3) % 2)
     assert_same_refinement(y.astype(dtype), **options)
@@ -158,36 +173,36 @@ def test_sums_stripes_repair_and_saturation_match_the_cpu(cupy, shape, rng):
     y = np.minimum(60 + 200 * spot + rng.normal(0, 6, shape), 240).astype("f4")
     y[..., 7, 10] = 200
     axes = [y.ndim - 2, y.ndim - 1]
-    more = {
+    noise_fields = {
         "stripes": [{"along": axes[1:], "variance": 0.3}],
         "repair": {"axes": axes, "threshold": 5, "leniency": 2},
         "saturation": [240, 100],
     }
-    result = assert_same_refinement(y, more=more, sums=True)
+    result = assert_same_refinement(y, noise_fields=noise_fields, sums=True)
     assert result[..., 7, 10].max() < 100 and result.max() == 240
-    assert np.abs(result - assert_same_refinement(y, more=more)).max() > 0.1
+    assert np.abs(result - assert_same_refinement(y, noise_fields=noise_fields)).max() > 0.1
 
 
 def test_a_cupy_array_is_repaired_and_left_unchanged(cupy, rng):
     y = rng.normal(100, 5, (16, 24)).astype("f4")
     y[5, 9] = 900
     with pytest.warns(UserWarning, match="Repaired 1 pixel"):
-        result = denoise(given := cupy.asarray(y))
-    assert result.get().max() < 115 and np.array_equal(given.get(), y)
+        result = denoise(device_image := cupy.asarray(y))
+    assert result.get().max() < 115 and np.array_equal(device_image.get(), y)
 
 
-def test_the_second_stage_on_a_grid_smaller_than_the_image(cupy, monkeypatch):
+def test_the_refinement_on_a_grid_smaller_than_the_image(cupy, monkeypatch):
     monkeypatch.setattr(
         importlib.import_module("napari_gcd.kernels.cuda.launch"), "_GRID_LIMITS", (1, 1, 1)
     )
     assert_same_refinement(
         scene((16, 17, 40)).astype("f4"),
-        blocks=[[16] * 3, [2, 2, 2], [1, 4, 4]],
-        shares=[0, 0, 1, 0, 0],
+        patch_shapes=[[16] * 3, [2, 2, 2], [1, 4, 4]],
+        blend_weights=[0, 0, 1, 0, 0],
     )
 
 
-def test_the_second_stage_keeps_a_cupy_array_on_the_gpu(cupy):
+def test_the_refinement_keeps_a_cupy_array_on_the_gpu(cupy):
     y = scene((7, 12)).astype(np.float32)
     result = denoise(cupy.asarray(y), data_fit="huber", refine=True)
     assert (
@@ -197,9 +212,9 @@ def test_the_second_stage_keeps_a_cupy_array_on_the_gpu(cupy):
 
 @pytest.mark.cuda_host
 @pytest.mark.parametrize(
-    ("right", "wrong"),
+    ("original", "spoilt"),
     [
-        ("+ 0.25f * around", "+ 0.2f * around"),
+        ("+ 0.25f * adjacent_sum", "+ 0.2f * adjacent_sum"),
         (
             "re[a] += c, im[a] += d;\n        }\n        __syncthreads();",
             "re[a] += c, im[a] += d; }",
@@ -207,24 +222,26 @@ def test_the_second_stage_keeps_a_cupy_array_on_the_gpu(cupy):
     ],
     ids=["arithmetic", "barrier"],
 )
-def test_a_spoilt_second_stage_is_noticed(stand_in, right, wrong):
+def test_a_spoilt_refinement_is_noticed(stand_in, original, spoilt):
     build = stand_in.RawModule
     stand_in.RawModule = lambda code, options: build(
-        code=code.replace(right, wrong), options=options
+        code=code.replace(original, spoilt), options=options
     )
     with pytest.raises(AssertionError, match="Not equal to tolerance"):
-        assert_same_refinement(scene((9, 40)), blocks=[[16, 32]] * 3, shares=[0, 0, 1, 0, 0])
+        assert_same_refinement(
+            scene((9, 40)), patch_shapes=[[16, 32]] * 3, blend_weights=[0, 0, 1, 0, 0]
+        )
 
 
 def test_grids_keep_to_the_limits(stand_in):
     launch = importlib.import_module("napari_gcd.kernels.cuda.launch")
     for shape in [(10**7, 1, 1), (1, 10**7, 3), (1, 1, 2**40), (2000, 2000, 2000)]:
-        grid, block = launch._geometry(shape, np.inf)
-        assert grid[0] < 2**31 and max(grid[1:]) <= 65535 and block[2] <= 64
-        assert np.prod(block) <= 256
+        grid, thread_block = launch._launch_sizes(shape, np.inf)
+        assert grid[0] < 2**31 and max(grid[1:]) <= 65535 and thread_block[2] <= 64
+        assert np.prod(thread_block) <= 256
 
 
-def test_the_dual_method_ends_at_the_minimiser_with_holes_and_a_warm_start(cupy):
+def test_the_dual_method_ends_at_the_minimiser_with_missing_pixels_and_a_warm_start(cupy):
     y, options = case((13, 18), "holes", "tv")
     run = None
     for beta in (1.0, 2.0):
@@ -239,14 +256,14 @@ def test_cupy_in_gives_cupy_out(cupy):
     y, options = case((2, 13, 18), "all", "huber")
     y, options = y.astype(np.float32), options | {"neighbors": 8, "spacing": None, "axes": (2, 1)}
     arrays = {name: cupy.asarray(options[name]) for name in ("weights", "kappa")}
-    given, expected = cupy.asarray(y), denoise(y, device="cpu", **options)
+    device_image, expected = cupy.asarray(y), denoise(y, device="cpu", **options)
     for device in ("auto", "cpu"):
-        result = denoise(given, device=device, **options | arrays)
+        result = denoise(device_image, device=device, **options | arrays)
         assert isinstance(result, cupy.ndarray)
         assert rmsd(result.get(), expected) < 0.02 * SIGMA
-    assert np.array_equal(given.get(), y, equal_nan=True)
+    assert np.array_equal(device_image.get(), y, equal_nan=True)
     options |= {"delta": 2}
-    assert cost(result, given, 1, **options) == pytest.approx(
+    assert cost(result, device_image, 1, **options) == pytest.approx(
         cost(result.get(), y, 1, device="cpu", **options)
     )
 
@@ -254,7 +271,7 @@ def test_cupy_in_gives_cupy_out(cupy):
 @pytest.mark.parametrize("potential", ["huber", "tv", "tv-iso"])
 def test_rows_too_long_for_shared_memory(cupy, potential, monkeypatch):
     monkeypatch.setattr(
-        importlib.import_module("napari_gcd.kernels.cuda.launch"), "_SHARED_BYTES", 0
+        importlib.import_module("napari_gcd.kernels.cuda.launch"), "_MAX_SHARED_BYTES", 0
     )
     assert_same_sweeps(scene((5, 6, 7)), potential=potential)
 
@@ -262,24 +279,28 @@ def test_rows_too_long_for_shared_memory(cupy, potential, monkeypatch):
 @pytest.mark.parametrize("shape", [(5, 6, 7), (6, 7)])
 def test_sweeps_that_share_launches_match_the_cpu(cupy, shape):
     y, options = scene(shape), {"beta": 3, "delta": 3, "tol": 0, "max_iterations": 5}
-    ours, theirs = (denoise(y, device=device, **options) for device in ("cpu", "cuda"))
-    np.testing.assert_allclose(theirs, ours, rtol=0, atol=1e-7)
+    on_cpu, on_gpu = (denoise(y, device=device, **options) for device in ("cpu", "cuda"))
+    np.testing.assert_allclose(on_gpu, on_cpu, rtol=0, atol=1e-7)
 
 
 @pytest.mark.cuda_host
 @pytest.mark.parametrize(
-    ("potential", "right", "wrong"),
+    ("potential", "original", "spoilt"),
     [
-        ("huber", "own[x] = row[x];\n        __syncthreads();", "own[x] = row[x];"),
-        ("huber", "if (tiled) COLUMNS(p, 0, 1) own[x] = row[x];", ""),
-        ("tv", "other;\n            }\n            __syncthreads();", "other; }"),
+        ("huber", "current_row[x] = row[x];\n        __syncthreads();", "current_row[x] = row[x];"),
+        ("huber", "if (use_shared) COLUMNS(p, 0, 1) current_row[x] = row[x];", ""),
+        (
+            "tv",
+            "partner_inverse_w;\n            }\n            __syncthreads();",
+            "partner_inverse_w; }",
+        ),
     ],
     ids=["barrier", "unfilled", "colours"],
 )
-def test_misused_shared_memory_is_noticed(stand_in, potential, right, wrong):
+def test_misused_shared_memory_is_noticed(stand_in, potential, original, spoilt):
     build = stand_in.RawModule
     stand_in.RawModule = lambda code, options: build(
-        code=code.replace(right, wrong), options=options
+        code=code.replace(original, spoilt), options=options
     )
     with pytest.raises(AssertionError, match="Not equal to tolerance"):
         assert_same_sweeps(scene((9, 40)), potential=potential)
@@ -288,7 +309,7 @@ def test_misused_shared_memory_is_noticed(stand_in, potential, right, wrong):
 @pytest.mark.cuda_host
 def test_only_what_is_shown_crosses_to_the_host(stand_in):
     y = scene((6, 20, 20)).astype(np.float32)
-    run, canvas, Card.fetched = (
+    run, canvas, FakeGpu.fetched = (
         Pipeline(y, Settings(2.0, potential="tv")).start(),
         np.zeros_like(y),
         0,
@@ -297,13 +318,13 @@ def test_only_what_is_shown_crosses_to_the_host(stand_in):
         run.step()
         run.cost()
     run.paint(canvas, (slice(2, 3), slice(0, 20), slice(0, 20)), whole(y.shape))
-    assert Card.fetched == y[2].nbytes
+    assert FakeGpu.fetched == y[2].nbytes
 
 
 @pytest.mark.cuda_host
 def test_the_stand_in_rejects_what_a_gpu_would_misread(stand_in):
     launch = importlib.import_module("napari_gcd.kernels.cuda.launch")
-    kernel = launch._kernel(launch.Variant("vectors", np.dtype("f4")), "extrapolate", 0)
+    kernel = launch._compile_kernel(launch.Variant("vectors", np.dtype("f4")), "extrapolate", 0)
     a, b, n, m = stand_in.ones(8, "f4"), stand_in.ones(8, "f4"), np.int64(8), np.float32(1)
     kernel((1, 1, 1), (32, 1, 1), (a, b, n, m))
     for arguments in [
@@ -324,29 +345,29 @@ def test_the_stand_in_rejects_what_a_gpu_would_misread(stand_in):
 
 @pytest.mark.cuda_host
 @pytest.mark.parametrize(
-    ("right", "wrong", "model"),
+    ("original", "spoilt", "model"),
     [
         ("dz <= 0 || z + 1 < p.depth", "dz <= 0 || z + 2 < p.depth", {}),
-        ("return delta / larger(size, delta)", "return delta / (size + delta)", {}),
+        ("return delta / maximum(magnitude, delta)", "return delta / (magnitude + delta)", {}),
         ("/ (fit + penalty.hessian)", "/ (2 * fit + penalty.hessian)", {}),
         ("sum += fit + penalty(", "sum += fit - penalty(", {}),
-        ("now[j] + momentum *", "now[j] + momentum * now[j] / 3 *", {"psf": KERNEL}),
-        ("there += change * other", "there += change / 2", {"potential": "tv"}),
-        ("sum += taps[", "sum -= taps[", {"psf": KERNEL}),
+        ("x[j] + momentum *", "x[j] + momentum * x[j] / 3 *", {"psf": PSF}),
+        ("partner += change * partner_inverse_w", "partner += change / 2", {"potential": "tv"}),
+        ("sum += taps[", "sum -= taps[", {"psf": PSF}),
         ("(w + 3 * gamma)", "(w + 2 * gamma)", {"potential": "tv-iso", "solver": "fad"}),
     ],
     ids=["common", "curves", "gcd", "measures", "vectors", "dual", "blur", "fad"],
 )
-def test_spoilt_arithmetic_is_noticed(stand_in, right, wrong, model):
+def test_spoilt_arithmetic_is_noticed(stand_in, original, spoilt, model):
     build = stand_in.RawModule
     stand_in.RawModule = lambda code, options: build(
-        code=code.replace(right, wrong), options=options
+        code=code.replace(original, spoilt), options=options
     )
     with pytest.raises(AssertionError, match=r"Not equal to tolerance|comparison failed"):
         assert_same_sweeps(scene((9, 10)), **model)
 
 
-def failing(message):
+def failing_function(message):
     def fail(*_, **__):
         raise RuntimeError(message)
 
@@ -354,7 +375,7 @@ def failing(message):
 
 
 @pytest.mark.parametrize(
-    ("fault", "words"),
+    ("fault", "message"),
     [
         (None, "CuPy is not installed.*cuda12 or cuda13"),
         (
@@ -365,13 +386,13 @@ def failing(message):
         ("CuPy failed to load libnvrtc.so.12", "NVRTC is missing.*cuda12"),
     ],
 )
-def test_without_a_working_gpu_the_cpu_runs_and_the_reason_is_given(fault, words, capsys):
-    module = fault and standing.build()
+def test_without_a_working_gpu_the_cpu_runs_and_the_reason_is_given(fault, message, capsys):
+    module = fault and stand_in_module.build()
     if fault:
-        module.RawModule = failing(fault)
-    with standing.installed(module):
+        module.RawModule = failing_function(fault)
+    with stand_in_module.installed(module):
         assert denoise(scene((8, 8)), 1, delta=1).shape == (8, 8)
-        with pytest.raises(devices.DeviceError, match=words):
+        with pytest.raises(devices.DeviceError, match=message):
             denoise(scene((8, 8)), 1, delta=1, device="cuda")
         assert cli.main(["info"]) == 0
         assert (
@@ -387,11 +408,11 @@ def test_the_dock_runs_on_a_gpu_and_survives_its_memory_running_out(stand_in, do
     on_gpu = dock.run().data.copy()
     assert "GPU 0, Stand-in" in dock.widget.status.device.text()
     dock.run_for_ever()
-    monkeypatch.setattr(Card, "capacity", 0)
+    monkeypatch.setattr(FakeGpu, "capacity", 0)
     dock.settle()
     assert "Out of memory" in dock.message
     gc.collect()
-    assert Card.used == 0
+    assert FakeGpu.used == 0
     dock.type("tol", "0.01")
     dock.widget.status.use_cpu.click()
     dock.settle()

@@ -13,39 +13,39 @@ from pathlib import Path
 import numpy as np
 import pytest
 from cuda_host import modules, stand_in
-from cuda_host.arrays import ATTRIBUTES, METHODS, Card
+from cuda_host.arrays import ATTRIBUTES, METHODS, FakeGpu
 from reference import case
-from test_cuda import MODELS, RESTORING, assert_same_refinement, assert_same_sweeps
+from test_cuda import MODELS, RESTORATION_MODELS, assert_same_refinement, assert_same_sweeps
 
 import napari_gcd
 from napari_gcd.model.potentials import ABSOLUTE, FAIR, HUBER, HYPERBOLA, POWER, QGG, QUADRATIC
 
 cupy = pytest.importorskip("cupy", reason="the extra test-cuda is not installed")
-SMOOTH = (QUADRATIC, HUBER, FAIR, HYPERBOLA, QGG)
+SMOOTH_POTENTIALS = (QUADRATIC, HUBER, FAIR, HYPERBOLA, QGG)
 POTENTIALS_BY_FILE = {
-    "gcd": (*SMOOTH, ABSOLUTE),
-    "measures": (*SMOOTH, ABSOLUTE, POWER),
-    "dual": (*SMOOTH, ABSOLUTE),
+    "gcd": (*SMOOTH_POTENTIALS, ABSOLUTE),
+    "measures": (*SMOOTH_POTENTIALS, ABSOLUTE, POWER),
+    "dual": (*SMOOTH_POTENTIALS, ABSOLUTE),
 }
 
 
-def launcher():
+def launch_module():
     return importlib.import_module("napari_gcd.kernels.cuda.launch")
 
 
 def variants():
-    """Every variant that a launcher can ask for."""
-    variant, found = launcher().Variant, []
-    files = {path.stem for path in Path(launcher().__file__).parent.glob("*.cu")}
+    """Return every variant that a launcher can ask for."""
+    variant, result = launch_module().Variant, []
+    files = {path.stem for path in Path(launch_module().__file__).parent.glob("*.cu")}
     for file, dtype in itertools.product(sorted(files - {"common", "curves"}), map(np.dtype, "fd")):
         kinds = POTENTIALS_BY_FILE.get(file)
         choices = itertools.product(kinds, (False, True), (False, True)) if kinds else [()]
-        found += [variant(file, dtype, *c) for c in choices if c[:1] + c[2:] != (POWER, True)]
-    return found
+        result += [variant(file, dtype, *c) for c in choices if c[:1] + c[2:] != (POWER, True)]
+    return result
 
 
 def compile_with_nvrtc(variant, architecture):
-    """The compiler's report. CuPy adds the same two options."""
+    """Compile `variant` and return the compiler's report. CuPy also adds -ftz and -arch."""
     nvrtc = cupy.cuda.nvrtc
     program = nvrtc.createProgram(variant.code, "kernels.cu", [], [])
     options = [*variant.options, "-ftz=true", f"-arch=sm_{architecture}", "--ptxas-options=-v"]
@@ -59,10 +59,10 @@ def compile_with_nvrtc(variant, architecture):
         nvrtc.destroyProgram(program)
 
 
-def reports(wanted):
-    """The compiler's report on each (variant, architecture)."""
+def compile_all(cases):
+    """Compile each (variant, architecture) of `cases`, and return the compiler's reports."""
     with ThreadPoolExecutor(os.cpu_count()) as pool:
-        return list(pool.map(lambda pair: compile_with_nvrtc(*pair), wanted))
+        return list(pool.map(lambda pair: compile_with_nvrtc(*pair), cases))
 
 
 def architectures():
@@ -70,35 +70,36 @@ def architectures():
 
 
 def test_variants_compile_for_the_oldest_and_the_newest_gpus():
-    """All of them take two minutes, so each pair of choices is compiled at least once."""
-    wanted, seen = [], set()
+    """Compile each pair of choices at least once, because all the variants take two minutes."""
+    covering_cases, seen = [], set()
     cases = list(itertools.product(variants(), architectures()[:: len(architectures()) - 1]))
     for n in np.random.default_rng(0).permutation(len(cases)):
         variant, architecture = cases[n]
         choices = enumerate((*variant[1:], architecture))
         pairs = {(variant.file, pair) for pair in itertools.combinations(choices, 2)}
         if not pairs <= seen:
-            wanted.append(cases[n])
+            covering_cases.append(cases[n])
             seen |= pairs
-    for report in reports(cases if os.environ.get("ALL_VARIANTS") else wanted):
+    for report in compile_all(cases if os.environ.get("ALL_VARIANTS") else covering_cases):
         assert "warning #" not in report
 
 
-def test_the_papers_configurations_and_the_second_stage_spill_on_no_generation():
-    papers = [
-        launcher().Variant(file, np.dtype("f4"), psi, volume, True)
+def test_the_papers_configurations_and_the_refinement_spill_on_no_generation():
+    main_variants = [
+        launch_module().Variant(file, np.dtype("f4"), psi, volume, True)
         for psi, volume in ((ABSOLUTE, False), (QGG, True))
         for file in ("gcd", "measures")
     ]
-    papers.append(launcher().Variant("refine", np.dtype("f4")))
-    papers.append(launcher().Variant("projector", np.dtype("f4")))
-    papers.append(launcher().Variant("dual", np.dtype("f4"), ABSOLUTE))
+    main_variants.append(launch_module().Variant("refine", np.dtype("f4")))
+    main_variants.append(launch_module().Variant("projector", np.dtype("f4")))
+    main_variants.append(launch_module().Variant("dual", np.dtype("f4"), ABSOLUTE))
     generations = {n // 10: n for n in architectures()}.values()
-    for report in reports(itertools.product(papers, generations)):
+    for report in compile_all(itertools.product(main_variants, generations)):
         assert set(re.findall(r"(\d+) bytes (?:spill|stack frame)", report)) == {"0"}, report
 
 
 def assert_accepts(name, positional, keywords):
+    """Check that CuPy's function `name` takes `positional` arguments and these `keywords`."""
     function = functools.reduce(getattr, name.split("."), cupy)
     if isinstance(function, cupy.ufunc):
         assert set(keywords) <= {"out", "dtype"}, name
@@ -112,9 +113,9 @@ def assert_accepts(name, positional, keywords):
         signature.bind_partial(*[None] * positional, **dict.fromkeys(keywords))
 
 
-def dotted(node):
+def dotted_name(node):
     return (
-        f"{dotted(node.value)}.{node.attr}"
+        f"{dotted_name(node.value)}.{node.attr}"
         if isinstance(node, ast.Attribute)
         else getattr(node, "id", "?")
     )
@@ -125,14 +126,14 @@ def test_every_cupy_name_in_the_source_exists():
     for path in Path(napari_gcd.__file__).parent.rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             call = isinstance(node, ast.Call)
-            if found := re.fullmatch(
-                r"(?:cupy|(?:.*\.)?xp)\.(.*)", dotted(node.func if call else node)
+            if match := re.fullmatch(
+                r"(?:cupy|(?:.*\.)?xp)\.(.*)", dotted_name(node.func if call else node)
             ):
-                seen.add(found[1])
-                functools.reduce(getattr, found[1].split("."), cupy)
+                seen.add(match[1])
+                functools.reduce(getattr, match[1].split("."), cupy)
                 if call:
                     assert_accepts(
-                        found[1], len(node.args), [k.arg for k in node.keywords if k.arg]
+                        match[1], len(node.args), [k.arg for k in node.keywords if k.arg]
                     )
     assert {"RawModule", "cuda.runtime.memGetInfo", "copyto"} <= seen
     for owner, names in {
@@ -149,7 +150,7 @@ def test_every_cupy_name_in_the_source_exists():
 def test_every_call_that_the_stand_in_takes_is_one_that_cupy_takes():
     modules.compiled.clear()
     with stand_in.installed(stand_in.build()) as fake:
-        for model in MODELS + RESTORING:
+        for model in MODELS + RESTORATION_MODELS:
             y, options = case((9, 11), "all", model["potential"])
             assert_same_sweeps(y, 2, **options | model)
             y, options["weights"] = fake.asarray(y.astype("f4")), fake.asarray(options["weights"])
@@ -161,7 +162,7 @@ def test_every_call_that_the_stand_in_takes_is_one_that_cupy_takes():
         cone = napari_gcd.ConeBeam(np.arange(5), 30, 9)
         rays = napari_gcd.project(fake.ones((2, 5, 5)), cone)
         napari_gcd.reconstruct(rays, cone, 1, tol=0.9, delta=1)
-    assert len(Card.calls) > 15
-    for call in Card.calls:
+    assert len(FakeGpu.calls) > 15
+    for call in FakeGpu.calls:
         assert_accepts(*call)
     assert modules.compiled <= {(variant.code, variant.options) for variant in variants()}

@@ -5,8 +5,8 @@ import threading
 import dask.array as da
 import numpy as np
 import pytest
-from cuda_host import stand_in as standing
-from cuda_host.arrays import Card
+from cuda_host import stand_in as stand_in_module
+from cuda_host.arrays import FakeGpu
 from reference import SIGMA, rmsd, scene
 
 from napari_gcd import cli, denoise
@@ -21,43 +21,43 @@ from napari_gcd.tiles import solving, tiling
 pytestmark = pytest.mark.cuda_host
 
 
-def used(kernel):
-    return {gpu for name, gpu in Card.launches if name == kernel}
+def gpus_that_ran(kernel):
+    return {gpu for name, gpu in FakeGpu.launches if name == kernel}
 
 
 @pytest.mark.parametrize(
-    ("potential", "launches", "least"), [("huber", 2, 16), ("tv", 4, 52), ("tv-iso", 4, 52)]
+    ("potential", "launches", "min_bytes"), [("huber", 2, 16), ("tv", 4, 52), ("tv-iso", 4, 52)]
 )
 def test_a_sweep_moves_at_most_twice_the_least_bytes_and_never_waits(
-    stand_in, potential, launches, least, monkeypatch
+    stand_in, potential, launches, min_bytes, monkeypatch
 ):
-    monkeypatch.setattr(Card, "traffic", 0)
+    monkeypatch.setattr(FakeGpu, "traffic", 0)
     y = scene((12, 12, 64)).astype("f4")
     run = Pipeline(y, Settings(2, delta=5, potential=potential, tol=0, device="cuda")).start()
-    Card.traffic, Card.waits, Card.launches[:] = 0, 0, []
+    FakeGpu.traffic, FakeGpu.waits, FakeGpu.launches[:] = 0, 0, []
     run._loops[0].advance(3)
-    assert least <= Card.traffic / (3 * y.size) <= 2 * least
-    assert len(Card.launches) <= 3 * launches + 1
-    assert Card.waits == 0
+    assert min_bytes <= FakeGpu.traffic / (3 * y.size) <= 2 * min_bytes
+    assert len(FakeGpu.launches) <= 3 * launches + 1
+    assert FakeGpu.waits == 0
 
 
 def test_the_strength_is_chosen_on_the_jobs_device(stand_in):
     y = scene((20, 24)).astype("f4")
     on_cpu = Pipeline(y, Settings(device="cpu")).choose().job.settings
-    assert not used("gcd_rows")
+    assert not gpus_that_ran("gcd_rows")
     on_gpu = Pipeline(y, Settings(device="cuda")).choose().job.settings
-    assert used("gcd_rows") and used("wiener_blocks")
+    assert gpus_that_ran("gcd_rows") and gpus_that_ran("wiener_patches")
     assert (on_gpu.beta, on_gpu.device) == (pytest.approx(on_cpu.beta, rel=0.02), "cuda")
 
 
 @pytest.mark.parametrize("device", ["auto", "cuda"])
 def test_cupys_current_device_is_used_and_its_pool_emptied(stand_in, device, monkeypatch):
-    monkeypatch.setattr(Card, "count", 2)
-    Card.releases = 0
+    monkeypatch.setattr(FakeGpu, "count", 2)
+    FakeGpu.releases = 0
     with stand_in.cuda.Device(1):
         denoise(scene((8, 9)), 1, delta=1, device=device)
-    assert used("gcd_rows") == {1}
-    assert Card.releases
+    assert gpus_that_ran("gcd_rows") == {1}
+    assert FakeGpu.releases
 
 
 def test_an_interrupt_during_the_probe_does_not_turn_the_gpu_off(stand_in):
@@ -68,39 +68,39 @@ def test_an_interrupt_during_the_probe_does_not_turn_the_gpu_off(stand_in):
 
 
 @pytest.mark.parametrize(("device", "gpus"), [("auto", {0, 1}), ("cuda:1", {1})])
-def test_blocks_take_a_gpu_each(stand_in, device, gpus, monkeypatch):
-    monkeypatch.setattr(Card, "count", 2)
+def test_tiles_take_a_gpu_each(stand_in, device, gpus, monkeypatch):
+    monkeypatch.setattr(FakeGpu, "count", 2)
     monkeypatch.setattr(tiling, "_STACKED_PIXELS", 0)
-    running, most, run, second = [], [], Pipeline.run, threading.Event()
+    running, jobs_on_same_gpu, run, all_gpus_busy = [], [], Pipeline.run, threading.Event()
 
-    def watched(pipeline):
+    def recording_run(pipeline):
         running.append(name := pipeline.job.settings.device)
-        most.append(running.count(name))
-        second.set() if len(running) == len(gpus) else second.wait(30)
+        jobs_on_same_gpu.append(running.count(name))
+        all_gpus_busy.set() if len(running) == len(gpus) else all_gpus_busy.wait(30)
         result = run(pipeline)
         running.remove(name)
         return result
 
     y, options = scene((6, 8, 9)), {"beta": 1, "delta": 1, "axes": (1, 2)}
     expected = denoise(y, device="cpu", **options)
-    monkeypatch.setattr(Pipeline, "run", watched)
+    monkeypatch.setattr(Pipeline, "run", recording_run)
     result = denoise(da.from_array(y, (1, 8, 9)), device=device, **options).compute(num_workers=6)
-    assert (used("gcd_rows"), max(most)) == (gpus, 1)
+    assert (gpus_that_ran("gcd_rows"), max(jobs_on_same_gpu)) == (gpus, 1)
     assert rmsd(result, expected) < 1e-6
 
 
 def test_the_client_of_a_cluster_needs_no_gpu():
     y = scene((40, 48)).astype("f4")
-    with standing.installed(None):
+    with stand_in_module.installed(None):
         result = denoise(da.from_array(y), device="cuda", refine=False)
         with pytest.raises(devices.DeviceError):
             result.compute()
-    with standing.installed(standing.build()):
+    with stand_in_module.installed(stand_in_module.build()):
         assert rmsd(result.compute(), denoise(y, device="cpu", refine=False)) < 0.02 * SIGMA
-        assert used("gcd_rows")
+        assert gpus_that_ran("gcd_rows")
 
 
-def test_a_block_too_large_for_the_gpu_is_cut_again_and_stays_exact(stand_in, monkeypatch):
+def test_a_tile_too_large_for_the_gpu_is_split_again_and_stays_exact(stand_in, monkeypatch):
     y, options = scene((24, 150)), {"beta": 1.0, "potential": "tv"}
     monkeypatch.setattr(planning, "_NEGLIGIBLE", 0)
     monkeypatch.setattr(tiling, "_GRAINS", {2: 16})
@@ -123,13 +123,14 @@ def test_the_check_reports_parity_and_speed(stand_in, monkeypatch, capsys):
     report = capsys.readouterr().out
     assert "Stand-in" in report and "tv-iso" in report and "WRONG" not in report
 
-    with standing.installed(standing.build()) as cupy:
+    with stand_in_module.installed(stand_in_module.build()) as cupy:
         build = cupy.RawModule
         cupy.RawModule = lambda code, options: build(
-            code=code.replace("there += change * other", "there += change / 2"), options=options
+            code=code.replace("partner += change * partner_inverse_w", "partner += change / 2"),
+            options=options,
         )
         assert cli.main(["check-gpu"]) == 1
     assert "WRONG" in capsys.readouterr().out
-    with standing.installed(None):
+    with stand_in_module.installed(None):
         assert cli.main(["check-gpu"]) == 1
     assert "CuPy is not installed" in capsys.readouterr().err
