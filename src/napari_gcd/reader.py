@@ -1,4 +1,4 @@
-"""A picture in the form that napari's `add_image` takes. Nothing here imports napari."""
+"""Image files as arguments for napari's `add_image`. Nothing here imports napari."""
 
 import math
 from collections.abc import Callable
@@ -16,26 +16,32 @@ from napari_gcd.reconstruction.raw_scan import corrected
 PATH = "napari-gcd file"
 """The key in a layer's metadata for the file that this package opened it from."""
 SCAN = "napari-gcd scan"
-"""The key for what is known of a layer of line integrals, such as its `angles` and `weights`."""
-_COLOURS = "green", "magenta", "cyan", "yellow", "red", "blue"
+"""The key in a layer's metadata for its CT scan's details, such as `angles` and `weights`."""
+_DEFAULT_COLORMAPS = "green", "magenta", "cyan", "yellow", "red", "blue"
 _BLACK = "000000"
-_READ_WHOLE = 2**30
+_MAX_EAGER_BYTES = 2**30
+"""An image up to this size is read into memory at once. A larger one becomes a Dask array."""
 
 
-def lazily(path: Path, like: ImageFile) -> Array:
-    """The pixels of a file that was written from `like`, with the axes in its order."""
+def lazily(path: Path, source: ImageFile) -> Array:
+    """Return the file written from `source` as a Dask array, with the axis order of `source`."""
     image_file = formats.read(path)
-    names = like.names if "S" in image_file.names else like.colours_as_channels().names
-    added = [n for n, name in enumerate(image_file.names) if name not in names]
-    order = [*added, *(image_file.names.index(name) for name in names)]
-    return _as_dask(image_file).transpose(order)[(0,) * len(added)]
+    names = source.names if "S" in image_file.names else source.colours_as_channels().names
+    added_axes = [n for n, name in enumerate(image_file.names) if name not in names]
+    order = [*added_axes, *(image_file.names.index(name) for name in names)]
+    return _as_dask(image_file).transpose(order)[(0,) * len(added_axes)]
 
 
-def layer_arguments(image_file: ImageFile, path: Path, most: int = _READ_WHOLE) -> dict[str, Any]:
-    """Arguments for `add_image`, with X last and one unit for space. Lazy above `most` bytes."""
+def layer_arguments(
+    image_file: ImageFile, path: Path, max_eager_bytes: int = _MAX_EAGER_BYTES
+) -> dict[str, Any]:
+    """Return the arguments for `add_image`, with X as the last spatial axis and one unit for space.
+
+    The data is a Dask array if the image is larger than `max_eager_bytes`.
+    """
     order = sorted(range(len(image_file.axes)), key=lambda n: "ZYXS".find(image_file.names[n]))
-    small = math.prod(image_file.data.shape) * image_file.data.dtype.itemsize <= most
-    data = (image_file.data[:] if small else _as_dask(image_file)).transpose(order)
+    is_small = math.prod(image_file.data.shape) * image_file.data.dtype.itemsize <= max_eager_bytes
+    data = (image_file.data[:] if is_small else _as_dask(image_file)).transpose(order)
     rgb = image_file.names[order[-1]] == "S" and data.shape[-1] in (3, 4)
     axes = [image_file.axes[n] for n in order[: len(order) - rgb]]
     axes = [axis.in_unit(image_file.axis("X").unit) for axis in axes]
@@ -54,42 +60,51 @@ def layer_arguments(image_file: ImageFile, path: Path, most: int = _READ_WHOLE) 
 
 
 def scan_layer(path: Path) -> dict[str, Any]:
-    """Arguments for `add_image`: the line integrals of a raw scan, with what else it knows."""
+    """Return the arguments for `add_image` that show the line integrals of a raw scan.
+
+    The scan's angles, weights, pixel size and notice go into the metadata, under `SCAN`.
+    """
     raw = scans.read(path)
     y, weights, notice = corrected(raw)
-    known = {"angles": raw.angles, "weights": weights, "pixel": raw.pixel, "notice": notice}
-    own = {name: value for name, value in known.items() if value is not None}
+    details = {"angles": raw.angles, "weights": weights, "pixel": raw.pixel, "notice": notice}
+    available = {name: value for name, value in details.items() if value is not None}
     return {
         "data": y,
         "name": formats.split_name(path)[0],
         "rgb": False,
-        "metadata": {PATH: str(path.resolve()), SCAN: own},
+        "metadata": {PATH: str(path.resolve()), SCAN: available},
     }
 
 
 def reader_for(path: str | list[str]) -> Callable[[str], list[tuple[Any, ...]]] | None:
-    """napari's hook for File > Open. Several files as one stack are left to other readers."""
+    """Return the function that reads `path`, or None. This is napari's hook for File > Open.
+
+    A folder, or a list of files to open as one stack, is left to other readers.
+    """
     return layers_in if isinstance(path, str) and Path(path).is_file() else None
 
 
 def layers_in(name: str) -> list[tuple[Any, ...]]:
-    """A layer for each channel of each series."""
+    """Return a napari layer-data tuple for each channel of each series in the file `name`."""
     path, layers = Path(name), []
     try:
-        pictures = [formats.read(path)]
-    except SeveralSeries as several:
-        pictures = [formats.read(path, series) for series in range(several.count)]
-    for series, image_file in enumerate(pictures):
-        arguments = layer_arguments(image_file, path, _READ_WHOLE // len(pictures))
+        image_files = [formats.read(path)]
+    except SeveralSeries as error:
+        image_files = [formats.read(path, series) for series in range(error.count)]
+    for series, image_file in enumerate(image_files):
+        arguments = layer_arguments(image_file, path, _MAX_EAGER_BYTES // len(image_files))
         arguments["name"] += f" ({series})" * bool(series)
-        arguments["visible"] = series == 0  # the others would cover it, and all be read
+        # If later series were visible, they would cover the first, and napari would read them all.
+        arguments["visible"] = series == 0
         layers += [
-            (each.pop("data"), each, "image") for each in _channels(arguments, image_file.metadata)
+            (layer.pop("data"), layer, "image")
+            for layer in _split_channels(arguments, image_file.metadata)
         ]
     return layers
 
 
-def _channels(arguments: dict[str, Any], metadata: dict[str, Any]) -> list[dict[str, Any]]:
+def _split_channels(arguments: dict[str, Any], metadata: dict[str, Any]) -> list[dict[str, Any]]:
+    """Split the arguments of one layer into those of a layer for each channel, if it has any."""
     labels = arguments["axis_labels"]
     if "c" not in labels or len(labels) < 3 or arguments["rgb"]:
         return [arguments]
@@ -101,12 +116,13 @@ def _channels(arguments: dict[str, Any], metadata: dict[str, Any]) -> list[dict[
         arguments | {"data": arguments["data"][(slice(None),) * axis + (n,)]} for n in range(count)
     ]
     names, colours = metadata.get(NAMES, ()), metadata.get(COLOURS, ())
-    if len(set(colours)) != count or _BLACK in colours:  # they would not tell the channels apart
+    # The file's colours are used only if they tell all the channels apart.
+    if len(set(colours)) != count or _BLACK in colours:
         colours = ()
     for n, layer in enumerate(layers if count > 1 else ()):
         layer["name"] += f" {names[n]}" if len(names) == count and names[n] else f" c{n}"
         layer["metadata"] = dict(layer["metadata"])
-        colour = f"#{colours[n]}" if colours else _COLOURS[n % len(_COLOURS)]
+        colour = f"#{colours[n]}" if colours else _DEFAULT_COLORMAPS[n % len(_DEFAULT_COLORMAPS)]
         layer |= {"colormap": colour, "blending": "additive"}
     return layers
 

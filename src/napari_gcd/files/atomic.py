@@ -11,34 +11,37 @@ from pathlib import Path
 import psutil
 
 
-def temporary_for(path: Path) -> Path:
-    """A free, hidden name beside `path`. It ends as `path` does, since writers go by that."""
+def temporary_path(path: Path) -> Path:
+    """Return an unused, hidden path beside `path`, and remove any that a killed process left.
+
+    The name ends as `path` does, because writers choose the format by the suffix.
+    """
     if not path.parent.is_dir():
         raise FileNotFoundError(f"There is no folder {path.parent}. Make it, or choose another.")
     pattern = f".unfinished-*-{glob.escape(path.name)}"
-    for stale in path.parent.glob(pattern):  # what a killed process left
-        owner = stale.name.split("-")[1]
-        if owner.isdigit() and not psutil.pid_exists(int(owner)):
+    for stale in path.parent.glob(pattern):
+        pid = stale.name.split("-")[1]
+        if pid.isdigit() and not psutil.pid_exists(int(pid)):
             remove(stale)
     return path.with_name(f".unfinished-{os.getpid()}-{uuid.uuid4().hex[:8]}-{path.name}")
 
 
 @contextlib.contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """Give a name to write a file or a folder to, which becomes `path` if all goes well."""
-    partial = temporary_for(path)
+    """Yield a temporary path for a file or a folder, and move it to `path` on success."""
+    temporary = temporary_path(path)
     try:
-        yield partial
-        if partial.is_file():
-            with partial.open("rb+") as file:
+        yield temporary
+        if temporary.is_file():
+            with temporary.open("rb+") as file:
                 os.fsync(file.fileno())
-        move(partial, path)
+        move(temporary, path)
     finally:
-        remove(partial)
+        remove(temporary)
 
 
 def move(source: Path, target: Path) -> None:
-    """Rename `source`, in place of whatever `target` is."""
+    """Rename `source` to `target`, replacing any file or folder that is there."""
     if not (target.exists() and (source.is_dir() or target.is_dir())):
         source.replace(target)
         return
@@ -52,7 +55,7 @@ def move(source: Path, target: Path) -> None:
 
 
 def overlaps(a: Path, b: Path) -> bool:
-    """Whether writing to one could harm the other: they are one file, or one holds the other."""
+    """Say whether two paths are the same file, or one is a folder that holds the other."""
     a, b = a.resolve(), b.resolve()
     return (
         a.is_relative_to(b) or b.is_relative_to(a) or (a.exists() and b.exists() and a.samefile(b))
@@ -60,6 +63,7 @@ def overlaps(a: Path, b: Path) -> bool:
 
 
 def remove(path: Path) -> None:
+    """Remove a file, a link or a whole folder, if it exists."""
     if path.is_dir() and not path.is_symlink():
         shutil.rmtree(path)
     else:

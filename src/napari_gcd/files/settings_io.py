@@ -19,9 +19,10 @@ from napari_gcd.model.settings import ARRAYS, DEFAULTS, RECONSTRUCTION_OPTIONS, 
 
 VERSION = 3
 ADU = "adu"
-"""The solver that a reconstruction records."""
-_KEYS = ("format", "version", "settings", "not_stored", "run", "geometry")
-_LARGEST_FILE = 2**28
+"""The solver named in a reconstruction's provenance: alternating dual updates."""
+_TOP_LEVEL_KEYS = ("format", "version", "settings", "not_stored", "run", "geometry")
+_MAX_FILE_BYTES = 2**28
+"""No more than this is read, so that a huge file that was chosen by mistake cannot fill memory."""
 
 Document = dict[str, Any]
 
@@ -29,45 +30,53 @@ Document = dict[str, Any]
 def save_settings(path: str | os.PathLike[str], /, **options: Any) -> None:
     """Write options of `denoise`, `beta` among them, to a JSON file.
 
-    The widget, ``napari-gcd denoise --settings`` and `load_settings` read it. Arrays that belong
-    to one image (`weights`, `kappa`, `initial`, `noise`, a sparse `psf`) are named but not stored.
+    The widget, ``napari-gcd denoise --settings`` and `load_settings` read the file. Arrays that
+    belong to one image (`weights`, `kappa`, `initial`, `noise`, a sparse `psf`) are named but not
+    stored.
     """
-    with atomic.replacing(Path(path)) as partial:
-        partial.write_text(_laid_out(document(Settings.of(options))) + "\n", "utf-8")
+    with atomic.replacing(Path(path)) as temporary:
+        temporary.write_text(_format_json(to_document(Settings.of(options))) + "\n", "utf-8")
 
 
-def document(settings: Settings) -> Document:
+def to_document(settings: Settings) -> Document:
+    """Return `settings` as a document. Arrays are only described, under "not_stored"."""
     stored: dict[str, Any] = {}
-    arrays = {}
+    not_stored = {}
     for name in DEFAULTS:
         value = getattr(settings, name)
         if isinstance(value, PSF) and value.to_json() is None:
-            arrays[name] = _description(value.option)
+            not_stored[name] = _describe_array(value.option)
         elif name not in ARRAYS:
             stored[name] = _as_json(value)
         elif value is not None:
-            arrays[name] = _description(value)
-    found = {"format": FORMAT, "version": VERSION, "settings": stored}
-    return found | {"not_stored": arrays} if arrays else found
+            not_stored[name] = _describe_array(value)
+    document = {"format": FORMAT, "version": VERSION, "settings": stored}
+    return document | {"not_stored": not_stored} if not_stored else document
 
 
 def identity_document(settings: Settings) -> Document:
-    """What tells one job from another. It is as it was in the first version that could hold it,
-    so that the work of an earlier release is still known."""
-    found = document(settings)
-    stored = found["settings"]
-    older = [version2.downgrade(each) for each in stored["refinement"] or ()]
+    """Return the document that tells a job with these settings from other jobs.
+
+    The document has the oldest format version that can hold the settings, so that work done by an
+    earlier release is still recognised.
+    """
+    document = to_document(settings)
+    stored = document["settings"]
+    version2_passes = [
+        version2.downgrade(stored_pass) for stored_pass in stored["refinement"] or ()
+    ]
     if not settings.refines:
         del stored["repair"], stored["refine"], stored["refinement"]
-        found["version"] = 1
-    elif settings.repair and None not in older:
+        document["version"] = 1
+    elif settings.repair and None not in version2_passes:
         del stored["repair"]
-        stored["refinement"] = older or None
-        found["version"] = 2
-    return found
+        stored["refinement"] = version2_passes or None
+        document["version"] = 2
+    return document
 
 
 def provenance(outcome: Outcome) -> Document:
+    """Return the document of an outcome's settings, with the facts of the run under "run"."""
     run: dict[str, Any] = {
         "software": f"napari-gcd {importlib.metadata.version('napari-gcd')}",
         "solver": outcome.settings.solver,
@@ -80,57 +89,63 @@ def provenance(outcome: Outcome) -> Document:
     if outcome.pixel_counts:
         run["repaired"] = [counts.repaired for counts in outcome.pixel_counts]
         run["saturated"] = [counts.saturated for counts in outcome.pixel_counts]
-    return document(outcome.settings) | {"run": run}
+    return to_document(outcome.settings) | {"run": run}
 
 
 def reconstruction(outcome: Outcome, geometry: Scanner) -> Document:
-    """The provenance of a reconstruction. Its beta is no denoiser's, so it has a key of its own."""
-    found = provenance(outcome)
+    """Return the provenance of a reconstruction.
+
+    The options go under "reconstruction" instead of "settings", because a reconstruction's beta
+    means nothing to the denoiser.
+    """
+    document = provenance(outcome)
     scanner = {name: np.asarray(value).tolist() for name, value in vars(geometry).items()}
     stored = {
         name: value
-        for name, value in found.pop("settings").items()
+        for name, value in document.pop("settings").items()
         if name in RECONSTRUCTION_OPTIONS
     }
-    found["run"]["solver"] = ADU
-    return found | {"reconstruction": {type(geometry).__name__: scanner, "options": stored}}
+    document["run"]["solver"] = ADU
+    return document | {"reconstruction": {type(geometry).__name__: scanner, "options": stored}}
 
 
 def read(path: Path) -> Document:
-    """The document in a file, in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
+    """Read a JSON document in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark."""
     with path.open("rb") as file:
-        text = file.read(_LARGEST_FILE)
+        text = file.read(_MAX_FILE_BYTES)
     try:
-        found = json.loads(text, object_pairs_hook=_without_repeats)
+        document = json.loads(text, object_pairs_hook=_refuse_repeated_keys)
     except ValueError as error:
         raise ValueError(
             f"{path} is not valid JSON ({error}). Mend it, or save the settings again."
         ) from None
-    if not isinstance(found, dict):
+    if not isinstance(document, dict):
         raise ValueError(f"{path} holds no settings. Choose a file that napari-gcd saved.")
-    return found
+    return document
 
 
-def options_in(found: Document, origin: str) -> dict[str, Any]:
-    """The checked options of a document. Errors start with `origin`."""
+def options_in(document: Document, origin: str) -> dict[str, Any]:
+    """Check a document and return its options for `denoise`. Errors start with `origin`."""
     try:
-        version = checks.integer("version", found.get("version", 1), 1)
+        version = checks.integer("version", document.get("version", 1), 1)
         if version > VERSION:
             raise ValueError(
                 f"it has format version {version}, and this napari-gcd reads up to version "
                 f"{VERSION}. Upgrade napari-gcd."
             )
-        checks.choice("format", found.get("format", FORMAT), [FORMAT])
-        if "reconstruction" in found:
+        checks.choice("format", document.get("format", FORMAT), [FORMAT])
+        if "reconstruction" in document:
             raise ValueError("it is a reconstruction, whose settings are not those of denoise.")
-        for key in found:
-            if key not in _KEYS:
+        for key in document:
+            if key not in _TOP_LEVEL_KEYS:
                 advice = ' Options go inside "settings".' if key in DEFAULTS else ""
-                raise ValueError(f"unknown key {key!r}.{advice or checks.hint(key, _KEYS)}")
-        if not isinstance(found.get("settings"), dict):
+                raise ValueError(
+                    f"unknown key {key!r}.{advice or checks.hint(key, _TOP_LEVEL_KEYS)}"
+                )
+        if not isinstance(document.get("settings"), dict):
             raise ValueError('it needs a "settings" object. Choose a file that napari-gcd saved.')
-        options = dict(found["settings"])
-        if version == 1:  # it had no second stage
+        options = dict(document["settings"])
+        if version == 1:  # version 1 predates the refinement stage
             options.setdefault("refine", False)
         settings = Settings.of(options)
     except (TypeError, ValueError) as error:
@@ -143,16 +158,19 @@ def options_in(found: Document, origin: str) -> dict[str, Any]:
     return checked
 
 
-def missing_arrays_warning(found: Document) -> str:
-    """What a user of this document must know about the arrays that it lacks, if any."""
-    names = " and ".join(found.get("not_stored") or ())
+def missing_arrays_warning(document: Document) -> str:
+    """Return a warning about the arrays that a document names but lacks, or an empty string."""
+    names = " and ".join(document.get("not_stored") or ())
     return (
         names and f"These settings were used with {names}, which they do not hold. Add that again."
     )
 
 
 def as_python(settings: Settings, image: str = "image", **arrays: str) -> str:
-    """A call that reproduces a result. `image` and `arrays` are the expressions for its arrays."""
+    """Return Python source for a call of `denoise` that reproduces a result.
+
+    `image` and the values of `arrays` are the expressions to write for the call's arrays.
+    """
     lines, imports = [image], "from napari_gcd import denoise\n\n"
     for name, default in DEFAULTS.items():
         value = getattr(settings, name)
@@ -173,21 +191,24 @@ def _as_json(value: Any) -> Any:
     return list(map(_as_json, value)) if type(value) is tuple else checks.to_json(value)
 
 
-def _description(array: Any) -> str:
+def _describe_array(array: Any) -> str:
     return f"{array.dtype} array of shape {tuple(array.shape)}"
 
 
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _refuse_repeated_keys(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """Return the pairs of a JSON object as a dict, or raise ValueError if a key appears twice."""
     keys = [key for key, _ in pairs]
     if repeated := [key for key in keys if keys.count(key) > 1]:
         raise ValueError(f"the key {repeated[0]!r} appears twice")
     return dict(pairs)
 
 
-def _laid_out(value: Any, indent: str = "") -> str:
-    """JSON with one key to a line, and each list on its key's line."""
+def _format_json(value: Any, indent: str = "") -> str:
+    """Return JSON text with one key to a line, and each list on its key's line."""
     if not isinstance(value, dict):
         return json.dumps(value)
     inner = indent + "  "
-    lines = [f"{inner}{json.dumps(key)}: {_laid_out(item, inner)}" for key, item in value.items()]
+    lines = [
+        f"{inner}{json.dumps(key)}: {_format_json(item, inner)}" for key, item in value.items()
+    ]
     return "{\n" + ",\n".join(lines) + f"\n{indent}}}"

@@ -1,4 +1,4 @@
-"""MATLAB's files up to version 7, through SciPy. Each array in them, at any depth, is a series."""
+"""MATLAB's files up to version 7, through SciPy. Each image in one, at any depth, is a series."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -7,24 +7,25 @@ from typing import Any
 import numpy as np
 import scipy.io
 
-from napari_gcd.files.image_file import ImageFile, chosen_series, is_image, unnamed
+from napari_gcd.files.image_file import ImageFile, choose_series, default_axes, is_image
 
 
 def read(path: Path, series: int | None) -> ImageFile:
     try:
-        found = dict(_images(scipy.io.loadmat(path, simplify_cells=True), ""))
+        images = dict(_find_images(scipy.io.loadmat(path, simplify_cells=True), ""))
     except NotImplementedError:
         raise ValueError(
             "It is of MATLAB's version 7.3, which is HDF5. End its name in .h5, and mind that "
             "its axes are then in reverse."
         ) from None
-    data = [*found.values()][chosen_series(series, [f"{k} {v.shape}" for k, v in found.items()])]
-    return ImageFile(data, unnamed(data.ndim), metadata={"the file's other variables": True})
+    data = [*images.values()][choose_series(series, [f"{k} {v.shape}" for k, v in images.items()])]
+    return ImageFile(data, default_axes(data.ndim), metadata={"the file's other variables": True})
 
 
-def _images(value: Any, name: str) -> Iterator[tuple[str, np.ndarray]]:
+def _find_images(value: Any, name: str) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield the dotted name and the array of each image in nested structures and cell arrays."""
     if isinstance(value, dict | list):
         for key, inner in value.items() if isinstance(value, dict) else enumerate(value):
-            yield from _images(inner, f"{name}.{key}".lstrip("."))
+            yield from _find_images(inner, f"{name}.{key}".lstrip("."))
     elif is_image(value):
         yield name, value

@@ -1,4 +1,4 @@
-"""Nikon's ND2, through nd2. Each stage position is a series."""
+"""Nikon's ND2, through nd2. Each position of the microscope's stage is a series."""
 
 import math
 from collections.abc import Iterator
@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from napari_gcd.files.image_file import COLOURS, NAMES, ImageFile, chosen_series, letter
-from napari_gcd.files.stored import Planes
+from napari_gcd.files.image_file import COLOURS, NAMES, ImageFile, axis_letter, choose_series
+from napari_gcd.files.stored import PlaneArray
 from napari_gcd.model.axes import Axis
 from napari_gcd.model.checks import optional
 
-_IN_A_FRAME = "CYXS"
+_FRAME_AXES = "CYXS"
 
 
 def read(path: Path, series: int | None) -> ImageFile:
@@ -20,42 +20,46 @@ def read(path: Path, series: int | None) -> ImageFile:
         if file.is_legacy:
             raise ValueError("It is an ND2 of the JPEG 2000 kind. Export it as an OME-TIFF.")
         sizes, dtype, channels = dict(file.sizes), file.dtype, file.metadata.channels
-        timed = [loop.parameters for loop in file.experiment if loop.type.endswith("TimeLoop")]
-        periods = {phase.periodMs for each in timed for phase in getattr(each, "periods", [each])}
-    position = chosen_series(series, [f"position {n}" for n in range(sizes.get("P", 1))])
-    loops = {name: size for name, size in sizes.items() if name not in _IN_A_FRAME}
-    numbers = np.arange(math.prod(loops.values())).reshape([*loops.values()])
+        time_loops = [loop.parameters for loop in file.experiment if loop.type.endswith("TimeLoop")]
+        periods = {
+            phase.periodMs for loop in time_loops for phase in getattr(loop, "periods", [loop])
+        }
+    position = choose_series(series, [f"position {n}" for n in range(sizes.get("P", 1))])
+    loop_sizes = {name: size for name, size in sizes.items() if name not in _FRAME_AXES}
+    frame_numbers = np.arange(math.prod(loop_sizes.values())).reshape([*loop_sizes.values()])
     if sizes.pop("P", None):
-        numbers = np.asarray(numbers.take(position, [*loops].index("P")))
+        frame_numbers = np.asarray(frame_numbers.take(position, [*loop_sizes].index("P")))
     volume = channels[0].volume
-    known = {
+    calibrated_axes = {
         name: Axis(name, step, "micrometer")
-        for name, step, sure in zip(
+        for name, step, is_calibrated in zip(
             "XYZ", volume.axesCalibration, volume.axesCalibrated, strict=True
         )
-        if sure
+        if is_calibrated
     }
     if len(periods) == 1 and any(periods):
-        known["T"] = Axis("T", periods.pop(), "millisecond")
+        calibrated_axes["T"] = Axis("T", periods.pop(), "millisecond")
     metadata = {
-        NAMES: [each.channel.name for each in channels],
-        COLOURS: [bytes(each.channel.color[:3]).hex().upper() for each in channels],
+        NAMES: [entry.channel.name for entry in channels],
+        COLOURS: [bytes(entry.channel.color[:3]).hex().upper() for entry in channels],
     }
     return ImageFile(
-        _Frames(path, tuple(sizes.values()), dtype, numbers),
-        tuple(known.get(name, Axis(letter(name))) for name in sizes),
+        _Frames(path, tuple(sizes.values()), dtype, frame_numbers),
+        tuple(calibrated_axes.get(name, Axis(axis_letter(name))) for name in sizes),
         metadata=metadata,
     )
 
 
-class _Frames(Planes):
-    def __init__(self, path: Path, shape: tuple[int, ...], dtype: Any, numbers: np.ndarray) -> None:
-        super().__init__(path, shape, dtype, numbers.ndim)
-        self._numbers = numbers
+class _Frames(PlaneArray):
+    def __init__(
+        self, path: Path, shape: tuple[int, ...], dtype: Any, frame_numbers: np.ndarray
+    ) -> None:
+        super().__init__(path, shape, dtype, frame_numbers.ndim)
+        self._frame_numbers = frame_numbers
 
-    def _planes(self, places: list[tuple[int, ...]]) -> Iterator[np.ndarray]:
+    def _read_planes(self, plane_indices: list[tuple[int, ...]]) -> Iterator[np.ndarray]:
         with optional("nd2", "nd2").ND2File(self._path) as file:
-            for place in places:
+            for plane_index in plane_indices:
                 # A frame is a view of the mapped file, and must not outlive it.
-                frame = file.read_frame(int(self._numbers[place])).copy()
+                frame = file.read_frame(int(self._frame_numbers[plane_index])).copy()
                 yield frame[..., ::-1] if "S" in file.sizes else frame  # blue is stored first

@@ -13,24 +13,32 @@ from napari_gcd.model.axes import Axis
 from napari_gcd.model.units import SYMBOLS, unit_named
 
 _SCHEMA = "{http://www.openmicroscopy.org/Schemas/OME/2016-06}"
-_STEPS = {"X": "PhysicalSizeX", "Y": "PhysicalSizeY", "Z": "PhysicalSizeZ", "T": "TimeIncrement"}
-_MEASURES = {"Pixels": (*_STEPS.values(),), "Plane": ("PositionX", "PositionY", "PositionZ")}
-_REQUIRED = {
+_STEP_ATTRIBUTES = {
+    "X": "PhysicalSizeX",
+    "Y": "PhysicalSizeY",
+    "Z": "PhysicalSizeZ",
+    "T": "TimeIncrement",
+}
+_MEASURED_ATTRIBUTES = {
+    "Pixels": (*_STEP_ATTRIBUTES.values(),),
+    "Plane": ("PositionX", "PositionY", "PositionZ"),
+}
+_REQUIRED_ATTRIBUTES = {
     "Pixels": {"DimensionOrder": "XYZCT", "Type": "uint8"} | {f"Size{n}": "1" for n in "XYZCT"},
     "Plane": {f"The{n}": "0" for n in "ZCT"},
 }
-"""The schema demands these. tifffile has already made use of the true ones."""
+"""Placeholders for attributes that the schema demands. tifffile has used the true values."""
 
 
 def read(xml: str, series: int) -> tuple[dict[str, Axis], Any, dict[str, Any]]:
-    """The axes by name, our record if there is one, and what else is described."""
+    """Return a series's axes by name, napari-gcd's record or None, and the other metadata."""
     images = ElementTree.fromstring(xml).findall("{*}Image")
     if series >= len(images) or (element := images[series].find("{*}Pixels")) is None:
         return {}, None, {"its axes and sizes, which are in a file that is missing": True}
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of identifiers, which are not used
-        pixels: Any = ome_types.from_xml(ElementTree.tostring(_conforming(element)))
-    axes = {name: _axis(name, pixels) for name in _STEPS}
+        warnings.simplefilter("ignore")  # ome-types warns about identifiers, which are not used
+        pixels: Any = ome_types.from_xml(ElementTree.tostring(_conforming_copy(element)))
+    axes = {name: _read_axis(name, pixels) for name in _STEP_ATTRIBUTES}
     metadata: dict[str, Any] = {}
     if any(names := [channel.name or "" for channel in pixels.channels]):
         metadata[NAMES] = names
@@ -45,40 +53,41 @@ def read(xml: str, series: int) -> tuple[dict[str, Axis], Any, dict[str, Any]]:
     return axes, record, metadata
 
 
-def _axis(name: str, pixels: Any) -> Axis:
+def _read_axis(name: str, pixels: Any) -> Axis:
     field = "time_increment" if name == "T" else f"physical_size_{name.lower()}"
     step, origin = getattr(pixels, field), 0.0
     unit = unit_named(getattr(pixels, f"{field}_unit").value) if step else None
     if pixels.planes and name != "T":
         plane, field = pixels.planes[0], f"position_{name.lower()}"
-        own = unit_named(getattr(plane, f"{field}_unit").value)
-        origin = Axis(name, None, own, getattr(plane, field) or 0.0).in_unit(unit).origin
+        position_unit = unit_named(getattr(plane, f"{field}_unit").value)
+        origin = Axis(name, None, position_unit, getattr(plane, field) or 0.0).in_unit(unit).origin
     return Axis(name, step, unit, origin)
 
 
-def _conforming(pixels: ElementTree.Element) -> ElementTree.Element:
-    """What is used of `pixels`, in the schema's spelling.
+def _conforming_copy(pixels: ElementTree.Element) -> ElementTree.Element:
+    """Return a copy of what is used of the element `pixels`, in the schema's spelling.
 
-    ome-types refuses a whole document for one step of 0, one "um", or a fault in an unused part.
+    ome-types refuses a whole document for one step of 0, one "um", or a fault in an unused element.
     """
-    kept = _measured("Pixels", pixels)
+    copy = _copy_measurements("Pixels", pixels)
     for channel in pixels.iterfind("{*}Channel"):
         used = {key: value for key in ("Name", "Color") if (value := channel.get(key))}
-        ElementTree.SubElement(kept, f"{_SCHEMA}Channel", used)
+        ElementTree.SubElement(copy, f"{_SCHEMA}Channel", used)
     if (plane := pixels.find("{*}Plane")) is not None:
-        kept.append(_measured("Plane", plane))
-    return kept
+        copy.append(_copy_measurements("Plane", plane))
+    return copy
 
 
-def _measured(tag: str, element: ElementTree.Element) -> ElementTree.Element:
-    kept = ElementTree.Element(_SCHEMA + tag, _REQUIRED[tag])
-    for key in _MEASURES[tag]:
+def _copy_measurements(tag: str, element: ElementTree.Element) -> ElementTree.Element:
+    """Return a "Pixels" or "Plane" element with only the usable steps or positions of `element`."""
+    copy = ElementTree.Element(_SCHEMA + tag, _REQUIRED_ATTRIBUTES[tag])
+    for key in _MEASURED_ATTRIBUTES[tag]:
         if not (value := float(element.get(key, "").replace(",", ".") or 0)) or value != value:
             continue
-        if (word := element.get(f"{key}Unit")) is not None:
-            symbol = SYMBOLS.get(unit_named(word) or "")
-            if symbol is None and key == _STEPS["T"]:
+        if (unit_name := element.get(f"{key}Unit")) is not None:
+            symbol = SYMBOLS.get(unit_named(unit_name) or "")
+            if symbol is None and key == _STEP_ATTRIBUTES["T"]:
                 continue
-            kept.set(f"{key}Unit", symbol or "pixel")
-        kept.set(key, repr(abs(value) if tag == "Pixels" else value))
-    return kept
+            copy.set(f"{key}Unit", symbol or "pixel")
+        copy.set(key, repr(abs(value) if tag == "Pixels" else value))
+    return copy

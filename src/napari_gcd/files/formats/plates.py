@@ -1,4 +1,4 @@
-"""OME-Zarr groups of several images, such as plates, and outputs laid out as they are."""
+"""OME-Zarr groups of several images, such as plates, and outputs with the same layout."""
 
 import contextlib
 from pathlib import Path
@@ -7,58 +7,65 @@ from typing import Any
 from napari_gcd.files.formats import omezarr
 from napari_gcd.model.checks import optional
 
-_LAYOUT = ("plate", "well", "bioformats2raw.layout")
+_LAYOUT_KEYS = ("plate", "well", "bioformats2raw.layout")
 
 
 def images_in(path: Path) -> list[str]:
-    """The paths of the images within a plate, or a container of more than one."""
-    # If it cannot be listed, reading it will say what is wrong.
+    """Return the paths of the images in a plate, or in a container of more than one, or else []."""
+    # If the group cannot be listed, reading it as an image will report what is wrong.
     with contextlib.suppress(ImportError, LookupError, OSError, TypeError, ValueError):
-        root = _opened(path, "r")
-        within = omezarr.images_in(root)
-        return within if len(within) > 1 or "plate" in omezarr.ome_of(root) else []
+        root = _open_group(path, "r")
+        image_paths = omezarr.images_in(root)
+        return (
+            image_paths if len(image_paths) > 1 or "plate" in omezarr.ome_attributes(root) else []
+        )
     return []
 
 
 def prepare(output: Path, source: Path, image: str) -> Path:
-    """Make the groups above an image, and say where it goes. They are no plate until finished."""
-    layout = _layout(_opened(source, "r"))
-    if output.exists() and _begun_with(output) != layout:
+    """Create the groups above `image` in `output`, and return the path to write that image to.
+
+    `output` is not a valid plate until `finish` is called.
+    """
+    layout = _layout_attributes(_open_group(source, "r"))
+    if output.exists() and _saved_layout(output) != layout:
         raise FileExistsError(
             f"{output} exists, and is not the output of such a plate. Choose another name."
         )
-    root = _opened(output, "a")
-    if omezarr.KEY not in root.attrs:
-        root.attrs[omezarr.KEY] = {"complete": False, "layout": layout}
-    if above := image.rpartition("/")[0]:
-        root.require_group(above)
+    root = _open_group(output, "a")
+    if omezarr.ATTRIBUTE_KEY not in root.attrs:
+        root.attrs[omezarr.ATTRIBUTE_KEY] = {"complete": False, "layout": layout}
+    if parent := image.rpartition("/")[0]:
+        root.require_group(parent)
     return output / image
 
 
 def finish(output: Path, source: Path) -> None:
-    """Give `output`, which now has every image of `source`, its rows, columns and wells."""
-    theirs, ours = _opened(source, "r"), _opened(output, "r+")
+    """Copy the rows, columns and wells of `source` to `output`, once all its images are written."""
+    source_root, output_root = _open_group(source, "r"), _open_group(output, "r+")
     for well in {image.rpartition("/")[0] for image in images_in(source)} - {""}:
-        ours[well].update_attributes(_layout(theirs[well]))
-    ours.update_attributes(
-        _layout(theirs) | {omezarr.KEY: {"complete": True, "layout": _layout(theirs)}}
+        output_root[well].update_attributes(_layout_attributes(source_root[well]))
+    output_root.update_attributes(
+        _layout_attributes(source_root)
+        | {omezarr.ATTRIBUTE_KEY: {"complete": True, "layout": _layout_attributes(source_root)}}
     )
 
 
-def _layout(group: Any) -> dict[str, Any]:
-    """In OME-Zarr 0.5, whatever version the source is of."""
-    ome = omezarr.ome_of(group)
-    kept = {key: ome[key] for key in _LAYOUT if key in ome}
-    for key in {"plate", "well"} & set(kept):
-        kept[key] = kept[key] | {"version": "0.5"}
-    return {"ome": {"version": "0.5", **kept}}
+def _layout_attributes(group: Any) -> dict[str, Any]:
+    """Return the attributes that lay out a plate, a well or a container, in OME-Zarr 0.5 form."""
+    ome = omezarr.ome_attributes(group)
+    layout = {key: ome[key] for key in _LAYOUT_KEYS if key in ome}
+    for key in {"plate", "well"} & set(layout):
+        layout[key] = layout[key] | {"version": "0.5"}
+    return {"ome": {"version": "0.5", **layout}}
 
 
-def _begun_with(path: Path) -> Any:
+def _saved_layout(path: Path) -> Any:
+    """Return the layout that `prepare` saved in an output, or None."""
     with contextlib.suppress(LookupError, OSError, TypeError, ValueError):
-        return _opened(path, "r").attrs[omezarr.KEY]["layout"]
+        return _open_group(path, "r").attrs[omezarr.ATTRIBUTE_KEY]["layout"]
     return None
 
 
-def _opened(path: Path, mode: str) -> Any:
+def _open_group(path: Path, mode: str) -> Any:
     return optional("zarr", "zarr").open_group(path, mode=mode)

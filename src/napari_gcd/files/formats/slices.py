@@ -8,19 +8,21 @@ from pathlib import Path
 import numpy as np
 
 from napari_gcd.files.image_file import SLICE_AXIS, ImageFile
-from napari_gcd.files.stored import Planes
+from napari_gcd.files.stored import PlaneArray
 from napari_gcd.model.axes import Axis
 
 _NUMBER = re.compile(r"\d+")
 
 
-def stacked(files: list[Path], read: Callable[[Path], ImageFile]) -> ImageFile:
-    # Scanners leave a preview or two beside the slices.
-    counts = collections.Counter(pattern(file.name) for file in files)
-    lone = [file.name for file in files if counts[pattern(file.name)] == 1]
-    lone = lone if len(files) - len(lone) > len(lone) else []
-    files = [file for file in files if file.name not in lone]
-    files = _in_order([file.resolve() for file in files], [file.name for file in files])
+def read_stack(files: list[Path], read: Callable[[Path], ImageFile]) -> ImageFile:
+    """Return the planes in `files` as one volume, in numerical order. `read` opens one file."""
+    # Scanners leave a preview or two beside the slices. Leave out files whose names match no other,
+    # as long as they are a minority.
+    counts = collections.Counter(name_pattern(file.name) for file in files)
+    unmatched = [file.name for file in files if counts[name_pattern(file.name)] == 1]
+    unmatched = unmatched if len(files) - len(unmatched) > len(unmatched) else []
+    files = [file for file in files if file.name not in unmatched]
+    files = _sort_by_number([file.resolve() for file in files], [file.name for file in files])
     first = read(files[0])
     if first.names not in ("YX", "YXS"):
         raise ValueError(f"{files[0].name} is not one plane, but {first.names}. Leave out --stack.")
@@ -29,22 +31,23 @@ def stacked(files: list[Path], read: Callable[[Path], ImageFile]) -> ImageFile:
         data=data,
         axes=(first.native.get(SLICE_AXIS, Axis("Z")), *first.axes),
         provenance=None,
-        metadata=first.metadata | {f"{name}, which is no numbered slice": True for name in lone},
+        metadata=first.metadata
+        | {f"{name}, which is no numbered slice": True for name in unmatched},
     )
 
 
-def pattern(name: str) -> str:
-    """What the names of a run of slices have in common."""
+def name_pattern(name: str) -> str:
+    """Return `name` with "#" for each number, which is the same for all slices of a volume."""
     return _NUMBER.sub("#", name)
 
 
-def _in_order(files: list[Path], names: list[str]) -> list[Path]:
-    """By the one number in which their names differ, which must rise evenly."""
+def _sort_by_number(files: list[Path], names: list[str]) -> list[Path]:
+    """Sort `files` by the one number in which their `names` differ, which must rise evenly."""
     if not files:
         raise ValueError("It holds no image of a known format.")
     if len(files) == 1:
         raise ValueError(f"It holds one image, and no slices. Name {names[0]} itself.")
-    patterns = {pattern(name): name for name in names}
+    patterns = {name_pattern(name): name for name in names}
     numbers = [[int(digits) for digits in _NUMBER.findall(name)] for name in names]
     varying = [column for column in zip(*numbers, strict=False) if len(set(column)) > 1]
     if len(patterns) > 1 or len(varying) != 1:
@@ -63,15 +66,15 @@ def _in_order(files: list[Path], names: list[str]) -> list[Path]:
     return [files[n] for n in order]
 
 
-class _Slices(Planes):
+class _Slices(PlaneArray):
     def __init__(
         self, files: list[Path], first: ImageFile, read: Callable[[Path], ImageFile]
     ) -> None:
         super().__init__(files[0], (len(files), *first.data.shape), first.data.dtype, 1)
         self._files, self._reader = files, read
 
-    def _planes(self, places: list[tuple[int, ...]]) -> Iterator[np.ndarray]:
-        for (number,) in places:
+    def _read_planes(self, plane_indices: list[tuple[int, ...]]) -> Iterator[np.ndarray]:
+        for (number,) in plane_indices:
             file = self._files[number]
             try:
                 plane = self._reader(file).data[:]

@@ -5,16 +5,17 @@ from typing import Any
 import numpy as np
 
 from napari_gcd.files.image_file import COLOURS, NAMES
-from napari_gcd.files.stored import Calibrated, Stored
+from napari_gcd.files.stored import Calibrated, StoredArray
 from napari_gcd.model.axes import Axis
 from napari_gcd.model.units import unit_named
 
-_POLYNOMIALS = range(4)  # ImageJ's numbers for a calibration of degree one to four
-_UNCALIBRATED = 20
-_SIGNED = [-32768, 1]  # how ImageJ stores signed 16-bit pixels
+_POLYNOMIAL_FUNCTIONS = range(4)  # ImageJ's numbers for a calibration of degree one to four
+_UNCALIBRATED = 20  # ImageJ's number for no calibration function
+_SIGNED_COEFFICIENTS = [-32768, 1]  # the calibration by which ImageJ stores signed 16-bit pixels
 
 
-def of_lsm(file: Any) -> tuple[dict[str, Axis], dict[str, Any]]:
+def read_lsm(file: Any) -> tuple[dict[str, Axis], dict[str, Any]]:
+    """Return the axes of a Zeiss LSM file by name, and its channels' names and colours."""
     info = file.lsm_metadata
     axes = {
         name: Axis(name, step, "meter").in_unit("micrometer")
@@ -29,20 +30,22 @@ def of_lsm(file: Any) -> tuple[dict[str, Axis], dict[str, Any]]:
     return axes, {key: values for key, values in metadata.items() if values}
 
 
-def resolution(file: Any, page: Any) -> dict[str, Axis]:
+def read_axes(file: Any, page: Any) -> dict[str, Axis]:
+    """Return the calibrated axes by name, from the resolution tags and ImageJ's description."""
     imagej = file.imagej_metadata or {}
     unit = unit_named(
         imagej.get("unit") or {3: "cm", 4: "mm", 5: "um"}.get(int(page.resolutionunit))
     )
     axes = {}
-    if "unit" in imagej or unit or page.resolution[0] != page.resolution[1]:  # else a printer's dpi
+    # Equal resolutions with no unit, or per inch, are a printer's setting and not a pixel size.
+    if "unit" in imagej or unit or page.resolution[0] != page.resolution[1]:
         for name, density in zip("XY", page.resolution, strict=True):
-            own = unit_named(imagej.get(f"{name.lower()}unit")) or unit
+            axis_unit = unit_named(imagej.get(f"{name.lower()}unit")) or unit
             step = 1 / density if density > 0 else None
             axes[name] = Axis(
-                name, step, own, -imagej.get(f"{name.lower()}origin", 0) * (step or 1)
+                name, step, axis_unit, -imagej.get(f"{name.lower()}origin", 0) * (step or 1)
             )
-    is_stack = imagej.get("images", 1) > 1  # of which ImageJ leaves out a spacing of 1
+    is_stack = imagej.get("images", 1) > 1  # ImageJ omits a stack's spacing if that is 1
     if "spacing" in imagej or ("unit" in imagej and is_stack):
         step = abs(float(imagej.get("spacing", 1))) or None
         axes["Z"] = Axis(
@@ -56,21 +59,23 @@ def resolution(file: Any, page: Any) -> dict[str, Axis]:
     return axes
 
 
-def of_imagej(file: Any, data: Stored) -> tuple[Stored, dict[str, Any]]:
-    """The values that ImageJ shows, and what else is described."""
+def apply_imagej_metadata(file: Any, data: StoredArray) -> tuple[StoredArray, dict[str, Any]]:
+    """Return `data` with ImageJ's polynomial calibration applied, if any, and ImageJ's metadata."""
     imagej, metadata = file.imagej_metadata or {}, {}
-    if (function := imagej.get("cf", _UNCALIBRATED)) in _POLYNOMIALS:
-        terms = [float(imagej.get(f"c{power}", 0)) for power in range(function + 2)]
-        data = Calibrated(data, terms, np.int16 if terms == _SIGNED else np.float32)
+    if (function := imagej.get("cf", _UNCALIBRATED)) in _POLYNOMIAL_FUNCTIONS:
+        coefficients = [float(imagej.get(f"c{power}", 0)) for power in range(function + 2)]
+        data = Calibrated(
+            data, coefficients, np.int16 if coefficients == _SIGNED_COEFFICIENTS else np.float32
+        )
     elif function != _UNCALIBRATED:
         metadata["ImageJ's calibration curve (the stored numbers were denoised)"] = function
     if tables := list(np.reshape(imagej.get("LUTs", ()), (-1, 3, 256))):
         metadata[COLOURS] = [bytes(table[:, -1].tolist()).hex().upper() for table in tables]
-    for key, words in (
+    for key, phrase in (
         ("Labels", "slice labels"),
         ("Overlays", "overlays"),
         ("ROI", "the selection"),
     ):
         if key in imagej:
-            metadata[words] = True
+            metadata[phrase] = True
     return data, metadata

@@ -1,4 +1,4 @@
-"""Zeiss's CZI, through pylibCZIrw. Each scene is a series, with its tiles put together."""
+"""Zeiss's CZI, through pylibCZIrw. Each scene is a series, with its mosaic put together."""
 
 import math
 from collections.abc import Iterator
@@ -8,87 +8,98 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from napari_gcd.files.image_file import COLOURS, NAMES, ImageFile, chosen_series, letter
-from napari_gcd.files.stored import Planes
+from napari_gcd.files.image_file import COLOURS, NAMES, ImageFile, axis_letter, choose_series
+from napari_gcd.files.stored import PlaneArray
 from napari_gcd.model.axes import Axis
 from napari_gcd.model.checks import optional
 
 
 def read(path: Path, series: int | None) -> ImageFile:
-    with _opened(path) as file:
+    with _open_file(path) as file:
         scenes = file.scenes_bounding_rectangle_no_pyramid or {
             None: file.total_bounding_rectangle_no_pyramid
         }
-        scene = [*scenes][chosen_series(series, [f"{r.h} by {r.w}" for r in scenes.values()])]
-        ranges = _ranges(file, scene)
+        scene = [*scenes][choose_series(series, [f"{r.h} by {r.w}" for r in scenes.values()])]
+        ranges = _plane_ranges(file, scene)
         if len(set(file.pixel_types.values())) > 1:
             raise ValueError("Its channels are of different types. Export each as an OME-TIFF.")
-        first, box = {name: each[0] for name, each in ranges.items()}, scenes[scene]
-        pixel = file.read(roi=(box.x, box.y, 1, 1), plane=first, scene=scene)
-        metadata = ElementTree.fromstring(file.raw_metadata)
-    leading = {n: ranges[n] for n in sorted(ranges, key="TCZ".find) if len(ranges[n]) > 1}
-    sizes = {name: len(each) for name, each in leading.items()} | {"Y": box.h, "X": box.w}
+        first_plane, box = {name: indices[0] for name, indices in ranges.items()}, scenes[scene]
+        pixel = file.read(roi=(box.x, box.y, 1, 1), plane=first_plane, scene=scene)
+        xml = ElementTree.fromstring(file.raw_metadata)
+    leading_ranges = {n: ranges[n] for n in sorted(ranges, key="TCZ".find) if len(ranges[n]) > 1}
+    sizes = {name: len(indices) for name, indices in leading_ranges.items()}
+    sizes |= {"Y": box.h, "X": box.w}
     sizes |= {"S": pixel.size} if pixel.size > 1 else {}
-    known = {}
+    calibrated_axes = {}
     for name in "ZYX":
-        if step := float(metadata.findtext(f".//Scaling/Items/Distance[@Id='{name}']/Value") or 0):
-            known[name] = Axis(name, step, "meter").in_unit("micrometer")
-    if interval := float(metadata.findtext(".//Dimensions/T/Positions/Interval/Increment") or 0):
-        known["T"] = Axis("T", interval, "second")
-    channels = metadata.findall(".//Information/Image/Dimensions/Channels/Channel")
+        if step := float(xml.findtext(f".//Scaling/Items/Distance[@Id='{name}']/Value") or 0):
+            calibrated_axes[name] = Axis(name, step, "meter").in_unit("micrometer")
+    if interval := float(xml.findtext(".//Dimensions/T/Positions/Interval/Increment") or 0):
+        calibrated_axes["T"] = Axis("T", interval, "second")
+    channels = xml.findall(".//Information/Image/Dimensions/Channels/Channel")
     names = [channel.get("Name", "") for channel in channels]
     colours = [channel.findtext("Color", "")[-6:].upper() for channel in channels]
     per_channel = {
-        key: each for key, each in ((NAMES, names), (COLOURS, colours)) if each and all(each)
+        key: values
+        for key, values in ((NAMES, names), (COLOURS, colours))
+        if values and all(values)
     }
-    where = {"roi": tuple(box), "scene": scene}
+    read_options = {"roi": tuple(box), "scene": scene}
     return ImageFile(
-        _Scene(path, tuple(sizes.values()), pixel.dtype, leading, first, where),
-        tuple(known.get(name, Axis(letter(name))) for name in sizes),
+        _Scene(path, tuple(sizes.values()), pixel.dtype, leading_ranges, first_plane, read_options),
+        tuple(calibrated_axes.get(name, Axis(axis_letter(name))) for name in sizes),
         metadata=per_channel,
     )
 
 
-def _ranges(file: Any, scene: int | None) -> dict[str, range]:
-    """The planes of one scene. Any other that is asked for would come back black."""
-    found: set[tuple[tuple[str, int], ...]] = set()
+def _plane_ranges(file: Any, scene: int | None) -> dict[str, range]:
+    """Return the range of indices that a scene has along each axis other than Y and X.
 
-    def note(_: int, block: Any) -> bool:
-        place = dict(block.coordinate.to_dict())
-        if place.pop("S", scene) == scene or scene is None:
-            found.add(tuple(sorted(place.items())))
+    Raise ValueError if a plane within the ranges was not acquired, since it would be read as black.
+    """
+    acquired: set[tuple[tuple[str, int], ...]] = set()
+
+    def collect_plane(_: int, subblock: Any) -> bool:
+        coordinate = dict(subblock.coordinate.to_dict())
+        if coordinate.pop("S", scene) == scene or scene is None:
+            acquired.add(tuple(sorted(coordinate.items())))
         return True
 
-    file.enumerate_subblocks_subset(note, only_layer0=True)
-    places = [dict(place) for place in found]
-    ranges = {n: range(min(v := [p[n] for p in places]), max(v) + 1) for n in places[0]}
-    if len(places) < math.prod(map(len, ranges.values())):
+    file.enumerate_subblocks_subset(collect_plane, only_layer0=True)
+    coordinates = [dict(coordinate) for coordinate in acquired]
+    ranges = {n: range(min(v := [p[n] for p in coordinates]), max(v) + 1) for n in coordinates[0]}
+    if len(coordinates) < math.prod(map(len, ranges.values())):
         raise ValueError(
             "Some of its planes were not acquired. Export the complete part as an OME-TIFF."
         )
     return ranges
 
 
-def _opened(path: Path) -> Any:
+def _open_file(path: Path) -> Any:
     return optional("pylibCZIrw.czi", "czi").open_czi(str(path))
 
 
-class _Scene(Planes):
+class _Scene(PlaneArray):
     def __init__(
         self,
         path: Path,
         shape: tuple[int, ...],
         dtype: Any,
-        leading: dict[str, range],
-        first: dict[str, int],
-        where: dict[str, Any],
+        leading_ranges: dict[str, range],
+        first_plane: dict[str, int],
+        read_options: dict[str, Any],
     ) -> None:
-        super().__init__(path, shape, dtype, len(leading))
-        self._ranges, self._first, self._where = leading, first, where
+        super().__init__(path, shape, dtype, len(leading_ranges))
+        self._leading_ranges = leading_ranges
+        self._first_plane = first_plane
+        self._read_options = read_options
 
-    def _planes(self, places: list[tuple[int, ...]]) -> Iterator[np.ndarray]:
-        with _opened(self._path) as file:
-            for place in places:
-                plane = {n: self._ranges[n][at] for n, at in zip(self._ranges, place, strict=True)}
+    def _read_planes(self, plane_indices: list[tuple[int, ...]]) -> Iterator[np.ndarray]:
+        with _open_file(self._path) as file:
+            for plane_index in plane_indices:
+                plane = {
+                    n: self._leading_ranges[n][i]
+                    for n, i in zip(self._leading_ranges, plane_index, strict=True)
+                }
                 # Colours are stored with blue first.
-                yield file.read(plane=self._first | plane, **self._where)[..., ::-1]
+                yield file.read(plane=self._first_plane | plane, **self._read_options)[..., ::-1]
