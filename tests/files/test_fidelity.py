@@ -26,11 +26,11 @@ def in_a_folder(tmp_path, monkeypatch):
 
 
 def run(line):
-    """At strength 0, the output is the input as it was read."""
+    """Run the denoise command with beta 0, so that the output is the input as it was read."""
     return cli.main(["denoise", "--beta", "0", "--delta", "4", *line.split()])
 
 
-def ome(path, data=Y, axes="ZYX", **metadata):
+def write_ome_tiff(path, data=Y, axes="ZYX", **metadata):
     tifffile.imwrite(
         path, data, ome=True, photometric="minisblack", metadata={"axes": axes, **metadata}
     )
@@ -42,7 +42,7 @@ def ome_pixels(path):
 
 @pytest.mark.parametrize("kind", ["group", "array", "image with more", "folder"])
 def test_overwrite_spares_what_is_not_one_image(kind, capsys):
-    ome("a.tif")
+    write_ome_tiff("a.tif")
     if kind == "image with more":
         assert run("a.tif -o b.zarr") == run("a.tif -o b.zarr --overwrite") == 0
     if kind == "folder":
@@ -68,13 +68,13 @@ def test_a_multi_file_ome_tiff_is_one_input_and_none_of_it_is_replaced():
     ids = [f"urn:uuid:00000000-0000-4000-8000-{z:012}" for z in range(2)]
     planes = "".join(
         f'<TiffData FirstZ="{z}" IFD="0" PlaneCount="1">'
-        f'<UUID FileName="{z}.ome.tif">{own}</UUID></TiffData>'
-        for z, own in enumerate(ids)
+        f'<UUID FileName="{z}.ome.tif">{uuid}</UUID></TiffData>'
+        for z, uuid in enumerate(ids)
     )
-    for z, own in enumerate(ids):
+    for z, uuid in enumerate(ids):
         xml = (
             '<?xml version="1.0"?><OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2016-06" '
-            f'UUID="{own}"><Image ID="Image:0"><Pixels ID="Pixels:0" DimensionOrder="XYZCT" '
+            f'UUID="{uuid}"><Image ID="Image:0"><Pixels ID="Pixels:0" DimensionOrder="XYZCT" '
             'Type="float" SizeX="14" SizeY="12" SizeZ="2" SizeC="1" SizeT="1">'
             f"{planes}</Pixels></Image></OME>"
         )
@@ -117,7 +117,7 @@ def test_imagejs_calibration_is_applied(terms):
     assert np.allclose(tifffile.imread("b.tif"), np.polyval(terms[::-1], Y[0]))
 
 
-def test_white_for_low_values_is_kept_or_told_of(capsys):
+def test_white_for_low_values_is_kept_or_its_loss_is_reported(capsys):
     tifffile.imwrite("a.tif", Y[0].astype("u1"), photometric="miniswhite")
     assert run("a.tif -o b.tif") == 0 and not capsys.readouterr().err
     with tifffile.TiffFile("b.tif") as file:
@@ -144,7 +144,7 @@ def test_appended_pages_are_a_stack_whose_slices_need_no_name():
 
 @pytest.mark.parametrize(("axes", "layout"), [("ZYX", "TYX"), ("TYX", "ZYX")])
 def test_a_relabelled_axis_drops_a_size_that_no_longer_fits(axes, layout):
-    ome("a.tif", axes=axes, PhysicalSizeZ=3, TimeIncrement=30, PhysicalSizeX=0.5)
+    write_ome_tiff("a.tif", axes=axes, PhysicalSizeZ=3, TimeIncrement=30, PhysicalSizeX=0.5)
     assert run(f"a.tif -o b.tif --layout {layout}") == 0
     pixels = ome_pixels("b.tif")
     assert not {"PhysicalSizeZ", "TimeIncrement"} & set(pixels) and pixels["PhysicalSizeX"] == 0.5
@@ -159,16 +159,16 @@ def test_a_given_spacing_is_written(flag, expected):
     assert nibabel.load("b.nii").header.get_zooms() == pytest.approx(expected)
 
 
-def test_settings_leave_a_file_its_own_spacing(capsys):
+def test_saved_settings_do_not_override_a_files_spacing(capsys):
     for name, depth in (("thick", 8), ("thin", 2)):
-        ome(f"{name}.tif", PhysicalSizeZ=depth, PhysicalSizeY=1, PhysicalSizeX=1)
+        write_ome_tiff(f"{name}.tif", PhysicalSizeZ=depth, PhysicalSizeY=1, PhysicalSizeX=1)
     assert run("thick.tif -o a.tif") == run("thin.tif -o b.tif --settings a.tif") == 0
     assert formats.load_settings("b.tif")["spacing"] == (2, 1, 1)
     assert "--spacing 8.0,1.0,1.0" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
-    ("words", "unit"),
+    ("spellings", "unit"),
     [
         (["um", "µm", "μm", "\\u00B5m", "Microns", "micrometres", "micrometers"], "micrometer"),
         (["Å", "\N{ANGSTROM SIGN}", "Angstroms", "ångström", "A"], "angstrom"),
@@ -177,13 +177,13 @@ def test_settings_leave_a_file_its_own_spacing(capsys):
         (["pixel", "pixels", "", None], None),
     ],
 )
-def test_spellings_of_units(words, unit):
-    assert {unit_named(word) for word in words} == {unit}
+def test_spellings_of_units(spellings, unit):
+    assert {unit_named(spelling) for spelling in spellings} == {unit}
 
 
 def test_channels_keep_their_names_and_colours_through_both_ome_formats(capsys):
     channels = {"Name": ["DAPI", "GFP"], "Color": [65535, -16711681]}
-    ome("a.tif", Y[:2], "CYX", Channel=channels)
+    write_ome_tiff("a.tif", Y[:2], "CYX", Channel=channels)
     assert run("a.tif -o b.zarr") == run("b.zarr -o c.zarr") == 0 and not capsys.readouterr().err
     omero = zarr.open_group("c.zarr").attrs["ome"]["omero"]["channels"]
     assert [(c["label"], c["color"]) for c in omero] == [("DAPI", "0000FF"), ("GFP", "FF00FF")]
@@ -201,15 +201,15 @@ def test_a_photographs_orientation_is_kept():
         assert file.pages[0].tags["Orientation"].value == 6
 
 
-def test_another_programs_json_is_not_ours(capsys):
-    ome("a.tif", Description='{"geometry": "cone", "settings": 5}')
+def test_another_programs_json_is_not_taken_for_provenance(capsys):
+    write_ome_tiff("a.tif", Description='{"geometry": "cone", "settings": 5}')
     assert formats.read(Path("a.tif")).provenance is None
     assert run("a.tif -o b.tif") == 0 and "the description" in capsys.readouterr().err
 
 
 def test_a_folder_run_ends_with_what_became_of_each_file(capsys, monkeypatch):
     Path("raw/more").mkdir(parents=True)
-    ome("raw/a.tif")
+    write_ome_tiff("raw/a.tif")
     for name in ("b.oir", "c.tif"):
         Path("raw", name).write_text("no image")
     assert run("raw -o out/") == 1
@@ -219,8 +219,8 @@ def test_a_folder_run_ends_with_what_became_of_each_file(capsys, monkeypatch):
         "b.oir was left out, because it is of no known format" in err and "more was left out" in err
     )
 
-    def full(*_, **__):
+    def raise_disk_full(*_, **__):
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(tifffile, "imwrite", full)
+    monkeypatch.setattr(tifffile, "imwrite", raise_disk_full)
     assert run("raw/a.tif -o d.tif") == 1 and "disk is full" in capsys.readouterr().err

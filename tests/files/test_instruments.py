@@ -33,19 +33,19 @@ def in_a_folder(tmp_path, monkeypatch):
 
 
 def run(line):
-    """At strength 0, the output is the input as it was read."""
+    """Run the denoise command with beta 0, so that the output is the input as it was read."""
     return cli.main(["denoise", "--beta", "0", "--delta", "4", *line.split()])
 
 
-def test_a_tilted_dicom_series_is_in_hu_and_in_place(capsys):
+def test_a_tilted_dicom_series_keeps_its_hounsfield_units_and_position(capsys):
     for z, plane in enumerate(Y):
-        each = pydicom.Dataset()
-        each.SOPClassUID, each.InstanceNumber = pydicom.uid.CTImageStorage, 20 - z
-        each.ImagePositionPatient, each.PixelSpacing = [-10, -20, 2.5 * z], [0.5, 0.25]
-        each.ImageOrientationPatient = [1, 0, 0, 0, 0.8, -0.6]
-        each.RescaleSlope, each.RescaleIntercept = 1, -1024
-        each.set_pixel_data(plane, "MONOCHROME2", 12)
-        each.save_as(f"in/I{z}", enforce_file_format=True)
+        dataset = pydicom.Dataset()
+        dataset.SOPClassUID, dataset.InstanceNumber = pydicom.uid.CTImageStorage, 20 - z
+        dataset.ImagePositionPatient, dataset.PixelSpacing = [-10, -20, 2.5 * z], [0.5, 0.25]
+        dataset.ImageOrientationPatient = [1, 0, 0, 0, 0.8, -0.6]
+        dataset.RescaleSlope, dataset.RescaleIntercept = 1, -1024
+        dataset.set_pixel_data(plane, "MONOCHROME2", 12)
+        dataset.save_as(f"in/I{z}", enforce_file_format=True)
     assert run("in -o out.nii") == 0
     written = nibabel.load("out.nii")
     assert np.array_equal(written.get_fdata().T, Y - 1024.0)
@@ -81,7 +81,7 @@ def test_a_nexus_signal_is_followed_to_its_file(capsys):
     assert "link to a file that is missing" in capsys.readouterr().err
 
 
-def test_czi_planes_go_to_their_places():
+def test_czi_planes_are_ordered_by_channel_and_depth():
     with czi.create_czi("a.czi") as file:
         for c, z in np.ndindex(2, 5):
             file.write(Y[5 * c + z, ..., None], plane={"C": c, "Z": z})
@@ -103,39 +103,42 @@ def test_a_pyramid_is_made_again_from_the_result():
     assert run("a.zarr -o out.zarr") == 0
     group = zarr.open_group("out.zarr")
     assert np.allclose(group["2"][:], Y.reshape(11, 3, 4, 4, 4).mean((2, 4)))
-    moves = group.attrs["ome"]["multiscales"][0]["datasets"][2]["coordinateTransformations"]
-    assert (moves[0]["scale"], moves[1]["translation"]) == ([1, 4, 4], [0, 1.5, 1.5])
+    transforms = group.attrs["ome"]["multiscales"][0]["datasets"][2]["coordinateTransformations"]
+    assert (transforms[0]["scale"], transforms[1]["translation"]) == ([1, 4, 4], [0, 1.5, 1.5])
 
 
-def scanned(plane):
-    each = pydicom.Dataset()
-    each.SOPClassUID = pydicom.uid.CTImageStorage
-    each.set_pixel_data(plane, "MONOCHROME2", 12)
-    return each
+def ct_dataset(plane):
+    dataset = pydicom.Dataset()
+    dataset.SOPClassUID = pydicom.uid.CTImageStorage
+    dataset.set_pixel_data(plane, "MONOCHROME2", 12)
+    return dataset
 
 
-def item(**values):
-    each = pydicom.Dataset()
-    each.update(values)
-    return [each]
+def dicom_sequence(**values):
+    """Return a DICOM sequence of one item that has the tags `values`."""
+    dataset = pydicom.Dataset()
+    dataset.update(values)
+    return [dataset]
 
 
 def test_an_enhanced_dicom_of_two_kinds_of_frame_is_two_volumes(capsys):
-    each = scanned(Y[:10])
-    each.SOPClassUID = pydicom.uid.EnhancedMRImageStorage
-    each.SharedFunctionalGroupsSequence = item(
-        PixelMeasuresSequence=item(PixelSpacing=[2, 3]),
-        PlaneOrientationSequence=item(ImageOrientationPatient=[1, 0, 0, 0, 1, 0]),
+    dataset = ct_dataset(Y[:10])
+    dataset.SOPClassUID = pydicom.uid.EnhancedMRImageStorage
+    dataset.SharedFunctionalGroupsSequence = dicom_sequence(
+        PixelMeasuresSequence=dicom_sequence(PixelSpacing=[2, 3]),
+        PlaneOrientationSequence=dicom_sequence(ImageOrientationPatient=[1, 0, 0, 0, 1, 0]),
     )
-    each.PerFrameFunctionalGroupsSequence = [
-        item(
-            PlanePositionSequence=item(ImagePositionPatient=[0, 0, -4 * (n // 2)]),
-            MRImageFrameTypeSequence=item(FrameType=["ORIGINAL", "PRIMARY", "MP"[n % 2]]),
-            PixelValueTransformationSequence=item(RescaleSlope=1 + n / 4, RescaleIntercept=-n),
+    dataset.PerFrameFunctionalGroupsSequence = [
+        dicom_sequence(
+            PlanePositionSequence=dicom_sequence(ImagePositionPatient=[0, 0, -4 * (n // 2)]),
+            MRImageFrameTypeSequence=dicom_sequence(FrameType=["ORIGINAL", "PRIMARY", "MP"[n % 2]]),
+            PixelValueTransformationSequence=dicom_sequence(
+                RescaleSlope=1 + n / 4, RescaleIntercept=-n
+            ),
         )[0]
         for n in range(10)
     ]
-    each.save_as("a.dcm", enforce_file_format=True)
+    dataset.save_as("a.dcm", enforce_file_format=True)
     assert run("a.dcm -o out.tif") == 1
     assert "--series" in capsys.readouterr().err
     image_file = formats.read(Path("a.dcm"), 1)
@@ -147,12 +150,10 @@ def test_an_enhanced_dicom_of_two_kinds_of_frame_is_two_volumes(capsys):
     "syntax", ["JPEGLosslessProcess14_1", "JPEGLSLossless", "JPEG2000Lossless"]
 )
 def test_compressed_dicom(syntax):
-    scanned(Y[0]).save_as("plain.dcm", enforce_file_format=True)
-    reader, change, writer = (
-        gdcm.ImageReader(),
-        gdcm.ImageChangeTransferSyntax(),
-        gdcm.ImageWriter(),
-    )
+    ct_dataset(Y[0]).save_as("plain.dcm", enforce_file_format=True)
+    reader = gdcm.ImageReader()
+    change = gdcm.ImageChangeTransferSyntax()
+    writer = gdcm.ImageWriter()
     reader.SetFileName("plain.dcm")
     assert reader.Read()
     change.SetTransferSyntax(gdcm.TransferSyntax(getattr(gdcm.TransferSyntax, syntax)))
@@ -166,11 +167,13 @@ def test_compressed_dicom(syntax):
     assert np.array_equal(formats.read(Path("a.dcm")).data[:], Y[0])
 
 
-def test_czi_scenes_are_series_of_tiles_put_together_and_red_comes_first():
+def test_czi_scenes_are_series_with_mosaics_put_together_and_red_first():
     bgr = Y[:9].reshape(3, 12, 16, 3)
     with czi.create_czi("a.czi") as file:
-        for tile, place, scene in zip(bgr, [(0, 0), (16, 0), (100, 50)], [0, 0, 1], strict=True):
-            file.write(tile, location=place, scene=scene, plane={"C": 0})
+        for field, location, scene in zip(
+            bgr, [(0, 0), (16, 0), (100, 50)], [0, 0, 1], strict=True
+        ):
+            file.write(field, location=location, scene=scene, plane={"C": 0})
     mosaic, single = (formats.read(Path("a.czi"), scene) for scene in (0, 1))
     assert mosaic.names == "YXS"
     assert np.array_equal(mosaic.data[:], np.hstack(bgr[:2])[..., ::-1])
@@ -270,19 +273,20 @@ def test_ome_xml_that_breaks_its_schema_in_harmless_ways(schema):
 
 
 def dicom_slices(count=4, **changes):
+    """Yield tilted CT slices whose orientations differ by rounding."""
     for z in range(count):
-        each = scanned(Y[z])
-        each.ImagePositionPatient, each.InstanceNumber = [0, 0, 2 * z], z
-        each.ImageOrientationPatient = [1, 0, 0, 0, round(0.9615 + (-1) ** z * 1e-6, 6), 0.2748]
-        each.update(changes)
-        yield each
+        dataset = ct_dataset(Y[z])
+        dataset.ImagePositionPatient, dataset.InstanceNumber = [0, 0, 2 * z], z
+        dataset.ImageOrientationPatient = [1, 0, 0, 0, round(0.9615 + (-1) ** z * 1e-6, 6), 0.2748]
+        dataset.update(changes)
+        yield dataset
 
 
 def test_a_dicom_series_survives_rounding_copies_and_a_lack_of_preambles(capsys):
-    for z, each in enumerate(dicom_slices()):
-        del each.file_meta
+    for z, dataset in enumerate(dicom_slices()):
+        del dataset.file_meta
         for name in (f"in/IM{z}", f"in/copy of {z}"):
-            each.save_as(name, implicit_vr=True, little_endian=True)
+            dataset.save_as(name, implicit_vr=True, little_endian=True)
     assert np.array_equal(formats.read(Path("in")).data[:], Y[:4])
     Path("in/IM4").touch()
     assert run("in -o out.tif") == 1
@@ -293,9 +297,9 @@ def test_a_dicom_series_survives_rounding_copies_and_a_lack_of_preambles(capsys)
     "tag", [{"SpacingBetweenSlices": 3}, {"GridFrameOffsetVector": [5, 8, 11]}]
 )
 def test_the_frames_of_one_dicom_file_are_spaced_as_it_says(tag):
-    each = scanned(Y[:3])
-    each.update(tag | {"ImagerPixelSpacing": [0.5, 0.5]})
-    each.save_as("a.dcm", enforce_file_format=True)
+    dataset = ct_dataset(Y[:3])
+    dataset.update(tag | {"ImagerPixelSpacing": [0.5, 0.5]})
+    dataset.save_as("a.dcm", enforce_file_format=True)
     assert [axis[:2] for axis in formats.read(Path("a.dcm")).axes] == [
         ("Z", 3),
         ("Y", 0.5),

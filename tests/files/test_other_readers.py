@@ -1,4 +1,4 @@
-"""What is written, as programs that share no code with the writers read it."""
+"""Written files are read back by programs that share no code with the writers."""
 
 from pathlib import Path
 
@@ -15,9 +15,9 @@ from napari_gcd.files.image_file import COLOURS, NAMES, ImageFile
 from napari_gcd.model.axes import Axis
 
 Y = np.random.default_rng(0).normal(size=(2, 5, 12, 16)).astype(np.float32)
-SPACE = tuple(map(Axis, "ZYX", (2.0, 0.5, 0.25), ["millimeter"] * 3, (7.0, 8.0, 9.0)))
-CHANNELS = ImageFile(
-    Y, (Axis("C"), *SPACE), metadata={NAMES: ["a", "b"], COLOURS: ["00FF00", "FF00FF"]}
+SPACE_AXES = tuple(map(Axis, "ZYX", (2.0, 0.5, 0.25), ["millimeter"] * 3, (7.0, 8.0, 9.0)))
+TWO_CHANNEL_IMAGE = ImageFile(
+    Y, (Axis("C"), *SPACE_AXES), metadata={NAMES: ["a", "b"], COLOURS: ["00FF00", "FF00FF"]}
 )
 
 
@@ -27,12 +27,13 @@ def in_a_folder(tmp_path, monkeypatch):
 
 
 def run(line):
+    """Run the denoise command with beta 0, so that the output is the input as it was read."""
     return cli.main(["denoise", "--beta", "0", "--delta", "4", *line.split()])
 
 
 @pytest.mark.parametrize(("name", "per_mm"), [("a.nii.gz", 1), ("a.mrc", 1e7)])
 def test_simpleitk_reads_a_volume(name, per_mm):
-    formats.write(Path(name), ImageFile(Y[0], SPACE))
+    formats.write(Path(name), ImageFile(Y[0], SPACE_AXES))
     image = SimpleITK.ReadImage(name)
     assert np.array_equal(SimpleITK.GetArrayFromImage(image), Y[0])
     assert np.divide(image.GetSpacing(), per_mm) == pytest.approx([0.25, 0.5, 2])
@@ -40,15 +41,15 @@ def test_simpleitk_reads_a_volume(name, per_mm):
 
 
 def test_ome_types_reads_the_whole_of_an_ome_tiff():
-    formats.write(Path("a.ome.tif"), CHANNELS)
+    formats.write(Path("a.ome.tif"), TWO_CHANNEL_IMAGE)
     pixels = ome_types.from_tiff("a.ome.tif", validate=False).images[0].pixels
     assert (pixels.size_c, pixels.size_z, pixels.physical_size_z) == (2, 5, 2)
-    assert [each.color.as_named() for each in pixels.channels] == ["lime", "magenta"]
+    assert [channel.color.as_named() for channel in pixels.channels] == ["lime", "magenta"]
     assert [plane.position_z for plane in pixels.planes[:2]] == [7, 9]
 
 
 def test_a_pyramid_meets_the_ome_zarr_specification():
-    formats.write(Path("a.zarr"), CHANNELS.replace(native={"levels": 2}))
+    formats.write(Path("a.zarr"), TWO_CHANNEL_IMAGE.replace(native={"levels": 2}))
     ome = v05.Image.from_zarr(zarr.open_group("a.zarr", mode="r")).ome_attributes
     steps = [level.coordinateTransformations[0].scale for level in ome.multiscales[0].datasets]
     assert np.array_equal(steps, [[1, 2, 0.5, 0.25], [1, 2, 1, 0.5]])
@@ -56,7 +57,7 @@ def test_a_pyramid_meets_the_ome_zarr_specification():
 
 @pytest.fixture
 def plate():
-    """Two wells, of one field and of two."""
+    """Write the plate p.zarr, with wells of one field and of two, and return its images by path."""
     wells = [{"path": f"A/{n + 1}", "rowIndex": 0, "columnIndex": n} for n in range(2)]
     layout = {"rows": [{"name": "A"}], "columns": [{"name": "1"}, {"name": "2"}], "wells": wells}
     root = zarr.create_group("p.zarr", attributes={"ome": {"version": "0.5", "plate": layout}})
@@ -65,18 +66,20 @@ def plate():
         root.create_group(well, attributes={"ome": ome})
     images = dict(zip(["A/1/0", "A/2/0", "A/2/1"], Y[0], strict=False))
     for name, data in images.items():
-        formats.write(Path("p.zarr", name), ImageFile(data, SPACE[1:]))
+        formats.write(Path("p.zarr", name), ImageFile(data, SPACE_AXES[1:]))
     return images
 
 
-@pytest.mark.parametrize(("given", "output"), [("q.zarr", "q.zarr"), ("out", "out/p.ome.zarr")])
-def test_a_plate_gives_a_plate(plate, given, output, capsys):
-    assert run(f"p.zarr -o {given}") == 0
+@pytest.mark.parametrize(
+    ("output_argument", "output"), [("q.zarr", "q.zarr"), ("out", "out/p.ome.zarr")]
+)
+def test_a_plate_gives_a_plate(plate, output_argument, output, capsys):
+    assert run(f"p.zarr -o {output_argument}") == 0
     root = zarr.open_group(output, mode="r")
     assert v05.HCS.from_zarr(root).n_wells == 2
     for name, data in plate.items():
         assert np.array_equal(root[f"{name}/0"][:], data)
-    assert run(f"p.zarr -o {given}") == 0
+    assert run(f"p.zarr -o {output_argument}") == 0
     assert "Done: 0. Skipped: 3." in capsys.readouterr().out
 
 
