@@ -1,7 +1,7 @@
-"""How quickly the real dock answers, with the kernels warm. It opens napari's window.
+"""Measure how quickly the real dock responds, with the kernels compiled. Opens napari's window.
 
-Times are from the user's act to new pixels in the layer. A stall is one call of ours on the GUI
-thread, with the napari calls that it makes; napari's own drawing comes after that.
+Times are from the user's action to new pixels in the layer. A stall is one call of the plugin on
+the GUI thread, with the napari calls that it makes; napari's own drawing comes after that.
 """
 
 import gc
@@ -17,6 +17,7 @@ from qtpy.QtCore import QEventLoop, QTimer
 
 
 def wait(condition: Callable[[], Any]) -> None:
+    """Run Qt's event loop until `condition` holds."""
     loop, timer = QEventLoop(), QTimer()
     timer.timeout.connect(lambda: condition() and loop.quit())
     timer.start(5)
@@ -24,6 +25,7 @@ def wait(condition: Callable[[], Any]) -> None:
 
 
 def measure(shape: tuple[int, ...], device: str) -> tuple[Any, ...]:
+    """Return the table's row for a layer of `shape`."""
     viewer = napari.Viewer()
     viewer.add_image(noisy(camera(shape)), contrast_limits=(0, 255))
     dock = viewer.window.add_plugin_dock_widget("napari-gcd")[1]
@@ -32,72 +34,76 @@ def measure(shape: tuple[int, ...], device: str) -> tuple[Any, ...]:
     stalls: list[float] = []
     show = controller.display.show
 
-    def noted(frame: Any) -> None:
+    def show_and_record(frame: Any) -> None:
         show(frame)
         frames.append((frame.request.settings.beta, time.perf_counter()))
 
-    def stalling(function: Callable[[], Any]) -> None:
+    def record_stall(function: Callable[[], Any]) -> None:
         started = time.perf_counter()
         function()
         stalls.append(time.perf_counter() - started)
 
-    def rest() -> None:
+    def wait_until_idle() -> None:
         wait(lambda: not controller.worker.busy)
         started = time.perf_counter()
         wait(lambda: time.perf_counter() > started + 0.1)
 
-    def move(n: int) -> float:
+    def move_slider(n: int) -> float:
+        """Move the strength slider, and return the seconds until a frame shows the new beta."""
         started = time.perf_counter()
         frames.clear()
-        stalling(lambda: slider.setValue((-1) ** n * (5 + n % 30)))
+        record_stall(lambda: slider.setValue((-1) ** n * (5 + n % 30)))
         wait(lambda: frames and frames[-1][0] == dock.controls.beta.value)
-        return next(at for beta, at in frames if beta == dock.controls.beta.value) - started
+        return (
+            next(shown_at for beta, shown_at in frames if beta == dock.controls.beta.value)
+            - started
+        )
 
-    def resident() -> float:
-        rest()
+    def resident_megabytes() -> float:
+        wait_until_idle()
         gc.collect()
         return psutil.Process().memory_info().rss / 1e6
 
-    controller.display.show = noted
+    controller.display.show = show_and_record
     controller.timer.timeout.disconnect()
-    controller.timer.timeout.connect(lambda: stalling(controller._tick))
-    rest()
+    controller.timer.timeout.connect(lambda: record_stall(controller._tick))
+    wait_until_idle()
     dock.controls.device.value = device
-    rest()
-    first = max(stalls)
+    wait_until_idle()
+    first_stall = max(stalls)
     stalls.clear()
     delays = []
     for n in range(20):
-        delays.append(move(n))
-        rest()
-    before = resident()
+        delays.append(move_slider(n))
+        wait_until_idle()
+    memory_before = resident_megabytes()
     for n in range(200):
-        move(n)
-    after = resident()
+        move_slider(n)
+    memory_after = resident_megabytes()
 
-    dock.controls.tol.value, stops = "0", []
+    dock.controls.tol.value, stop_delays = "0", []
     for n in range(4):
         dock.run.native.click()
         wait(
             lambda: (
                 controller.display.current.whole
                 and len(dock.curves.traces[-1].points) > 1
-                and controller._began
+                and controller._began_event
             )
         )
-        pause = time.perf_counter() + 0.07 * n
-        wait(lambda: time.perf_counter() > pause)  # noqa: B023
+        stop_at = time.perf_counter() + 0.07 * n
+        wait(lambda: time.perf_counter() > stop_at)  # noqa: B023
         started = time.perf_counter()
-        stalling(dock.stop.native.click)
+        record_stall(dock.stop.native.click)
         wait(lambda: controller.worker._thread is None)
-        stops.append(time.perf_counter() - started)
-        rest()
+        stop_delays.append(time.perf_counter() - started)
+        wait_until_idle()
     viewer.close()
-    times = np.median(delays), max(delays), max(stops), max(stalls), first
+    times = np.median(delays), max(delays), max(stop_delays), max(stalls), first_stall
     return (
         " x ".join(map(str, shape)),
         *(f"{1e3 * t:.0f}" for t in times),
-        f"{before:.0f}, {after:.0f}",
+        f"{memory_before:.0f}, {memory_after:.0f}",
     )
 
 

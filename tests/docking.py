@@ -2,7 +2,7 @@
 
 import pytest
 
-PATIENCE = 240_000  # ms; the first run compiles
+TIMEOUT_MS = 240_000  # long, because the first run compiles the kernels
 
 
 @pytest.fixture(scope="module")
@@ -29,7 +29,7 @@ def viewer(window):
 
 
 class Dock:
-    """The widget, with the steps that every test takes."""
+    """Drives the denoising widget as a user would."""
 
     def __init__(self, viewer, qtbot):
         from napari_gcd.widget.dock import Denoiser
@@ -55,11 +55,12 @@ class Dock:
         return traces[-1].points if traces else []
 
     def until(self, condition):
-        self.qtbot.waitUntil(lambda: bool(condition()), timeout=PATIENCE)
+        self.qtbot.waitUntil(lambda: bool(condition()), timeout=TIMEOUT_MS)
 
     def settle(self):
+        """Wait until the worker and every background task are idle."""
         controller = self.controller
-        self.qtbot.wait(1)  # a stroke of paint is followed up only after it is written
+        self.qtbot.wait(1)  # the dock handles a stroke of paint on the next turn of the event loop
         self.until(lambda: not (controller.worker.busy or controller.tasks))
 
     def press(self, name):
@@ -68,6 +69,7 @@ class Dock:
         button.click()
 
     def type(self, name, text):
+        """Type `text` into the control `name`, and finish editing."""
         control = getattr(self.controls, name)
         box = getattr(control, "box", None) or control.native
         box.setText(text)
@@ -88,12 +90,14 @@ class Dock:
         self.settle()
 
     def run(self):
+        """Press Run, wait for the end, and return the result layer."""
         self.settle()
         self.press("run")
         self.settle()
         return self.result
 
     def run_for_ever(self):
+        """Start a run that never converges, and wait for its first few sweeps."""
         self.settle()
         self.controls.live.value = False
         self.type("tol", "0")
@@ -102,7 +106,7 @@ class Dock:
         self.until(lambda: len(self.points) > 3 and self.result)
 
     def export(self):
-        """The layer that Export adds, if any."""
+        """Press Export, and return the layer that it adds, if any."""
         before = list(self.viewer.layers)
         self.widget.exports.to_layer.click()
         self.settle()
@@ -119,6 +123,6 @@ class Dock:
 
 @pytest.fixture
 def dock(viewer, qtbot):
-    made = Dock(viewer, qtbot)
-    yield made
-    made.close()
+    driver = Dock(viewer, qtbot)
+    yield driver
+    driver.close()

@@ -21,10 +21,11 @@ from napari_gcd.widget.panels.tooltips import TOOLTIPS
 from napari_gcd.widget.worker import preview
 
 Y = scene((40, 50)).astype(np.float32)
-NEAR = 0.02 * SIGMA
+MAX_RMSD = 0.02 * SIGMA
 
 
-def chosen(dock):
+def dock_options(dock):
+    """Return the options of `denoise` that the dock chose, as its controls show them."""
     return {name: getattr(dock.controls, name).value for name in ("beta", "delta", "refine")}
 
 
@@ -41,7 +42,7 @@ def test_a_sample_gets_cleaner_with_one_click(dock, sample):
     assert dock.points[-1].cost < dock.points[0].cost
 
 
-def test_the_iterates_come_first_and_then_the_refined_picture(dock, monkeypatch):
+def test_the_iterates_come_first_and_then_the_refined_image(dock, monkeypatch):
     y = np.random.default_rng(0).poisson(cells()[1][:128, :128]).astype(np.float32)
     dock.viewer.add_image(y)
     refined, refine = threading.Event(), cpu.wiener_filter
@@ -51,7 +52,9 @@ def test_the_iterates_come_first_and_then_the_refined_picture(dock, monkeypatch)
     dock.press("run")
     try:
         dock.until(lambda: dock.message == "Refining…" and dock.result)
-        assert np.array_equal(dock.result.data, denoise(y, **chosen(dock) | {"refine": False}))
+        assert np.array_equal(
+            dock.result.data, denoise(y, **dock_options(dock) | {"refine": False})
+        )
     finally:
         refined.set()
     dock.settle()
@@ -60,11 +63,11 @@ def test_the_iterates_come_first_and_then_the_refined_picture(dock, monkeypatch)
     dock.controls.beta.slider.setValue(100)  # ten times as strong
     dock.settle()
     assert rmsd(dock.result.data, denoise(y)) > 0.5
-    assert rmsd(dock.result.data, denoise(y, **chosen(dock))) < 0.03
+    assert rmsd(dock.result.data, denoise(y, **dock_options(dock))) < 0.03
     dock.controls.refine.value = False
     dock.settle()
     assert dock.export().metadata["napari-gcd"]["settings"]["refine"] is False
-    assert rmsd(dock.result.data, denoise(y, **chosen(dock))) < 0.06
+    assert rmsd(dock.result.data, denoise(y, **dock_options(dock))) < 0.06
 
 
 def test_lone_pixels_are_repaired_and_counted_until_the_user_says_no(dock):
@@ -80,7 +83,7 @@ def test_lone_pixels_are_repaired_and_counted_until_the_user_says_no(dock):
 
 
 def test_the_result_lies_over_the_source_and_follows_it(dock):
-    placed = {"scale": (2, -1, 500), "translate": (3, 4, 5), "rotate": 20, "shear": (0.1, 0, 0)}
+    placement = {"scale": (2, -1, 500), "translate": (3, 4, 5), "rotate": 20, "shear": (0.1, 0, 0)}
     source = dock.viewer.add_image(
         scene((8, 20, 3)),
         rgb=False,
@@ -89,7 +92,7 @@ def test_the_result_lies_over_the_source_and_follows_it(dock):
         units=("um", "um", "nm"),
         axis_labels=("z", "y", "x"),
         affine=np.diag([1, 2, 2, 1.0]),
-        **placed,
+        **placement,
     )
     result = dock.run()
     source.translate, source.contrast_limits = (9, 9, 9), (20, 100)
@@ -101,10 +104,10 @@ def test_the_result_lies_over_the_source_and_follows_it(dock):
 def test_spacing_comes_from_scale_and_units_and_can_be_switched_off(dock):
     y = scene((8, 20, 21))
     dock.viewer.add_image(y, scale=(0.3, 100, -100), units=("um", "nm", "nm"))
-    assert rmsd(dock.run().data, denoise(y, spacing=(3, 1, 1), **chosen(dock))) < NEAR
+    assert rmsd(dock.run().data, denoise(y, spacing=(3, 1, 1), **dock_options(dock))) < MAX_RMSD
     dock.type("spacing", "1 1 1")
     dock.settle()
-    assert rmsd(dock.result.data, denoise(y, **chosen(dock))) < NEAR
+    assert rmsd(dock.result.data, denoise(y, **dock_options(dock))) < MAX_RMSD
 
 
 def test_live_changes_and_export(dock):
@@ -112,19 +115,19 @@ def test_live_changes_and_export(dock):
     dock.settle()
     dock.type("beta", "1e-6")
     dock.settle()
-    assert rmsd(dock.result.data, Y) < NEAR
+    assert rmsd(dock.result.data, Y) < MAX_RMSD
     for position in range(0, 200, 10):
         dock.controls.beta.slider.setValue(position)
     dock.type("beta", "2,5")
     dock.settle()
     exported = dock.export()
-    kept = exported.data.copy()
-    made = exported.metadata["napari-gcd"]
-    assert (made["settings"]["beta"], made["run"]["converged"]) == (2.5, True)
-    assert rmsd(kept, denoise(Y, **made["settings"])) < NEAR
+    exported_pixels = exported.data.copy()
+    provenance = exported.metadata["napari-gcd"]
+    assert (provenance["settings"]["beta"], provenance["run"]["converged"]) == (2.5, True)
+    assert rmsd(exported_pixels, denoise(Y, **provenance["settings"])) < MAX_RMSD
     dock.type("beta", "0.1")
     dock.settle()
-    assert np.array_equal(exported.data, kept)
+    assert np.array_equal(exported.data, exported_pixels)
     assert len(dock.viewer.layers) == 3
     dock.type("beta", "much")
     assert "must be a positive number" in dock.message
@@ -136,20 +139,20 @@ def test_pause_resume_change_and_stop(dock):
     dock.run_for_ever()
     dock.press("pause")
     dock.settle()
-    rested = dock.export().metadata["napari-gcd"]["run"]["iterations"]
+    paused_iteration = dock.export().metadata["napari-gcd"]["run"]["iterations"]
     dock.qtbot.wait(50)
-    assert dock.export().metadata["napari-gcd"]["run"]["iterations"] == rested
+    assert dock.export().metadata["napari-gcd"]["run"]["iterations"] == paused_iteration
     for name in ("run", "pause", "run"):
         dock.press(name)
-    dock.until(lambda: dock.points[-1].iteration > rested + 100)
-    settled, old = dock.points[-1].cost, dock.points
+    dock.until(lambda: dock.points[-1].iteration > paused_iteration + 100)
+    settled_cost, old_points = dock.points[-1].cost, dock.points
     dock.controls.inner_iterations.value = 2
-    dock.until(lambda: dock.points and dock.points is not old)
-    assert dock.points[0].cost == pytest.approx(settled, rel=1e-5)  # it went on, not back
+    dock.until(lambda: dock.points and dock.points is not old_points)
+    assert dock.points[0].cost == pytest.approx(settled_cost, rel=1e-5)  # a warm start
     dock.press("stop")
     dock.settle()
     assert dock.message.startswith("Stopped after")
-    assert cost(dock.result.data, Y, **chosen(dock)) == pytest.approx(settled, rel=1e-5)
+    assert cost(dock.result.data, Y, **dock_options(dock)) == pytest.approx(settled_cost, rel=1e-5)
 
 
 @pytest.mark.parametrize("what", ["dock", "source", "result"])
@@ -199,7 +202,7 @@ def test_nothing_is_computed_on_the_gui_thread(dock, monkeypatch):
     assert threads and threading.get_ident() not in threads
 
 
-def test_it_follows_the_active_layer_and_remembers(dock):
+def test_the_dock_follows_the_active_layer_and_remembers_its_strength(dock):
     first, second = dock.viewer.add_image(Y), dock.viewer.add_image(Y * 100)
     dock.settle()
     assert dock.controls.layer.value is second
@@ -217,7 +220,10 @@ def test_colour_keeps_its_alpha(dock, rng):
     result = dock.run()
     assert result.rgb
     assert np.array_equal(result.data[..., 3], rgba[..., 3])
-    assert rmsd(result.data[..., :3], denoise(rgba[..., :3], channel_axis=2, **chosen(dock))) < NEAR
+    assert (
+        rmsd(result.data[..., :3], denoise(rgba[..., :3], channel_axis=2, **dock_options(dock)))
+        < MAX_RMSD
+    )
 
 
 @pytest.mark.parametrize("kind", ["dask", "multiscale", "time"])
@@ -227,16 +233,16 @@ def test_other_kinds_of_layer(dock, kind):
     dock.viewer.add_image(data, axis_labels=("t" if kind == "time" else "z", "y", "x"))
     result, axes = dock.run(), (1, 2) if kind == "time" else (0, 1, 2)
     assert dock.controls.axes.current_choice.startswith(f"{len(axes)}D")
-    assert rmsd(result.data, denoise(y, axes=axes, **chosen(dock))) < NEAR
+    assert rmsd(result.data, denoise(y, axes=axes, **dock_options(dock))) < MAX_RMSD
 
 
 def test_a_large_layer_is_previewed_where_the_user_looks(dock, monkeypatch):
-    monkeypatch.setattr(preview, "SMALL", 1000)
+    monkeypatch.setattr(preview, "MAX_WHOLE_PIXELS", 1000)
     y = scene((50, 24, 24)).astype(np.float32)
     source = dock.viewer.add_image(y, scale=(2, 1, 1), translate=(5, 6, 7))
     dock.settle()
     dock.type("beta", "0.3")
-    whole = denoise(y, spacing=(2, 1, 1), **chosen(dock))
+    whole = denoise(y, spacing=(2, 1, 1), **dock_options(dock))
     for z in (10, 40):
         dock.viewer.dims.set_point(0, 5 + 2 * z)
         dock.until(lambda z=z: dock.result and dock.result.translate[0] == 5 + 2 * z)
@@ -246,12 +252,12 @@ def test_a_large_layer_is_previewed_where_the_user_looks(dock, monkeypatch):
         assert np.allclose(
             dock.result.data_to_world((0, 0, 0)), source.data_to_world(regions.corner_of(shown))
         )
-        assert rmsd(dock.result.data, whole[shown]) < 2 * NEAR
+        assert rmsd(dock.result.data, whole[shown]) < 2 * MAX_RMSD
     assert "preview" in dock.result.name
     assert "only a preview" in dock.widget.exports.to_layer.toolTip()
     assert not dock.widget.exports.to_layer.isEnabled()
     dock.viewer.dims.ndisplay = 3
-    assert rmsd(dock.run().data, whole) < NEAR
+    assert rmsd(dock.run().data, whole) < MAX_RMSD
     assert "preview" not in dock.result.name
     assert dock.export().data.shape == y.shape
 
@@ -273,11 +279,11 @@ def test_a_painted_mask_fills_in(dock):
     dock.widget.exports.copy_python()
     names = {"viewer": dock.viewer}
     exec(QApplication.clipboard().text(), names)
-    assert rmsd(names["result"], dock.result.data) < NEAR
+    assert rmsd(names["result"], dock.result.data) < MAX_RMSD
     assert dock.controls.layer.value is source
 
 
-def test_ways_to_judge(dock, tmp_path):
+def test_psnr_flip_removed_compare_and_the_saved_curve(dock, tmp_path):
     clean = dock.viewer.add_image(scene(Y.shape, sigma=0))
     dock.viewer.add_image(Y)
     dock.controls.reference.value = clean
@@ -313,12 +319,12 @@ def test_settings_go_to_a_file_and_come_back(dock, tmp_path):
     dock.type("lo", "55.5")
     first = dock.run().data.copy()
     dock.widget.exports.save_settings(path)
-    assert rmsd(denoise(Y, **load_settings(path)), first) < NEAR
+    assert rmsd(denoise(Y, **load_settings(path)), first) < MAX_RMSD
     dock.viewer.add_image(Y.copy())
     dock.controls.potential.value, dock.controls.diagonals.value = "fair", False
     dock.widget.exports.load_settings(path)
     dock.settle()
-    assert rmsd(dock.result.data, first) < NEAR
+    assert rmsd(dock.result.data, first) < MAX_RMSD
 
 
 def test_every_control_explains_itself(dock):

@@ -10,14 +10,14 @@ from napari_gcd.files import formats
 from napari_gcd.widget.worker import preview
 
 Y = scene((32, 36)).astype(np.float32)
-NEAR = 0.02 * SIGMA
+MAX_RMSD = 0.02 * SIGMA
 
 
-def made_with(layer):
+def recorded_settings(layer):
     return layer.metadata["napari-gcd"]["settings"]
 
 
-def on_show(viewer):
+def visible_layers(viewer):
     return [layer for layer in viewer.layers if layer.visible]
 
 
@@ -48,7 +48,7 @@ def test_each_layer_gets_its_own_choices_and_result_back(dock):
         "spacing": [2, 1],
         "bounds": [60, None],
     }
-    assert made_with(exported).items() >= expected.items()
+    assert recorded_settings(exported).items() >= expected.items()
 
 
 def test_channels_show_together_and_flip_alone(dock):
@@ -57,21 +57,21 @@ def test_channels_show_together_and_flip_alone(dock):
     upper = dock.run()
     dock.select(first)
     lower = dock.run()
-    assert on_show(dock.viewer) == [first, lower, upper]
+    assert visible_layers(dock.viewer) == [first, lower, upper]
     assert upper.blending == "additive"
     dock.select(upper)
     assert dock.controls.layer.value is second
     dock.press("flip")
-    assert on_show(dock.viewer) == [first, lower, second]
+    assert visible_layers(dock.viewer) == [first, lower, second]
     dock.press("flip")
     dock.viewer.layers.remove(upper)
-    assert on_show(dock.viewer) == [first, lower, second]
+    assert visible_layers(dock.viewer) == [first, lower, second]
 
 
 @pytest.mark.parametrize(
     "change", ["strength", "data", "in place", "stroke", "undo", "no mask", "scale"]
 )
-def test_what_is_out_of_date_is_marked_and_solved_again_for_export(dock, change):
+def test_an_out_of_date_result_is_flagged_and_solved_again_for_export(dock, change):
     source, mask = dock.open(Y.copy()), dock.viewer.add_labels(np.zeros(Y.shape, np.uint8))
     dock.choose("kappa", (mask, False))
     mask.paint((8, 8), 1)
@@ -91,9 +91,12 @@ def test_what_is_out_of_date_is_marked_and_solved_again_for_export(dock, change)
     assert dock.result.name.endswith("(out of date)") and "out of date" in dock.message
     exported = dock.export()
     kappa = mask.data == 0 if mask in dock.viewer.layers else None
-    assert made_with(exported)["beta"] == dock.controls.beta.value
-    assert rmsd(exported.data, denoise(source.data, kappa=kappa, **made_with(exported))) < NEAR
-    assert rmsd(exported.data, before) > NEAR
+    assert recorded_settings(exported)["beta"] == dock.controls.beta.value
+    assert (
+        rmsd(exported.data, denoise(source.data, kappa=kappa, **recorded_settings(exported)))
+        < MAX_RMSD
+    )
+    assert rmsd(exported.data, before) > MAX_RMSD
     assert "out of date" not in dock.result.name
 
 
@@ -104,7 +107,7 @@ def test_a_change_that_napari_is_not_told_of_is_found_at_export(dock):
     assert dock.export().data.min() > 500
 
 
-def test_a_result_that_is_not_the_current_one_is_marked_too(dock):
+def test_a_result_that_is_not_the_current_one_is_flagged_too(dock):
     source = dock.open(Y)
     result = dock.run()
     dock.open(Y.copy())
@@ -112,18 +115,18 @@ def test_a_result_that_is_not_the_current_one_is_marked_too(dock):
     assert result.name.endswith("(out of date)")
 
 
-def test_a_stopped_run_is_marked_as_unfinished(dock):
+def test_a_stopped_run_is_flagged_as_unfinished(dock):
     dock.open(Y)
     dock.run_for_ever()
     dock.press("stop")
     dock.settle()
     assert dock.result.name.endswith("(unfinished)")
     exported = dock.export()
-    assert exported.name.endswith("(unfinished)") and made_with(exported)["refine"] is False
+    assert exported.name.endswith("(unfinished)") and recorded_settings(exported)["refine"] is False
 
 
-def test_a_nudge_on_a_large_layer_keeps_the_whole_result(dock, monkeypatch):
-    monkeypatch.setattr(preview, "SMALL", 1000)
+def test_a_preview_of_a_large_layer_keeps_the_whole_result(dock, monkeypatch):
+    monkeypatch.setattr(preview, "MAX_WHOLE_PIXELS", 1000)
     dock.open(scene((12, 24, 24)))
     dock.type("beta", "1")
     whole = dock.run()
@@ -142,8 +145,8 @@ def test_smooth_switches_between_2d_and_3d(dock, shape, axes):
     dock.open(y := scene(shape))
     dock.choose("axes", axes)
     exported = dock.export()
-    assert made_with(exported)["axes"] == list(axes)
-    assert rmsd(exported.data, denoise(y, **made_with(exported))) < NEAR
+    assert recorded_settings(exported)["axes"] == list(axes)
+    assert rmsd(exported.data, denoise(y, **recorded_settings(exported))) < MAX_RMSD
 
 
 @pytest.mark.parametrize("owner", ["layer", "sliders"])
@@ -156,16 +159,16 @@ def test_axes_are_called_and_treated_as_they_are_labelled(dock, owner):
     assert dock.viewer.dims.axis_labels[0] in dock.controls.axes.current_choice
 
 
-def test_before_is_the_source_whatever_lies_over_it(dock):
+def test_a_flip_shows_the_source_whatever_lies_over_it(dock):
     source, other = dock.open(Y), dock.open(Y + 1)
     dock.select(source)
     result = dock.run()
     dock.press("removed")
     dock.until(lambda: dock.controller.display.removed)
     dock.press("flip")
-    assert on_show(dock.viewer) == [source]
+    assert visible_layers(dock.viewer) == [source]
     dock.press("flip")
-    assert on_show(dock.viewer) == [source, other, result, dock.controller.display.removed]
+    assert visible_layers(dock.viewer) == [source, other, result, dock.controller.display.removed]
 
 
 def test_compare_belongs_to_its_layer_and_shows_the_noisy_image(dock):
@@ -199,7 +202,7 @@ def test_a_channel_shows_once_whatever_became_of_its_export(dock, qtbot, then):
     if then == "come back":
         dock.select(other)
         dock.select(source)
-        assert on_show(dock.viewer) == [other, exported]
+        assert visible_layers(dock.viewer) == [other, exported]
         dock.run()
     elif then == "delete it":
         dock.viewer.layers.remove(exported)
@@ -208,7 +211,7 @@ def test_a_channel_shows_once_whatever_became_of_its_export(dock, qtbot, then):
         dock.close()
         dock.__init__(dock.viewer, qtbot)
         dock.run()
-    assert on_show(dock.viewer) == [other, dock.result]
+    assert visible_layers(dock.viewer) == [other, dock.result]
 
 
 def test_a_result_does_not_cover_the_next_source(dock):
@@ -216,18 +219,18 @@ def test_a_result_does_not_cover_the_next_source(dock):
     dock.select(first)
     dock.run()
     dock.select(second)
-    assert on_show(dock.viewer)[-1] is second
+    assert visible_layers(dock.viewer)[-1] is second
 
 
 def test_a_source_may_lose_an_axis(dock):
     source = dock.open(scene((5, 20, 21)))
     dock.run()
     source.data = source.data.max(axis=0)
-    assert rmsd(dock.run().data, denoise(source.data)) < NEAR
+    assert rmsd(dock.run().data, denoise(source.data)) < MAX_RMSD
     assert len(dock.viewer.layers) == 2
 
 
-def test_names_and_marks_survive_renaming(dock):
+def test_names_and_suffixes_survive_renaming(dock):
     source = dock.open(Y)
     result = dock.run()
     source.name = "cells"
@@ -239,7 +242,7 @@ def test_names_and_marks_survive_renaming(dock):
     assert result.name == "mine (out of date)"
 
 
-def test_new_labels_mark_the_results_of_other_layers_too(dock):
+def test_new_axis_labels_outdate_the_results_of_other_layers_too(dock):
     dock.open(scene((6, 20, 21)))
     result = dock.run()
     dock.open(scene((6, 20, 21)))
@@ -267,7 +270,7 @@ def test_an_exports_contrast_can_span_its_values(dock):
 
 
 @pytest.fixture
-def stack(tmp_path):
+def write_imagej_stack(tmp_path):
     def write(axes, shape):
         metadata = {"axes": axes, "spacing": 0.15, "unit": "um"}
         y = scene(shape).astype(np.float32)
@@ -277,8 +280,8 @@ def stack(tmp_path):
     return write
 
 
-def test_our_reader_brings_scale_units_and_channels(dock, stack):
-    path, y = stack("ZCYX", (6, 2, 20, 21))
+def test_our_reader_brings_scale_units_and_channels(dock, write_imagej_stack):
+    path, y = write_imagej_stack("ZCYX", (6, 2, 20, 21))
     layers = dock.viewer.open(path, plugin="napari-gcd")
     assert np.array_equal(np.stack([layer.data for layer in layers], axis=1), y)
     for layer in layers:
@@ -287,8 +290,8 @@ def test_our_reader_brings_scale_units_and_channels(dock, stack):
     assert dock.controls.spacing.value.split()[::2] == ["0.15", "0.05", "0.05"]
 
 
-def test_a_spacing_that_napari_dropped_is_offered_and_saved(dock, stack, tmp_path):
-    (layer,) = dock.viewer.open(stack("ZYX", (6, 20, 21))[0], plugin="napari")
+def test_a_spacing_that_napari_dropped_is_offered_and_saved(dock, write_imagej_stack, tmp_path):
+    (layer,) = dock.viewer.open(write_imagej_stack("ZYX", (6, 20, 21))[0], plugin="napari")
     dock.settle()
     note = dock.controls.spacing_note
     assert not note.isHidden() and "0.15" in note.text()

@@ -12,8 +12,8 @@ from napari_gcd.widget.dock import FLIP_KEY, Denoiser
 
 
 @pytest.fixture
-def alone(viewer, qtbot):
-    """The widget at the size that a 1366 x 768 screen leaves it."""
+def small_dock(viewer, qtbot):
+    """The widget outside napari's window, at the size that a 1366 x 768 screen leaves for it."""
     widget = Denoiser(viewer)
     qtbot.addWidget(widget)
     viewer.add_image(scene((6, 20, 21)))
@@ -25,44 +25,47 @@ def alone(viewer, qtbot):
 
 
 def in_view(widget):
-    """Whether no widget that holds `widget` cuts any of it off."""
-    parent, whole = widget, widget.isVisible()
-    while whole and (parent := parent.parentWidget()) is not None:
-        whole = parent.rect().contains(QRect(widget.mapTo(parent, QPoint()), widget.size()))
-    return whole
+    """Say whether `widget` is visible, and none of its ancestors clips it."""
+    parent, unclipped = widget, widget.isVisible()
+    while unclipped and (parent := parent.parentWidget()) is not None:
+        unclipped = parent.rect().contains(QRect(widget.mapTo(parent, QPoint()), widget.size()))
+    return unclipped
 
 
-def test_the_heart_is_in_view_on_a_small_screen(alone, qtbot):
-    fixed = alone.run.native, alone.status.message, alone.curves.plot
+def test_the_main_controls_are_in_view_on_a_small_screen(small_dock, qtbot):
+    always_visible = small_dock.run.native, small_dock.status.message, small_dock.curves.plot
     assert all(
         map(
             in_view,
-            (*fixed, *map(alone.controls.native, ("beta", "potential", "inner_iterations"))),
+            (
+                *always_visible,
+                *map(small_dock.controls.native, ("beta", "potential", "inner_iterations")),
+            ),
         )
     )
-    for fold in alone.controls.folds.values():
+    for fold in small_dock.controls.folds.values():
         fold.expand(animate=False)
     qtbot.wait(20)
-    assert all(map(in_view, fixed))
-    assert alone.area.widget().width() <= alone.area.viewport().width()
+    assert all(map(in_view, always_visible))
+    assert small_dock.area.widget().width() <= small_dock.area.viewport().width()
 
 
 @pytest.mark.parametrize("name", ["potential", "beta", "inner_iterations", "max_iterations"])
-def test_the_wheel_scrolls_and_changes_nothing(alone, qtbot, name):
-    for fold in alone.controls.folds.values():
+def test_the_wheel_scrolls_and_changes_nothing(small_dock, qtbot, name):
+    for fold in small_dock.controls.folds.values():
         fold.expand(animate=False)
-    qtbot.waitUntil(lambda: alone.area.verticalScrollBar().maximum() > 0)
-    qtbot.waitUntil(lambda: not alone.controller.worker.busy, timeout=240_000)
-    control = getattr(alone.controls, name)
+    qtbot.waitUntil(lambda: small_dock.area.verticalScrollBar().maximum() > 0)
+    qtbot.waitUntil(lambda: not small_dock.controller.worker.busy, timeout=240_000)
+    control = getattr(small_dock.controls, name)
     target, before = getattr(control, "slider", None) or control.native, control.value
-    at, still = QPointF(target.rect().center()), Qt.ScrollPhase.NoScrollPhase
+    position, phase = QPointF(target.rect().center()), Qt.ScrollPhase.NoScrollPhase
     keys = Qt.MouseButton.NoButton, Qt.KeyboardModifier.NoModifier
     target.clearFocus()
     QApplication.sendEvent(
-        target, QWheelEvent(at, at, QPoint(), QPoint(0, -120), *keys, still, False)
+        target, QWheelEvent(position, position, QPoint(), QPoint(0, -120), *keys, phase, False)
     )
     assert control.value == before
-    assert alone.area.verticalScrollBar().value() > 0
+    assert small_dock.area.verticalScrollBar().value() > 0
 
 
 def test_our_key_is_none_of_naparis():

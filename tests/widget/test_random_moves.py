@@ -1,4 +1,4 @@
-"""Whatever a user does, what is shown and exported is what the controls say, or is marked."""
+"""After any actions, what is shown or exported matches the controls, or its name says otherwise."""
 
 import random
 
@@ -9,11 +9,11 @@ from napari_gcd import denoise
 from napari_gcd.widget.worker import preview
 
 MOVES = 150
-NEAR = 0.04 * SIGMA  # two solves, a little off each, and the second stage after them
+MAX_RMSD = 0.04 * SIGMA  # allows for two inexact solves, and the refinement after each
 
 
-def metadata(dock):
-    """The result, from nothing but the values of the controls."""
+def expected_result(dock):
+    """Return the result of `denoise` for the values of the controls."""
     c = dock.controls
     options = {
         name: getattr(c, name).value for name in ("beta", "delta", "potential", "refine", "axes")
@@ -29,11 +29,12 @@ def metadata(dock):
 
 
 def test_random_moves(dock, monkeypatch):
-    monkeypatch.setattr(preview, "SMALL", 2000)
+    monkeypatch.setattr(preview, "MAX_WHOLE_PIXELS", 2000)
     viewer, c, rng = dock.viewer, dock.controls, random.Random(0)
     shapes = {"translucent": (24, 26), "additive": (24, 26), "opaque": (5, 24, 26)}
     sources = [
-        dock.open(scene(shape, n), blending=b) for n, (b, shape) in enumerate(shapes.items())
+        dock.open(scene(shape, n), blending=blending)
+        for n, (blending, shape) in enumerate(shapes.items())
     ]
     masks, checked = [viewer.add_labels(np.zeros((24, 26), np.uint8))], set()
 
@@ -48,7 +49,7 @@ def test_random_moves(dock, monkeypatch):
     def export():
         if (layer := dock.export()) is not None:
             if "unfinished" not in layer.name:
-                assert rmsd(layer.data, metadata(dock)) < NEAR, history[-5:]
+                assert rmsd(layer.data, expected_result(dock)) < MAX_RMSD, history[-5:]
                 checked.add("export")
             assert layer.name.startswith(f"{c.layer.value.name} denoised")
             viewer.layers.remove(layer)
@@ -89,7 +90,7 @@ def test_random_moves(dock, monkeypatch):
         if result.name.endswith(("(out of date)", "(unfinished)")):
             checked.add("marked")
         else:
-            shown = metadata(dock)[dock.controller.display.frame.request.shown]
-            assert rmsd(result.data, shown) < NEAR, history[-5:]
+            expected = expected_result(dock)[dock.controller.display.frame.request.shown]
+            assert rmsd(result.data, expected) < MAX_RMSD, history[-5:]
             checked.add("preview" if "preview" in result.name else "whole")
     assert checked == {"export", "marked", "preview", "whole"}

@@ -1,1 +1,1 @@
-"""The napari dock. It holds no numerics."""
+"""The napari widgets for denoising and CT reconstruction. They hold no numerics."""

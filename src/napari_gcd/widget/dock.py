@@ -15,8 +15,8 @@ from napari_gcd.widget.export import Exports
 from napari_gcd.widget.follower import Follower
 from napari_gcd.widget.layers.versions import Versions
 from napari_gcd.widget.panels import messages
-from napari_gcd.widget.panels.comparison import FACTORS, Comparison
-from napari_gcd.widget.panels.controls import Controls, allow, closes, row
+from napari_gcd.widget.panels.comparison import STRENGTH_FACTORS, Comparison
+from napari_gcd.widget.panels.controls import Controls, is_closing, row, set_available
 from napari_gcd.widget.panels.form import Form
 from napari_gcd.widget.panels.plots import Curves
 from napari_gcd.widget.panels.status import Status
@@ -26,8 +26,8 @@ from napari_gcd.widget.worker.requests import Request
 from napari_gcd.widget.worker.tasks import Task
 from napari_gcd.widget.worker.warm_up import warm_up
 
-FLIP_KEY = "N"  # for "noisy". No layer of napari's uses it
-_TIPS = {
+FLIP_KEY = "N"  # for "noisy". None of napari's layer types binds this key
+_BUTTON_TOOLTIPS = {
     "run": "Denoise the whole layer.",
     "pause": "Rest after this sweep. Run resumes.",
     "stop": "Stop now, and keep the picture as it is.",
@@ -38,7 +38,7 @@ _TIPS = {
 
 
 class Denoiser(QWidget):
-    """The GCD denoiser."""
+    """The dock widget that denoises an image layer by group coordinate descent (GCD)."""
 
     def __init__(self, napari_viewer: "napari.viewer.Viewer") -> None:
         super().__init__()
@@ -56,15 +56,15 @@ class Denoiser(QWidget):
         )
         self.removed = CheckBox(text="Removed")
         self.comparison: Comparison | None = None
-        self._comparing: Task | None = None
-        self._compared: Request | None = None
-        self._has_key = False
+        self._comparison_task: Task | None = None
+        self._compared_request: Request | None = None
+        self._key_is_bound = False
         self._lay_out()
         self._connect()
         self._attach()
 
     def _lay_out(self) -> None:
-        """The settings scroll. What runs them, and shows how that goes, stays in view below."""
+        """Put the settings in a scroll area, above buttons, status and plot that stay in view."""
         settings = QVBoxLayout(body := QWidget())
         settings.setContentsMargins(0, 0, 4, 0)
         settings.setSpacing(3)
@@ -87,7 +87,7 @@ class Denoiser(QWidget):
         column.addWidget(self.status)
         column.addWidget(self.curves, 3)
         column.addLayout(row(self.flip.native, self.compare.native, self.removed.native))
-        column.addLayout(row(self.exports.to_layer, self.exports.more))
+        column.addLayout(row(self.exports.to_layer, self.exports.menu_button))
         column.addWidget(self.status.device)
         self.setMinimumWidth(380)
         self.setSizePolicy(QSizePolicy.Policy.Preferred, QSizePolicy.Policy.Expanding)
@@ -98,7 +98,7 @@ class Denoiser(QWidget):
 
     def _connect(self) -> None:
         controller = self.controller
-        self.controls.changed.connect(self._edited)
+        self.controls.changed.connect(self._control_edited)
         self.controls.rejected.connect(lambda text: self.status.say(text, error=True))
         self.controls.spacing_note.linkActivated.connect(self._use_file_spacing)
         self.follower.removed_deleted.connect(lambda: self.removed.native.setChecked(False))
@@ -108,36 +108,38 @@ class Denoiser(QWidget):
         self.flip.native.clicked.connect(self._flip)
         self.compare.native.clicked.connect(self._compare)
         self.removed.native.toggled.connect(controller.show_removed)
-        self.status.cpu_wanted.connect(self._use_cpu)
+        self.status.cpu_requested.connect(self._use_cpu)
         self.curves.changed.connect(self._plot_changed)
         controller.state_changed.connect(self._refresh)
         QApplication.instance().aboutToQuit.connect(self._detach)
-        # If Qt deletes the dock with no warning, no method of it can be called any more.
+        # Qt may delete the dock without warning. Its methods cannot be called by then, so the
+        # clean-up is a closure that does not refer to `self`.
         worker, tasks = controller.worker, controller.tasks
 
-        def abandon() -> None:
+        def cancel_work() -> None:
             worker.clear()
             for task in tasks:
                 task.cancel()
 
-        self.destroyed.connect(abandon)
+        self.destroyed.connect(cancel_work)
 
-    # The viewer
+    # The viewer's events
 
     def _attach(self) -> None:
         self.follower.attach((self.viewer.events.theme, self._use_theme))
         flip = weakref.WeakMethod(self._flip)
-        with contextlib.suppress(ValueError):  # the user has a use of their own for that key
+        with contextlib.suppress(ValueError):  # the user has already bound the key
             self.viewer.bind_key(FLIP_KEY, lambda _: (method := flip()) and method())
-            self._has_key = True
+            self._key_is_bound = True
         self._use_theme()
-        self.controller.start("", lambda _: devices.select("auto"), self._warm_up)
+        self.controller.start_task("", lambda _: devices.select("auto"), self._warm_up)
 
     def _warm_up(self, device: devices.Device) -> None:
+        """Compile the default kernels for `device` in the background, and then show the device."""
         controller = self.controller
         if controller.device is None:
             self.status.device.setText(messages.WARMING_UP)
-        controller.start(
+        controller.start_task(
             "",
             lambda _: warm_up(device.name),
             lambda _: controller.show_device(controller.device or device),
@@ -148,12 +150,12 @@ class Denoiser(QWidget):
             self.follower.detach()
             self._close_comparison()
             self.controller.timer.stop()
-        if self._has_key:
+        if self._key_is_bound:
             self.viewer.bind_key(FLIP_KEY, None, overwrite=True)
-            self._has_key = False
+            self._key_is_bound = False
 
     def event(self, event: QEvent) -> bool:
-        if closes(self, event):
+        if is_closing(self, event):
             self._detach()
         elif event.type() == QEvent.Type.Show and not self.follower.attached:
             self._attach()
@@ -165,9 +167,10 @@ class Denoiser(QWidget):
         self.controls.sketch.use_theme(name)
         self.status.use_theme(name)
 
-    # The user
+    # The user's actions
 
-    def _edited(self, name: str) -> None:
+    def _control_edited(self, name: str) -> None:
+        """Respond to the user's change to the control `name`."""
         if name == "layer":
             self.follower.use(self.controls.layer.value)
             return
@@ -181,17 +184,18 @@ class Denoiser(QWidget):
                 return
         if name == "reference":
             self.curves.measure.value = "cost" if self.controls.reference.value is None else "psnr"
-        self._follow(name)
+        self._apply_change(name)
 
-    def _follow(self, name: str) -> None:
-        self.form.react(name)
+    def _apply_change(self, name: str) -> None:
+        self.form.apply_change(name)
         self.controller.update()
 
     def _use_file_spacing(self) -> None:
         self.form.use_file_spacing()
-        self._follow("spacing")
+        self._apply_change("spacing")
 
     def _flip(self) -> None:
+        """Switch the view between the source and the result."""
         if (result := self.controller.display.current) is not None:
             result.flip()
 
@@ -204,45 +208,49 @@ class Denoiser(QWidget):
         self.controller.worker.wants_gap = self.curves.measure.value == "gap"
 
     def _compare(self) -> None:
+        """Solve the middle of the view at several strengths, and show the results in a dialog."""
         if (request := self.controller.request()) is None:
             return
         self._close_comparison()
-        source, betas = request.source, [self.controls.beta.scaled(f) for f in FACTORS]
+        source, betas = request.source, [self.controls.beta.scaled(f) for f in STRENGTH_FACTORS]
         visible, displayed = source.visible(), source.displayed(2)
 
-        def show(found: list[comparison.Candidate]) -> None:
-            self.comparison = Comparison(self, found, source.layer)
-            self.comparison.picked.connect(self._pick)
+        def show(candidates: list[comparison.Candidate]) -> None:
+            self.comparison = Comparison(self, candidates, source.layer)
+            self.comparison.picked.connect(self._use_beta)
             self.comparison.show()
             self.status.say("Click the best strength.")
 
-        self._compared = request
-        self._comparing = self.controller.start(
+        self._compared_request = request
+        self._comparison_task = self.controller.start_task(
             "Comparing strengths",
             lambda _: comparison.candidates(request, visible, displayed, betas),
             show,
         )
 
     def _close_comparison(self) -> None:
-        """It shows one layer under one model, and means nothing for another."""
-        if self._comparing is not None:
-            self._comparing.cancel()
+        """Cancel or close the comparison, which holds only for one layer under one model."""
+        if self._comparison_task is not None:
+            self._comparison_task.cancel()
         if self.comparison is not None:
             self.comparison.close()
             self.comparison.deleteLater()
-        self.comparison = self._comparing = self._compared = None
+        self.comparison = self._comparison_task = self._compared_request = None
 
-    def _pick(self, beta: Any) -> None:
+    def _use_beta(self, beta: Any) -> None:
         self.controls.beta.set(beta)
-        self._edited("beta")
+        self._control_edited("beta")
 
     def _refresh(self) -> None:
+        """Close a comparison that is out of date, and enable the buttons that apply."""
         controller, state = self.controller, self.controller.state
-        if (compared := self._compared) is not None:
-            same = compared.replace(
+        if (compared := self._compared_request) is not None:
+            at_current_beta = compared.replace(
                 settings=compared.settings.replace(beta=self.controls.beta.value)
             )
-            if (wanted := controller.wanted()) is None or not same.gives_same_pixels(wanted):
+            if (
+                request := controller.request_or_none()
+            ) is None or not at_current_beta.gives_same_pixels(request):
                 self._close_comparison()
         working = state != "idle" or any(task.label for task in controller.tasks)
         no_image = "there is no image." * (self.form.source is None)
@@ -257,6 +265,6 @@ class Denoiser(QWidget):
             or "the strength is being chosen." * (self.controls.beta.value is None),
         }
         for name, reason in reasons.items():
-            allow(getattr(self, name).native, _TIPS[name], reason)
+            set_available(getattr(self, name).native, _BUTTON_TOOLTIPS[name], reason)
         self.run.text = "Resume" if state == "paused" else "Run"
         self.exports.refresh()

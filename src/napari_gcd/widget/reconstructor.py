@@ -1,4 +1,4 @@
-"""The second widget: from a layer of projections to a volume."""
+"""The reconstruction widget: from a layer of projections to a volume."""
 
 from pathlib import Path
 from typing import Any
@@ -12,20 +12,20 @@ from napari_gcd.files import formats
 from napari_gcd.model.axes import Axis
 from napari_gcd.model.outcome import Outcome
 from napari_gcd.reader import SCAN, scan_layer
-from napari_gcd.widget.layers.stack import MADE_HERE
+from napari_gcd.widget.layers.stack import LIVE_RESULT_KEY
 from napari_gcd.widget.layers.volumes import VolumeLayer
-from napari_gcd.widget.panels.controls import allow, closes, row
-from napari_gcd.widget.panels.dialogs import IMAGES, ask_for_file, refuse_open_files
+from napari_gcd.widget.panels.controls import is_closing, row, set_available
+from napari_gcd.widget.panels.dialogs import IMAGE_FILTERS, ask_for_file, refuse_open_files
 from napari_gcd.widget.panels.plots import Curves
 from napari_gcd.widget.panels.scan_controls import ScanControls
 from napari_gcd.widget.panels.status import Status
-from napari_gcd.widget.worker.reconstructing import Found, ScanSession, Started, Volume
+from napari_gcd.widget.worker.reconstructing import ScanSession, Started, ValuesFound, Volume
 from napari_gcd.widget.worker.requests import Ended, Failed, Point
 from napari_gcd.widget.worker.tasks import Task
 from napari_gcd.widget.worker.thread import Worker
 
 _TICK_MS = 20
-_SCANS = ["Scans (*.h5 *.hdf5 *.hdf *.nxs *.nx *.tif *.tiff *.mrc *.st)", "All files (*)"]
+_SCAN_FILTERS = ["Scans (*.h5 *.hdf5 *.hdf *.nxs *.nx *.tif *.tiff *.mrc *.st)", "All files (*)"]
 _BUTTONS = {
     "open": ("Open scan…", "A raw scan, with its flats, darks and angles."),
     "run": ("Run", "Reconstruct every row."),
@@ -36,7 +36,7 @@ _BUTTONS = {
 
 
 class Reconstructor(QWidget):
-    """CT reconstruction."""
+    """The dock widget that reconstructs a computed tomography (CT) scan."""
 
     def __init__(self, napari_viewer: "napari.viewer.Viewer") -> None:
         super().__init__()
@@ -46,7 +46,7 @@ class Reconstructor(QWidget):
         self.buttons = {name: QPushButton(text) for name, (text, _) in _BUTTONS.items()}
         self.dialog: QFileDialog | None = None
         self._solving = False
-        self._filing: list[Task] = []
+        self._file_tasks: list[Task] = []
         self._source: Any = None
         self._attached, self._timer = False, QTimer(self)
         self._lay_out()
@@ -55,7 +55,7 @@ class Reconstructor(QWidget):
 
     @property
     def busy(self) -> bool:
-        return bool(self._solving or self.worker.busy or self._filing)
+        return bool(self._solving or self.worker.busy or self._file_tasks)
 
     def _lay_out(self) -> None:
         column, buttons = QVBoxLayout(self), self.buttons
@@ -72,13 +72,13 @@ class Reconstructor(QWidget):
 
     def _connect(self) -> None:
         slots = {
-            "open": lambda: self._ask("Open scan", _SCANS, self.open_scan, True),
+            "open": lambda: self._ask_for_file("Open scan", _SCAN_FILTERS, self.open_scan, True),
             "run": lambda: self._submit(whole=True),
             "stop": self.stop,
             "export": lambda: self.status.say(
                 f"Exported as the layer {self.result.export().name!r}."
             ),
-            "save": lambda: self._ask("Save volume", IMAGES, self.save, False),
+            "save": lambda: self._ask_for_file("Save volume", IMAGE_FILTERS, self.save, False),
         }
         for name, slot in slots.items():
             self.buttons[name].clicked.connect(lambda _=False, slot=slot: slot())
@@ -88,22 +88,23 @@ class Reconstructor(QWidget):
         self._timer.timeout.connect(self._tick)
         QApplication.instance().aboutToQuit.connect(self._detach)
 
-    # The viewer
+    # The viewer's events
 
     def _signals(self) -> list[tuple[Any, Any]]:
+        """Return the viewer's (signal, slot) pairs that are connected while the widget is open."""
         events = self.viewer.layers.events
         return [
-            (events.inserted, self._list),
-            (events.removed, self._list),
-            (self.viewer.events.theme, self._theme),
+            (events.inserted, self._list_layers),
+            (events.removed, self._list_layers),
+            (self.viewer.events.theme, self._use_theme),
         ]
 
     def _attach(self) -> None:
         self._attached = True
         for signal, slot in self._signals():
             signal.connect(slot)
-        self._theme()
-        self._list()
+        self._use_theme()
+        self._list_layers()
         self._submit(whole=False)
 
     def _detach(self) -> None:
@@ -112,35 +113,37 @@ class Reconstructor(QWidget):
             for signal, slot in self._signals():
                 signal.disconnect(slot)
             self.stop()
-            self._follow(None)
+            self._watch_source(None)
             self._timer.stop()
             self.worker.clear()
 
     def event(self, event: QEvent) -> bool:
-        if closes(self, event):
+        if is_closing(self, event):
             self._detach()
         elif event.type() == QEvent.Type.Show and not self._attached:
             self._attach()
         return bool(super().event(event))
 
-    def _theme(self, _: Any = None) -> None:
+    def _use_theme(self, _: Any = None) -> None:
         self.curves.use_theme(self.viewer.theme)
         self.status.use_theme(self.viewer.theme)
 
-    def _list(self, event: Any = None) -> None:
-        """Offer the layers that may be projections. A scan that has just come is taken at once."""
-        box, ours = self.controls.layer, {MADE_HERE, "napari-gcd"}
-        images = [each for each in self.viewer.layers if isinstance(each, napari.layers.Image)]
+    def _list_layers(self, event: Any = None) -> None:
+        """List the layers that may be projections, and switch to a scan that was just added."""
+        box, result_keys = self.controls.layer, {LIVE_RESULT_KEY, "napari-gcd"}
+        images = [layer for layer in self.viewer.layers if isinstance(layer, napari.layers.Image)]
         usable = [
-            e for e in images if e.ndim in (2, 3) and not e.rgb and not ours & set(e.metadata)
+            layer
+            for layer in images
+            if layer.ndim in (2, 3) and not layer.rgb and not result_keys & set(layer.metadata)
         ]
         newest = self.viewer.layers.selection.active if event is None else event.value
-        take = newest in usable and (event is None or SCAN in newest.metadata)
-        chosen = newest if take else self._source if self._source in usable else None
+        use_newest = newest in usable and (event is None or SCAN in newest.metadata)
+        selected = newest if use_newest else self._source if self._source in usable else None
         with box.changed.blocked():
-            box.choices = [("None", None), *((each.name, each) for each in usable)]
-            box.value = chosen
-        if chosen is not self._source:
+            box.choices = [("None", None), *((layer.name, layer) for layer in usable)]
+            box.value = selected
+        if selected is not self._source:
             self._use_layer()
         if self.result.layer is not None and self.result.layer not in self.viewer.layers:
             self.stop()
@@ -151,21 +154,22 @@ class Reconstructor(QWidget):
         self.stop()
         self.result.leave()
         self.curves.clear()
-        self._follow(self.controls.layer.value)
+        self._watch_source(self.controls.layer.value)
         self.controls.use_layer()
 
-    def _follow(self, layer: Any) -> None:
+    def _watch_source(self, layer: Any) -> None:
+        """Make `layer` the source, and listen for changes to its data."""
         if self._source is not None:
-            self._source.events.data.disconnect(self._new_pixels)
+            self._source.events.data.disconnect(self._pixels_changed)
         self._source = layer
         if layer is not None:
-            layer.events.data.connect(self._new_pixels)
+            layer.events.data.connect(self._pixels_changed)
 
-    def _new_pixels(self, _: Any) -> None:
+    def _pixels_changed(self, _: Any) -> None:
         self.worker.clear()
         self._submit(whole=False)
 
-    # The user
+    # The user's actions
 
     def stop(self) -> None:
         if self._solving:
@@ -175,9 +179,13 @@ class Reconstructor(QWidget):
 
     def open_scan(self, path: Path) -> None:
         self.status.say(f"Reading {path.name}…")
-        self._file(lambda _: scan_layer(path), lambda found: self.viewer.add_image(**found))
+        self._start_file_task(
+            lambda _: scan_layer(path),
+            lambda layer_arguments: self.viewer.add_image(**layer_arguments),
+        )
 
     def save(self, path: Path) -> None:
+        """Write the whole volume to `path` in the background."""
         refuse_open_files(self.viewer, path)
         if (volume := self.result.volume) is None or not (volume.whole and volume.outcome):
             raise ValueError("The settings have changed since. Press Run, and save again.")
@@ -185,22 +193,24 @@ class Reconstructor(QWidget):
         image_file = scan_job.image_file_of(
             volume.image.copy(), volume.geometry, pixel, volume.outcome
         )
-        what = "volume" if volume.finished else "unfinished volume"
-        self._file(
+        description = "volume" if volume.finished else "unfinished volume"
+        self._start_file_task(
             lambda _: formats.write(path, image_file),
-            lambda _: self.status.say(f"Saved the {what} to {path}."),
+            lambda _: self.status.say(f"Saved the {description} to {path}."),
         )
 
-    def _ask(self, title: str, filters: list[str], then: Any, existing: bool) -> None:
-        self.dialog = ask_for_file(self, self.status, title, filters, then, existing)
+    def _ask_for_file(self, title: str, filters: list[str], on_path: Any, existing: bool) -> None:
+        self.dialog = ask_for_file(self, self.status, title, filters, on_path, existing)
 
-    def _file(self, work: Any, then: Any) -> None:
-        self._filing.append(Task("", work, then))
+    def _start_file_task(self, work: Any, on_done: Any) -> None:
+        """Run `work`, which reads or writes a file, in the background, and then call `on_done`."""
+        self._file_tasks.append(Task("", work, on_done))
         self._timer.start(_TICK_MS)
 
     def _submit(self, *, whole: bool) -> None:
+        """Start a run with the current controls. Unless `whole`, a large scan is only previewed."""
         self.stop()
-        self.result.outdate()
+        self.result.flag_out_of_date()
         try:
             self.worker.submit(self.controls.request(whole=whole))
             self._solving = True
@@ -210,30 +220,31 @@ class Reconstructor(QWidget):
         self._timer.start(_TICK_MS)
         self._refresh()
 
-    # The worker
+    # The worker's events
 
     def _tick(self) -> None:
-        self._handle(self.worker.poll())
-        for filed in [each for each in self._filing if each.done]:
-            self._filing.remove(filed)
-            if filed.error is None:
-                filed.then(filed.result)
+        """Handle the worker's events and the finished file tasks."""
+        self._handle_events(self.worker.poll())
+        for task in [pending for pending in self._file_tasks if pending.done]:
+            self._file_tasks.remove(task)
+            if task.error is None:
+                task.on_done(task.result)
             else:
-                self.status.say(str(filed.error), error=True)
+                self.status.say(str(task.error), error=True)
         if not self.busy:
             self._timer.stop()
-            self.status.advance(0)
+            self.status.show_progress(0)
         self._refresh()
 
-    def _handle(self, events: list[Any]) -> None:
+    def _handle_events(self, events: list[Any]) -> None:
         newest = next((event for event in reversed(events) if isinstance(event, Volume)), None)
         for event in events:
             match event:
                 case str():
                     self.status.say(event)
-                    self.status.advance(None)
-                case Found(values):
-                    self.controls.take(values)
+                    self.status.show_progress(None)
+                case ValuesFound(values):
+                    self.controls.show_found(values)
                 case Started(label, device):
                     self.curves.begin(label)
                     self.status.show_device(device)
@@ -241,7 +252,7 @@ class Reconstructor(QWidget):
                     self.curves.traces[-1].points.append(event)
                     self.curves.redraw()
                     self.status.say(f"Pass {event.iteration}.")
-                    self.status.advance((self.worker.progress or (0, 0))[0])
+                    self.status.show_progress((self.worker.progress or (0, 0))[0])
                 case Volume() if event is newest:
                     self.result.show(event, self._source)
                 case Failed(_, error):
@@ -263,8 +274,9 @@ class Reconstructor(QWidget):
         )
 
     def _refresh(self) -> None:
+        """Enable the buttons that apply, and give the reason for each that does not."""
         volume, solving = self.result.volume, self._solving
-        unready = (
+        no_result = (
             ""
             if volume and volume.outcome and volume.whole
             else "there is no whole result for these settings. Press Run."
@@ -273,8 +285,8 @@ class Reconstructor(QWidget):
             "open": "",
             "run": "there are no projections." * (self._source is None),
             "stop": "nothing is running." * (not solving),
-            "export": unready,
-            "save": unready,
+            "export": no_result,
+            "save": no_result,
         }
         for name, reason in reasons.items():
-            allow(self.buttons[name], _BUTTONS[name][1], reason)
+            set_available(self.buttons[name], _BUTTONS[name][1], reason)

@@ -1,1 +1,1 @@
-"""What is read from napari's layers, and shown in them."""
+"""Reading from napari's layers, and showing results in them."""

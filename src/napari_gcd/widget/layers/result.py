@@ -1,4 +1,4 @@
-"""The layers that show one source's result, and what they hide while they do."""
+"""The layers that show one source's result, and the layers that are hidden meanwhile."""
 
 import dataclasses
 import weakref
@@ -7,107 +7,133 @@ from typing import Any
 import numpy as np
 
 from napari_gcd.model.regions import corner_of
-from napari_gcd.widget.layers.source import GEOMETRY, LOOKS, Source
-from napari_gcd.widget.layers.stack import MADE_HERE, Stack, covers
+from napari_gcd.widget.layers.source import APPEARANCE_PROPERTIES, GEOMETRY_PROPERTIES, Source
+from napari_gcd.widget.layers.stack import LIVE_RESULT_KEY, LayerStack, hides_layers_below
 from napari_gcd.widget.worker.requests import Frame
 
-_COVERING = "translucent_no_depth"  # in 3D too, where depth would let the source show through
+# This blending hides the source in 3D too, where a depth test would let the source show through.
+_COVERING_BLENDING = "translucent_no_depth"
 OUT_OF_DATE, UNFINISHED = " (out of date)", " (unfinished)"
-_COPIES: weakref.WeakKeyDictionary[Any, weakref.WeakSet[Any]] = weakref.WeakKeyDictionary()
-"""By source: its exports, and a result that a closed dock left, until the user goes on."""
-_FOLLOWED = (*GEOMETRY, *LOOKS, "blending", "name")
+_EXPORTS: weakref.WeakKeyDictionary[Any, weakref.WeakSet[Any]] = weakref.WeakKeyDictionary()
+"""For each source layer: its exports, and any result that a closed dock left behind.
+
+They are hidden, and forgotten here, the next time that a result of that source is revealed.
+"""
+_FOLLOWED_PROPERTIES = (*GEOMETRY_PROPERTIES, *APPEARANCE_PROPERTIES, "blending", "name")
 
 
 @dataclasses.dataclass
-class Shown:
+class ShownLayer:
+    """A result layer, with the frame that it shows."""
+
     layer: Any
     frame: Frame
-    mark: str = ""
-    """What the layer's name ends in, to say that it is not what the controls ask for."""
+    suffix: str = ""
+    """The end of the layer's name: `OUT_OF_DATE`, `UNFINISHED` or nothing."""
 
 
 class Result:
-    """The `whole` result, a `preview` over it, and what was `removed` over both."""
+    """Up to three layers for one source: the `whole` result, a `preview` over it, and `removed`.
 
-    def __init__(self, source: Source, stack: Stack) -> None:
+    `removed` is the source minus the result, and lies over both of the others.
+    """
+
+    def __init__(self, source: Source, stack: LayerStack) -> None:
         self.source, self._stack = source, stack
-        self.whole: Shown | None = None
-        self.preview: Shown | None = None
-        self.removed: Shown | None = None
-        self.asked = 0
+        self.whole: ShownLayer | None = None
+        self.preview: ShownLayer | None = None
+        self.removed: ShownLayer | None = None
+        self.whole_serial = 0
         """The serial number of the last request that may have painted on the whole canvas."""
         self._hidden: list[Any] = []
-        self._copies = _COPIES.setdefault(source.layer, weakref.WeakSet())
-        self._name, self.guess = source.layer.name, source.guess()
+        self._exports = _EXPORTS.setdefault(source.layer, weakref.WeakSet())
+        self._source_name, self.guessed_axes = source.layer.name, source.guess_axes()
         """The source's name, and the axes that its labels suggested when the user left it."""
-        for name in _FOLLOWED:
-            getattr(source.layer.events, name).connect(self._follow)
+        for name in _FOLLOWED_PROPERTIES:
+            getattr(source.layer.events, name).connect(self._follow_source)
 
     @property
-    def parts(self) -> list[Shown]:
+    def shown_layers(self) -> list[ShownLayer]:
+        """The layers that exist, from the bottom up."""
         return [shown for shown in (self.whole, self.preview, self.removed) if shown]
 
     @property
-    def top(self) -> Shown | None:
+    def top(self) -> ShownLayer | None:
+        """The preview if there is one, else the whole result."""
         return self.preview or self.whole
 
     def show(self, frame: Frame) -> None:
-        fresh = self.top is None or self.top.frame.request is not frame.request
-        looks = self.source.looks() | {"blending": self._blending()}
+        """Show `frame` in the preview layer or in the whole layer, adding the layer if need be."""
+        is_new_request = self.top is None or self.top.frame.request is not frame.request
+        appearance = self.source.appearance() | {"blending": self._blending()}
         if frame.request.window:
-            self.preview = self._lay(self.preview, frame, frame.canvas, "GCD (preview)", looks)
+            self.preview = self._put_in_layer(
+                self.preview, frame, frame.canvas, "GCD (preview)", appearance
+            )
         else:
             if self.whole is None and self.preview is not None:
-                # To add one layer and remove another would hold up the window for half a second.
+                # Reuse the preview's layer: adding one layer and removing another would freeze
+                # the window for half a second.
                 self.whole, self.preview = self.preview, None
                 with self._stack.changing():
                     self.whole.layer.name = self.whole.layer.name.replace(" (preview)", "")
-            self.whole = self._lay(self.whole, frame, frame.canvas, "GCD", looks)
+            self.whole = self._put_in_layer(self.whole, frame, frame.canvas, "GCD", appearance)
             self.discard(self.preview)
-        if fresh:
+        if is_new_request:
             self.reveal(True)
 
-    def show_removed(self, frame: Frame, difference: np.ndarray, reach: float) -> None:
-        looks = {"contrast_limits": (-reach, reach), "blending": _COVERING}
-        self.removed = self._lay(self.removed, frame, difference, "removed", looks)
-        self.removed.layer.contrast_limits = looks["contrast_limits"]
+    def show_removed(self, frame: Frame, difference: np.ndarray, contrast_limit: float) -> None:
+        """Show `difference` in the "removed" layer, with contrast limits symmetric about zero."""
+        appearance = {
+            "contrast_limits": (-contrast_limit, contrast_limit),
+            "blending": _COVERING_BLENDING,
+        }
+        self.removed = self._put_in_layer(self.removed, frame, difference, "removed", appearance)
+        self.removed.layer.contrast_limits = appearance["contrast_limits"]
         self.removed.layer.visible = self.top is not None and self.top.layer.visible
 
-    def mark(self, shown: Shown, mark: str) -> None:
-        name, shown.mark = shown.layer.name, mark
-        wanted = name.replace(OUT_OF_DATE, "").replace(UNFINISHED, "") + mark
-        if any((each in name) != (each == mark) for each in (OUT_OF_DATE, UNFINISHED)):
+    def set_suffix(self, shown: ShownLayer, suffix: str) -> None:
+        """End the layer's name with `suffix`, in place of any earlier suffix."""
+        name, shown.suffix = shown.layer.name, suffix
+        new_name = name.replace(OUT_OF_DATE, "").replace(UNFINISHED, "") + suffix
+        if any(
+            (candidate in name) != (candidate == suffix) for candidate in (OUT_OF_DATE, UNFINISHED)
+        ):
             with self._stack.changing():
-                shown.layer.name = wanted
+                shown.layer.name = new_name
 
     def flip(self) -> None:
+        """Switch between showing the result and showing the source."""
         if self.top is not None:
             self.reveal(not self.top.layer.visible)
 
-    def reveal(self, after: bool) -> None:
-        """Show the result; or its source, from under whatever covers that."""
-        source, hide = self.source.layer, []
-        while self._copies:  # they would cover the result, or add to it
-            self._copies.pop().visible = False
-        if after:
-            # Light that adds up cannot be covered, so the result takes its place.
-            hide = [] if covers(source) else [source]
+    def reveal(self, show_result: bool) -> None:
+        """Show the result if `show_result`. Otherwise show the source, hiding what covers it."""
+        source, to_hide = self.source.layer, []
+        while self._exports:  # exports would cover the result, or add to it
+            self._exports.pop().visible = False
+        if show_result:
+            # A source that blends with other layers cannot be covered, so it is hidden instead.
+            to_hide = [] if hides_layers_below(source) else [source]
         else:
-            ours = [shown.layer for shown in self.parts]
-            above = [layer for layer in self._stack.above(source) if layer not in ours]
-            hide = [layer for layer in above if covers(layer)]
-        self._hide(hide)
-        if after:
-            self._stack.raise_over(source, [shown.layer for shown in self.parts])
-        for shown in self.parts:
-            beneath = shown is self.whole and self.preview is not None and not covers(source)
-            _set_visible(shown.layer, after and not beneath)
-        if not after:
+            result_layers = [shown.layer for shown in self.shown_layers]
+            above = [layer for layer in self._stack.above(source) if layer not in result_layers]
+            to_hide = [layer for layer in above if hides_layers_below(layer)]
+        self._hide(to_hide)
+        if show_result:
+            self._stack.raise_over(source, [shown.layer for shown in self.shown_layers])
+        for shown in self.shown_layers:
+            under_preview = (
+                shown is self.whole and self.preview is not None and not hides_layers_below(source)
+            )
+            _set_visible(shown.layer, show_result and not under_preview)
+        if not show_result:
             _set_visible(source, True)
 
     def export(self, image: Any, name: str, provenance: dict[str, Any]) -> Any:
+        """Add `image` as a layer that looks like the source and that later runs leave alone."""
         source = self.source
-        looks = source.looks() | {"blending": source.layer.blending}
+        appearance = source.appearance() | {"blending": source.layer.blending}
         layer = self._stack.add(
             source.layer,
             image,
@@ -115,26 +141,30 @@ class Result:
             rgb=source.rgb,
             metadata={"napari-gcd": provenance},
             **source.placement(),
-            **looks,
+            **appearance,
         )
-        self._stack.raise_over(self.parts[-1].layer if self.parts else source.layer, [layer])
-        ends = [*source.layer.contrast_limits_range]
+        self._stack.raise_over(
+            self.shown_layers[-1].layer if self.shown_layers else source.layer, [layer]
+        )
+        extremes = [*source.layer.contrast_limits_range]
         if isinstance(image, np.ndarray):
-            ends += [np.fmin.reduce(image, axis=None), np.fmax.reduce(image, axis=None)]
-        layer.contrast_limits_range = float(np.nanmin(ends)), float(np.nanmax(ends))
-        if not covers(source.layer):  # it would add to the result, or to the source
-            for other in (*(shown.layer for shown in self.parts), *self._copies):
+            extremes += [np.fmin.reduce(image, axis=None), np.fmax.reduce(image, axis=None)]
+        layer.contrast_limits_range = float(np.nanmin(extremes)), float(np.nanmax(extremes))
+        # A blending export would add to the result, or to the source, so those are hidden.
+        if not hides_layers_below(source.layer):
+            for other in (*(shown.layer for shown in self.shown_layers), *self._exports):
                 other.visible = False
             self._hide([source.layer])
-        self._copies.add(layer)
+        self._exports.add(layer)
         return layer
 
-    def discard(self, shown: Shown | None) -> None:
+    def discard(self, shown: ShownLayer | None) -> None:
+        """Remove the layer of `shown` from the viewer, and show what lay beneath."""
         if shown is None:
             return
         is_removed = shown is self.removed
         self.whole, self.preview, self.removed = (
-            None if part is shown else part for part in (self.whole, self.preview, self.removed)
+            None if other is shown else other for other in (self.whole, self.preview, self.removed)
         )
         was_visible = shown.layer.visible
         self._stack.remove(shown.layer)
@@ -145,35 +175,45 @@ class Result:
             self.reveal(True)
 
     def leave(self) -> None:
-        """The user turns to another layer. What was hidden to show this source comes back."""
+        """Tidy up as the user switches to another source.
+
+        The preview and the "removed" layer go, and the layers that were hidden to uncover this
+        source are shown again.
+        """
         self.discard(self.preview)
         self.discard(self.removed)
         self._hide([layer for layer in self._hidden if layer is self.source.layer])
-        self._stack.place_over(self.source.layer, [shown.layer for shown in self.parts])
-        self.guess = self.source.guess()
+        self._stack.place_over(self.source.layer, [shown.layer for shown in self.shown_layers])
+        self.guessed_axes = self.source.guess_axes()
 
-    def come_back(self) -> None:
-        if self.top is not None and not any(layer.visible for layer in self._copies):
+    def reenter(self) -> None:
+        """Show the result again, unless one of its exports is visible in its place."""
+        if self.top is not None and not any(layer.visible for layer in self._exports):
             self.reveal(True)
 
-    def drop_copy(self, layer: Any) -> None:
-        """If `layer` is an export that stood in for the result, show the result again."""
-        if layer in self._copies:
-            self._copies.discard(layer)
-            self.come_back()
+    def forget_export(self, layer: Any) -> None:
+        """Forget `layer` if it is an export that stood in for the result, and show the result."""
+        if layer in self._exports:
+            self._exports.discard(layer)
+            self.reenter()
 
     def release(self) -> None:
         """Leave the whole result to the user, as a layer like any other."""
         self.leave()
-        self._copies.update(shown.layer for shown in self.parts)
-        for name in _FOLLOWED:
-            getattr(self.source.layer.events, name).disconnect(self._follow)
+        self._exports.update(shown.layer for shown in self.shown_layers)
+        for name in _FOLLOWED_PROPERTIES:
+            getattr(self.source.layer.events, name).disconnect(self._follow_source)
 
     def _blending(self) -> str:
-        return _COVERING if covers(self.source.layer) else self.source.layer.blending
+        """Return the blending mode for the result's layers."""
+        return (
+            _COVERING_BLENDING
+            if hides_layers_below(self.source.layer)
+            else self.source.layer.blending
+        )
 
     def _hide(self, layers: list[Any]) -> None:
-        """Hide these, and show again any others that were hidden here."""
+        """Hide `layers`, and show again any others that an earlier call hid."""
         for layer in self._hidden:
             if layer not in layers:
                 layer.visible = True
@@ -181,14 +221,15 @@ class Result:
         for layer in self._hidden:
             _set_visible(layer, False)
 
-    def _lay(
+    def _put_in_layer(
         self,
-        shown: Shown | None,
+        shown: ShownLayer | None,
         frame: Frame,
         image: np.ndarray,
-        suffix: str,
-        looks: dict[str, Any],
-    ) -> Shown:
+        label: str,
+        appearance: dict[str, Any],
+    ) -> ShownLayer:
+        """Put `image` in the layer of `shown`, or in a new layer if `shown` is None."""
         source = self.source
         if shown is not None and shown.layer.data is image:
             shown.frame = frame
@@ -196,47 +237,47 @@ class Result:
             return shown
         placement = source.placement(corner_of(frame.request.shown))
         if shown is None:
-            name, over = (
-                f"{source.layer.name} {suffix}",
-                self.parts[-1].layer if self.parts else source.layer,
-            )
+            name = f"{source.layer.name} {label}"
+            base = self.shown_layers[-1].layer if self.shown_layers else source.layer
             layer = self._stack.add(
-                over,
+                base,
                 image,
                 name=name,
                 rgb=source.rgb,
-                metadata={MADE_HERE: True},
+                metadata={LIVE_RESULT_KEY: True},
                 **placement,
-                **looks,
+                **appearance,
             )
-            if suffix != "removed":
+            if label != "removed":
                 layer.contrast_limits_range = source.layer.contrast_limits_range
-            return Shown(layer, frame)
+            return ShownLayer(layer, frame)
         with self._stack.changing():
             if not np.array_equal(shown.layer.translate, placement["translate"]):
                 shown.layer.translate = placement["translate"]
             shown.layer.data, shown.frame = image, frame
         return shown
 
-    def _follow(self, event: Any) -> None:
-        """Take on the name, the looks and the placement of the source."""
-        looks = self.source.looks() | {"blending": self._blending()}
-        old, self._name = self._name, self.source.layer.name
+    def _follow_source(self, event: Any) -> None:
+        """Copy a change of the source's name, appearance or placement to the result's layers."""
+        appearance = self.source.appearance() | {"blending": self._blending()}
+        old_name, self._source_name = self._source_name, self.source.layer.name
         with self._stack.changing():
-            for shown in self.parts:
+            for shown in self.shown_layers:
                 if event.type == "name":
-                    if shown.layer.name.startswith(f"{old} "):
-                        shown.layer.name = self._name + shown.layer.name.removeprefix(old)
-                elif event.type not in looks:
+                    if shown.layer.name.startswith(f"{old_name} "):
+                        shown.layer.name = self._source_name + shown.layer.name.removeprefix(
+                            old_name
+                        )
+                elif event.type not in appearance:
                     corner = corner_of(shown.frame.request.shown)
                     for name, value in self.source.placement(corner).items():
                         setattr(shown.layer, name, value)
                 elif shown is not self.removed:
-                    setattr(shown.layer, event.type, looks[event.type])
+                    setattr(shown.layer, event.type, appearance[event.type])
         if event.type == "blending" and self.top is not None and self.top.layer.visible:
             self.reveal(True)
 
 
 def _set_visible(layer: Any, visible: bool) -> None:
-    if layer.visible != visible:  # napari redraws even if it is the same
+    if layer.visible != visible:  # napari redraws even if the value does not change
         layer.visible = visible

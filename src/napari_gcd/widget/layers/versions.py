@@ -6,41 +6,55 @@ from typing import Any
 
 import numpy as np
 
-from napari_gcd.widget.layers.source import finest
+from napari_gcd.widget.layers.source import finest_level
 
-_CHECKED = 2**22  # pixels. Of a larger layer only so many are looked at, to keep the window quick
+# A larger layer is subsampled for its checksum, to keep the window responsive.
+_MAX_CHECKSUM_PIXELS = 2**22
 
 
 class Versions:
-    """napari announces no undo, and no change made to a layer's array in place. It only redraws."""
+    """A version number for each layer, which grows whenever the layer is seen to change.
+
+    napari has no event for an undo, or for a change to a layer's array in place. It only redraws.
+    So changes are found by comparing fingerprints.
+    """
 
     def __init__(self) -> None:
-        self._known: weakref.WeakKeyDictionary[Any, tuple[int, Any]] = weakref.WeakKeyDictionary()
+        self._tracked: weakref.WeakKeyDictionary[Any, tuple[int, Any]] = weakref.WeakKeyDictionary()
 
-    def of(self, layer: Any) -> int:
-        if layer not in self._known:
-            self._known[layer] = 0, _stamp(layer)
-        return self._known[layer][0]
+    def version_of(self, layer: Any) -> int:
+        """Return the version of `layer`, and track the layer from here on."""
+        if layer not in self._tracked:
+            self._tracked[layer] = 0, _fingerprint(layer)
+        return self._tracked[layer][0]
 
-    def look(self, layer: Any, *, changed: bool = False) -> bool:
-        """Whether a layer whose version has been asked for has `changed`, or is found to have."""
-        if layer not in self._known:
+    def detect_change(self, layer: Any, *, changed: bool = False) -> bool:
+        """Say whether `layer` has changed, and if so increase its version.
+
+        Pass `changed` if a change is already certain. A layer that is not tracked never counts as
+        changed.
+        """
+        if layer not in self._tracked:
             return False
-        (version, before), stamp = self._known[layer], _stamp(layer)
-        changed |= stamp != before
-        self._known[layer] = version + changed, stamp
+        (version, previous), fingerprint = self._tracked[layer], _fingerprint(layer)
+        changed |= fingerprint != previous
+        self._tracked[layer] = version + changed, fingerprint
         return changed
 
 
 def checksum(layer: Any) -> int | None:
-    """Of the pixels, or of a sample of them. None if they are not in memory."""
-    if not isinstance(data := finest(layer), np.ndarray):
+    """Return a checksum of the layer's pixels, or None if they are not in memory.
+
+    A large layer is subsampled.
+    """
+    if not isinstance(data := finest_level(layer), np.ndarray):
         return None
-    if data.size > _CHECKED:
-        data = data.flat[:: 1 + 2 * (16 * data.size // _CHECKED)]
+    if data.size > _MAX_CHECKSUM_PIXELS:
+        data = data.flat[:: 1 + 2 * (16 * data.size // _MAX_CHECKSUM_PIXELS)]
     return zlib.crc32(np.ascontiguousarray(data).reshape(-1).view(np.uint8).data)
 
 
-def _stamp(layer: Any) -> Any:
-    strokes = [len(getattr(layer, name, ())) for name in ("_undo_history", "_redo_history")]
-    return strokes, checksum(layer), tuple(layer.scale), layer.units
+def _fingerprint(layer: Any) -> Any:
+    """Return a value that changes with the layer's pixels, undo history, scale or units."""
+    history_lengths = [len(getattr(layer, name, ())) for name in ("_undo_history", "_redo_history")]
+    return history_lengths, checksum(layer), tuple(layer.scale), layer.units

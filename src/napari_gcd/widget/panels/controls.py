@@ -22,11 +22,11 @@ PROBLEMS = {
 }
 NOISE, IMPULSES, BLUR = PROBLEMS
 
-_FIRST_VIEW = (
+_MAIN_CONTROLS = (
     "layer", "axes", "spacing", "problem", "psf", "blur", "beta", "potential",
     "inner_iterations", "delta",
 )  # fmt: skip
-_FOLDS = {
+_FOLDED_CONTROLS = {
     "Model": (
         "repair",
         "q",
@@ -44,12 +44,12 @@ _FOLDS = {
 
 
 class Controls(QWidget):
-    """Only the widgets. `Form` knows what their values mean."""
+    """The widgets for the settings. `Form` knows what their values mean."""
 
     changed = Signal(str)
-    """The name of a control that the user changed."""
+    """Emitted with the name of a control that the user changed."""
     rejected = Signal(str)
-    """Why something that the user typed was not taken."""
+    """Emitted with the reason why a typed value was rejected."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -59,7 +59,7 @@ class Controls(QWidget):
         self.weights, self.kappa, self.reference = ComboBox(), ComboBox(), ComboBox()
         self.problem = ComboBox(choices=list(PROBLEMS))
         self.blur = LineEdit(value="1.5")
-        self.beta, self.delta = LogSlider("Strength", zero=True), LogSlider("Edge size")
+        self.beta, self.delta = LogSlider("Strength", allow_zero=True), LogSlider("Edge size")
         self.data_delta = LogSlider("Outlier size")
         self.auto, self.live = PushButton(text="Auto"), CheckBox(text="Live", value=True)
         self.refine = CheckBox(text="Refine", value=True)
@@ -70,7 +70,7 @@ class Controls(QWidget):
         self.diagonals = CheckBox(text="with diagonals")
         self.spacing = LineEdit()
         self.spacing_note = QLabel(wordWrap=True, toolTip="Smooth, and save, at that spacing.")
-        """Says that the layer's file holds another spacing, with a link to use it."""
+        """A note that the layer's file holds another spacing, with a link to use that spacing."""
         self.distance_weighting = CheckBox(text="weakens a pair", value=True)
         self.lo, self.hi, self.tol = LineEdit(), LineEdit(), LineEdit(value=str(DEFAULTS["tol"]))
         self.solver = ComboBox(choices=[(label, name) for name, label in SOLVERS.items()])
@@ -84,35 +84,38 @@ class Controls(QWidget):
             self._wire(name)
         self._forms: dict[str, QFormLayout] = {}
         self.beta.row.addWidget(self.auto.native)
-        self.setLayout(self._form(_FIRST_VIEW))
-        self.layout().insertRow(_FIRST_VIEW.index("spacing") + 1, self.spacing_note)
+        self.setLayout(self._form(_MAIN_CONTROLS))
+        self.layout().insertRow(_MAIN_CONTROLS.index("spacing") + 1, self.spacing_note)
         self.spacing_note.hide()
         self.more = QWidget()
-        """What folds away. The dock places it."""
+        """The collapsible sections. The dock adds this widget to its layout."""
         column = QVBoxLayout(self.more)
         column.setContentsMargins(0, 0, 0, 0)
         column.setSpacing(3)
-        self.folds = {title: _fold(title) for title in _FOLDS}
+        self.folds = {title: _make_fold(title) for title in _FOLDED_CONTROLS}
         for title, fold in self.folds.items():
             content = QWidget()
-            content.setLayout(self._form(_FOLDS[title]))
+            content.setLayout(self._form(_FOLDED_CONTROLS[title]))
             fold.addWidget(content)
             column.addWidget(fold)
         self._forms["q"].insertRow(1, self.sketch)
 
     def native(self, name: str) -> QWidget:
+        """Return the Qt widget of the control `name`."""
         control = getattr(self, name)
         return getattr(control, "native", control)
 
     def allow(self, name: str, reason: str = "") -> None:
-        """Enable a control, or disable it and say why."""
-        allow(self.native(name), TOOLTIPS[name][1], reason)
+        """Enable the control `name`, or disable it if there is a `reason`."""
+        set_available(self.native(name), TOOLTIPS[name][1], reason)
 
     def reveal(self, name: str, shown: bool) -> None:
+        """Show or hide the control `name`, with its label."""
         self.native(name).setVisible(shown)
         self._forms[name].labelForField(self.native(name)).setVisible(shown)
 
     def _wire(self, name: str) -> None:
+        """Set up the control `name`, so that the user's edits emit `changed`."""
         control, native = getattr(self, name), self.native(name)
         self.allow(name)
         if isinstance(native, QComboBox):  # a long layer name must not widen the dock
@@ -126,17 +129,18 @@ class Controls(QWidget):
         else:
             signal = native.editingFinished if isinstance(control, LineEdit) else control.changed
 
-        def tell(*_: Any) -> None:
-            # A line reports the end of editing even when nothing was typed.
+        def emit_changed(*_: Any) -> None:
+            # A line edit reports the end of editing even when nothing was typed.
             untouched = isinstance(control, LineEdit) and not native.isModified()
             if isinstance(control, LineEdit):
                 native.setModified(False)
             if not (self.quiet or untouched):
                 self.changed.emit(name)
 
-        signal.connect(tell)
+        signal.connect(emit_changed)
 
     def _form(self, names: tuple[str, ...]) -> QFormLayout:
+        """Return a form layout with a labelled row for each of the controls `names`."""
         form = QFormLayout()
         form.setContentsMargins(0, 0, 0, 0)
         form.setVerticalSpacing(3)
@@ -149,19 +153,20 @@ class Controls(QWidget):
         return form
 
 
-def _fold(title: str) -> QCollapsible:
-    """Its arrow is text, which follows the theme as an icon would not."""
+def _make_fold(title: str) -> QCollapsible:
+    """Return a collapsible section. Its arrow is text, which follows the theme, unlike an icon."""
     blank = QPixmap(1, 1)
     blank.fill(Qt.GlobalColor.transparent)
     fold = QCollapsible(f"▸ {title}", expandedIcon=QIcon(blank), collapsedIcon=QIcon(blank))
-    fold.toggled.connect(lambda shown: fold.setText(f"{'▾' if shown else '▸'} {title}"))
+    fold.toggled.connect(lambda expanded: fold.setText(f"{'▾' if expanded else '▸'} {title}"))
     fold.layout().setContentsMargins(0, 0, 0, 0)
     fold.layout().setSpacing(0)
     fold.setDuration(0)
     return fold
 
 
-def allow(widget: Any, tooltip: str, reason: str = "") -> None:
+def set_available(widget: Any, tooltip: str, reason: str = "") -> None:
+    """Enable `widget`, or, if there is a `reason`, disable it and add the reason to its tooltip."""
     widget.setEnabled(not reason)
     widget.setToolTip(f"{tooltip}\n\nNot available: {reason}" if reason else tooltip)
 
@@ -173,7 +178,10 @@ def row(*widgets: QWidget) -> QHBoxLayout:
     return layout
 
 
-def closes(widget: QWidget, event: QEvent) -> bool:
-    """Closing a dock sends no close event: the widget only loses its parent."""
+def is_closing(widget: QWidget, event: QEvent) -> bool:
+    """Say whether `event` closes `widget`.
+
+    Closing a dock sends no close event: the widget only loses its parent.
+    """
     orphaned = event.type() == QEvent.Type.ParentChange and widget.parent() is None
     return bool(orphaned or event.type() == QEvent.Type.Close)

@@ -11,7 +11,7 @@ from napari_gcd.files import atomic, formats
 from napari_gcd.reader import PATH
 from napari_gcd.widget.panels.status import Status
 
-IMAGES = [f"{kind.label} (*{kind.suffixes[0]})" for kind in formats.WRITTEN.values()]
+IMAGE_FILTERS = [f"{kind.label} (*{kind.suffixes[0]})" for kind in formats.WRITTEN.values()]
 
 
 def ask_for_file(
@@ -19,10 +19,14 @@ def ask_for_file(
     status: Status,
     title: str,
     filters: list[str],
-    then: Callable[[Path], None],
+    on_path: Callable[[Path], None],
     existing: bool = False,
 ) -> QFileDialog:
-    """Ask for a file's name without blocking, and pass it on."""
+    """Open a file dialog without blocking, and pass the selected path to `on_path`.
+
+    With `existing` the dialog opens a file, and otherwise it saves one. File and value errors from
+    `on_path` are shown in `status`.
+    """
     dialog = QFileDialog(parent, title)
     dialog.setAttribute(Qt.WidgetAttribute.WA_DeleteOnClose)
     dialog.setNameFilters(filters)
@@ -31,24 +35,25 @@ def ask_for_file(
     else:
         dialog.setAcceptMode(QFileDialog.AcceptMode.AcceptSave)
 
-        def follow(chosen: str) -> None:
-            dialog.setDefaultSuffix(chosen.split("*.")[1].strip(" )"))
+        def use_suffix_of(name_filter: str) -> None:
+            dialog.setDefaultSuffix(name_filter.split("*.")[1].strip(" )"))
 
-        dialog.filterSelected.connect(follow)
-        follow(filters[0])
+        dialog.filterSelected.connect(use_suffix_of)
+        use_suffix_of(filters[0])
 
-    def chosen(name: str) -> None:
+    def file_selected(name: str) -> None:
         try:
-            then(Path(name))
+            on_path(Path(name))
         except (OSError, ValueError, ImportError) as error:
             status.say(str(error), error=True)
 
-    dialog.fileSelected.connect(chosen)
+    dialog.fileSelected.connect(file_selected)
     dialog.open()
     return dialog
 
 
 def refuse_open_files(viewer: Any, path: Path) -> None:
+    """Raise ValueError if writing to `path` would overwrite a file that a layer was opened from."""
     for layer in viewer.layers:
         opened = layer.source.path or layer.metadata.get(PATH)
         if opened and atomic.overlaps(Path(opened), path):

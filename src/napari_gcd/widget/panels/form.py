@@ -14,134 +14,149 @@ from napari_gcd.model.potentials import DATA_FITS, POTENTIALS
 from napari_gcd.model.psf import KernelPSF
 from napari_gcd.model.settings import PER_CHANNEL, Settings
 from napari_gcd.model.units import SYMBOLS
-from napari_gcd.widget.layers.source import Source, finest
+from napari_gcd.widget.layers.source import Source, finest_level
 from napari_gcd.widget.layers.versions import Versions
 from napari_gcd.widget.panels.choices import Choices
 from napari_gcd.widget.panels.controls import BLUR, PROBLEMS, Controls
 from napari_gcd.widget.panels.tooltips import TOOLTIPS
 from napari_gcd.widget.worker.requests import Request
 
-DIRECT = (
+DIRECT_OPTIONS = (
     "potential", "distance_weighting", "data_fit", "solver", "inner_iterations", "momentum",
     "max_iterations", "device", "repair",
 )  # fmt: skip
-"""The options that are simply the value of the control with their name."""
-GAUSSIAN, STORED = "Gaussian", "From the settings file"
-_SHARED = ("layer", "live", "auto", "device", "spacing")
-"""The controls whose values are no layer's own, or follow from something else."""
-_NEW_LAYER = {"lo": "", "hi": "", "weights": None, "kappa": None, "reference": None}
-"""A new layer starts with these. It takes the model and the solver over from the last."""
-_RESHAPING = ("potential", "q", "diagonals", "distance_weighting", "spacing")
-"""A change to one of these changes what beta means, so beta is chosen to match."""
-_LINK = '<a href="#" style="color: #3d9be9">Use that</a>'
-_LARGEST_PSF = 2**22
-_SAME_SPACING = 0.01  # the relative difference within which a file's spacing is the one in use
+"""The options whose value is simply that of the control with the same name."""
+GAUSSIAN_PSF, STORED_PSF = "Gaussian", "From the settings file"
+"""The choices of point spread function (PSF) that are not layers."""
+_NOT_REMEMBERED = ("layer", "live", "auto", "device", "spacing")
+"""The controls whose values are not remembered per layer, or that follow from something else."""
+_NEW_LAYER_VALUES = {"lo": "", "hi": "", "weights": None, "kappa": None, "reference": None}
+"""The values that a new layer starts with. It inherits the model and the solver from the last."""
+_RESCALES_BETA = ("potential", "q", "diagonals", "distance_weighting", "spacing")
+"""The controls that change what beta means. After a change, beta is chosen to match in strength."""
+_USE_SPACING_LINK = '<a href="#" style="color: #3d9be9">Use that</a>'
+_MAX_PSF_PIXELS = 2**22
+_SPACING_RTOL = 0.01  # the relative difference within which a file's spacing is the one in use
 
 
 class Form:
+    """Turns the controls into a `Request`, and remembers each source layer's `Choices`."""
+
     def __init__(self, controls: Controls, versions: Versions) -> None:
         self.controls, self._versions = controls, versions
         self.source: Source | None = None
         self.choices = Choices()
-        self._kept: dict[Any, Choices] = {}
+        self._choices_by_layer: dict[Any, Choices] = {}
         self._layers: list[Any] = []
 
     @contextlib.contextmanager
     def quietly(self) -> Iterator[Controls]:
-        before, self.controls.quiet = self.controls.quiet, True
+        """Yield the controls, which do not emit `changed` within this context."""
+        was_quiet, self.controls.quiet = self.controls.quiet, True
         try:
             yield self.controls
         finally:
-            self.controls.quiet = before
+            self.controls.quiet = was_quiet
 
-    def offer(self, layers: list[Any] | None = None) -> None:
-        """Fill the lists of layers to choose from, anew if no `layers` are given."""
+    def list_layers(self, layers: list[Any] | None = None) -> None:
+        """Fill the combo boxes that list layers, from `layers` or else from the previous list."""
         self._layers = layers = self._layers if layers is None else layers
-        self._kept = {layer: kept for layer, kept in self._kept.items() if layer in layers}
+        self._choices_by_layer = {
+            layer: choices for layer, choices in self._choices_by_layer.items() if layer in layers
+        }
         images = [(layer.name, layer) for layer in layers if isinstance(layer, Image)]
-        maps: list[tuple[str, Any]] = [
+        map_choices: list[tuple[str, Any]] = [
             ("None", None),
             *((name, (layer, None)) for name, layer in images),
         ]
         for layer in layers:
             if isinstance(layer, Labels):
-                maps += [(f"{layer.name}: painted is {on:d}", (layer, on)) for on in (False, True)]
-        stored = [(STORED, STORED)] * (self.choices.psf is not None)
+                map_choices += [
+                    (f"{layer.name}: painted is {painted:d}", (layer, painted))
+                    for painted in (False, True)
+                ]
+        stored_psf = [(STORED_PSF, STORED_PSF)] * (self.choices.psf is not None)
         with self.quietly() as c:
             _refill(c.layer, [("None", None)] * (self.source is None) + images)
-            _refill(c.psf, [(GAUSSIAN, GAUSSIAN), *stored, *images])
+            _refill(c.psf, [(GAUSSIAN_PSF, GAUSSIAN_PSF), *stored_psf, *images])
             _refill(c.reference, [("None", None), *images])
-            _refill(c.weights, maps)
-            _refill(c.kappa, maps)
+            _refill(c.weights, map_choices)
+            _refill(c.kappa, map_choices)
 
-    def use(self, source: Source | None, *, afresh: bool = False) -> bool:
-        """Turn to a layer, and say whether it is new. If not, it gets its own choices back."""
+    def use(self, source: Source | None, *, reset: bool = False) -> bool:
+        """Switch to `source`, and say whether its layer is new. If not, restore its choices."""
         c = self.controls
         if self.source is not None:
-            self.choices.values = {n: getattr(c, n).value for n in TOOLTIPS if n not in _SHARED}
-        kept = self._kept.get(source.layer) if source and not afresh else None
+            self.choices.values = {
+                n: getattr(c, n).value for n in TOOLTIPS if n not in _NOT_REMEMBERED
+            }
+        remembered = self._choices_by_layer.get(source.layer) if source and not reset else None
         # A layer that has been given another shape while it was not the source starts afresh.
-        known = source is not None and kept is not None and kept.shape == source.shape
-        self.source, self.choices = (
-            source,
-            kept if kept and known else Choices(source.shape if source else ()),
+        is_remembered = (
+            source is not None and remembered is not None and remembered.shape == source.shape
         )
-        self.offer()
+        self.source = source
+        self.choices = (
+            remembered if remembered and is_remembered else Choices(source.shape if source else ())
+        )
+        self.list_layers()
         with self.quietly():
             c.axes.choices = source.choices() if source else []
             c.layer.value = source and source.layer
             if source is not None:
-                self._kept[source.layer] = self.choices
-                new = _NEW_LAYER | dict.fromkeys(PER_CHANNEL) | {"axes": source.guess()[0]}
-                self._restore(self.choices.values if known else new)
+                self._choices_by_layer[source.layer] = self.choices
+                initial_values = (
+                    _NEW_LAYER_VALUES
+                    | dict.fromkeys(PER_CHANNEL)
+                    | {"axes": source.guess_axes()[0]}
+                )
+                self._restore(self.choices.values if is_remembered else initial_values)
         self.refresh()
-        return not known
+        return not is_remembered
 
     def _restore(self, values: dict[str, Any]) -> None:
+        """Set the controls to `values`, which are by control name."""
         for name, value in values.items():
             control = getattr(self.controls, name)
             if name in PER_CHANNEL:
-                control.set(value, centre=True)
+                control.set(value, recentre=True)
             elif hasattr(control, "choices") and value not in control.choices:  # a deleted layer
                 control.value = control.choices[0]
             else:
                 control.value = value
 
     def relabel(self) -> bool:
-        """Heed new labels of the axes. Says whether that changes what is smoothed."""
+        """Take up new axis labels, and say whether the smoothed axes or the channels changed."""
         if (source := self.source) is None:
             return False
         with self.quietly() as c:
             before = c.axes.value, list(c.beta.channels)
             _refill(c.axes, source.choices())
-            if not self.choices.picked_axes:
-                c.axes.value = source.guess()[0]
+            if not self.choices.user_picked_axes:
+                c.axes.value = source.guess_axes()[0]
             if changed := before != (c.axes.value, source.channel_names(self.channel_axis())):
-                self.unchoose()
+                self.reset_to_auto()
         self.refresh()
         return changed
 
-    def unchoose(self) -> None:
+    def reset_to_auto(self) -> None:
+        """Clear the automatic values and the refinement, so that all are chosen again."""
         choices, c = self.choices, self.controls
-        choices.match_strength_of, choices.refinement, choices.resolved, choices.automatic = (
-            None,
-            None,
-            None,
-            True,
-        )
+        choices.match_strength_of = choices.refinement = choices.resolved = None
+        choices.automatic = True
         for name in PER_CHANNEL:
             getattr(c, name).set(None)
         if c.lo.value == choices.automatic_lo:
             c.lo.value, choices.automatic_lo = "", None
 
     def pixels_changed(self) -> None:
-        """The noise is measured again. A strength that the user set stays."""
+        """Have the noise measured again. A strength that the user set is kept."""
         self.choices.refinement = None
         if self.choices.automatic:
-            self.unchoose()
+            self.reset_to_auto()
 
-    def react(self, name: str) -> None:
-        """Do what follows from the user's change to the control `name`."""
+    def apply_change(self, name: str) -> None:
+        """Update the other controls and the choices after the user changed the control `name`."""
         choices = self.choices
         with self.quietly() as c:
             if name == "problem":
@@ -149,27 +164,25 @@ class Form:
                     getattr(c, option).value = value
             elif name == "potential" and c.potential.value == "qgg" and c.q.value in ("1", "1.0"):
                 c.q.value = "1.2"
-            choices.picked_axes |= name == "axes"
+            choices.user_picked_axes |= name == "axes"
             if name in ("auto", "problem", "data_fit", "p", "axes"):
-                self.unchoose()
-            elif name in _RESHAPING:
+                self.reset_to_auto()
+            elif name in _RESCALES_BETA:
                 choices.refinement, choices.noise_checks = None, ()
                 if choices.resolved is not None:
                     choices.match_strength_of = choices.resolved
                     c.beta.set(None)
             elif name in PER_CHANNEL:
-                choices.match_strength_of, choices.automatic = (
-                    None if name == "beta" else choices.match_strength_of,
-                    False,
-                )
+                choices.match_strength_of = None if name == "beta" else choices.match_strength_of
+                choices.automatic = False
         self.refresh()
 
     def read_spacing(self) -> None:
-        """Take what was typed for the spacing. Raises ValueError if it makes no sense."""
+        """Parse and store the typed spacing. Raise ValueError if the text is invalid."""
         axes, text = self.controls.axes.value or (), self.controls.spacing.value
         words = text.replace(", ", " ").replace("×", " ").replace("x", " ").split()  # noqa: RUF001
         try:
-            steps = [_typed("Spacing", word) or 0.0 for word in words]
+            steps = [_parse_number("Spacing", word) or 0.0 for word in words]
             if steps and (len(steps) != len(axes) or not all(0 < step < np.inf for step in steps)):
                 raise ValueError(
                     f"Spacing must be {len(axes)} positive numbers, one per axis, not {text!r}."
@@ -180,18 +193,23 @@ class Form:
             self.refresh()
 
     def use_file_spacing(self) -> None:
-        sized = {
+        """Use the spacing of the layer's file in place of the layer's scale."""
+        spatial_axes = {
             n: axis
             for n, axis in enumerate(self.choices.file_axes)
             if axis.step and axis.name in "ZYX"
         }
-        self.choices.spacing = {n: float(f"{axis.step:.7g}") for n, axis in sized.items()}
-        self.choices.spacing_unit = next(axis.unit or "" for axis in sized.values())
+        self.choices.spacing = {n: float(f"{axis.step:.7g}") for n, axis in spatial_axes.items()}
+        self.choices.spacing_unit = next(axis.unit or "" for axis in spatial_axes.values())
 
-    def take(self, settings: Settings, noise: tuple[NoiseCheck, ...]) -> None:
-        """Show the values that were chosen."""
+    def show_chosen(self, settings: Settings, noise_checks: tuple[NoiseCheck, ...]) -> None:
+        """Show the automatic values that the worker chose, in the controls that are still empty."""
         choices, c = self.choices, self.controls
-        choices.resolved, choices.match_strength_of, choices.noise_checks = settings, None, noise
+        choices.resolved, choices.match_strength_of, choices.noise_checks = (
+            settings,
+            None,
+            noise_checks,
+        )
         choices.refinement = settings.refinement or choices.refinement
         if (
             (lo := (settings.bounds or [None])[0]) is not None
@@ -201,18 +219,21 @@ class Form:
             c.lo.value = choices.automatic_lo = repr(lo)
         for name in PER_CHANNEL:
             if (slider := getattr(c, name)).value is None:
-                slider.set(getattr(settings, name), centre=True)
+                slider.set(getattr(settings, name), recentre=True)
 
     def request(self) -> Request:
-        """What the controls ask for. Raises ValueError or TypeError for what makes no sense."""
+        """Return the request for the current controls. Raise ValueError or TypeError if invalid."""
         c, source = self.controls, self.source
         if source is None:
             raise ValueError("There is no image to denoise. Open one, or try File > Open Sample.")
-        if finest(source.layer).shape != source.data.shape:
+        if finest_level(source.layer).shape != source.data.shape:
             raise ValueError("The layer has changed its shape. Choose it again.")
         axes = c.axes.value
-        options = {name: getattr(c, name).value for name in (*DIRECT, *PER_CHANNEL)}
-        lo, hi = _typed("Lowest value", c.lo.value), _typed("Highest value", c.hi.value)
+        options = {name: getattr(c, name).value for name in (*DIRECT_OPTIONS, *PER_CHANNEL)}
+        lo, hi = (
+            _parse_number("Lowest value", c.lo.value),
+            _parse_number("Highest value", c.hi.value),
+        )
         isotropic = POTENTIALS[c.potential.value].isotropic
         options |= {
             "axes": axes,
@@ -220,21 +241,23 @@ class Form:
             "neighbors": None if isotropic else NEIGHBOR_COUNTS[len(axes)][c.diagonals.value],
             "spacing": self._spacing(),
             "bounds": None if lo is None and hi is None else (lo, hi),
-            **{name: _typed(f"Power {name}", getattr(c, name).value) or 0.0 for name in "qp"},
-            "tol": _typed("Tolerance", c.tol.value) or 0.0,
+            **{
+                name: _parse_number(f"Power {name}", getattr(c, name).value) or 0.0 for name in "qp"
+            },
+            "tol": _parse_number("Tolerance", c.tol.value) or 0.0,
             "psf": self._psf() if c.problem.value == BLUR else None,
             "refine": (refine := c.refine.value and c.problem.value != BLUR),
             "refinement": self.choices.refinement if refine else None,
         }
         masks = {}
-        for name, (layer, painted) in self.maps().items():
-            array = checks.real_array(name, finest(layer))
+        for name, (layer, painted) in self.map_layers().items():
+            array = checks.real_array(name, finest_level(layer))
             options[name] = (
                 array[..., None] if source.rgb and array.ndim == source.layer.ndim else array
             )
             if painted is not None:
                 masks[name] = painted
-        reference = None if c.reference.value is None else finest(c.reference.value)
+        reference = None if c.reference.value is None else finest_level(c.reference.value)
         if reference is not None and reference.shape != source.data.shape:
             raise ValueError(
                 f"The reference has shape {reference.shape}. Choose one with the layer's, "
@@ -250,7 +273,8 @@ class Form:
             reference=reference,
             source=source,
             inputs=tuple(
-                (role, layer, self._versions.of(layer)) for role, layer in self.inputs().items()
+                (role, layer, self._versions.version_of(layer))
+                for role, layer in self.inputs().items()
             ),
             spacing_unit=self.choices.spacing_unit
             if set(axes) <= set(self.choices.spacing)
@@ -261,26 +285,26 @@ class Form:
         )
 
     def inputs(self) -> dict[str, Any]:
-        """The layers that bear on the result, by their roles."""
-        c, found = self.controls, {name: layer for name, (layer, _) in self.maps().items()}
+        """Return the layers that affect the result, by role."""
+        c, layers = self.controls, {name: layer for name, (layer, _) in self.map_layers().items()}
         if c.problem.value == BLUR and isinstance(c.psf.value, Image):
-            found["psf"] = c.psf.value
-        return found | ({"source": self.source.layer} if self.source else {})
+            layers["psf"] = c.psf.value
+        return layers | ({"source": self.source.layer} if self.source else {})
 
-    def maps(self) -> dict[str, tuple[Any, bool | None]]:
-        """The layers that give weights and kappa, and for labels what a painted pixel is."""
-        chosen = {name: getattr(self.controls, name).value for name in ("weights", "kappa")}
-        return {name: value for name, value in chosen.items() if value is not None}
+    def map_layers(self) -> dict[str, tuple[Any, bool | None]]:
+        """Return (layer, painted) for "weights" and for "kappa", where a layer is selected.
+
+        `painted` says whether a painted label means 1 or 0, and is None for an image layer.
+        """
+        selected = {name: getattr(self.controls, name).value for name in ("weights", "kappa")}
+        return {name: value for name, value in selected.items() if value is not None}
 
     def refresh(self) -> None:
         """Enable the controls that apply, and give the reason for each that does not."""
         c = self.controls
-        psi, phi, blurred = (
-            POTENTIALS[c.potential.value],
-            DATA_FITS[c.data_fit.value],
-            c.problem.value == BLUR,
-        )
-        by_gcd = c.solver.value == "gcd" or (
+        psi, phi = POTENTIALS[c.potential.value], DATA_FITS[c.data_fit.value]
+        blurred = c.problem.value == BLUR
+        uses_gcd = c.solver.value == "gcd" or (
             c.solver.value == "auto" and psi.smooth and phi.smooth and not blurred
         )
         reasons = {
@@ -290,14 +314,14 @@ class Form:
             "spacing": (c.distance_weighting.value, "distance is switched off."),
             "data_delta": (phi.has_delta, "only the Huber data fit has one."),
             "p": (phi.has_power, "only the data fit Power p has one."),
-            "inner_iterations": (by_gcd, "only GCD has them. Choose it as the solver."),
+            "inner_iterations": (uses_gcd, "only GCD has them. Choose it as the solver."),
             "momentum": (c.solver.value != "fad" or blurred, "FAD has none."),
             "refine": (not blurred, "it would bring the blur back."),
             "repair": (
                 c.refine.value and not blurred and c.data_fit.value == "l2",
                 "it is part of Refine, under a least-squares fit.",
             ),
-            "blur": (c.psf.value == GAUSSIAN, "the PSF is not a Gaussian."),
+            "blur": (c.psf.value == GAUSSIAN_PSF, "the PSF is not a Gaussian."),
             "axes": (len(c.axes.choices) > 1, "there is no other choice for this layer."),
             "auto": (self.source is not None, "there is no image."),
         }
@@ -312,55 +336,69 @@ class Form:
         self._show_spacing()
 
     def _show_spacing(self) -> None:
+        """Show the spacing in use, and a note if the layer's file holds a different one."""
         c, axes = self.controls, self.choices.file_axes
-        used = self._spacing() if self.source else ()
+        spacing = self._spacing() if self.source else ()
         with self.quietly():
-            c.spacing.value = _steps(used)
-        own = [axes[axis].step or 0.0 for axis in c.axes.value] if axes and used else [0.0]
-        if differs := all(own) and not np.allclose(own, used, rtol=_SAME_SPACING, atol=0):
+            c.spacing.value = _format_spacing(spacing)
+        file_spacing = (
+            [axes[axis].step or 0.0 for axis in c.axes.value] if axes and spacing else [0.0]
+        )
+        if differs := all(file_spacing) and not np.allclose(
+            file_spacing, spacing, rtol=_SPACING_RTOL, atol=0
+        ):
             unit = SYMBOLS.get(axes[c.axes.value[-1]].unit or "", "")
-            c.spacing_note.setText(f"Its file says {_steps(own)} {unit}. {_LINK}")
+            c.spacing_note.setText(
+                f"Its file says {_format_spacing(file_spacing)} {unit}. {_USE_SPACING_LINK}"
+            )
         c.spacing_note.setVisible(differs)
 
     def channel_axis(self) -> int | None:
+        """Return the loaded or guessed channel axis, or None if there is none or it is smoothed."""
         axis = self.choices.channel_axis
-        axis = self.source.guess()[1] if axis is None and self.source else axis
+        axis = self.source.guess_axes()[1] if axis is None and self.source else axis
         return None if axis in (self.controls.axes.value or ()) else axis
 
     def _spacing(self) -> tuple[float, ...]:
+        """Return the user's spacing if it covers every smoothed axis, else the layer's."""
         assert self.source
-        axes, given = self.controls.axes.value, self.choices.spacing
+        axes, user_spacing = self.controls.axes.value, self.choices.spacing
         return (
-            tuple(given[a] for a in axes) if set(axes) <= set(given) else self.source.spacing(axes)
+            tuple(user_spacing[a] for a in axes)
+            if set(axes) <= set(user_spacing)
+            else self.source.spacing(axes)
         )
 
     def _psf(self) -> Any:
-        chosen = self.controls.psf.value
-        if chosen == GAUSSIAN:
+        """Return the `psf` option: Gaussian widths, the loaded PSF, or a kernel from a layer."""
+        selected = self.controls.psf.value
+        if selected == GAUSSIAN_PSF:
             words = self.controls.blur.value.replace(", ", " ").split()
-            return tuple(_typed("Blur width", word) for word in words or ["?"])
-        if chosen == STORED:
+            return tuple(_parse_number("Blur width", word) for word in words or ["?"])
+        if selected == STORED_PSF:
             return self.choices.psf
-        if np.prod(finest(chosen).shape) > _LARGEST_PSF:
+        if np.prod(finest_level(selected).shape) > _MAX_PSF_PIXELS:
             raise ValueError(
-                f"The layer {chosen.name!r} is too large for a PSF. Crop it around the spot."
+                f"The layer {selected.name!r} is too large for a PSF. Crop it around the spot."
             )
-        return KernelPSF.normalised(finest(chosen))
+        return KernelPSF.normalised(finest_level(selected))
 
 
 def _refill(box: Any, choices: list[tuple[str, Any]]) -> None:
-    chosen = box.value
+    """Replace the choices of the combo `box`, and keep its value if that is still a choice."""
+    selected = box.value
     box.choices = []
     box.choices = choices
-    if any(chosen is value or chosen == value for _, value in choices):
-        box.value = chosen
+    if any(selected is value or selected == value for _, value in choices):
+        box.value = selected
 
 
-def _steps(steps: Any) -> str:
+def _format_spacing(steps: Any) -> str:
     return " × ".join(f"{step:.4g}" for step in steps)  # noqa: RUF001
 
 
-def _typed(name: str, text: str) -> float | None:
+def _parse_number(name: str, text: str) -> float | None:
+    """Return `text` as a number, or None if it is blank. `name` is for the error message."""
     try:
         return float(text.replace(",", ".")) if text.strip() else None
     except ValueError:

@@ -7,19 +7,19 @@ from napari_gcd.model.refinement import check_fit
 from napari_gcd.model.settings import PER_CHANNEL, Settings
 from napari_gcd.widget.layers.source import Source
 from napari_gcd.widget.panels.controls import BLUR, IMPULSES, NOISE
-from napari_gcd.widget.panels.form import DIRECT, GAUSSIAN, STORED, Form
+from napari_gcd.widget.panels.form import DIRECT_OPTIONS, GAUSSIAN_PSF, STORED_PSF, Form
 
 
 def load(form: Form, settings: Settings) -> str:
-    """Returns a remark if something does not suit the layer."""
+    """Set the controls from `settings`. Return a remark on whatever does not suit the layer."""
     choices, remarks = form.choices, []
-    form.unchoose()
+    form.reset_to_auto()
     choices.automatic = settings.beta is None
     choices.psf = None if isinstance(settings.psf, GaussianPSF) else settings.psf
     with form.quietly() as c:
         if settings.device not in c.device.choices:
             c.device.set_choice(settings.device, settings.device)
-        for name in DIRECT:
+        for name in DIRECT_OPTIONS:
             getattr(c, name).value = getattr(settings, name)
         for name in ("q", "p", "tol"):
             getattr(c, name).value = repr(getattr(settings, name))
@@ -32,8 +32,8 @@ def load(form: Form, settings: Settings) -> str:
         )
         if isinstance(settings.psf, GaussianPSF):
             c.blur.value = " ".join(map(repr, settings.psf.widths))
-        form.offer()
-        c.psf.value = GAUSSIAN if choices.psf is None else STORED
+        form.list_layers()
+        c.psf.value = GAUSSIAN_PSF if choices.psf is None else STORED_PSF
         if form.source is not None:
             remarks = [
                 _load_axes(form, settings, form.source),
@@ -44,29 +44,32 @@ def load(form: Form, settings: Settings) -> str:
 
 
 def _load_axes(form: Form, settings: Settings, source: Source) -> str:
+    """Load the axes, the spacing and the channel axis. Return a remark if they do not fit."""
     c, choices, ndim = form.controls, form.choices, len(source.shape)
-    given = [axis + ndim * (axis < 0) for axis in settings.axes or c.axes.value]
-    if tuple(sorted(given)) not in c.axes.choices or len(settings.spacing or given) != len(given):
+    axes = [axis + ndim * (axis < 0) for axis in settings.axes or c.axes.value]
+    if tuple(sorted(axes)) not in c.axes.choices or len(settings.spacing or axes) != len(axes):
         return "The file's axes and spacing do not fit this layer, which keeps its own."
-    c.axes.value, choices.picked_axes = tuple(sorted(given)), settings.axes is not None
-    fits = settings.channel_axis is not None and -ndim <= settings.channel_axis < ndim
-    choices.channel_axis = (settings.channel_axis or 0) % ndim if fits else None
+    c.axes.value, choices.user_picked_axes = tuple(sorted(axes)), settings.axes is not None
+    has_channel_axis = settings.channel_axis is not None and -ndim <= settings.channel_axis < ndim
+    choices.channel_axis = (settings.channel_axis or 0) % ndim if has_channel_axis else None
     # Saved axes with no spacing mean that all pixels were taken to be equally far apart.
     steps = settings.spacing or (1.0,) * len(settings.axes or ())
-    choices.spacing, choices.spacing_unit = dict(zip(given, steps, strict=False)), None
+    choices.spacing, choices.spacing_unit = dict(zip(axes, steps, strict=False)), None
     if isinstance(settings.psf, GaussianPSF):
-        c.blur.value = " ".join(map(repr, settings.psf.in_image_order(tuple(given)).widths))
+        c.blur.value = " ".join(map(repr, settings.psf.in_image_order(tuple(axes)).widths))
     return ""
 
 
 def _load_values(form: Form, settings: Settings, source: Source) -> str:
+    """Load the per-channel values and the refinement. Return a remark if the values do not fit."""
     channels = len(source.channel_names(form.channel_axis())) or 1
     values = {name: getattr(settings, name) for name in PER_CHANNEL}
     if any(isinstance(value, tuple) and len(value) != channels for value in values.values()):
         return "The file's strengths are for other channels, so they are chosen anew."
     for name, value in values.items():
-        getattr(form.controls, name).set(value, centre=True)
-    with contextlib.suppress(ValueError):  # else it is for another kind of image, and chosen anew
+        getattr(form.controls, name).set(value, recentre=True)
+    # A refinement for another kind of image is left out, and so is chosen anew.
+    with contextlib.suppress(ValueError):
         check_fit(settings.refinement or (), channels, len(form.controls.axes.value))
         form.choices.refinement = settings.refinement
     return ""

@@ -1,8 +1,8 @@
 """What the status line and the plot's legend say of a run."""
 
 from napari_gcd.model.checks import result_dtype
-from napari_gcd.widget.panels.comparison import numbers
-from napari_gcd.widget.panels.status import duration
+from napari_gcd.widget.panels.comparison import format_per_channel
+from napari_gcd.widget.panels.status import format_duration
 from napari_gcd.widget.worker.requests import Began, Ended, Point, Request
 
 WARMING_UP = "Getting the kernels ready. The first time, they are compiled…"
@@ -14,37 +14,41 @@ TOO_LARGE = (
 )
 
 
-def ending(began: Began, ended: Ended, last: Point | None) -> str:
+def end_message(began: Began, ended: Ended, last_point: Point | None) -> str:
+    """Return the status message for a run that has ended. `last_point` is its last measurement."""
     outcome, request = ended.outcome, began.request
     assert outcome
-    took = f"{outcome.iterations} sweeps, {duration(last.seconds if last else 0)}"
+    effort = (
+        f"{outcome.iterations} sweeps, {format_duration(last_point.seconds if last_point else 0)}"
+    )
     if request.window:
-        text = f"Preview of what is on screen ({took}). Run does the whole layer."
+        text = f"Preview of what is on screen ({effort}). Run does the whole layer."
     elif ended.stopped or not outcome.settings.tol:
-        text = f"{'Stopped' if ended.stopped else 'Done'} after {took}."
+        text = f"{'Stopped' if ended.stopped else 'Done'} after {effort}."
     elif not outcome.converged:
-        text = f"Not converged ({took}). {outcome.convergence_warning}"
+        text = f"Not converged ({effort}). {outcome.convergence_warning}"
     elif began.solver == "gcd" and not outcome.settings.psi.smooth:
-        text = f"Settled near the minimiser ({took}). The dual solver reaches it."
+        text = f"Settled near the minimiser ({effort}). The dual solver reaches it."
     else:
-        text = f"Converged in {took}."
+        text = f"Converged in {effort}."
     if request.settings.refines and not request.window:
         text += " Refined." if outcome.settings.refines else " Not refined."
-    if last and last.psnr is not None:
-        text += f" PSNR {last.psnr:.2f} dB."
-    # A preview's counts are not the layer's.
-    found = (
+    if last_point and last_point.psnr is not None:
+        text += f" PSNR {last_point.psnr:.2f} dB."
+    # A preview's pixel counts do not hold for the whole layer, so they are left out.
+    noise_warning = (
         outcome._replace(pixel_counts=()).noise_warning if request.window else outcome.noise_warning
     )
     rounding = outcome.rounding_warning(
         result_dtype(request.data.dtype), "Convert it to float64 first."
     )
-    return " ".join(filter(None, [text, began.notice, found, rounding]))
+    return " ".join(filter(None, [text, began.notice, noise_warning, rounding]))
 
 
 def legend(request: Request, solver: str) -> str:
+    """Return a run's label for the plot's legend."""
     settings = request.settings
-    words = [f"{settings.potential} β {numbers(settings.beta)}"]
+    words = [f"{settings.potential} β {format_per_channel(settings.beta)}"]
     if solver == "gcd" and (settings.inner_iterations > 1 or not settings.psi.smooth):
         words.append(f"GCD({settings.inner_iterations})")
     elif settings.solver != "auto":

@@ -1,4 +1,4 @@
-"""The curve of the last few runs, and the sketch of the potential."""
+"""The curves of the last few runs, and the sketch of the potential."""
 
 import collections
 import csv
@@ -19,13 +19,15 @@ from qtpy.QtWidgets import QHBoxLayout, QLabel, QVBoxLayout, QWidget
 from napari_gcd.files import atomic
 from napari_gcd.widget.worker.requests import Point
 
-_KEPT_RUNS = 4
-_PLAIN_POWERS = range(-2, 5)  # of ten: numbers that are shorter without an exponent
+_MAX_TRACES = 4
+_PLAIN_POWERS = range(-2, 5)  # powers of ten at which a number is shorter without an exponent
 _COLOURS = ("#3d9be9", "#e69f00", "#1fae83", "#cc79a7")
 
 
 @dataclasses.dataclass
 class Trace:
+    """The curve of one run."""
+
     label: str
     colour: str
     points: list[Point] = dataclasses.field(default_factory=list)
@@ -33,7 +35,7 @@ class Trace:
 
 
 class _Axis(pg.AxisItem):
-    """Its ticks have as many digits as it takes to tell them apart."""
+    """An axis whose tick labels have as many digits as it takes to tell them apart."""
 
     def tickStrings(self, values: list[float], scale: float, spacing: float) -> list[str]:
         if self.logMode or not (largest := max(map(abs, values), default=0) * scale):
@@ -46,6 +48,8 @@ class _Axis(pg.AxisItem):
 
 
 class _Plot(pg.PlotWidget):
+    """A plot that follows napari's theme, and that the mouse cannot pan or zoom."""
+
     def __init__(self) -> None:
         super().__init__(enableMenu=False, axisItems={"left": _Axis("left")})
         self.setMouseEnabled(False, False)
@@ -65,7 +69,7 @@ class _Plot(pg.PlotWidget):
 
 
 class Sketch(_Plot):
-    """The shape of the potential."""
+    """A small plot of the potential."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -76,18 +80,18 @@ class Sketch(_Plot):
 
 
 class Curves(QWidget):
-    """Cost, gap or PSNR against iterations or seconds."""
+    """A plot of the cost, the duality gap or the PSNR, against iterations or seconds."""
 
     changed = Signal()
 
     def __init__(self) -> None:
         super().__init__()
-        self.traces: collections.deque[Trace] = collections.deque(maxlen=_KEPT_RUNS)
+        self.traces: collections.deque[Trace] = collections.deque(maxlen=_MAX_TRACES)
         self.plot = _Plot()
         self.plot.setMinimumHeight(110)
         self.plot.setToolTip("The last few runs. The thick line is the newest.")
         self._legend = QLabel(wordWrap=True, styleSheet="font-size: 8pt")
-        self._lines = [self.plot.plot() for _ in range(_KEPT_RUNS)]
+        self._lines = [self.plot.plot() for _ in range(_MAX_TRACES)]
         self._colours = itertools.cycle(_COLOURS)
         self.measure = ComboBox(
             choices=[("Cost", "cost"), ("Gap", "gap"), ("PSNR (dB)", "psnr")],
@@ -100,7 +104,7 @@ class Curves(QWidget):
         )
         self.row = QHBoxLayout()
         for box in (self.measure, self.against):
-            box.changed.connect(self._relabel)
+            box.changed.connect(self._redraw_all)
             self.row.addWidget(box.native, 1)
         layout = QVBoxLayout(self)
         layout.setContentsMargins(0, 0, 0, 0)
@@ -108,45 +112,46 @@ class Curves(QWidget):
         layout.addWidget(self._legend)
         layout.addLayout(self.row)
         layout.setSpacing(2)
-        self._relabel()
+        self._redraw_all()
 
     def use_theme(self, name: str) -> None:
         self.plot.use_theme(name)
-        self._relabel()
+        self._redraw_all()
 
     def begin(self, label: str) -> None:
-        """Start a trace. One that was cut short within a few sweeps, as in a drag, gives way."""
+        """Start a trace. It replaces one that was cut short within a few sweeps, as in a drag."""
         if self.traces and not self.traces[-1].ended and len(self.traces[-1].points) < 10:
             self.traces[-1] = Trace(label, self.traces[-1].colour)
         else:
             self.traces.append(Trace(label, next(self._colours)))
-        self._labelled = False
+        self._fully_drawn = False
 
     def clear(self) -> None:
         self.traces.clear()
-        self._relabel()
+        self._redraw_all()
 
     def redraw(self) -> None:
+        """Redraw the newest trace, or every trace and the legend if those are stale."""
         measure, against = self.measure.value, self.against.value
-        if not self._labelled:
-            self._legend.setText(" &nbsp; ".join(map(_entry, self.traces)))
+        if not self._fully_drawn:
+            self._legend.setText(" &nbsp; ".join(map(_legend_entry, self.traces)))
         for line, trace in itertools.zip_longest(self._lines, self.traces):
             newest = trace is not None and trace is self.traces[-1]
-            if self._labelled and not newest:
+            if self._fully_drawn and not newest:
                 continue
             pairs = [
                 (getattr(p, against), getattr(p, measure)) for p in (trace.points if trace else ())
             ]
             pairs = [(x, y) for x, y in pairs if y is not None and (y > 0 or measure != "gap")]
             line.setData(*np.reshape(pairs, (-1, 2)).T)
-            if trace and not self._labelled:
+            if trace and not self._fully_drawn:
                 line.setPen(trace.colour, width=2 if newest else 1)
-        self._labelled = True
+        self._fully_drawn = True
 
     def write_csv(self, path: Path) -> None:
         with (
-            atomic.replacing(path) as partial,
-            partial.open("w", newline="", encoding="utf-8") as file,
+            atomic.replacing(path) as temporary,
+            temporary.open("w", newline="", encoding="utf-8") as file,
         ):
             writer = csv.writer(file)
             writer.writerow(["run", "settings", *Point._fields])
@@ -154,8 +159,9 @@ class Curves(QWidget):
                 label = trace.label.replace("β", "beta")
                 writer.writerows([n, label, *point] for point in trace.points)
 
-    def _relabel(self) -> None:
-        self._labelled = False
+    def _redraw_all(self) -> None:
+        """Redraw everything, after a change of the axes, the theme or the traces."""
+        self._fully_drawn = False
         for line in self._lines:
             line.clear()
         self.plot.setLogMode(y=self.measure.value == "gap")
@@ -163,7 +169,8 @@ class Curves(QWidget):
         self.changed.emit()
 
 
-def _entry(trace: Trace) -> str:
+def _legend_entry(trace: Trace) -> str:
+    """Return the HTML of a trace's legend entry, which wraps only after a comma or a slash."""
     label = (
         html.escape(trace.label)
         .replace(" ", "&nbsp;")

@@ -1,4 +1,4 @@
-"""The controls of the reconstruction widget, and what they ask for."""
+"""The controls of the reconstruction widget, and the request that they describe."""
 
 import contextlib
 import re
@@ -11,12 +11,12 @@ from qtpy.QtWidgets import QComboBox, QFormLayout, QWidget
 from napari_gcd.model.geometry import ConeBeam, FanBeam, ParallelBeam
 from napari_gcd.model.potentials import POTENTIALS
 from napari_gcd.reader import SCAN
-from napari_gcd.widget.layers.source import finest
+from napari_gcd.widget.layers.source import finest_level
 from napari_gcd.widget.panels.slider import ColumnSlider, LogSlider
 from napari_gcd.widget.worker.reconstructing import ScanRequest
 
 _HALF_TURN = "0:180"
-_ROWS = {
+_LABELS_AND_TOOLTIPS = {
     "layer": ("Projections", "A stack of projections, or one sinogram, with the angle first."),
     "angles": (
         "Angles",
@@ -36,6 +36,8 @@ _ROWS = {
 
 
 class ScanControls(QWidget):
+    """Emits `changed` after an edit, and `rejected` with the reason for refusing a typed value."""
+
     changed = Signal()
     rejected = Signal(str)
 
@@ -45,7 +47,7 @@ class ScanControls(QWidget):
         self.kind = ComboBox(
             choices=[("Parallel", ParallelBeam), ("Fan", FanBeam), ("Cone", ConeBeam)]
         )
-        self.center, self.beta = ColumnSlider("Axis"), LogSlider("Strength", zero=True)
+        self.center, self.beta = ColumnSlider("Axis"), LogSlider("Strength", allow_zero=True)
         self.auto_center, self.auto_beta = PushButton(text="Auto"), PushButton(text="Auto")
         self.potential = ComboBox(
             choices=[(p.label, name) for name, p in POTENTIALS.items() if name != "lq-iso"]
@@ -61,7 +63,7 @@ class ScanControls(QWidget):
         self._form = QFormLayout(self)
         self._form.setContentsMargins(0, 0, 0, 0)
         self._form.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
-        for name, (label, tooltip) in _ROWS.items():
+        for name, (label, tooltip) in _LABELS_AND_TOOLTIPS.items():
             native = getattr(control := getattr(self, name), "native", control)
             native.setToolTip(tooltip)
             self._form.addRow(label, native)
@@ -73,20 +75,20 @@ class ScanControls(QWidget):
             slider.edited.connect(self.changed)
             slider.rejected.connect(self.rejected)
         self.device.changed.connect(lambda: self.changed.emit())
-        self.auto_center.changed.connect(lambda: self.reopen(center=True, beta=False))
+        self.auto_center.changed.connect(lambda: self.reset_to_auto(center=True, beta=False))
         for control in (self.auto_beta, self.potential):
-            control.changed.connect(lambda: self.reopen(center=False, beta=True))
-        self.kind.changed.connect(lambda: self.reopen(center=True, beta=True))
+            control.changed.connect(lambda: self.reset_to_auto(center=False, beta=True))
+        self.kind.changed.connect(lambda: self.reset_to_auto(center=True, beta=True))
         for line in (self.angles.native, self.lengths.native):
-            line.editingFinished.connect(lambda line=line: self._typed(line))
+            line.editingFinished.connect(lambda line=line: self._line_edited(line))
 
-    def _typed(self, line: Any) -> None:
+    def _line_edited(self, line: Any) -> None:
         if line.isModified():
             line.setModified(False)
-            self.reopen(center=True, beta=True)
+            self.reset_to_auto(center=True, beta=True)
 
-    def reopen(self, *, center: bool, beta: bool) -> None:
-        """Have the axis found, or the strength chosen, again."""
+    def reset_to_auto(self, *, center: bool, beta: bool) -> None:
+        """Clear the rotation axis, the strength or both, so that they are chosen again."""
         if center:
             self.center.set(None)
         if beta:
@@ -96,32 +98,35 @@ class ScanControls(QWidget):
         self.changed.emit()
 
     def use_layer(self) -> None:
-        own = self.layer.value is not None and SCAN in self.layer.value.metadata
-        self.angles.native.setPlaceholderText("the scan's own" if own else _HALF_TURN)
-        if own:
+        """Reset the controls for a newly selected layer."""
+        is_raw_scan = self.layer.value is not None and SCAN in self.layer.value.metadata
+        self.angles.native.setPlaceholderText("the scan's own" if is_raw_scan else _HALF_TURN)
+        if is_raw_scan:
             self.angles.value = ""
-        self.reopen(center=True, beta=True)
+        self.reset_to_auto(center=True, beta=True)
 
-    def take(self, values: dict[str, float]) -> None:
-        """Show what was found, unless the user has set it meanwhile."""
+    def show_found(self, values: dict[str, float]) -> None:
+        """Show the automatic `values`, except where the user has set a value meanwhile."""
         if "center" in values and self.center.value is None:
             self.center.set(values["center"])
         if "beta" in values and self.beta.value is None:
-            self.beta.set(values["beta"], centre=True)
+            self.beta.set(values["beta"], recentre=True)
         self.delta = values.get("delta", self.delta)
 
     def request(self, *, whole: bool) -> ScanRequest:
+        """Return the request for the current controls. Raise ValueError if they are invalid."""
         if (layer := self.layer.value) is None:
             raise ValueError("Open a scan, or choose a layer of projections.")
-        data, own = finest(layer), layer.metadata.get(SCAN, {})
-        weights = own.get("weights")
+        data, scan_metadata = finest_level(layer), layer.metadata.get(SCAN, {})
+        weights = scan_metadata.get("weights")
         weights = weights if weights is not None and weights.shape == data.shape else None
-        angles = self.angles.value.strip() or own.get("angles", _HALF_TURN)
+        angles = self.angles.value.strip() or scan_metadata.get("angles", _HALF_TURN)
         options = {name: getattr(self, name).value for name in ("beta", "potential", "device")}
-        geometry = angles, self.kind.value, self._lengths(), self.center.value
+        geometry = angles, self.kind.value, self._parse_lengths(), self.center.value
         return ScanRequest(data, weights, *geometry, options | {"delta": self.delta}, whole)
 
-    def _lengths(self) -> tuple[float, ...]:
+    def _parse_lengths(self) -> tuple[float, ...]:
+        """Return the typed distances, as `ScanRequest.lengths` holds them."""
         if self.kind.value is ParallelBeam:
             return ()
         with contextlib.suppress(ValueError):
@@ -135,5 +140,6 @@ class ScanControls(QWidget):
         )
 
     def _show_lengths(self) -> None:
+        """Show the row of distances, unless the beam is parallel."""
         for widget in (self.lengths.native, self._form.labelForField(self.lengths.native)):
             widget.setVisible(self.kind.value is not ParallelBeam)

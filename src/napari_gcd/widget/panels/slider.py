@@ -17,15 +17,17 @@ from qtpy.QtWidgets import (
 from napari_gcd.model.settings import PerChannel
 
 _DECADES = 2
-"""How far a logarithmic slider reaches to either side of its middle."""
-_STEPS = 100
-"""Per decade."""
-_COLUMNS, _STEPS_PER_COLUMN = 20, 10  # to either side of a detector's slider
+"""How many decades a logarithmic slider reaches to either side of its middle."""
+_STEPS_PER_DECADE = 100
+# A `ColumnSlider` reaches this many detector columns to either side of its middle.
+_COLUMNS, _STEPS_PER_COLUMN = 20, 10
 _CHANNELS_IN_A_ROW = 2  # so that long numbers still fit
-_LEAST_WIDTH, _PADDING = 52, 18  # of a box, in pixels
+_MIN_BOX_WIDTH, _BOX_PADDING = 52, 18  # of a text box, in pixels
 
 
 class _Slider(QWidget):
+    """A slider and a text box. Emits `edited`, or `rejected` with the reason for a refusal."""
+
     edited = Signal()
     rejected = Signal(str)
 
@@ -43,14 +45,14 @@ class _Slider(QWidget):
 
 
 class CountSlider(_Slider):
-    """Holds a whole number from 1. The slider grows to reach one that is typed."""
+    """Holds a whole number from 1. The slider's range grows to reach a number that is typed."""
 
-    def __init__(self, name: str, most: int) -> None:
+    def __init__(self, name: str, maximum: int) -> None:
         super().__init__(name)
-        self.slider.setRange(1, most)
-        self.slider.valueChanged.connect(self._slid)
-        self.box.editingFinished.connect(self._typed)
-        _write(self.box, "1")
+        self.slider.setRange(1, maximum)
+        self.slider.valueChanged.connect(self._slider_moved)
+        self.box.editingFinished.connect(self._text_edited)
+        _set_text(self.box, "1")
 
     @property
     def value(self) -> int:
@@ -61,21 +63,21 @@ class CountSlider(_Slider):
         self.slider.setMaximum(max(value, self.slider.maximum()))
         self.slider.setValue(value)
 
-    def _slid(self, value: int) -> None:
-        _write(self.box, str(value))
+    def _slider_moved(self, value: int) -> None:
+        _set_text(self.box, str(value))
         self.edited.emit()
 
-    def _typed(self) -> None:
+    def _text_edited(self) -> None:
         text = self.box.text().strip()
         if text.isdecimal() and 0 < int(text) < 2**31:
             self.value = int(text)
         else:
             self.rejected.emit(f"{self._name} must be a whole number from 1, not {text!r}.")
-        _write(self.box, str(self.value))
+        _set_text(self.box, str(self.value))
 
 
 class ColumnSlider(_Slider):
-    """Holds a place on a detector, or None for "to be found". It slides around the last one set."""
+    """Holds a detector column, or None for "to be found". The range centres on the last `set`."""
 
     def __init__(self, name: str) -> None:
         super().__init__(name)
@@ -83,32 +85,32 @@ class ColumnSlider(_Slider):
         self._middle = 0.0
         self.slider.setRange(-_COLUMNS * _STEPS_PER_COLUMN, _COLUMNS * _STEPS_PER_COLUMN)
         self.slider.setPageStep(_STEPS_PER_COLUMN)
-        self.slider.valueChanged.connect(self._slid)
+        self.slider.valueChanged.connect(self._slider_moved)
         self.box.setPlaceholderText("auto")
-        self.box.editingFinished.connect(self._typed)
+        self.box.editingFinished.connect(self._text_edited)
         self.set(None)
 
     def set(self, value: float | None) -> None:
-        """Take `value` without a signal."""
+        """Set `value`, and centre the slider on it, without emitting `edited`."""
         self.value, self._middle = value, value or 0.0
         with QSignalBlocker(self.slider):
             self.slider.setValue(0)
         self.slider.setEnabled(value is not None)
-        _write(self.box, _text(value))
+        _set_text(self.box, _format_number(value))
 
-    def _slid(self, position: int) -> None:
+    def _slider_moved(self, position: int) -> None:
         self.value = round(self._middle + position / _STEPS_PER_COLUMN, 2)
-        _write(self.box, _text(self.value))
+        _set_text(self.box, _format_number(self.value))
         self.edited.emit()
 
-    def _typed(self) -> None:
-        if (text := self.box.text().strip()) == _text(self.value):
+    def _text_edited(self) -> None:
+        if (text := self.box.text().strip()) == _format_number(self.value):
             return
-        if (value := _number(text)) is None or math.isfinite(value):
+        if (value := _parse_number(text)) is None or math.isfinite(value):
             self.set(value)
             self.edited.emit()
         else:
-            _write(self.box, _text(self.value))
+            _set_text(self.box, _format_number(self.value))
             self.rejected.emit(f"{self._name} must be a column such as 295.5, not {text!r}.")
 
 
@@ -118,27 +120,28 @@ class LogSlider(_Slider):
     Each channel has a labelled box, and the slider moves them all in proportion.
     """
 
-    def __init__(self, name: str, *, zero: bool = False) -> None:
+    def __init__(self, name: str, *, allow_zero: bool = False) -> None:
         super().__init__(name)
-        self._zero = zero
+        self._allow_zero = allow_zero
         self._value: PerChannel = None
         self._middle = 1.0
-        self.slider.setRange(-_DECADES * _STEPS, _DECADES * _STEPS)
-        self.slider.setSingleStep(_STEPS // 20)
-        self.slider.setPageStep(_STEPS // 4)
-        self.slider.valueChanged.connect(self._slid)
+        self.slider.setRange(-_DECADES * _STEPS_PER_DECADE, _DECADES * _STEPS_PER_DECADE)
+        self.slider.setSingleStep(_STEPS_PER_DECADE // 20)
+        self.slider.setPageStep(_STEPS_PER_DECADE // 4)
+        self.slider.valueChanged.connect(self._slider_moved)
         self.box.setPlaceholderText("auto")
-        self.box.editingFinished.connect(lambda: self._typed(self.box))
+        self.box.editingFinished.connect(lambda: self._text_edited(self.box))
         self.channels: dict[str, QLineEdit] = {}
         self._grid = QWidget()
         self._column.addWidget(self._grid)
-        self._show()
+        self._update_boxes()
 
     @property
     def value(self) -> PerChannel:
         return self._value
 
     def name_channels(self, names: Sequence[str]) -> None:
+        """Show one labelled box for each of `names`, or a single box if there are none."""
         if list(names) == list(self.channels):
             return
         old, self._grid, self.channels = self._grid, QWidget(), {}
@@ -148,7 +151,7 @@ class LogSlider(_Slider):
         for n, name in enumerate(names):
             box = self.channels[name] = QLineEdit()
             box.setPlaceholderText("auto")
-            box.editingFinished.connect(lambda box=box: self._typed(box))
+            box.editingFinished.connect(lambda box=box: self._text_edited(box))
             row, column = divmod(n, _CHANNELS_IN_A_ROW)
             grid.addWidget(QLabel(name), row, 2 * column)
             grid.addWidget(box, row, 2 * column + 1)
@@ -156,82 +159,91 @@ class LogSlider(_Slider):
         self._column.replaceWidget(old, self._grid)
         old.hide()
         old.deleteLater()
-        self._show()
+        self._update_boxes()
 
-    def set(self, value: PerChannel, *, centre: bool = False) -> None:
-        """Take `value` without a signal. The range moves to `centre` it, or if it has to."""
+    def set(self, value: PerChannel, *, recentre: bool = False) -> None:
+        """Set `value` without emitting `edited`.
+
+        The slider's range is centred on the value if `recentre`, or if the value is out of range.
+        """
         self._value = value
-        if level := self._level():
-            if centre or abs(math.log10(level / self._middle)) > _DECADES:
-                self._middle = level
+        if largest := self._largest():
+            if recentre or abs(math.log10(largest / self._middle)) > _DECADES:
+                self._middle = largest
             with QSignalBlocker(self.slider):
-                self.slider.setValue(round(_STEPS * math.log10(level / self._middle)))
-        self._show()
+                self.slider.setValue(round(_STEPS_PER_DECADE * math.log10(largest / self._middle)))
+        self._update_boxes()
 
     def scaled(self, factor: float) -> PerChannel:
-        """The value times `factor`, to three digits."""
+        """Return the value times `factor`, to three significant digits."""
         values = tuple(float(f"{value * factor:.3g}") for value in self._numbers())
         return values if isinstance(self._value, tuple) else next(iter(values), None)
 
     def _numbers(self) -> tuple[float, ...]:
+        """Return the value as a tuple, which is empty for None."""
         value = self._value
         return () if value is None else (value,) if isinstance(value, int | float) else tuple(value)
 
-    def _level(self) -> float:
+    def _largest(self) -> float:
+        """Return the largest channel's value, which the slider's position stands for, or 0."""
         return max(self._numbers(), default=0.0)
 
     def _boxes(self) -> dict[QLineEdit, float | None]:
-        """The boxes on show, with their values."""
+        """Return the visible boxes, with their values."""
         boxes, numbers = list(self.channels.values()) or [self.box], self._numbers()
         values = numbers if len(numbers) == len(boxes) else [next(iter(numbers), None)] * len(boxes)
         return dict(zip(boxes, values, strict=True))
 
-    def _show(self) -> None:
+    def _update_boxes(self) -> None:
         self.box.setVisible(not self.channels)
         self._grid.setVisible(bool(self.channels))
         for box, value in self._boxes().items():
-            _write(box, _text(value))
+            _set_text(box, _format_number(value))
 
-    def _slid(self, position: int) -> None:
-        wanted = self._middle * 10 ** (position / _STEPS)
-        if not self._level():
-            self._value = wanted
-        self._value = self.scaled(wanted / self._level())
-        self._show()
+    def _slider_moved(self, position: int) -> None:
+        target = self._middle * 10 ** (position / _STEPS_PER_DECADE)
+        if not self._largest():
+            self._value = target
+        self._value = self.scaled(target / self._largest())
+        self._update_boxes()
         self.edited.emit()
 
-    def _typed(self, box: QLineEdit) -> None:
+    def _text_edited(self, box: QLineEdit) -> None:
         text, values = box.text().strip(), self._boxes()
-        if text == _text(values.get(box)):
+        if text == _format_number(values.get(box)):
             return
-        value = _number(text)
-        if value is None or 0 < value < math.inf or (value == 0 and self._zero):
+        value = _parse_number(text)
+        if value is None or 0 < value < math.inf or (value == 0 and self._allow_zero):
             if value is None or box is self.box:
                 self.set(value)
             else:
                 self.set(
-                    tuple(value if own is box or v is None else v for own, v in values.items())
+                    tuple(
+                        value if channel_box is box or v is None else v
+                        for channel_box, v in values.items()
+                    )
                 )
             self.edited.emit()
         else:
-            self._show()
+            self._update_boxes()
             self.rejected.emit(
                 f"{self._name} must be a positive number such as 2.5 or 1e-6, not {text!r}."
             )
 
 
-def _number(text: str) -> float | None:
-    """None for "auto", and NaN for what is no number."""
+def _parse_number(text: str) -> float | None:
+    """Return `text` as a number: None for "auto" or no text, and NaN if it is not a number."""
     try:
         return None if text.lower() in ("", "auto") else float(text.replace(",", "."))
     except ValueError:
         return math.nan
 
 
-def _text(value: float | None) -> str:
+def _format_number(value: float | None) -> str:
     return "" if value is None else f"{value:.6g}"
 
 
-def _write(box: QLineEdit, text: str) -> None:
+def _set_text(box: QLineEdit, text: str) -> None:
+    """Set the text of `box`, and fit the box's width to the text."""
     box.setText(text)
-    box.setFixedWidth(max(_LEAST_WIDTH, box.fontMetrics().horizontalAdvance(text) + _PADDING))
+    box.setFixedWidth(max(_MIN_BOX_WIDTH, box.fontMetrics().horizontalAdvance(text) + _BOX_PADDING))

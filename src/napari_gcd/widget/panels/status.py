@@ -10,7 +10,9 @@ from napari_gcd.kernels.devices import Device
 
 
 class Status(QWidget):
-    cpu_wanted = Signal()
+    """The progress bar, the status message, and the label that names the device."""
+
+    cpu_requested = Signal()
 
     def __init__(self) -> None:
         super().__init__()
@@ -22,7 +24,7 @@ class Status(QWidget):
         self.bar.setToolTip("How much of the work is done.")
         self.use_cpu = QPushButton("Use the CPU")
         self.use_cpu.setToolTip("Run the same settings on the CPU.")
-        self.use_cpu.clicked.connect(self.cpu_wanted)
+        self.use_cpu.clicked.connect(self.cpu_requested)
         self.use_cpu.hide()
         self._error_colour = "#ff7b72"
         layout = QVBoxLayout(self)
@@ -42,6 +44,7 @@ class Status(QWidget):
         self._error_colour = "#ff7b72" if dark else "#b3261e"
 
     def say(self, text: str, *, error: bool = False, offer_cpu: bool = False) -> None:
+        """Show `text` as the status message. `offer_cpu` adds the "Use the CPU" button."""
         style = f"color: {self._error_colour}" if error else ""
         if style != self.message.styleSheet():
             self.message.setStyleSheet(style)
@@ -54,13 +57,13 @@ class Status(QWidget):
         )
         self.device.setToolTip(f"<p>{html.escape(device.reason)}</p>" * bool(device.reason))
 
-    def advance(self, share: float | None) -> None:
-        """Show how much is done, or with None that it is not known."""
-        self.bar.setRange(0, 0 if share is None else 1000)
-        self.bar.setValue(round(1000 * (share or 0)))
+    def show_progress(self, fraction: float | None) -> None:
+        """Set the progress bar to `fraction`, or to a busy indicator if `fraction` is None."""
+        self.bar.setRange(0, 0 if fraction is None else 1000)
+        self.bar.setValue(round(1000 * (fraction or 0)))
 
 
-def duration(seconds: float) -> str:
+def format_duration(seconds: float) -> str:
     if seconds < 90:
         return f"{seconds:.2g} s" if seconds < 10 else f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:.1f} h"

@@ -2,41 +2,49 @@
 
 import time
 
-_SHORTEST = 0.1
-_RESTS = 5
-_TICKS_TO_PAINT = 2
+_MIN_INTERVAL_SECONDS = 0.1  # between two repaints that show no new frame
+_MIN_INTERVAL_RATIO = (
+    5  # that interval is also at least this many times as long as the last repaint took
+)
+_TICKS_TO_PAINT = 2  # a change has reached the screen after this many ticks of the timer
 
 
 class PaintThrottle:
-    """Any change to the dock paints the whole window, after the tick that makes it. Without a
-    graphics card that holds up the worker for tens of milliseconds, so it is measured."""
+    """Measures how long the window takes to repaint, and spaces the repaints out to suit.
+
+    Any change to the dock repaints the whole window, after the timer tick that makes the change.
+    Without a graphics card, that holds up the worker for tens of milliseconds.
+    """
 
     def __init__(self) -> None:
-        self._changed = self._cost = 0.0
+        self._changed_at = self._paint_seconds = 0.0
         self._ticks_left = 0
 
     @property
     def painting(self) -> bool:
+        """Whether the last change has yet to reach the screen."""
         return self._ticks_left > 0
 
     @property
     def due(self) -> bool:
         """Whether it is time to paint events that came with no frame."""
-        return time.perf_counter() > self._changed + max(_SHORTEST, _RESTS * self._cost)
+        return time.perf_counter() > self._changed_at + max(
+            _MIN_INTERVAL_SECONDS, _MIN_INTERVAL_RATIO * self._paint_seconds
+        )
 
     def postpone(self) -> None:
-        """Paint nothing but frames for a moment."""
+        """Restart the interval, so that only frames are painted for a moment."""
         if not self.painting:
-            self._changed = time.perf_counter()
+            self._changed_at = time.perf_counter()
 
-    def change(self) -> None:
-        """Say that the window is about to be changed."""
-        self._changed, self._ticks_left = time.perf_counter(), _TICKS_TO_PAINT
+    def begin_change(self) -> None:
+        """Record that the window is about to be changed."""
+        self._changed_at, self._ticks_left = time.perf_counter(), _TICKS_TO_PAINT
 
     def tick(self) -> float | None:
-        """The seconds that the last change took to reach the screen, if it just has."""
+        """Count a timer tick. Return the repaint's seconds if the repaint has just ended."""
         self._ticks_left -= 1
         if self._ticks_left:
             return None
-        self._cost = time.perf_counter() - self._changed
-        return self._cost
+        self._paint_seconds = time.perf_counter() - self._changed_at
+        return self._paint_seconds

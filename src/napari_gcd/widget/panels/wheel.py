@@ -5,6 +5,8 @@ from qtpy.QtWidgets import QAbstractSpinBox, QApplication, QComboBox, QScrollAre
 
 
 class WheelGuard(QObject):
+    """An event filter that sends wheel events from unfocused controls to the scroll `area`."""
+
     def __init__(self, dock: QWidget, area: QScrollArea) -> None:
         super().__init__(dock)
         self._area = area

@@ -1,1 +1,1 @@
-"""The work behind the dock, free of Qt."""
+"""The background work behind both widgets. Nothing here imports Qt."""

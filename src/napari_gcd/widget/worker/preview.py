@@ -1,4 +1,4 @@
-"""Which part of a large image to solve first."""
+"""The region of a large image that a preview solves."""
 
 import math
 from typing import NamedTuple
@@ -10,14 +10,14 @@ from napari_gcd.model.regions import Region, grown, shape_of
 from napari_gcd.model.settings import Settings
 from napari_gcd.pipeline import Pipeline
 
-SMALL = 2**22
+MAX_WHOLE_PIXELS = 2**22
 """An image of up to this many pixels is always solved whole."""
-_PREVIEW = 3 * 2**20
+_MAX_PREVIEW_PIXELS = 3 * 2**20  # the default budget of a preview, halo included
 _MIN_HALO = 3  # pixels. Rather than narrow the halo further, a preview covers less of the screen
 
 
 class Window(NamedTuple):
-    """A preview: what is `shown`, and what is `solved` so that the shown part is right."""
+    """The regions of a preview: `shown`, and `solved`, which is `shown` with its halo."""
 
     shown: Region
     solved: Region
@@ -33,11 +33,11 @@ def halo_for(shape: tuple[int, ...], settings: Settings) -> dict[int, int]:
 
 
 def window(
-    shape: tuple[int, ...], visible: Region, halo: dict[int, int], budget: int = _PREVIEW
+    shape: tuple[int, ...], visible: Region, halo: dict[int, int], budget: int = _MAX_PREVIEW_PIXELS
 ) -> Window:
-    """Return the preview of `visible`, in at most `budget` pixels.
+    """Return the window that previews the `visible` region in at most `budget` pixels.
 
-    To keep to that, the `halo` is narrowed first, and then only the middle is shown.
+    To meet the budget, the `halo` is narrowed first, and then only the middle is shown.
     """
     shown = list(visible)
     while True:

@@ -1,4 +1,4 @@
-"""What the `Worker` asks of the work that it drives, which is denoising or reconstruction."""
+"""The interface between a `Worker` and the work that it drives: denoising or reconstruction."""
 
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -7,11 +7,11 @@ from napari_gcd.model.outcome import Outcome
 from napari_gcd.model.regions import Region
 
 Post = Callable[[Any], None]
-"""Sends an event to the GUI thread."""
+"""A function that sends an event to the GUI thread."""
 
 
 class Screen(Protocol):
-    """What the GUI thread wants to be shown. It may change at any time."""
+    """What the GUI thread wants to be shown. These values may change at any time."""
 
     visible: Region | None
     wants_gap: bool
@@ -27,23 +27,23 @@ class Session(Protocol):
     """
 
     progress: tuple[float, float] | None
-    """Guesses at the fraction of the run that is done, and at the seconds left."""
+    """Estimates of the fraction of the run that is done, and of the seconds left."""
 
     @property
-    def asked(self) -> Any:
-        """The request that it is working on."""
+    def active_request(self) -> Any:
+        """The request that the session is working on."""
 
     @property
     def outcome(self) -> Outcome | None: ...
 
     def begin(self, request: Any, post: Post) -> bool:
-        """Choose the automatic values and set up a run. Return whether there is one to step."""
+        """Choose the automatic values and set up a run. Return whether there is a run to step."""
 
     def step(self, post: Post, screen: Screen) -> bool:
         """Run one sweep, and post what is worth showing. Return whether the run has finished."""
 
-    def settle(self, post: Post) -> None:
-        """Post the whole iterate, since the user has paused or stopped."""
+    def post_iterate(self, post: Post) -> None:
+        """Post the whole iterate. This is called when the user pauses or stops."""
 
     def clear(self) -> None:
         """Free every array."""

@@ -1,6 +1,7 @@
-"""The worker behind either dock. The GUI thread leaves requests here, and polls for what came of them.
+"""The worker behind either widget. The GUI thread submits requests, and polls for events.
 
-Each request starts a new generation. Work on an older one is interrupted, and its events dropped.
+Each request starts a new generation. Work on an older generation is interrupted, and its events are
+dropped, except for frames.
 """
 
 import threading
@@ -16,78 +17,89 @@ from napari_gcd.widget.worker.requests import (
     Frame,
 )
 from napari_gcd.widget.worker.session import Session
-from napari_gcd.widget.worker.tasks import detached
+from napari_gcd.widget.worker.tasks import without_traceback
 
-_DRAWING_FRACTION = 0.5  # of the time, at most, is spent on painting the window
-_FIRST_FRAME_SECONDS = 0.08
+_MAX_PAINT_FRACTION = 0.5  # the largest fraction of the time that goes on painting the window
+_FIRST_FRAME_SECONDS = 0.08  # how long `poll` holds events back for a request's first frame
 
 
 class Worker:
-    """Every method returns at once. The thread lives only while there is something to do."""
+    """Drives a `Session` on a background thread, which lives only while there is work to do.
+
+    Every public method returns at once.
+    """
 
     def __init__(self, session: Session) -> None:
         self.visible: Region | None = None
-        """What is on screen. Frames on the way update only this."""
+        """The region that is on screen. Intermediate frames update only this region."""
         self.wants_gap = False
         self._lock = threading.RLock()
         self._session = session
         self._thread: threading.Thread | None = None
-        self._signal = threading.Event()
-        self._generation = self._working_on = self._cleared = 0
+        self._interrupt = threading.Event()
+        self._generation = self._active_generation = self._cleared_generation = 0
         self._request: Any = None
         self._queue: list[Callable[[], Any]] = []
         self._events: list[Any] = []
         self._sweeping = self._paused = False
-        self._screen_free_at = self._submitted = 0.0
+        self._next_frame_at = self._submitted_at = 0.0
 
     # For the GUI thread
 
     def submit(self, request: Any) -> None:
+        """Interrupt the current work, and start on `request`."""
         with self._lock:
             self._cancel()
-            self._request, self._submitted = request, time.perf_counter()
-            self._wake()
+            self._request, self._submitted_at = request, time.perf_counter()
+            self._ensure_thread()
 
     def pause(self) -> None:
-        """Rest after this sweep. A request that comes meanwhile waits too."""
+        """Pause after the current sweep. A request that is submitted during the pause waits too."""
         self._paused = True
-        self._later(self._settle)
+        self._enqueue(self._post_iterate)
 
     def resume(self) -> None:
         with self._lock:
             self._paused = False
-            self._wake()
+            self._ensure_thread()
 
     def stop(self, *, quietly: bool = False) -> None:
-        """Interrupt the sweep, and show the iterate as it is. `quietly`, no `Ended` follows."""
+        """Interrupt the sweep, and post the current iterate. With `quietly`, no `Ended` follows."""
         with self._lock:
             self._cancel(drop_events=quietly)
             self._paused = False
-            self._later(self._settle)
+            self._enqueue(self._post_iterate)
             if not quietly:
-                self._later(lambda: self._post(Ended(self._session.outcome, stopped=True)))
+                self._enqueue(lambda: self._post(Ended(self._session.outcome, stopped=True)))
 
     def clear(self) -> None:
         """Stop, and free every array."""
         with self._lock:
             self._cancel()
             self._paused, self._events, self._queue = False, [], []
-            self._cleared = self._generation
-            self._later(self._session.clear)
+            self._cleared_generation = self._generation
+            self._enqueue(self._session.clear)
 
     def poll(self) -> list[Any]:
-        """What has happened. Just after a request, that waits for its first pixels: to show it
-        sooner would paint the window, and so hold them up."""
+        """Return the events since the last poll.
+
+        Just after a request, events are held back until its first frame is ready. Showing them
+        sooner would repaint the window, and so delay that frame.
+        """
         with self._lock:
-            early = time.perf_counter() < self._submitted + _FIRST_FRAME_SECONDS
-            if early and self._thread and not any(isinstance(e, Frame) for e in self._events):
+            just_submitted = time.perf_counter() < self._submitted_at + _FIRST_FRAME_SECONDS
+            if (
+                just_submitted
+                and self._thread
+                and not any(isinstance(e, Frame) for e in self._events)
+            ):
                 return []
             events, self._events = self._events, []
         return events
 
-    def drawn(self, seconds: float) -> None:
-        """Say that the window has been painted, and how long that took."""
-        self._screen_free_at = time.perf_counter() + seconds / _DRAWING_FRACTION
+    def report_paint_time(self, seconds: float) -> None:
+        """Record that the window has been painted in `seconds`, and schedule the next frame."""
+        self._next_frame_at = time.perf_counter() + seconds / _MAX_PAINT_FRACTION
 
     @property
     def busy(self) -> bool:
@@ -96,68 +108,76 @@ class Worker:
 
     @property
     def progress(self) -> tuple[float, float] | None:
-        """Guesses at the share of the run that is done, and at the seconds left."""
+        """Estimates of the fraction of the run that is done, and of the seconds left."""
         return self._session.progress
 
     def _cancel(self, *, drop_events: bool = True) -> None:
-        self._signal.set()
-        self._signal = threading.Event()
+        """Interrupt the current work, and start a new generation."""
+        self._interrupt.set()
+        self._interrupt = threading.Event()
         self._generation += 1
         self._request, self._sweeping = None, False
         if drop_events:
-            # Pixels a moment old beat none: while a slider is dragged they are all there is.
+            # Keep the frames: while a slider is dragged, slightly old ones are all there is.
             self._events = [e for e in self._events if isinstance(e, Frame)]
 
-    def _later(self, call: Callable[[], Any]) -> None:
+    def _enqueue(self, call: Callable[[], Any]) -> None:
+        """Queue `call` for the worker's thread, where it runs uninterrupted before any sweep."""
         with self._lock:
             self._queue.append(call)
-            self._wake()
+            self._ensure_thread()
 
-    def _wake(self) -> None:
+    def _ensure_thread(self) -> None:
+        """Start the worker's thread, unless it is running."""
         if self._thread is None:
             self._thread = threading.Thread(target=self._work, name="napari-gcd-worker")
             self._thread.start()
 
-    # For the worker
+    # For the worker's thread
 
     @property
     def ready_for_frame(self) -> bool:
-        return time.perf_counter() >= self._screen_free_at
+        return time.perf_counter() >= self._next_frame_at
 
     def _work(self) -> None:
         while task := self._next_task():
-            work, signal, self._working_on = task
+            work, interrupt, self._active_generation = task
             try:
-                with interruptible(signal):
+                with interruptible(interrupt):
                     work()
             except Interrupted:
                 pass
             except Exception as error:
-                failure = Failed(self._session.asked, detached(error))
+                failure = Failed(self._session.active_request, without_traceback(error))
                 self._session.clear()
                 with self._lock:
                     self._sweeping = False
                     self._post(failure)
 
     def _next_task(self) -> tuple[Callable[[], Any], threading.Event | None, int] | None:
+        """Return the next (call, interrupt event, generation), or None to end the thread."""
         with self._lock:
             if threading.main_thread().is_alive():
                 if self._queue:
                     return self._queue.pop(0), None, self._generation
                 if self._request is not None and not self._paused:
                     request, self._request = self._request, None
-                    return lambda: self._begin(request), self._signal, self._generation
+                    return lambda: self._begin(request), self._interrupt, self._generation
                 if self._sweeping and not self._paused:
-                    return self._sweep, self._signal, self._generation
+                    return self._sweep, self._interrupt, self._generation
             self._thread = None
             return None
 
     def _post(self, event: Any) -> None:
+        """Queue `event` for `poll`, unless a newer request has made the event obsolete."""
         with self._lock:
-            # Pixels are told of whatever has been asked since: the canvas does hold them.
-            since = self._cleared if isinstance(event, Frame) else self._generation
-            current = self._working_on >= since
-            if not current or (isinstance(event, Ended) and self._request):
+            # A frame is posted even after a newer request, since the canvas does hold its pixels.
+            # Only `clear` makes a frame obsolete.
+            min_generation = (
+                self._cleared_generation if isinstance(event, Frame) else self._generation
+            )
+            is_current = self._active_generation >= min_generation
+            if not is_current or (isinstance(event, Ended) and self._request):
                 return
             if isinstance(event, Frame):
                 self._events = [
@@ -165,7 +185,7 @@ class Worker:
                     for other in self._events
                     if not (isinstance(other, Frame) and _replaces(event, other))
                 ]
-                self._screen_free_at = float("inf")
+                self._next_frame_at = float("inf")
             self._events.append(event)
 
     def _begin(self, request: Any) -> None:
@@ -173,7 +193,7 @@ class Worker:
             self._post(Ended(None))
             return
         with self._lock:
-            self._sweeping = self._working_on == self._generation
+            self._sweeping = self._active_generation == self._generation
 
     def _sweep(self) -> None:
         if self._session.step(self._post, self):
@@ -181,9 +201,10 @@ class Worker:
                 self._sweeping = False
                 self._post(Ended(self._session.outcome))
 
-    def _settle(self) -> None:
-        self._session.settle(self._post)
+    def _post_iterate(self) -> None:
+        self._session.post_iterate(self._post)
 
 
 def _replaces(new: Frame, old: Frame) -> bool:
+    """Say whether the frame `new` makes the unpolled frame `old` redundant."""
     return new.canvas is old.canvas or old.request.window is not None

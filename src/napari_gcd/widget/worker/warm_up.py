@@ -12,6 +12,7 @@ _SHAPE = 32, 32  # kernels are compiled for a type and for options, and serve ev
 
 @functools.cache
 def warm_up(device: str) -> None:
+    """Denoise a tiny image on `device`, to compile the kernels of the default settings."""
     image = np.random.default_rng(0).standard_normal(_SHAPE, np.float32)
     run = Pipeline(image, Settings(device=device)).choose().start()
     run.step()
