@@ -1,4 +1,4 @@
-"""Take the pictures in the README and the tutorial from the real window, on the samples."""
+"""Take the screenshots for the README and the tutorial, from the real window and the samples."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -16,31 +16,31 @@ from napari_gcd.widget.panels.controls import IMPULSES
 IMAGES = Path(__file__).with_name("images")
 
 
-def rest(dock: Any) -> None:
+def wait_until_idle(dock: Any) -> None:
     wait_while(lambda: dock.controller.worker.busy or dock.controller.tasks)
 
 
 def wait_while(busy: Callable[[], Any]) -> None:
-    """Let the window run until it has had nothing to do for a moment."""
-    quiet = 0
-    while quiet < 5:
+    """Run Qt's event loop until `busy` has been false for half a second."""
+    idle_polls = 0
+    while idle_polls < 5:
         loop = QEventLoop()
         QTimer.singleShot(100, loop.quit)
         loop.exec()
-        quiet = 0 if busy() else quiet + 1
+        idle_polls = 0 if busy() else idle_polls + 1
 
 
 def clear(viewer: napari.Viewer, dock: Any) -> None:
     viewer.layers.clear()
-    rest(dock)  # under Mesa, napari crashes if new layers come before it has painted
+    wait_until_idle(dock)  # under Mesa, napari crashes if new layers come before it has painted
 
 
 def save(name: str, pixels: np.ndarray) -> None:
     Image.fromarray(pixels[..., :3]).save(IMAGES / f"{name}.png", optimize=True)
 
 
-def shoot(name: str, viewer: napari.Viewer, dock: Any) -> None:
-    rest(dock)
+def save_screenshot(name: str, viewer: napari.Viewer, dock: Any) -> None:
+    wait_until_idle(dock)
     save(name, viewer.screenshot(canvas_only=False, flash=False))
 
 
@@ -51,25 +51,25 @@ def main() -> None:
     dock = viewer.window.add_plugin_dock_widget("napari-gcd")[1]
     controls = dock.controls
     for position in (40, 0):
-        rest(dock)
+        wait_until_idle(dock)
         controls.beta.slider.setValue(position)
-    rest(dock)
+    wait_until_idle(dock)
     viewer.canvas.grid.enabled, viewer.canvas.grid.shape = True, (1, 2)
     del viewer.layers["clean cells"]
     viewer.reset_view()
-    shoot("window", viewer, dock)
+    save_screenshot("window", viewer, dock)
 
     viewer.canvas.grid.enabled, viewer.theme = False, "light"
     clear(viewer, dock)
     viewer.open_sample("napari-gcd", "cells")
-    rest(dock)
+    wait_until_idle(dock)
     controls.reference.value = viewer.layers["clean cells"]
     for position in (-40, 40, 0):
-        rest(dock)
+        wait_until_idle(dock)
         controls.beta.slider.setValue(position)
-    shoot("cells", viewer, dock)
+    save_screenshot("cells", viewer, dock)
     dock.compare.native.click()
-    rest(dock)
+    wait_until_idle(dock)
     dock.comparison.grab().save(str(IMAGES / "compare.png"))
     dock.comparison.close()
 
@@ -83,7 +83,7 @@ def main() -> None:
     for image, problem in ((spotted, IMPULSES), (blurred, "Blurred")):
         viewer.add_image(image)
         controls.problem.value = problem
-        rest(dock)
+        wait_until_idle(dock)
         panels += [image, dock.controller.display.result.data]
     save("problems", np.dstack([(np.hstack(panels).clip(0, 50) * 5.1).astype(np.uint8)] * 3))
 
