@@ -1,7 +1,8 @@
 """Fit the constants again. Each is scaled by a few factors, while the others stay as they are.
 
-A cell is a score in dB: its mean over the cases, and its worst. The best factor has the highest
-mean among those whose worst is no lower than today's. Give names to fit only those.
+A cell holds two scores in dB: the mean over the cases, and the worst. The best factor has the
+highest mean among those whose worst score is no lower than at the factor 1. Give the names of
+constants to fit only those.
 """
 
 import contextlib
@@ -28,11 +29,11 @@ SEED = 1  # the ladder and the tests use 0
 def _noisy_cases() -> list[tuple[np.ndarray, np.ndarray, float]]:
     """Return noisy images, their clean ones and the best Gaussian's errors."""
     rng, clean = np.random.default_rng(SEED), list(subjects.ladder(192).values())
-    pairs = [subjects.camera(n * each, rng) for each in clean for n in (10, 300, 10_000)]
+    pairs = [subjects.camera(n * subject, rng) for subject in clean for n in (10, 300, 10_000)]
     pairs += [
-        subjects.NOISES[kind](10 ** rng.uniform(1, 3) * each, rng)
+        subjects.NOISES[kind](10 ** rng.uniform(1, 3) * subject, rng)
         for kind in ("demosaicked", "enlarged", "shifted", "slow amplifier", "CT")
-        for each in clean[::2]
+        for subject in clean[::2]
     ]
     return [(y.astype(np.float32), truth, ladder.best_gaussian(y, truth)) for y, truth in pairs]
 
@@ -46,27 +47,29 @@ def denoising() -> list[float]:
 
 def deblurring() -> list[float]:
     """Return the gains over blurred, noisy photographs and micrographs."""
-    pictures = skimage.data.camera(), skimage.data.coins(), skimage.data.immunohistochemistry()
-    found = []
-    for image_file in pictures:
-        clean = np.atleast_3d(image_file)[100:292, 100:292, 0].astype(np.float32)
+    images = skimage.data.camera(), skimage.data.coins(), skimage.data.immunohistochemistry()
+    gains = []
+    for image in images:
+        clean = np.atleast_3d(image)[100:292, 100:292, 0].astype(np.float32)
         for width, sigma in (1, 2), (2, 2), (2, 8):
             y = noisy(subjects.blur(clean, width), sigma)
-            found.append(20 * np.log10(rmsd(y, clean) / rmsd(ladder.quietly(y, psf=width), clean)))
-    return found
+            gains.append(20 * np.log10(rmsd(y, clean) / rmsd(ladder.quietly(y, psf=width), clean)))
+    return gains
 
 
 def quick_sigma() -> list[float]:
     """Return minus the errors of the quick estimate of sigma, on textures with little noise."""
-    found = []
-    for image_file in skimage.data.grass(), skimage.data.gravel(), skimage.data.brick():
+    scores = []
+    for image in skimage.data.grass(), skimage.data.gravel(), skimage.data.brick():
         for sigma in 2, 5, 10:
-            scale = estimate_scale(noisy(image_file.astype(np.float32), sigma)[:, None], 1.0)
-            found.append(-abs(20 * np.log10(scale.noise / scale.texture / sigma)))
-    return found
+            scale = estimate_scale(noisy(image.astype(np.float32), sigma)[:, None], 1.0)
+            scores.append(-abs(20 * np.log10(scale.noise / scale.texture / sigma)))
+    return scores
 
 
 class Constant(NamedTuple):
+    """A constant to fit, the function that scores it, and how a factor is applied to it."""
+
     module: str
     name: str
     score: Callable[[], list[float]]
@@ -74,19 +77,18 @@ class Constant(NamedTuple):
 
 
 CONSTANTS = [
-    Constant(
-        "noise.tolerances", "SAME_RATIO", denoising, np.power
-    ),  # a ratio, which must stay above 1
+    # These two ratios must stay above 1, so they are raised to the power of the factor.
+    Constant("noise.tolerances", "SAME_RATIO", denoising, np.power),
     Constant("noise.tolerances", "SIMILAR_RATIO", denoising, np.power),
-    Constant("noise.spectrum", "_DEEP", denoising),
-    Constant("noise.spectrum", "_STEEP", denoising),
-    Constant("noise.residual", "_EXPLAINED", denoising),
+    Constant("noise.spectrum", "_STRONG_FILTER_FALL", denoising),
+    Constant("noise.spectrum", "_STEEP_RATIO", denoising),
+    Constant("noise.residual", "_MAX_EXPLAINED", denoising),
     *(
         Constant("refine.wiener", "GAINS", denoising, lambda gains, f, n=n: gains * f**n)
         for n in np.eye(6).reshape(6, 3, 2)
     ),
-    Constant("tuning.deblurring", "_PRIOR", deblurring),
-    Constant("tuning.deblurring", "_DETAIL", deblurring),
+    Constant("tuning.deblurring", "_PENALTY_VARIANCES", deblurring),
+    Constant("tuning.deblurring", "_DETAIL_FACTOR", deblurring),
     Constant("model.scale", "_TEXTURE_POWER", quick_sigma),
 ]
 
@@ -103,23 +105,31 @@ def scaled(constant: Constant, factor: float) -> Iterator[Any]:
         yield new
 
 
-def row(constant: Constant, today: list[float]) -> list[Any]:
-    found = {}
+def row(constant: Constant, baseline: list[float]) -> list[Any]:
+    """Return the table's row for `constant`, given the scores with no constant changed."""
+    by_factor = {}
     for factor in FACTORS:
         with scaled(constant, factor) as value:
-            scores = today if factor == 1 else constant.score()
-        found[factor] = np.mean(scores), np.min(scores), value
-    best = max((each for each in found.values() if each[1] >= min(today)), key=lambda each: each[0])
-    cells = (f"{mean:.2f}, {worst:.2f}" for mean, worst, _ in found.values())
-    return [constant.name, found[1][2], *cells, best[2]]
+            scores = baseline if factor == 1 else constant.score()
+        by_factor[factor] = np.mean(scores), np.min(scores), value
+    best = max(
+        (entry for entry in by_factor.values() if entry[1] >= min(baseline)),
+        key=lambda entry: entry[0],
+    )
+    cells = (f"{mean:.2f}, {worst:.2f}" for mean, worst, _ in by_factor.values())
+    return [constant.name, by_factor[1][2], *cells, best[2]]
 
 
 if __name__ == "__main__":
     flags = parser(__doc__)
     flags.add_argument("names", nargs="*")
     names = flags.parse_args().names
-    today = functools.cache(lambda score: score())  # which also imports every module
+    baseline = functools.cache(lambda score: score())  # which also imports every module
     table(
         ["constant", "today", *(f"times {factor}" for factor in FACTORS), "best"],
-        (row(each, today(each.score)) for each in CONSTANTS if not names or each.name in names),
+        (
+            row(constant, baseline(constant.score))
+            for constant in CONSTANTS
+            if not names or constant.name in names
+        ),
     )

@@ -10,49 +10,69 @@ import numpy as np
 
 from napari_gcd.noise import blanks, estimation, levels, spectrum, stripes
 from napari_gcd.noise.model import Noise
-from napari_gcd.noise.patches import Patches, cut
+from napari_gcd.noise.patches import Patches, extract_patches
 from napari_gcd.noise.tolerances import HARMLESS_RATIO, MIN_SAMPLES, SAME_RATIO, TINY, Z_SIGNIFICANT
 
-_NO_NOISE = (
+_NO_NOISE_MESSAGE = (
     "noise holds no noise that can be measured: it is constant, missing or too small. "
     "Pass a larger crop of empty background, or dark frames."
 )
 
 
-def estimate(y: np.ndarray, found: blanks.Blanks, sample: np.ndarray) -> Noise:
-    """Return the noise in `y`, which spans 0 to 1, given a `sample` of it with as many axes."""
-    known = np.isfinite(sample)
-    if np.count_nonzero(known) < 2 * MIN_SAMPLES or not np.ptp(sample[known]):
-        raise ValueError(_NO_NOISE)
-    if not TINY < np.ptp(sample[known]) < 1 / TINY:
-        raise ValueError("noise is on quite another scale than the image. Give it the same unit.")
-    ground = float(sample[known].mean())
-    filled = np.where(known, sample, ground).astype(np.float32)
-    shape, level = _spectrum(filled, known, np.minimum(sample.shape, y.shape))
-    brightness, variance = np.array([ground]), np.array([level])
+def estimate(y: np.ndarray, blank_pixels: blanks.Blanks, sample: np.ndarray) -> Noise:
+    """Return the noise in `y`, given a `sample` of noise alone with as many axes.
 
-    live = np.isfinite(y) & ~found.mask
-    image = np.where(live, y, y[live].mean() if live.any() else 0).astype(np.float32)
-    sides = shape.shape if shape.size else estimation.sides_for(y.shape)
-    patches = Patches.of(image, live, np.array(sides), np.ones(y.ndim, int))
-    stretch, excess = np.ones(y.ndim, int), 0.0
-    if patches and patches.radius.size >= estimation.LEAST_PIXELS:
-        power = shape.ravel() if shape.shape == patches.shape else np.ones(patches.radius.size)
-        stretch += spectrum.oversampled(patches, power)
-        measured = levels.measure(patches, power)
-        line = levels.line_under(measured, patches.radius.size)
-        brightness, own = estimation.table(measured, line, patches, float(image.max()))
-        variance = _anchored(brightness, own, line, ground, level)
-        excess = level * power[patches.oblique].mean() / _flat_variance(patches, ground)
-    noise = estimation.mapped(image, live, brightness, variance, shape, stretch)
-    if (excess := max(excess, _unevenness(filled, known))) > HARMLESS_RATIO:
-        noise = noise._replace(mismatch=math.sqrt(excess))
+    `y` spans 0 to 1, and `sample` is in the same unit.
+    """
+    sample_valid = np.isfinite(sample)
+    if np.count_nonzero(sample_valid) < 2 * MIN_SAMPLES or not np.ptp(sample[sample_valid]):
+        raise ValueError(_NO_NOISE_MESSAGE)
+    if not TINY < np.ptp(sample[sample_valid]) < 1 / TINY:
+        raise ValueError("noise is on quite another scale than the image. Give it the same unit.")
+    sample_mean = float(sample[sample_valid].mean())
+    filled = np.where(sample_valid, sample, sample_mean).astype(np.float32)
+    relative_power, sample_variance = _spectrum_and_variance(
+        filled, sample_valid, np.minimum(sample.shape, y.shape)
+    )
+    brightness, variance = np.array([sample_mean]), np.array([sample_variance])
+
+    image_valid = np.isfinite(y) & ~blank_pixels.mask
+    image = np.where(image_valid, y, y[image_valid].mean() if image_valid.any() else 0).astype(
+        np.float32
+    )
+    sides = relative_power.shape if relative_power.size else estimation.patch_sides(y.shape)
+    patches = Patches.of(image, image_valid, np.array(sides), np.ones(y.ndim, int))
+    oversampling, variance_ratio = np.ones(y.ndim, int), 0.0
+    if patches and patches.radius.size >= estimation.MIN_PATCH_PIXELS:
+        power = (
+            relative_power.ravel()
+            if relative_power.shape == patches.shape
+            else np.ones(patches.radius.size)
+        )
+        oversampling += spectrum.oversampled_axes(patches, power)
+        range_levels = levels.measure(patches, power)
+        line = levels.fit_line(range_levels, patches.radius.size)
+        brightness, image_variance = estimation.variance_table(
+            range_levels, line, patches, float(image.max())
+        )
+        variance = _anchor_variances(brightness, image_variance, line, sample_mean, sample_variance)
+        variance_ratio = (
+            sample_variance * power[patches.oblique].mean() / _flat_variance(patches, sample_mean)
+        )
+    noise = estimation.build_noise(
+        image, image_valid, brightness, variance, relative_power, oversampling
+    )
+    if (variance_ratio := max(variance_ratio, _unevenness(filled, sample_valid))) > HARMLESS_RATIO:
+        noise = noise._replace(mismatch=math.sqrt(variance_ratio))
     return noise.with_stripes(stripes.estimate(sample))
 
 
-def _unevenness(sample: np.ndarray, known: np.ndarray) -> float:
-    """Return the mean variance of the patches of `sample` over their median. Noise alone gives 1."""
-    values = cut(sample, known, estimation.sides_for(sample.shape))
+def _unevenness(sample: np.ndarray, valid: np.ndarray) -> float:
+    """Return the mean variance of the patches of `sample` over their median variance.
+
+    Noise alone gives about 1, and a part of the subject gives more.
+    """
+    values = extract_patches(sample, valid, estimation.patch_sides(sample.shape))
     if values is None:
         return 1.0
     variances = values.reshape(len(values), -1).var(axis=1)
@@ -60,47 +80,62 @@ def _unevenness(sample: np.ndarray, known: np.ndarray) -> float:
 
 
 def _flat_variance(patches: Patches, brightness: float) -> float:
-    """Return the power in the image's flatter patches of that `brightness`. Noise has no more."""
+    """Return the power in the flatter patches at `brightness`, which the noise cannot exceed."""
     energy, means, _ = patches.power(0.0, 1 / 2)
     order = np.argsort(means)
-    found = np.interp(brightness, means[order], energy[order][:, patches.oblique].mean(axis=1))
-    return max(float(found), TINY**2)
+    variance = np.interp(brightness, means[order], energy[order][:, patches.oblique].mean(axis=1))
+    return max(float(variance), TINY**2)
 
 
-def _spectrum(sample: np.ndarray, known: np.ndarray, room: np.ndarray) -> tuple[np.ndarray, float]:
-    """Return the relative power in a patch, which is empty if white, and the variance."""
-    white = np.empty(0), float(sample[known].var())
-    sides = np.minimum(2 * estimation.sides_for(sample.shape), room)
-    while math.prod(sides) * MIN_SAMPLES > np.count_nonzero(known):
+def _spectrum_and_variance(
+    sample: np.ndarray, valid: np.ndarray, max_sides: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """Return the relative power of a patch's coefficients (empty if white), and the variance."""
+    white = np.empty(0), float(sample[valid].var())
+    sides = np.minimum(2 * estimation.patch_sides(sample.shape), max_sides)
+    while math.prod(sides) * MIN_SAMPLES > np.count_nonzero(valid):
         sides[np.argmax(sides)] //= 2
-    patches = Patches.of(sample, known, sides, np.ones(sample.ndim, int))
-    if patches is None or patches.radius.size < estimation.LEAST_PIXELS:
+    patches = Patches.of(sample, valid, sides, np.ones(sample.ndim, int))
+    if patches is None or patches.radius.size < estimation.MIN_PATCH_PIXELS:
         return white
     power = patches.energies.mean(axis=0, dtype=np.float64)
     power = spectrum.without_slopes(patches, power).clip(TINY * power[1:].max())
     power[0] = power[patches.band(0, 0)].mean()
     if not power.all():
-        raise ValueError(_NO_NOISE)
+        raise ValueError(_NO_NOISE_MESSAGE)
     # The logarithm of a mean of n squares has a variance of 2 / n.
-    chance = math.sqrt(2 * patches.radius.size / np.count_nonzero(known))
-    oblique = power[patches.oblique]
-    if np.std(np.log(oblique)) < math.hypot(SAME_RATIO * chance, math.log(SAME_RATIO) / 2):
-        return white[0], float(oblique.mean())
+    standard_error = math.sqrt(2 * patches.radius.size / np.count_nonzero(valid))
+    oblique_power = power[patches.oblique]
+    if np.std(np.log(oblique_power)) < math.hypot(
+        SAME_RATIO * standard_error, math.log(SAME_RATIO) / 2
+    ):
+        return white[0], float(oblique_power.mean())
     return (power / power.mean()).reshape(patches.shape), float(power.mean())
 
 
-def _anchored(
-    brightness: np.ndarray, own: np.ndarray, line: levels.Line, ground: float, level: float
+def _anchor_variances(
+    brightness: np.ndarray,
+    image_variance: np.ndarray,
+    line: levels.Line,
+    sample_mean: float,
+    sample_variance: float,
 ) -> np.ndarray:
-    """Return variances that are `level` at the brightness `ground`, and grow as the image's do.
+    """Return variances that pass through the noise sample's, and grow as the image's do.
 
-    They stay between `level` and the image's `own`, as the sample may have another offset.
+    They stay between `sample_variance` and `image_variance`, because the noise sample may have
+    another offset than the image.
     """
-    rise = brightness - ground
-    joining = (own.mean() - level) / rise.mean() if rise.mean() > 0 else line.slope
-    if abs(joining - line.slope) <= Z_SIGNIFICANT * line.slope_error:
-        slope = max(joining, 0)  # the sample agrees with the image, and fixes the line
+    rise = brightness - sample_mean
+    joining_slope = (
+        (image_variance.mean() - sample_variance) / rise.mean() if rise.mean() > 0 else line.slope
+    )
+    if abs(joining_slope - line.slope) <= Z_SIGNIFICANT * line.slope_error:
+        slope = max(joining_slope, 0)  # the noise sample agrees with the image, and fixes the line
     else:  # a sample that is quieter than the image's darkest parts lowers the whole line
-        darkest = float(line.at(np.minimum(ground, brightness[0])))
-        slope = line.slope * level / max(darkest, level)
-    return np.clip(level + slope * rise, np.minimum(level, own), np.maximum(level, own))
+        darkest_variance = float(line.at(np.minimum(sample_mean, brightness[0])))
+        slope = line.slope * sample_variance / max(darkest_variance, sample_variance)
+    return np.clip(
+        sample_variance + slope * rise,
+        np.minimum(sample_variance, image_variance),
+        np.maximum(sample_variance, image_variance),
+    )

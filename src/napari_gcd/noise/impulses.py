@@ -7,8 +7,9 @@ import scipy
 
 from napari_gcd.noise.tolerances import MIN_BITS
 
-MIN_IMPULSE = 8.0
-"""An impulse's least height, in usual distances from the median: five sigmas of white noise."""
+MIN_IMPULSE_HEIGHT = 8.0
+"""The least height of an impulse, in median distances of a pixel from its local median. For white
+noise that is five sigmas."""
 
 
 class Impulses(NamedTuple):
@@ -16,18 +17,19 @@ class Impulses(NamedTuple):
     """The image with a median in place of each impulse."""
     fraction: float
     height: float
-    """A typical one's, or 0 if there are none."""
+    """The median height of the impulses, or 0 if there are none."""
 
 
-def impulses(y: np.ndarray) -> Impulses:
-    known = np.isfinite(y)
-    if not known.any():
+def find_impulses(y: np.ndarray) -> Impulses:
+    """Find the pixels that are far from their local median, and replace them by that median."""
+    valid = np.isfinite(y)
+    if not valid.any():
         return Impulses(y, 0.0, 0.0)
-    filled = np.where(known, y, np.median(y[known])).astype(np.float32)
+    filled = np.where(valid, y, np.median(y[valid])).astype(np.float32)
     median = scipy.ndimage.median_filter(filled, [1] * (y.ndim - 2) + [3] * min(y.ndim, 2))
-    departure = np.abs(filled - median)
-    grey_level = float(np.ptp(median)) / 2**MIN_BITS  # serves in an image with no noise
-    usual = max(float(np.median(departure[known])), grey_level)
-    wild = known & (departure > MIN_IMPULSE * usual)
-    height = float(np.median(departure[wild])) if wild.any() else 0.0
-    return Impulses(np.where(wild, median, y), float(wild.sum() / known.sum()), height)
+    distance = np.abs(filled - median)
+    grey_level = float(np.ptp(median)) / 2**MIN_BITS  # the scale in an image that has no noise
+    typical_distance = max(float(np.median(distance[valid])), grey_level)
+    is_impulse = valid & (distance > MIN_IMPULSE_HEIGHT * typical_distance)
+    height = float(np.median(distance[is_impulse])) if is_impulse.any() else 0.0
+    return Impulses(np.where(is_impulse, median, y), float(is_impulse.sum() / valid.sum()), height)

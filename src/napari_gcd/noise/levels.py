@@ -1,4 +1,4 @@
-"""How the noise's variance goes with the brightness.
+"""How the noise's variance depends on the brightness.
 
 Detail only adds power, so the flattest patches of each range of brightness give an upper bound on
 the variance there. Once its spectrum is divided out, noise is as strong at one frequency as at the
@@ -25,20 +25,22 @@ from napari_gcd.noise.tolerances import (
     Z_UNLIKELY,
 )
 
-_THIRDS = (0.0, 0.3), (0.3, 0.7), (0.7, 1.0)  # of the patches: the flat, the rough and the busy
-_RINGS = 0.45, 0.6, 0.75, 0.89
-"""Where each ring of coefficients starts, as a fraction of all, in the order of falling detail.
-The last holds five of a patch of 8 x 8, which are the fewest that average well."""
-_EXPONENTS = np.linspace(1.5, 4, 11)  # of the power laws that natural scenes follow
+_FLATNESS_GROUPS = (0.0, 0.3), (0.3, 0.7), (0.7, 1.0)
+"""The flat, the rough and the busy patches of a range, as fractions of their ranking by
+flatness."""
+_RING_STARTS = 0.45, 0.6, 0.75, 0.89
+"""Where each ring of coefficients starts, as a fraction of all, in the order of falling detail. The
+last ring holds five coefficients of an 8 x 8 patch, which are the fewest that average well."""
+_EXPONENTS = np.linspace(1.5, 4, 11)  # the exponents of natural scenes' power laws
 _GAUSSIAN_KURTOSIS = 3.0
 
 
 class Levels(NamedTuple):
-    """Each field has an entry for each range of brightness."""
+    """The noise's measured variance. Each field has an entry for each range of brightness."""
 
     brightness: np.ndarray
     bound: np.ndarray
-    """The variance, if none of the power at the best frequencies is detail."""
+    """An upper bound on the variance: the power at the frequencies that hold least detail."""
     error: np.ndarray
     """The standard error of `bound`."""
     detail: np.ndarray
@@ -48,6 +50,8 @@ class Levels(NamedTuple):
 
 
 class Line(NamedTuple):
+    """The variance as a straight line in brightness."""
+
     intercept: float
     slope: float
     slope_error: float
@@ -57,52 +61,62 @@ class Line(NamedTuple):
 
 
 def measure(patches: Patches, spectrum: np.ndarray) -> Levels:
-    """Measure each range, for noise with the relative power `spectrum` at each coefficient."""
-    order = _by_detail(patches, spectrum)
-    starts = np.unique(np.multiply(_RINGS, len(order)).astype(int))
+    """Measure the variance in each range of brightness.
+
+    `spectrum` is the noise's relative power at each coefficient.
+    """
+    order = _order_by_detail(patches, spectrum)
+    starts = np.unique(np.multiply(_RING_STARTS, len(order)).astype(int))
     low, *rings = np.split(order, starts[starts > 0]) if len(order) > 2 else (order, order)
-    powers = (patches.power(*each) for each in _THIRDS)
+    powers = (patches.power(*group) for group in _FLATNESS_GROUPS)
     whitened = (map(Power, p.energy / spectrum, p.brightness, p.weight) for p in powers)
     white, darkest = not np.ptp(spectrum), float(patches.means.min())
-    found = [
-        _measure_range(each, low, rings, darkest, white=white, filtered=spectrum.min() < NEGLIGIBLE)
-        for each in zip(*whitened, strict=True)
+    entries = [
+        _measure_range(
+            group, low, rings, darkest, white=white, filtered=spectrum.min() < NEGLIGIBLE
+        )
+        for group in zip(*whitened, strict=True)
     ]
-    levels = _without_spots(Levels(*map(np.array, zip(*found, strict=True))), patches, spectrum)
+    levels = _count_spots_as_detail(
+        Levels(*map(np.array, zip(*entries, strict=True))), patches, spectrum
+    )
     order = np.argsort(levels.brightness)
     levels = Levels(*(field[order] for field in levels))
     if not white or levels.flat.any():
         return levels
-    scale_free = min(SAME_RATIO * _scale_free(patches), 1)  # aliasing flattens a power law a little
-    return levels._replace(detail=np.maximum(levels.detail, scale_free * levels.bound))
+    # Aliasing flattens a power law a little, so the fraction is raised.
+    power_law_fraction = min(SAME_RATIO * _power_law_fraction(patches), 1)
+    return levels._replace(detail=np.maximum(levels.detail, power_law_fraction * levels.bound))
 
 
-def _without_spots(levels: Levels, patches: Patches, spectrum: np.ndarray) -> Levels:
+def _count_spots_as_detail(levels: Levels, patches: Patches, spectrum: np.ndarray) -> Levels:
     """Return `levels` with narrow spots counted as detail.
 
-    A spot as narrow as a pixel has nearly the spectrum of noise, but has its power in one place.
-    So has an amplified photon, whose spectrum does not fall at all.
+    A spot as narrow as a pixel has nearly the spectrum of noise, but has its power in one place,
+    which raises the kurtosis. An amplified photon does too, but its spectrum does not fall at all.
     """
     if not levels.flat.any():
         return levels
     kurtosis = patches.kurtosis().clip(_GAUSSIAN_KURTOSIS)
-    energy = patches.power(*_THIRDS[0]).energy / spectrum
-    high, highest = (energy[:, patches.band(*band)].mean(1) for band in ((LOW, 1), (1, np.inf)))
+    energy = patches.power(*_FLATNESS_GROUPS[0]).energy / spectrum
+    high_energy, highest_energy = (
+        energy[:, patches.band(*band)].mean(1) for band in ((LOW, 1), (1, np.inf))
+    )
     peaked = kurtosis > HARMLESS_RATIO * kurtosis[levels.flat].min()
-    spotted = levels.flat & peaked & (high > SAME_RATIO * highest)
+    spotted = levels.flat & peaked & (high_energy > SAME_RATIO * highest_energy)
     detail = np.maximum(levels.detail, spotted * levels.bound * (1 - _GAUSSIAN_KURTOSIS / kurtosis))
     return levels._replace(flat=levels.flat & ~spotted, detail=detail)
 
 
-def _scale_free(patches: Patches) -> float:
+def _power_law_fraction(patches: Patches) -> float:
     """Return the fraction of the highest frequencies' power that continues a power law.
 
-    Such detail, as in clouds, falls too slowly to show in one range. All together show it. The
-    answer is 0 unless a power law on white noise fits closely.
+    Such detail, as in clouds, falls too slowly to show in one range of brightness, so all ranges
+    are pooled. The answer is 0 unless a power law plus white noise fits closely.
     """
-    energy, _, count = patches.power(*_THIRDS[0])
+    energy, _, count = patches.power(*_FLATNESS_GROUPS[0])
     order = np.flatnonzero(patches.oblique)[np.argsort(patches.radius[patches.oblique])]
-    rings = np.array_split(order, 2 * len(_RINGS))[1:]
+    rings = np.array_split(order, 2 * len(_RING_STARTS))[1:]
     if len(order) < MIN_SAMPLES:
         return 0.0
     power = np.array([(count @ energy)[ring].mean() for ring in rings])
@@ -118,27 +132,27 @@ def _scale_free(patches: Patches) -> float:
     return max(fraction, 0.0) if misfit < NEGLIGIBLE / 2 else 0.0
 
 
-def _by_detail(patches: Patches, spectrum: np.ndarray) -> np.ndarray:
-    """Return the coefficients that hold noise, from the one with most detail to that with least.
+def _order_by_detail(patches: Patches, spectrum: np.ndarray) -> np.ndarray:
+    """Return the indices of the coefficients that hold noise, from most detail to least.
 
     The busiest patches show where this subject has its detail. Among the coefficients where they
     show little, detail is taken to fall as the cube of the frequency, as in natural images.
     """
-    busy = patches.power(*_THIRDS[-1])
+    busy = patches.power(*_FLATNESS_GROUPS[-1])
     usable = np.flatnonzero(
         patches.oblique & (spectrum > NEGLIGIBLE * spectrum[patches.oblique].mean())
     )
-    seen = (busy.weight @ busy.energy / spectrum)[usable]
+    observed = (busy.weight @ busy.energy / spectrum)[usable]
     sines = np.sin(np.pi / 2 * patches.indices[:, usable] / np.c_[list(patches.shape)])
     expected = np.linalg.norm(sines, axis=0) ** -3 / spectrum[usable]
     return usable[
-        np.lexsort((-expected, -np.maximum(seen, HARMLESS_RATIO * np.quantile(seen, 0.25))))
+        np.lexsort((-expected, -np.maximum(observed, HARMLESS_RATIO * np.quantile(observed, 0.25))))
     ]
 
 
 def _measure_range(
     powers: tuple[Power, ...],
-    low: np.ndarray,
+    low_band: np.ndarray,
     rings: list[np.ndarray],
     darkest: float,
     *,
@@ -150,13 +164,14 @@ def _measure_range(
     *outer, band = rings
     while outer and not _exceeds(flat, outer[-1], flat, band):
         band = np.r_[band, outer.pop()]
-    bound, error = _mean(flat, band)
-    is_flat = _mean(flat, low)[0] <= HARMLESS_RATIO * bound
+    bound, error = _band_mean(flat, band)
+    is_flat = _band_mean(flat, low_band)[0] <= HARMLESS_RATIO * bound
 
-    # Where photons are few, the flattest patches are also the quietest. So all that agree count.
+    # Where photons are few, the flattest patches are also those whose noise is weak by chance. So
+    # rougher patches are averaged in, as long as they agree with the flat ones.
     agreeing = [flat]
     for power in () if outer else powers[1:]:
-        detailed = _mean(power, low)[0] > SIMILAR_RATIO * _mean(power, band)[0]
+        detailed = _band_mean(power, low_band)[0] > SIMILAR_RATIO * _band_mean(power, band)[0]
         if detailed and _exceeds(power, band, flat, band):
             break
         agreeing.append(power)
@@ -166,97 +181,136 @@ def _measure_range(
         brightness = np.average([power.brightness for power in agreeing], 0, counts)
         return (
             float(brightness),
-            *_mean(Power(energy, brightness, counts.sum()), band),
+            *_band_mean(Power(energy, brightness, counts.sum()), band),
             0.0,
             is_flat,
         )
 
     detail = 0.0
     if white and len(outer) == len(rings) - 1 > 1:
-        # No two rings are level: Aitken's extrapolation of a geometric fall, of at least a half.
-        falls = -np.diff([*(_mean(flat, ring)[0] for ring in outer), bound])
+        # No two rings have the same power. Aitken's extrapolation follows the fall to its end, as a
+        # geometric series in which each step is at most half of the one before.
+        falls = -np.diff([*(_band_mean(flat, ring)[0] for ring in outer), bound])
         detail = falls[-1] / max(falls[:-1].sum() / max(falls[1:].sum(), falls[-1]) - 1, 1)
     # Rougher patches may have more power from being brighter, or from a camera's noise that changes
-    # with the hue. The rest is followed down to patches with no detail at low frequencies either.
-    brighter = (rough.brightness - darkest) / max(flat.brightness - darkest, 1e-30)
-    shot = np.clip(brighter, SIMILAR_RATIO if filtered else 1, HARMLESS_RATIO)
-    if _exceeds(rough, band, flat._replace(energy=shot * flat.energy), band):
-        rougher = _mean(rough, band)[0]
-        left, more = (max(_mean(each, low)[0] - bound, 0) for each in (flat, rough))
-        detail = max(detail, (rougher - shot * bound) * left / max(more - left, rougher - bound))
-    # Natural spectra fall ever more slowly, so a large fraction is taken to be larger still.
+    # with the hue. The rest of their excess is detail. It is extrapolated down to patches that have
+    # no detail at low frequencies either.
+    brightness_ratio = (rough.brightness - darkest) / max(flat.brightness - darkest, 1e-30)
+    allowed_ratio = np.clip(brightness_ratio, SIMILAR_RATIO if filtered else 1, HARMLESS_RATIO)
+    if _exceeds(rough, band, flat._replace(energy=allowed_ratio * flat.energy), band):
+        rough_energy = _band_mean(rough, band)[0]
+        flat_detail, rough_detail = (
+            max(_band_mean(group, low_band)[0] - bound, 0) for group in (flat, rough)
+        )
+        detail = max(
+            detail,
+            (rough_energy - allowed_ratio * bound)
+            * flat_detail
+            / max(rough_detail - flat_detail, rough_energy - bound),
+        )
+    # Natural spectra fall ever more slowly, so a large fraction of detail is taken to be larger
+    # still.
     detail = min(detail * (1 + detail / (bound or 1)), bound)
     return float(flat.brightness), bound, error, detail, is_flat
 
 
-def _mean(power: Power, band: np.ndarray) -> tuple[float, float]:
+def _band_mean(power: Power, band: np.ndarray) -> tuple[float, float]:
     """Return the mean energy in a band, and its standard error if the energy is noise."""
     mean = float(power.energy[band].mean())
     return mean, mean * np.sqrt(2 / (power.weight * band.size))
 
 
 def _exceeds(power: Power, band: np.ndarray, other: Power, other_band: np.ndarray) -> bool:
-    """Say whether the first energy is greater than the second, beyond chance."""
-    (high, high_error), (low, low_error) = _mean(power, band), _mean(other, other_band)
+    """Say whether `power` in `band` exceeds `other` in `other_band` by more than chance."""
+    (high, high_error), (low, low_error) = _band_mean(power, band), _band_mean(other, other_band)
     return high - low > Z_SIGNIFICANT * np.hypot(high_error * low / (high or 1), low_error)
 
 
-def line_under(levels: Levels, size: int, squares: Patches | None = None) -> Line:
+def fit_line(levels: Levels, patch_pixels: int, squares: Patches | None = None) -> Line:
     """Fit a line that does not fall, with little weight on the ranges that stand above it.
 
-    `squares` of four pixels fit between edges where no patch does. The twist of the flattest ones
-    bounds white noise from above, and so can lower the line. A patch has `size` pixels.
+    `squares` are patches of 2 x 2 pixels, which fit between edges where no larger patch does. The
+    mixed difference of the flattest squares bounds white noise from above, and so can lower the
+    line. `patch_pixels` is the size of the patches from which `levels` was measured.
     """
-    # Detail is only a guess, and a real detector strays slightly from its line.
-    spread = np.square([levels.error, Z_UNLIKELY * levels.detail, NEGLIGIBLE * levels.bound]).sum(
-        axis=0
-    )
+    # The amount of detail is only a guess, and a real detector strays slightly from its line.
+    variance_error2 = np.square(
+        [levels.error, Z_UNLIKELY * levels.detail, NEGLIGIBLE * levels.bound]
+    ).sum(axis=0)
     points = np.array(
-        [levels.brightness, levels.bound - levels.detail, spread, levels.bound / size]
+        [
+            levels.brightness,
+            levels.bound - levels.detail,
+            variance_error2,
+            levels.bound / patch_pixels,
+        ]
     )
-    line = _fitted(*points)
+    line = _fit_under_points(*points)
     if squares is None:
         return line
-    energy, brightness, count = squares.power(*_THIRDS[0])
-    twist = energy[:, -1]
-    more = np.array([brightness, twist, twist**2 * (2 / count + NEGLIGIBLE**2), twist / 4])
-    return _fitted(*np.c_[points, more[:, twist < line.at(brightness)]])
+    energy, brightness, count = squares.power(*_FLATNESS_GROUPS[0])
+    mixed_energy = energy[:, -1]
+    square_points = np.array(
+        [brightness, mixed_energy, mixed_energy**2 * (2 / count + NEGLIGIBLE**2), mixed_energy / 4]
+    )
+    return _fit_under_points(*np.c_[points, square_points[:, mixed_energy < line.at(brightness)]])
 
 
-def _fitted(
-    brightness: np.ndarray, variance: np.ndarray, spread: np.ndarray, jitter: np.ndarray
+def _fit_under_points(
+    brightness: np.ndarray,
+    variance: np.ndarray,
+    variance_error2: np.ndarray,
+    brightness_error2: np.ndarray,
 ) -> Line:
-    """Return the line under points whose variance and brightness have these squared errors."""
+    """Fit a line under the points, by iteratively reweighted least squares.
+
+    `variance_error2` and `brightness_error2` are the squared errors of each point's coordinates.
+    """
     # A range with no noise at all is exact, but must not have an infinite weight.
-    spread = np.maximum(spread, spread[spread > 0].min(initial=1.0))
+    variance_error2 = np.maximum(
+        variance_error2, variance_error2[variance_error2 > 0].min(initial=1.0)
+    )
     slope, excess = np.ptp(variance) / (np.ptp(brightness) or 1), 0
     for _ in range(MAX_STEPS):
-        weights = 1 / (spread + slope**2 * jitter + np.square(excess))
-        middle, mean = (np.average(a, weights=weights) for a in (brightness, variance))
-        leverage = float(weights @ (brightness - middle) ** 2)
-        slope = max(weights @ ((brightness - middle) * variance) / leverage, 0) if leverage else 0
-        excess = np.maximum(variance - mean - slope * (brightness - middle), 0)
+        weights = 1 / (variance_error2 + slope**2 * brightness_error2 + np.square(excess))
+        mean_brightness, mean_variance = (
+            np.average(a, weights=weights) for a in (brightness, variance)
+        )
+        leverage = float(weights @ (brightness - mean_brightness) ** 2)
+        slope = (
+            max(weights @ ((brightness - mean_brightness) * variance) / leverage, 0)
+            if leverage
+            else 0
+        )
+        excess = np.maximum(variance - mean_variance - slope * (brightness - mean_brightness), 0)
     error = leverage**-0.5 if leverage else np.inf
-    slope *= slope**2 / (slope**2 + error**2)  # towards 0, if the ranges are too close to tell
-    return Line(float(mean - slope * middle), float(slope), error)
+    # The slope shrinks towards 0 if the ranges are too close in brightness to show it.
+    slope *= slope**2 / (slope**2 + error**2)
+    return Line(float(mean_variance - slope * mean_brightness), float(slope), error)
 
 
 def variances(levels: Levels, line: Line) -> np.ndarray:
-    """Return the variance in each range: the line's, unless the range shows another."""
+    """Return the variance in each range: the line's, unless the range plainly shows another."""
     brightness, margin = levels.brightness, Z_SIGNIFICANT * levels.error
-    fitted, likely = line.at(brightness), levels.bound - levels.detail
-    least = np.where(
-        levels.flat, likely - margin, np.minimum(likely - margin, HARMLESS_RATIO * fitted)
+    fitted, without_detail = line.at(brightness), levels.bound - levels.detail
+    lower_limit = np.where(
+        levels.flat,
+        without_detail - margin,
+        np.minimum(without_detail - margin, HARMLESS_RATIO * fitted),
     )
-    least[levels.bound > HARMLESS_RATIO * likely] = 0
-    variance = np.clip(fitted, least, levels.bound + margin)
-    if (flat := levels.flat).any():  # as on the hump of a camera's tone curve
-        between = np.interp(brightness, brightness[flat], variance[flat], left=0, right=0)
-        return np.maximum(variance, np.minimum(between, likely))
+    lower_limit[levels.bound > HARMLESS_RATIO * without_detail] = 0
+    variance = np.clip(fitted, lower_limit, levels.bound + margin)
+    # Between flat ranges the variance may stay above the line, as on the hump of a tone curve.
+    if (flat := levels.flat).any():
+        interpolated = np.interp(brightness, brightness[flat], variance[flat], left=0, right=0)
+        return np.maximum(variance, np.minimum(interpolated, without_detail))
     # Where detail is everywhere, a range or two that seem to hold less are not believed.
-    usual = np.quantile(likely / np.where(levels.bound > 0, levels.bound, 1), 3 / 4)
-    variance = np.minimum(variance, HARMLESS_RATIO * usual * levels.bound)
-    # The little that is left after so long an extrapolation may be only its error.
+    noise_fraction = np.quantile(
+        without_detail / np.where(levels.bound > 0, levels.bound, 1), 3 / 4
+    )
+    variance = np.minimum(variance, HARMLESS_RATIO * noise_fraction * levels.bound)
+    # If nearly all the power was taken for detail, the little that is left may be only the error of
+    # that extrapolation, so it shrinks towards 0.
     return variance**3 / (variance**2 + (Z_UNLIKELY * NEGLIGIBLE * levels.detail) ** 2).clip(
         TINY**8
     )

@@ -7,28 +7,29 @@ import numpy as np
 import scipy
 
 from napari_gcd.model.noise_model import Stripes
-from napari_gcd.noise.power import along_axes, interpolation
+from napari_gcd.noise.power import interpolation_matrix, multiply_along_axes
 from napari_gcd.noise.tolerances import NEGLIGIBLE
 
 
 class Noise(NamedTuple):
+    """The noise of one sample, in the sample's unit."""
+
     brightness: np.ndarray
     variance: np.ndarray
-    """At each brightness. It goes linearly between them, and beyond the last."""
+    """The variance at each `brightness`. It is linear between the entries, and beyond the last."""
     sigmas: np.ndarray
-    """The standard deviation at each pixel of the sample; 0 where it is blank or missing."""
+    """The sigma at each pixel of the sample. It is 0 where the pixel is blank or missing."""
     spectrum: np.ndarray
     """The relative power of a patch's cosine coefficients. Empty for white noise."""
-    stretch: np.ndarray
+    oversampling: np.ndarray
     """How many times each axis is oversampled."""
     stripes: tuple[Stripes, ...] = ()
     photon: float = 0.0
-    """If the image counts few photons, the value of one."""
+    """The value of one photon if the image counts few photons, and otherwise 0."""
     doubtful: bool = False
     """Whether detail could not be told from noise. The variance is then a low guess."""
-
     mismatch: float = 1.0
-    """If the user gave the noise and the image contradicts it: its sigma over the image's."""
+    """The sigma of the user's noise over the image's, if the two disagree. Otherwise 1."""
 
     @classmethod
     def white(cls, y: np.ndarray, sigma: float) -> "Noise":
@@ -39,8 +40,8 @@ class Noise(NamedTuple):
     @property
     def sigma(self) -> float:
         """The root mean square of the noise, over the pixels that have any."""
-        stripes = sum(each.variance * self._dark_variance for each in self.stripes)
-        return math.sqrt(np.mean(self._variances, dtype=np.float64) + stripes)
+        stripe_variance = sum(stripe.variance * self._dark_variance for stripe in self.stripes)
+        return math.sqrt(np.mean(self._variances, dtype=np.float64) + stripe_variance)
 
     @property
     def _variances(self) -> np.ndarray:
@@ -49,51 +50,62 @@ class Noise(NamedTuple):
 
     @property
     def _dark_variance(self) -> float:
-        """What stripes are relative to. They are as strong in the dark, where they show most."""
+        """The variance in the dark, to which the variances of the stripes are relative.
+
+        Stripes are as strong in the dark as elsewhere, and show most there.
+        """
         return float(max(np.quantile(self._variances, 1 / 4), self._variances.mean() / 4))
 
     @property
     def kind(self) -> str:
-        words = "counted" if self.photon else "correlated" if self.spectrum.size else "white"
-        return words + ", striped" * bool(self.stripes)
+        name = "counted" if self.photon else "correlated" if self.spectrum.size else "white"
+        return name + ", striped" * bool(self.stripes)
 
     def with_stripes(self, variances: dict[tuple[int, ...], float]) -> "Noise":
         """Return the noise with stripes, given their variances by the axes that they lie along."""
         ratios = {along: variance / self._dark_variance for along, variance in variances.items()}
-        found = (Stripes(along, float(f"{ratio:.3g}")) for along, ratio in ratios.items())
-        return self._replace(stripes=tuple(found))
+        stripes = (Stripes(along, float(f"{ratio:.3g}")) for along, ratio in ratios.items())
+        return self._replace(stripes=tuple(stripes))
 
     def weakened(self, factor: float) -> "Noise":
-        """Return the same noise with `factor` times the standard deviation."""
+        """Return this noise with `factor` times the sigma."""
         variance, sigmas = self.variance * factor**2, self.sigmas * factor
         return self._replace(variance=variance, sigmas=sigmas, photon=0.0)
 
-    def probe(self, y: np.ndarray, size: float) -> np.ndarray:
-        """Return noise like that in `y`, but `size` times as large, and the same at every call."""
+    def probe(self, y: np.ndarray, amplitude: float) -> np.ndarray:
+        """Return noise like that in `y`, but `gains` times as large. It is repeatable."""
         rng = np.random.default_rng(0)
 
-        def signs(shape: list[int]) -> np.ndarray:
+        def random_signs(shape: list[int]) -> np.ndarray:
             return rng.integers(0, 2, shape, np.int8) * np.float32(2) - 1
 
-        if self.photon:  # few photons are no small change to anything, so some are taken away
+        # Where photons are few, no added noise is a small change. So the probe takes photons away.
+        if self.photon:
             counts = np.rint(np.nan_to_num(y - self.brightness[0]) / self.photon).astype(int)
-            # Up to half, if that is what it takes for the number lost to vary only slightly.
-            lost = np.clip(NEGLIGIBLE**-2 / max(counts.sum(), 1), size**2 / (1 + size**2), 1 / 2)
-            change = (lost * counts - rng.binomial(counts.clip(0), lost)) / (1 - lost)
+            # Up to half are taken, if that is needed for the number lost to vary only slightly.
+            lost_fraction = np.clip(
+                NEGLIGIBLE**-2 / max(counts.sum(), 1), amplitude**2 / (1 + amplitude**2), 1 / 2
+            )
+            change = (lost_fraction * counts - rng.binomial(counts.clip(0), lost_fraction)) / (
+                1 - lost_fraction
+            )
             return (self.photon * change * (self.sigmas > 0)).astype(np.float32)
         if self.spectrum.size:
             shape = [scipy.fft.next_fast_len(n, real=True) for n in y.shape]
             pairs = zip(self.spectrum.shape, shape, strict=True)
-            power = along_axes(
-                [interpolation(own, np.arange(n) / n) for own, n in pairs], self.spectrum
+            power = multiply_along_axes(
+                [interpolation_matrix(length, np.arange(n) / n) for length, n in pairs],
+                self.spectrum,
             )
-            amplitude = np.sqrt(power / power.mean(), dtype=np.float32)
-            field = scipy.fft.idctn(signs(shape) * amplitude, norm="ortho")
+            gains = np.sqrt(power / power.mean(), dtype=np.float32)
+            field = scipy.fft.idctn(random_signs(shape) * gains, norm="ortho")
             field = field[tuple(map(slice, y.shape))]
         else:
-            field = signs(list(y.shape))
+            field = random_signs(list(y.shape))
         field = self.sigmas * field
         for along, variance in self.stripes:
-            lines = signs([1 if axis in along else n for axis, n in enumerate(y.shape)])
-            field += math.sqrt(variance * self._dark_variance) * lines * (self.sigmas > 0)
-        return (size * field).astype(np.float32)
+            line_offsets = random_signs(
+                [1 if axis in along else n for axis, n in enumerate(y.shape)]
+            )
+            field += math.sqrt(variance * self._dark_variance) * line_offsets * (self.sigmas > 0)
+        return (amplitude * field).astype(np.float32)

@@ -9,7 +9,7 @@ from napari_gcd.model.noise_model import Stripes
 from napari_gcd.model.wiener import LONGEST_SIDE
 
 _FREQUENCIES = (np.arange(2 * LONGEST_SIDE) + 0.5) / (2 * LONGEST_SIDE)
-"""As fractions of Nyquist's. They are finer than any patch of the Wiener filter resolves."""
+"""A grid of frequencies, as fractions of Nyquist's. It is finer than any Wiener patch resolves."""
 
 
 class Correlation(NamedTuple):
@@ -23,18 +23,21 @@ class Correlation(NamedTuple):
         return self.spectrum.size == 1 and not self.stripes
 
     def filtered_power(self, filters: list[np.ndarray]) -> np.ndarray:
-        """Return the variance after each product of one of the `filters` of each axis.
+        """Return the noise's variance after each separable filter that `filters` can form.
 
-        An entry of `filters` has a row of taps, real or complex, for each filter.
+        `filters` has a matrix for each axis, whose rows are the real or complex taps of 1D filters.
+        The result has an entry for each way to choose one row for each axis.
         """
         matrices, means = [], []
         for count, taps in zip(self.spectrum.shape, filters, strict=True):
             waves = np.exp(1j * np.pi * np.outer(np.arange(taps.shape[1]), _FREQUENCIES))
             response = (np.abs(taps @ waves) ** 2 + np.abs(taps @ waves.conj()) ** 2) / 2
-            fine = interpolation(count, _FREQUENCIES) / len(_FREQUENCIES)
-            matrices.append(response @ fine)
-            means.append(fine.sum(axis=0, keepdims=True))
-        power = along_axes(matrices, self.spectrum) / along_axes(means, self.spectrum)
+            to_grid = interpolation_matrix(count, _FREQUENCIES) / len(_FREQUENCIES)
+            matrices.append(response @ to_grid)
+            means.append(to_grid.sum(axis=0, keepdims=True))
+        power = multiply_along_axes(matrices, self.spectrum) / multiply_along_axes(
+            means, self.spectrum
+        )
         for along, variance in self.stripes:
             gains = [
                 np.abs(taps.sum(axis=1)) ** 2 if axis in along else (np.abs(taps) ** 2).sum(axis=1)
@@ -44,12 +47,12 @@ class Correlation(NamedTuple):
         return power
 
 
-def interpolation(count: int, frequencies: np.ndarray) -> np.ndarray:
+def interpolation_matrix(count: int, frequencies: np.ndarray) -> np.ndarray:
     """Return the matrix that takes `count` entries of a recorded spectrum to `frequencies`."""
     return np.array([np.interp(frequencies, np.arange(count) / count, e) for e in np.eye(count)]).T
 
 
-def along_axes(matrices: list[np.ndarray], array: np.ndarray) -> np.ndarray:
+def multiply_along_axes(matrices: list[np.ndarray], array: np.ndarray) -> np.ndarray:
     """Multiply `array` by one of the `matrices` along each of its axes."""
     for matrix in matrices:
         array = np.tensordot(array, matrix, (0, 1))

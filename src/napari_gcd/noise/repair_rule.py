@@ -2,7 +2,7 @@
 
 How far such a pixel must stand out, and how much shoulder chance may give it, follows from how many
 the sample holds and from what they look like together. They may also be the subject: photons, or
-the finest detail of a picture that no optics have blurred.
+the finest detail of an image that no optics have blurred.
 """
 
 import math
@@ -12,14 +12,14 @@ import scipy
 
 from napari_gcd.model.noise_model import Repair
 from napari_gcd.noise.lone_pixels import (
-    AREA,
+    MIN_AREA_PIXELS,
     Candidates,
     Index,
     Repairs,
-    Table,
-    candidates,
+    VarianceTable,
+    apply_repairs,
     find,
-    repaired,
+    find_candidates,
 )
 from napari_gcd.noise.model import Noise
 from napari_gcd.noise.smoothing import box_mean
@@ -32,136 +32,150 @@ from napari_gcd.noise.tolerances import (
 )
 
 _THRESHOLDS = np.arange(Z_CERTAIN, 7.1, 0.25)
-"""In sigmas. A pixel below the first leaves no spot, and noise never reaches the last."""
-_SURROUNDINGS = 15  # pixels across: enough to hold twenty photons, at a tenth of one in each
-_MOST_WARM = 0.005  # of a sound detector's pixels: its warm ones, with their own long tail
-_BLURRED = 0.6  # of the step over three pixels: the most that optics put between two
+"""The thresholds to choose from, in sigmas. A pixel below the lowest leaves no spot in the result,
+and noise never reaches the highest."""
+_SURROUNDINGS_SIDE = 15
+"""The side of a pixel's surroundings: enough to hold twenty photons, at a tenth of one a pixel."""
+_MAX_WARM_FRACTION = 0.005
+"""The largest fraction of a sound detector's pixels that are warm, and have their own long tail."""
+_MAX_BLURRED_STEP = 0.6
+"""Optics put at most this fraction of an edge's rise over three pixels between two adjacent
+ones."""
 
 
-def choose(y: np.ndarray, table: Table, axes: tuple[int, ...]) -> Repair:
+def choose(y: np.ndarray, table: VarianceTable, axes: tuple[int, ...]) -> Repair:
     """Return the rule for images like the sample `y`, whose detector lies along the two `axes`."""
-    found = candidates(y, table, Repair(axes, Z_CERTAIN))
-    heights = np.abs(found.height)
+    lone = find_candidates(y, table, Repair(axes, Z_CERTAIN))
+    heights = np.abs(lone.height)
     counts = np.count_nonzero(heights[:, None] > _THRESHOLDS, axis=0)
     # The noise of the surroundings adds a tenth to a height's variance.
     by_chance = np.isfinite(y).sum() * scipy.special.erfc(_THRESHOLDS / math.sqrt(2 * 1.1))
-    # The least threshold at which only a slight part of the repairs is due to chance.
-    sure = NEGLIGIBLE * (counts - 1) > by_chance
-    threshold = float(_THRESHOLDS[np.argmax(sure) if sure.any() else -1])
+    # Take the least threshold at which only a negligible fraction of the repairs is due to chance.
+    reliable = NEGLIGIBLE * (counts - 1) > by_chance
+    threshold = float(_THRESHOLDS[np.argmax(reliable) if reliable.any() else -1])
 
-    # The shoulders of faults are as often negative as positive. The others are narrow spots.
-    chosen = heights > threshold
-    faults = min(np.sum(1 - np.sign(found.shoulder[chosen])), chosen.sum())
-    odds = (faults + 1) / (chosen.sum() - faults + 1)
+    # The shoulders of faults are as often negative as positive. The surplus of positive shoulders
+    # is due to narrow spots.
+    beyond = heights > threshold
+    fault_count = min(np.sum(1 - np.sign(lone.shoulder[beyond])), beyond.sum())
+    odds = (fault_count + 1) / (beyond.sum() - fault_count + 1)
     leniency = round(float(np.clip(np.log2(odds), -Z_UNLIKELY, Z_UNLIKELY)), 1)
-    values, repeats = np.unique(found.value[chosen], return_counts=True)
+    values, repeats = np.unique(lone.value[beyond], return_counts=True)
     extreme = np.isin(values, [np.nanmin(y), np.nanmax(y)]) & (leniency > 0)
-    stuck = values[extreme & (repeats > max(AREA, NEGLIGIBLE * chosen.sum()))]
+    stuck = values[extreme & (repeats > max(MIN_AREA_PIXELS, NEGLIGIBLE * beyond.sum()))]
     spared = (
-        _spared(y, table, axes, found.selected(chosen), stuck=bool(stuck.size))
-        if chosen.any()
+        _spared_range(y, table, axes, lone.selected(beyond), stuck=bool(stuck.size))
+        if beyond.any()
         else None
     )
-    stuck = stuck[stuck == np.nanmin(y)] if spared else stuck  # photons may reach the top
+    # Where lone pixels may be photons, they may reach the largest value without being stuck.
+    stuck = stuck[stuck == np.nanmin(y)] if spared else stuck
     return Repair(axes, threshold, leniency, tuple(stuck.tolist()), spared)
 
 
-def with_tails(y: np.ndarray, noise: Noise, rule: Repair) -> Noise:
-    """Return `noise` with the sigma of each pixel in the repaired `y` that may be a noisy one.
+def with_noisy_pixels(y: np.ndarray, noise: Noise, rule: Repair) -> Noise:
+    """Return `noise` with a larger sigma at the noisy pixels that remain in the repaired `y`.
 
-    Where faults go on down to the least thresholds, so do noisy pixels below it. With the usual
-    sigma SURE would take them for signal, and choose filters that leave them as specks.
+    If faults are found down to the lowest thresholds, there are also noisy pixels just below the
+    threshold. With the usual sigma, SURE (Stein's unbiased risk estimate) would take them for
+    signal, and choose filters that leave them as specks.
     """
     if rule.threshold > _THRESHOLDS[2] or rule.leniency <= 0 or rule.spared or noise.photon:
         return noise
-    found = find(
+    noisy = find(
         y, (noise.brightness, noise.variance), rule._replace(threshold=Z_UNLIKELY, stuck=())
     )
     sigmas = noise.sigmas.copy()
-    # A taller one is what is left of a cluster of faults, and would outweigh all other pixels.
-    heights = np.abs(y[found.at] - found.values)
-    sigmas[found.at] = np.minimum(heights, _THRESHOLDS[-1] * sigmas[found.at])
+    # The sigma is capped. A taller pixel is what is left of a cluster of faults, and would outweigh
+    # all other pixels.
+    heights = np.abs(y[noisy.at] - noisy.values)
+    sigmas[noisy.at] = np.minimum(heights, _THRESHOLDS[-1] * sigmas[noisy.at])
     return noise._replace(sigmas=sigmas)
 
 
-def gross(axes: tuple[int, ...]) -> Repair:
+def gross_fault_rule(axes: tuple[int, ...]) -> Repair:
     """Return the rule for the faults that would spoil a first measurement of the noise."""
     return Repair(axes, float(_THRESHOLDS[-1]), Z_UNLIKELY)
 
 
-def _spared(
-    y: np.ndarray, table: Table, axes: tuple[int, ...], found: Candidates, *, stuck: bool
+def _spared_range(
+    y: np.ndarray, table: VarianceTable, axes: tuple[int, ...], lone: Candidates, *, stuck: bool
 ) -> tuple[float, float] | None:
-    """Return the range of values in which lone pixels belong to the subject, if they do."""
-    known = np.isfinite(y)
-    rest = np.where(known, repaired(y, Repairs(found.at, found.replacement)), y[known].mean())
-    sides = np.array([_SURROUNDINGS if axis in axes else 3 for axis in range(y.ndim)])
-    whole = np.where(known, y, rest)
-    # A narrow spot makes its own light, and proves nothing.
-    alone = (found.height > 0) & (found.shoulder < found.height / Z_CERTAIN)
+    """Return the range of values in which lone pixels belong to the subject, or None."""
+    valid = np.isfinite(y)
+    without_lone = np.where(
+        valid, apply_repairs(y, Repairs(lone.at, lone.replacement)), y[valid].mean()
+    )
+    sides = np.array([_SURROUNDINGS_SIDE if axis in axes else 3 for axis in range(y.ndim)])
+    with_lone = np.where(valid, y, without_lone)
+    # A narrow spot brightens its own surroundings, and so is no evidence for photons.
+    no_shoulder = (lone.height > 0) & (lone.shoulder < lone.height / Z_CERTAIN)
     # Where there is much light, shot noise is large, and no single photon stands far above it.
-    darkest = np.quantile(rest.ravel()[::_SURROUNDINGS], NEGLIGIBLE)
-    lit = found.replacement - darkest > Z_CERTAIN * np.sqrt(np.interp(found.replacement, *table))
-    bright = found.selected(alone & ~(lit & (found.height > 2 * _THRESHOLDS[-1]))).at
-    amplified = _are_amplified(found.height, int(known.sum()))
-    if amplified or _follow_the_light(whole, bright, sides, axes):
-        return float(rest.min()), float(whole.max())
-    height = float(np.median(np.abs(found.value - found.replacement)))
-    few = found.value.size < _MOST_WARM * known.sum() and not stuck
+    darkest = np.quantile(without_lone.ravel()[::_SURROUNDINGS_SIDE], NEGLIGIBLE)
+    lit = lone.replacement - darkest > Z_CERTAIN * np.sqrt(np.interp(lone.replacement, *table))
+    bright = lone.selected(no_shoulder & ~(lit & (lone.height > 2 * _THRESHOLDS[-1]))).at
+    amplified = _are_amplified(lone.height, int(valid.sum()))
+    if amplified or _commoner_in_light(with_lone, bright, sides, axes):
+        return float(without_lone.min()), float(with_lone.max())
+    height = float(np.median(np.abs(lone.value - lone.replacement)))
+    few = lone.value.size < _MAX_WARM_FRACTION * valid.sum() and not stuck
     if (
         few
-        and _is_sharp(rest, axes[-1], height)
-        and not _lie_on_flats(rest, table, found.at, 2 * sides - 1)
+        and _is_sharp(without_lone, axes[-1], height)
+        and not _lie_in_flat_areas(without_lone, table, lone.at, 2 * sides - 1)
     ):
-        return float(rest.min()), float(rest.max())
+        return float(without_lone.min()), float(without_lone.max())
     return None
 
 
-def _follow_the_light(y: np.ndarray, at: Index, sides: np.ndarray, axes: tuple[int, ...]) -> bool:
-    """Say whether the pixels `at` are commoner where it is brighter, as photons are.
+def _commoner_in_light(y: np.ndarray, at: Index, sides: np.ndarray, axes: tuple[int, ...]) -> bool:
+    """Say whether the pixels `at` are commoner where the image is brighter, as photons are.
 
-    A detector's faults do not know where the subject is.
+    A detector's faults do not depend on where the subject is.
     """
-    # Nearby pixels share their surroundings, so at most one in each counts as a trial.
-    places = np.unique(np.ravel_multi_index([at[n] for n in axes], [y.shape[n] for n in axes]))
-    trials, needed = min(places.size, y.size / sides.prod()), Z_CERTAIN / math.sqrt(12)
-    if needed >= math.sqrt(trials) / 2:
+    # Nearby pixels share their surroundings, so each surrounding box counts as at most one trial.
+    positions = np.unique(np.ravel_multi_index([at[n] for n in axes], [y.shape[n] for n in axes]))
+    trials, margin = min(positions.size, y.size / sides.prod()), Z_CERTAIN / math.sqrt(12)
+    if margin >= math.sqrt(trials) / 2:
         return False
-    # A fault goes through every slice, and is no light for itself.
-    through = np.where(np.isin(np.arange(y.ndim), axes), 1, sides)
-    light = box_mean(y, sides) - box_mean(y, through) * (through.prod() / sides.prod())
-    everywhere = np.sort(light.ravel()[::_SURROUNDINGS])
-    ranks = np.searchsorted(everywhere, light[at]) / everywhere.size
-    return bool(ranks.mean() - 1 / 2 > needed / math.sqrt(trials))
+    # A fault goes through every slice, so its own column of pixels is left out of the light.
+    column_sides = np.where(np.isin(np.arange(y.ndim), axes), 1, sides)
+    light = box_mean(y, sides) - box_mean(y, column_sides) * (column_sides.prod() / sides.prod())
+    sorted_light = np.sort(light.ravel()[::_SURROUNDINGS_SIDE])
+    ranks = np.searchsorted(sorted_light, light[at]) / sorted_light.size
+    return bool(ranks.mean() - 1 / 2 > margin / math.sqrt(trials))
 
 
 def _is_sharp(y: np.ndarray, axis: int, height: float) -> bool:
     """Say whether the subject steps by half of `height` from one pixel to the next, unblurred."""
     y = np.moveaxis(y, axis, -1)
-    steps, wide = np.abs(y[..., 2:-1] - y[..., 1:-2]), np.abs(y[..., 3:] - y[..., :-3])
+    steps, wide_steps = np.abs(y[..., 2:-1] - y[..., 1:-2]), np.abs(y[..., 3:] - y[..., :-3])
     steepest = steps >= max(np.quantile(steps, EXTREME_QUANTILE), height / 2)
     if np.count_nonzero(steepest) < (1 - EXTREME_QUANTILE) * steps.size / 2:
         return False
-    return bool(np.median(steps[steepest] - _BLURRED * wide[steepest]) > 0)
+    return bool(np.median(steps[steepest] - _MAX_BLURRED_STEP * wide_steps[steepest]) > 0)
 
 
-def _lie_on_flats(y: np.ndarray, table: Table, at: Index, sides: np.ndarray) -> bool:
-    """Say whether the pixels `at` have their share of the places that hold noise alone."""
+def _lie_in_flat_areas(y: np.ndarray, table: VarianceTable, at: Index, sides: np.ndarray) -> bool:
+    """Say whether the pixels `at` lie in flat areas at least half as often as other pixels do.
+
+    A flat area is one whose variance the noise explains.
+    """
     mean = box_mean(y, sides)
     moments = np.stack([mean, box_mean(y**2, sides) - mean**2], axis=-1)
-    theirs, others = (
-        each[:, 1] < HARMLESS_RATIO * np.interp(each[:, 0], *table)
-        for each in (moments[at], moments.reshape(-1, 2)[::_SURROUNDINGS])
+    lone_on_flat, others_on_flat = (
+        pairs[:, 1] < HARMLESS_RATIO * np.interp(pairs[:, 0], *table)
+        for pairs in (moments[at], moments.reshape(-1, 2)[::_SURROUNDINGS_SIDE])
     )
-    return bool(theirs.sum() > 1 and theirs.mean() > others.mean() / 2)
+    return bool(lone_on_flat.sum() > 1 and lone_on_flat.mean() > others_on_flat.mean() / 2)
 
 
 def _are_amplified(heights: np.ndarray, pixels: int) -> bool:
     """Say whether lone pixels are many, bright, and exponentially distributed in height.
 
-    A photomultiplier or an EMCCD gives photons such heights. Their spread then equals their mean,
-    and is under 0.6 of it for heights that are spread evenly.
+    A photomultiplier or an electron-multiplying CCD gives photons such heights. Their sigma then
+    equals their mean, whereas it is under 0.6 of the mean for heights that are spread evenly.
     """
     above = heights[heights > 0] - heights[heights > 0].min(initial=np.inf)
-    many = above.size > max(_MOST_WARM * pixels, (1 - NEGLIGIBLE) * heights.size)
+    many = above.size > max(_MAX_WARM_FRACTION * pixels, (1 - NEGLIGIBLE) * heights.size)
     return bool(many and above.std() > (1 + 0.6) / 2 * above.mean())

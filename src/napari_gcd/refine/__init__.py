@@ -1,1 +1,1 @@
-"""The second stage: the minimiser guides Wiener filters on overlapping blocks."""
+"""The second stage: the minimiser is the pilot of Wiener filters on overlapping patches."""

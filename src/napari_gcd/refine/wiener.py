@@ -1,6 +1,6 @@
-"""One pass of the Wiener filter on overlapping blocks of the image.
+"""One pass of the Wiener filter on overlapping patches of the image.
 
-Each block of the noisy image, and of a pilot that knows where the structure is, loses the pilot's
+Each patch of the noisy image, and of a pilot that knows where the structure is, loses the pilot's
 mean, is tapered by a sine window, and goes to the Fourier basis, as Y and P. With v the noise's
 variance at that frequency and at the pilot's brightness,
 
@@ -8,7 +8,7 @@ variance at that frequency and at the pilot's brightness,
     E = gain (Q + epsilon) S^2,    g = E / (E + 1),    X = g Y.
 
 Wiener's own gain has E = Q. S lets the data correct the pilot: it is 1 on noise, and large on
-texture that the pilot has flattened. The blocks go back under the same window, and are averaged
+texture that the pilot has flattened. The patches go back under the same window, and are averaged
 with the weights (v sum g^2)^(-1/2), so that those which kept least noise count most.
 """
 
@@ -24,11 +24,12 @@ from napari_gcd.noise.power import Correlation
 
 _TWIDDLES = np.exp(-2j * np.pi * np.arange(LONGEST_SIDE) / LONGEST_SIDE).astype("c8").view("f4")
 _OVERLAPS = {1: 4, 2: 4, 3: 2}
-"""How many blocks cover a pixel along an axis, by the number of axes. In 3D more cost too much."""
-_LONGEST_STRIDE = 8  # along a row, where the CPU takes blocks that are this far apart at once
+"""How many patches cover a pixel along an axis, by the number of axes. In 3D more cost too much."""
+_MAX_ROW_STRIDE = 8
+"""The largest stride along a row. The CPU's kernel filters patches this far apart at once."""
 GAINS = (0.05, 0.025), (0.35, 0.005), (0.15, 0.005)
 """The gain and the epsilon of each pass. The first pilot is trusted least.
-`benchmarks/constants.py` fits them, for the least mean log error on pictures and volumes."""
+`benchmarks/constants.py` fits them, for the least mean log error on 2D images and volumes."""
 
 
 def passes(
@@ -38,18 +39,21 @@ def passes(
     correlation: Correlation,
     variance: Variance,
 ) -> Iterator[WienerPass]:
-    """The passes over an image, one for each of `wieners`, whose patches have three axes.
+    """Yield the kernels' tables for each of `wieners`, whose patches have three axes.
 
-    The blocks lie on one grid in the larger image within which this starts at `corner`.
+    The image has this `shape`, and starts at `corner` within a larger image. The patches lie on one
+    grid in that larger image, so that tiles agree.
     """
     ndim = max(1, sum(side > 1 for side in wieners[0].patch))
-    for each in wieners:
-        sides = each.patch[0], each.patch[1], each.patch[2]
+    for wiener in wieners:
+        sides = wiener.patch[0], wiener.patch[1], wiener.patch[2]
         z, y, x = _strides(sides, _OVERLAPS[ndim])
         starts = np.subtract((z, y, x), sides) - np.mod(corner, (z, y, x))
         counts = -((starts - shape) // (z, y, x))
         windows = [_window(side) for side in sides]
-        mean = functools.reduce(np.multiply.outer, [np.fft.fft(w) / w.sum() for w in windows])
+        window_spectrum = functools.reduce(
+            np.multiply.outer, [np.fft.fft(w) / w.sum() for w in windows]
+        )
         power = np.ones(sides)
         if not correlation.white:
             power = correlation.filtered_power([np.fft.fft(np.diag(w), axis=0) for w in windows])
@@ -61,24 +65,28 @@ def passes(
             np.array([np.resize(window, LONGEST_SIDE) for window in windows], np.float32),
             np.arange(power.size).reshape(sides)[np.ix_(*map(_reversed_bits, sides))].ravel(),
             _TWIDDLES,
-            np.stack([mean.real, mean.imag, 1 / power], axis=-1).astype(np.float32).ravel(),
+            np.stack([window_spectrum.real, window_spectrum.imag, 1 / power], axis=-1)
+            .astype(np.float32)
+            .ravel(),
             variance,
             math.prod(float(window.sum()) for window in windows),
-            each.gain,
-            each.epsilon,
+            wiener.gain,
+            wiener.epsilon,
         )
 
 
 def _strides(sides: Triple, overlap: int) -> list[int]:
     along = max(1, sides[2] // overlap)
-    across = overlap if along <= _LONGEST_STRIDE else 2  # makes up for the overlap along the rows
-    return [*(max(1, side // across) for side in sides[:2]), min(along, _LONGEST_STRIDE)]
+    across = overlap if along <= _MAX_ROW_STRIDE else 2  # makes up for the overlap along the rows
+    return [*(max(1, side // across) for side in sides[:2]), min(along, _MAX_ROW_STRIDE)]
 
 
 def _window(side: int) -> np.ndarray:
+    """Return a sine window with a sum of squares of 1."""
     taps = np.sin(np.pi * (np.arange(side) + 0.5) / side)
     return taps / np.linalg.norm(taps)
 
 
 def _reversed_bits(side: int) -> np.ndarray:
+    """Return the bit-reversal permutation of an FFT whose length is `side`."""
     return np.arange(side).reshape((2,) * (side.bit_length() - 1)).T.ravel()

@@ -4,7 +4,8 @@ from napari_gcd.engine.stage import Halo, Stage
 from napari_gcd.model.job import Job
 from napari_gcd.stages import halo_bound, halo_probe
 
-_PREVIEW_HALO = 16  # pixels. At usual strengths, the effect of a cut has died away within this
+_PREVIEW_HALO = 16
+"""In pixels. At usual strengths, the effect of a tile's border has died away within this halo."""
 
 
 class MinimisationStage(Stage):

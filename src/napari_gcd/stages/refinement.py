@@ -12,43 +12,53 @@ from napari_gcd.refine.filters import MAX_WIDENING
 from napari_gcd.refine.part import RefinedPart
 
 _GAUSSIAN_REACH = 2 * MAX_WIDENING
-"""In widths of a Gaussian pass. Even at its widest, only 2% of its weight lies beyond this."""
-_ARRAYS = 4  # the result, two Wiener passes, and the input with its lone pixels repaired
-_MASKED_ARRAYS = 8  # where pixels are filled in or weighted: with the masks and the filled copies
+"""The reach of a Gaussian pass, in its widths. Even at its widest, only 2% of its weight lies
+beyond this."""
+_WORK_ARRAYS = 4  # the result, two Wiener passes, and the input with its lone pixels repaired
+_MASKED_WORK_ARRAYS = 8
+"""With pixels that are filled in or weighted, the masks and the filled copies are held too."""
 
 
 class RefinementStage(Stage):
     def reach(self, job: Job, earlier: Halo) -> Halo:
-        """Add the length of the first two Wiener passes' patches.
+        """Return the `earlier` halo, widened for the first two Wiener passes and the Gaussians.
 
         A patch sees little at its tapered ends, and later passes have small patches.
         """
         halo = dict(earlier)
         for refinement in job.settings.refinement:
             for n, axis in enumerate(job.layout.axes):
-                first, second, *_ = [each.patch[n] for each in refinement.passes_of(Wiener)] + [0]
-                widths = [each.widths[n] for each in refinement.passes_of(Gaussian) if each.weight]
+                first, second, *_ = [step.patch[n] for step in refinement.passes_of(Wiener)] + [0]
+                widths = [step.widths[n] for step in refinement.passes_of(Gaussian) if step.weight]
                 if first > 1:
-                    blurred = _GAUSSIAN_REACH * max(widths, default=0)
-                    halo[axis] = max(halo[axis] + second / 2, first + second, blurred)
+                    gaussian_reach = _GAUSSIAN_REACH * max(widths, default=0)
+                    halo[axis] = max(halo[axis] + second / 2, first + second, gaussian_reach)
         return halo
 
     def work_arrays(self, job: Job, solver_arrays: float) -> float:
         settings = job.settings
-        blanks = any(each.noise.padding or each.noise.no_data for each in settings.refinement or ())
+        blanks = any(
+            refinement.noise.padding or refinement.noise.no_data
+            for refinement in settings.refinement or ()
+        )
         masked = blanks or settings.weights is not None or settings.kappa is not None
-        return _MASKED_ARRAYS if masked or not settings.is_l2_denoising else _ARRAYS
+        return _MASKED_WORK_ARRAYS if masked or not settings.is_l2_denoising else _WORK_ARRAYS
 
     def begin(
         self, job: Job, parts: list[Part], inputs: list[Array], earlier: StageRun | None
     ) -> StageRun:
-        before = earlier.parts if isinstance(earlier, _Refining) else [None] * len(parts)
-        return _Refining(
-            [RefinedPart(job, *each) for each in zip(parts, inputs, before, strict=True)]
+        earlier_parts = (
+            earlier.parts if isinstance(earlier, _RefinementRun) else [None] * len(parts)
+        )
+        return _RefinementRun(
+            [
+                RefinedPart(job, *arguments)
+                for arguments in zip(parts, inputs, earlier_parts, strict=True)
+            ]
         )
 
 
-class _Refining:
+class _RefinementRun:
     """Refines each part of a group by itself."""
 
     def __init__(self, parts: list[RefinedPart]) -> None:

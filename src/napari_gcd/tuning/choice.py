@@ -14,19 +14,21 @@ from napari_gcd.tuning import blend, deblurring
 from napari_gcd.tuning.channel import ChannelSample
 from napari_gcd.tuning.strength import StrengthSearch
 
-_FALLBACKS = 2  # more cautious models that are tried: a quarter of the sigma removes little
+_MAX_FALLBACKS = 2
+"""How many more cautious noise models are tried. After two, a quarter of the sigma removes
+little."""
 
 
 class Choice(NamedTuple):
     job: Job
-    """With every value chosen."""
+    """The job with every value chosen."""
     noise_checks: tuple[NoiseCheck, ...] = ()
-    """Of each channel, if the strength is automatic."""
+    """The check of each channel, if the strength is automatic or the user gave the noise."""
     estimated_counts: tuple[PixelCounts, ...] = ()
-    """What the second stage will count, going by the samples."""
+    """The numbers of repaired and saturated pixels in each channel, estimated from its sample."""
 
 
-class _Automatic(NamedTuple):
+class _AutomaticChoice(NamedTuple):
     """The choice for a channel whose strength is left open, in the unit of its sample."""
 
     model: Settings
@@ -35,97 +37,112 @@ class _Automatic(NamedTuple):
 
 
 def choose(job: Job, match_strength_of: Settings | None = None) -> Choice:
-    """Choose every open value of `job`. Given `match_strength_of`, beta smooths about as much as that does."""
+    """Choose every automatic value of `job`.
+
+    If `match_strength_of` is given, beta is chosen to smooth about as much as those settings do.
+    """
     settings, count = job.settings, job.layout.channels
-    anew = not settings.refines or settings.noise is not None
-    job = job.replace(refine=settings.refines, refinement=None if anew else settings.refinement)
+    drop_refinement = not settings.refines or settings.noise is not None
+    job = job.replace(
+        refine=settings.refines, refinement=None if drop_refinement else settings.refinement
+    )
     if not (names := job.settings.auto_fields):
         return Choice(job.replace(noise=None))
-    found, checks, estimated_counts = [], [], []
+    by_channel, checks, estimated_counts = [], [], []
     for index in range(count):
-        values, check = _values(channel := ChannelSample(job, index), match_strength_of)
-        found.append(values)
+        values, check = _choose_for_channel(channel := ChannelSample(job, index), match_strength_of)
+        by_channel.append(values)
         checks += [check] if check else []
         estimated_counts += (
-            [_expected(channel, values["refinement"])] if "refinement" in values else []
+            [_estimate_counts(channel, values["refinement"])] if "refinement" in values else []
         )
-    values = {name: tuple(each[name] for each in found) for name in names}
-    single = {name: v[0] for name, v in values.items() if count == 1 and name != "refinement"}
-    open_bounds = settings.psf is not None and settings.beta is None and settings.bounds is None
-    if open_bounds and not match_strength_of and (lo := deblurring.lower_bound(job)) is not None:
-        single["bounds"] = lo, None
-    # The chosen values now hold all that the sample of noise had to say.
+    values = {name: tuple(channel_values[name] for channel_values in by_channel) for name in names}
+    scalars = {name: v[0] for name, v in values.items() if count == 1 and name != "refinement"}
+    auto_bounds = settings.psf is not None and settings.beta is None and settings.bounds is None
+    if auto_bounds and not match_strength_of and (lo := deblurring.lower_bound(job)) is not None:
+        scalars["bounds"] = lo, None
+    # The option `noise` is dropped, because the chosen values hold all that was learnt from it.
     return Choice(
-        job.replace(**values | single, noise=None), tuple(checks), tuple(estimated_counts)
+        job.replace(**values | scalars, noise=None), tuple(checks), tuple(estimated_counts)
     )
 
 
-def _values(
+def _choose_for_channel(
     channel: ChannelSample, match_strength_of: Settings | None
 ) -> tuple[dict[str, Any], NoiseCheck | None]:
     """Return the channel's chosen values, and its check if the strength or the noise is new."""
     job = channel.job
-    wanted = channel.scaled(job.settings, job.layout)
-    automatic = wanted.beta is None and match_strength_of is None
+    requested = channel.to_sample_unit(job.settings, job.layout)
+    auto_beta = requested.beta is None and match_strength_of is None
     values: dict[str, Any] = {}
-    found = None
+    auto_choice = None
     if "refinement" in job.settings.auto_fields:
-        # It belongs to the automatic strength, so that a given one says how much more is wanted.
-        found = _checked(
-            channel, wanted.replace(beta=None, delta=None, data_delta=None), refining=True
+        # The refinement is chosen for the automatic strength, even if the user gave one. The ratio
+        # of the two strengths then says how much more smoothing is wanted.
+        auto_choice = _choose_and_check(
+            channel, requested.replace(beta=None, delta=None, data_delta=None), refining=True
         )
-        values["refinement"] = found.refinement
-    elif automatic:
-        found = _checked(channel, wanted, refining=False)
-    if found and automatic and not (found.refinement and (wanted.delta or wanted.data_delta)):
-        model = found.model
+        values["refinement"] = auto_choice.refinement
+    elif auto_beta:
+        auto_choice = _choose_and_check(channel, requested, refining=False)
+    if (
+        auto_choice
+        and auto_beta
+        and not (auto_choice.refinement and (requested.delta or requested.data_delta))
+    ):
+        model = auto_choice.model
     else:
-        match_strength_of = match_strength_of and channel.scaled(
+        match_strength_of = match_strength_of and channel.to_sample_unit(
             match_strength_of, Layout(job.image.shape, match_strength_of)
         )
-        model = StrengthSearch(channel).choose(wanted, match_strength_of)
-    reported = automatic or job.settings.noise is not None
-    return values | channel.unscaled(model), found.check if found and reported else None
+        model = StrengthSearch(channel).choose(requested, match_strength_of)
+    reported = auto_beta or job.settings.noise is not None
+    return values | channel.to_image_unit(
+        model
+    ), auto_choice.check if auto_choice and reported else None
 
 
-def _checked(channel: ChannelSample, wanted: Settings, *, refining: bool) -> _Automatic:
+def _choose_and_check(
+    channel: ChannelSample, requested: Settings, *, refining: bool
+) -> _AutomaticChoice:
     """Choose the strength, with a more cautious noise model for as long as the check fails."""
-    given = channel.job.settings.noise is not None
-    for attempt in range(1 + _FALLBACKS):
+    noise_given = channel.job.settings.noise is not None
+    for attempt in range(1 + _MAX_FALLBACKS):
         if attempt:
-            channel.use(channel.survey.cautious(channel.noise))
-        model, refinement = StrengthSearch(channel).choose(wanted), None
+            channel.use_noise(channel.survey.more_cautious(channel.noise))
+        model, refinement = StrengthSearch(channel).choose(requested), None
         if refining:
             refinement, trial = blend.choose(channel, model)
         elif channel.job.settings.psf is not None:
-            trial = residual.Trial(*deblurring.fitted(channel, model))
+            trial = residual.Trial(*deblurring.crop_and_reblurred(channel, model))
         else:
-            up, down = channel.risk.solved(channel.trial(model))
+            up, down = channel.risk.minimisers(channel.sample_job(model))
             y = np.where(channel.noise.sigmas > 0, channel.risk.inputs[1], np.nan)
-            trial = residual.Trial(y, down, channel.risk.nudge((up, down)))
+            trial = residual.Trial(y, down, channel.risk.probe_response((up, down)))
         figures = residual.measure(trial)
-        if figures.passed or given or channel.noise.doubtful:
+        if figures.passed or noise_given or channel.noise.doubtful:
             break
     scaled = figures._replace(removed=figures.removed * channel.unit)
     check = NoiseCheck(
-        channel.noise.kind + ", given" * given,
+        channel.noise.kind + ", given" * noise_given,
         _rounded(channel.sigma * channel.unit),
         Residual._make([*map(_rounded, scaled[:-1]), scaled.passed]),
         channel.noise.doubtful,
         fell_back=attempt > 0,
         mismatch=_rounded(channel.noise.mismatch),
     )
-    return _Automatic(model, refinement, check)
+    return _AutomaticChoice(model, refinement, check)
 
 
-def _expected(channel: ChannelSample, refinement: Refinement) -> PixelCounts:
+def _estimate_counts(channel: ChannelSample, refinement: Refinement) -> PixelCounts:
+    """Return the sample's counts of repaired and saturated pixels, scaled up to the channel."""
     layout = channel.job.layout
     pixels = int(np.prod(layout.shape)) // layout.channels
-    times = pixels / max(int(np.isfinite(channel.raw).sum()), 1)
-    repaired = np.count_nonzero(channel.survey.changed) * channel.job.settings.repair
-    top = refinement.noise.saturation[0] if refinement.noise.saturation else np.nan
-    saturated = np.count_nonzero(channel.raw[~channel.survey.changed] == top)
-    return PixelCounts(channel.index, pixels, round(times * repaired), round(times * saturated))
+    factor = pixels / max(int(np.isfinite(channel.raw).sum()), 1)
+    repaired = np.count_nonzero(channel.survey.repaired_mask) * channel.job.settings.repair
+    saturation = refinement.noise.saturation[0] if refinement.noise.saturation else np.nan
+    saturated = np.count_nonzero(channel.raw[~channel.survey.repaired_mask] == saturation)
+    return PixelCounts(channel.index, pixels, round(factor * repaired), round(factor * saturated))
 
 
 def _rounded(value: float) -> float:
