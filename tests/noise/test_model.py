@@ -31,10 +31,10 @@ def run(y, **options):
 @pytest.mark.parametrize("name", ["beads", "cells", "camera", "cells, 3D"])
 def test_the_variance_follows_the_cameras_line(name, photons, rng):
     y, clean = subjects.camera(photons * SUBJECTS[name], rng)
-    found = estimation.estimate(y.astype(np.float32))
-    assert found.kind == "white"
+    measured = estimation.estimate(y.astype(np.float32))
+    assert measured.kind == "white"
     at = np.quantile(clean, [0.1, 0.5, 0.9])
-    assert np.interp(at, found.brightness, found.variance) == pytest.approx(
+    assert np.interp(at, measured.brightness, measured.variance) == pytest.approx(
         2 * (at - 100) + 9, rel=0.25
     )
 
@@ -42,13 +42,13 @@ def test_the_variance_follows_the_cameras_line(name, photons, rng):
 @pytest.mark.parametrize("kind", ["demosaicked", "enlarged", "shifted", "slow amplifier", "CT"])
 def test_the_spectrum_is_that_of_the_drawn_noise(kind, rng):
     y, clean = subjects.NOISES[kind](30 * SUBJECTS["camera"], rng)
-    found = estimation.estimate(y.astype(np.float32))
-    (rows, columns), noise = found.spectrum.shape, y - clean
+    measured = estimation.estimate(y.astype(np.float32))
+    (rows, columns), noise = measured.spectrum.shape, y - clean
     patches = noise.reshape(-1, rows, 256 // columns, columns).swapaxes(1, 2)
     true = np.mean(scipy.fft.dctn(patches, axes=(2, 3), norm="ortho") ** 2, axis=(0, 1))
     strong = true > true.mean() / 10
-    assert np.median(np.abs(np.log(found.spectrum * true.mean() / true)[strong])) < 0.25
-    assert found.sigma == pytest.approx(noise.std(), rel=0.15)
+    assert np.median(np.abs(np.log(measured.spectrum * true.mean() / true)[strong])) < 0.25
+    assert measured.sigma == pytest.approx(noise.std(), rel=0.15)
 
 
 @pytest.mark.parametrize(
@@ -63,7 +63,7 @@ def test_the_spectrum_is_that_of_the_drawn_noise(kind, rng):
 def test_stripes_are_found_and_removed(name, kind, along, rng):
     y, clean = subjects.NOISES[kind](100 * SUBJECTS[name], rng)
     result, outcome = run(y)
-    assert [each.along for each in outcome.settings.refinement[0].noise.stripes] == [along]
+    assert [stripes.along for stripes in outcome.settings.refinement[0].noise.stripes] == [along]
     assert np.std((result - clean).mean(along)) < 0.5 * np.std((y - clean).mean(along))
 
 
@@ -112,10 +112,10 @@ def test_a_model_that_fails_the_check_gives_way_to_a_cautious_one(monkeypatch, r
     y, clean = subjects.camera(3000 * SUBJECTS["beads"], rng)
     honest = estimation.estimate
 
-    def mistaken(y, found, *, white=False):
-        """Takes the beads for correlated noise."""
+    def mistaken(y, measured, *, white=False):
+        """Take the beads for correlated noise."""
         if white:
-            return honest(y, found, white=True)
+            return honest(y, measured, white=True)
         power = np.exp(-np.add.outer(*[np.arange(8.0) ** 2 / 4] * 2)) + 1e-4
         return Noise.white(y, 2 * y.std())._replace(spectrum=power / power.mean())
 
@@ -152,8 +152,10 @@ def test_exports_keep_the_figures(tmp_path, suffix, rng):
 def test_a_sample_has_the_last_word(rng):
     y = 100 * SUBJECTS["camera"][:128, :128] + rng.normal(0, 8, (128, 128))
     outcomes = [run(y, noise=rng.normal(0, sigma, (64, 64)))[1] for sigma in (2, 8, 12)]
-    assert [each.noise_checks[0].sigma for each in outcomes] == pytest.approx([2, 8, 12], rel=0.15)
-    assert not any(each.pixel_counts[0].repaired for each in outcomes)
+    assert [outcome.noise_checks[0].sigma for outcome in outcomes] == pytest.approx(
+        [2, 8, 12], rel=0.15
+    )
+    assert not any(outcome.pixel_counts[0].repaired for outcome in outcomes)
 
 
 def test_a_sample_tells_noise_from_a_texture_that_looks_the_same(rng):
@@ -206,7 +208,7 @@ def test_a_useless_sample_is_refused(sample, error, text, rng):
 
 
 @pytest.mark.parametrize(
-    ("wrong", "told"),
+    ("wrong", "message"),
     [
         (lambda y: 257 * y[:40, :40], "too strong"),
         (lambda y: y, "too strong"),
@@ -215,11 +217,11 @@ def test_a_useless_sample_is_refused(sample, error, text, rng):
     ],
     ids=["another unit", "the subject", "a smaller unit", "saved as RGB"],
 )
-def test_a_given_noise_that_the_image_contradicts_is_named(wrong, told, rng):
+def test_a_given_noise_that_the_image_contradicts_is_named(wrong, message, rng):
     y = np.pad(200 * subjects.ladder(128)["cells"], (48, 0)) + rng.normal(100, 5, (176, 176))
-    with pytest.warns(UserWarning, match=told):
+    with pytest.warns(UserWarning, match=message):
         denoise(y, noise=wrong(y))
-    with pytest.warns(UserWarning, match=told):
+    with pytest.warns(UserWarning, match=message):
         denoise(y, 2, refine=True, noise=wrong(y))
     with warnings.catch_warnings(action="error", category=UserWarning):
         denoise(y, noise=y[:40, :40])

@@ -15,32 +15,32 @@ SUBJECTS = subjects.ladder(128)
 @pytest.mark.parametrize("name", SUBJECTS)
 def test_the_ladder(name):
     rng = np.random.default_rng(0)
-    found = {n: ladder.gains(*subjects.counted(n * SUBJECTS[name], rng)) for n in (3, 300, 30_000)}
-    assert all(each.kept for each in found.values()), found
-    assert found[3].over_input > 3
+    gains = {n: ladder.gains(*subjects.counted(n * SUBJECTS[name], rng)) for n in (3, 300, 30_000)}
+    assert all(gain.kept for gain in gains.values()), gains
+    assert gains[3].over_input > 3
 
 
 @pytest.mark.parametrize("seed", range(24))
 def test_a_random_subject_at_a_random_exposure(seed):
     rng = np.random.default_rng(seed)
     light = 3 * 10 ** rng.uniform(0, 4) * subjects.at_random(rng)
-    found = ladder.gains(*rng.choice([subjects.counted, subjects.camera])(light, rng))
-    assert found.kept, found
+    gains = ladder.gains(*rng.choice([subjects.counted, subjects.camera])(light, rng))
+    assert gains.kept, gains
 
 
 @pytest.mark.parametrize("kind", subjects.NOISES)
 @pytest.mark.parametrize("name", ["camera", "cells, 3D"])
 def test_every_kind_of_noise_is_removed_better_than_by_a_gaussian(kind, name):
     clean = subjects.ladder(192)[name] if kind == "CT" else SUBJECTS[name]
-    found = ladder.gains(*subjects.NOISES[kind](60 * clean, np.random.default_rng(0)))
-    assert found.over_gaussian > 0 and found.over_input > 2, found
+    gains = ladder.gains(*subjects.NOISES[kind](60 * clean, np.random.default_rng(0)))
+    assert gains.over_gaussian > 0 and gains.over_input > 2, gains
 
 
 @pytest.mark.parametrize("kind", ["demosaicked", "shifted", "CT"])
 @pytest.mark.parametrize("name", ["crowded fibres", "stained tissue"])
 def test_a_dense_subject_is_not_taken_for_its_correlated_noise(kind, name, rng):
-    found = ladder.gains(*subjects.NOISES[kind](1000 * subjects.ladder()[name], rng))
-    assert found.over_input > -ladder.WORSE
+    gains = ladder.gains(*subjects.NOISES[kind](1000 * subjects.ladder()[name], rng))
+    assert gains.over_input > -ladder.WORSE
 
 
 @pytest.mark.parametrize("kind", ["dead and hot pixels", "sCMOS"])
@@ -94,12 +94,12 @@ def test_spots_of_six_sigmas_keep_their_sum(ndim, width):
     assert 0.9 < ladder.spot_sums(ndim, width, 6)[0] < 1.05
 
 
-def test_a_colour_picture_is_denoised_even_if_its_colours_are_not_named():
+def test_a_colour_image_is_denoised_even_if_its_colours_are_not_named():
     light = 40 * subjects.scaled(
         subjects.blur(skimage.data.astronaut()[:192, 150:342] * 1.0, (1, 1, 0))
     )
     pair = subjects.NOISES["demosaicked"](np.moveaxis(light, -1, 0), np.random.default_rng(0))
-    y, clean = (np.moveaxis(each, 0, -1) for each in pair)
+    y, clean = (np.moveaxis(image, 0, -1) for image in pair)
     assert rmsd(ladder.quietly(y), clean) < 0.7 * rmsd(y, clean)
 
 

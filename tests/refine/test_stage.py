@@ -20,7 +20,7 @@ from napari_gcd.tiles import lazy, tiling
 
 
 def smooth(shape, width=2.0):
-    """A subject as optics show it, from about 40 to 160."""
+    """Return a subject as optics show it, with values from about 40 to 160."""
     field = scipy.ndimage.gaussian_filter(np.random.default_rng(1).normal(size=shape), width)
     return (100 + 25 * field / field.std()).astype(np.float32)
 
@@ -29,7 +29,7 @@ def noisy(clean, sigma=SIGMA):
     return (clean + np.random.default_rng(2).normal(0, sigma, clean.shape)).astype(np.float32)
 
 
-def chosen(y, **options):
+def automatic_settings(y, **options):
     return Pipeline(y, Settings(**options)).choose().job.settings
 
 
@@ -38,12 +38,15 @@ Y = noisy(CLEAN)
 
 
 def test_it_is_on_only_for_automatic_plain_denoising():
-    settings = chosen(Y)
+    settings = automatic_settings(Y)
     values = {"beta": settings.beta, "delta": settings.delta}
     assert np.array_equal(denoise(Y, **values), denoise(Y, refine=False))
     assert np.array_equal(denoise(Y, refine=True, **values), denoise(Y))
     assert rmsd(denoise(Y), CLEAN) < 0.8 * rmsd(denoise(Y, **values), CLEAN)
-    assert not chosen(Y, data_fit="huber").refine and not chosen(Y, psf=1.0).refine
+    assert (
+        not automatic_settings(Y, data_fit="huber").refine
+        and not automatic_settings(Y, psf=1.0).refine
+    )
 
 
 @pytest.mark.parametrize(
@@ -86,7 +89,7 @@ def test_scale_and_offset_do_not_matter(dtype, scale, offset):
 
 
 def test_the_strength_still_governs_the_result():
-    beta, delta = (settings := chosen(Y)).beta, settings.delta
+    beta, delta = (settings := automatic_settings(Y)).beta, settings.delta
     removed = [
         rmsd(denoise(Y, beta * f, delta=delta, refine=True), Y) for f in (0, 0.03, 0.2, 1, 8)
     ]
@@ -147,7 +150,7 @@ def test_iterate_yields_sweeps_and_ends_on_what_denoise_returns():
 
 
 @pytest.mark.parametrize("shape", [(330, 350), (100, 104, 20)])
-def test_blocks_leave_no_seam(shape, monkeypatch):
+def test_tiles_leave_no_seam(shape, monkeypatch):
     monkeypatch.setattr(lazy, "_LEAST_BUDGET", 1)
     monkeypatch.setattr(lazy, "_CHUNKS_PER_BUDGET", 0)
     monkeypatch.setattr(
@@ -166,7 +169,7 @@ def test_blocks_leave_no_seam(shape, monkeypatch):
     assert np.abs(denoise(da.from_array(y, 37)).compute() - denoise(y)).max() < 0.1 * SIGMA
 
 
-def test_the_commands_blocks_agree_with_the_whole(tmp_path, capsys):
+def test_the_commands_tiles_agree_with_the_whole(tmp_path, capsys):
     np.save(tmp_path / "a.npy", y := noisy(smooth((700, 900))))
     assert (
         cli.main(
@@ -223,7 +226,7 @@ def test_what_cannot_be_refined_is_refused():
         denoise(Y, psf=1.0, refine=True)
     with pytest.raises(TypeError, match="refine must be True or False"):
         denoise(Y, refine="yes")
-    good = chosen(Y).refinement[0].to_json()
+    good = automatic_settings(Y).refinement[0].to_json()
     with pytest.raises(ValueError, match=r"another kind of image.*refinement to None"):
         denoise(scene((5, 6, 7)), refinement=[good])
     minimiser, wiener = {"kind": "minimiser", "weight": 1}, good["passes"][1] | {"weight": 0}
@@ -245,7 +248,7 @@ def test_what_cannot_be_refined_is_refused():
 
 
 def test_a_refinement_has_any_number_of_passes():
-    settings = chosen(Y)
+    settings = automatic_settings(Y)
     good = settings.refinement[0].to_json()
     gaussians = [{"kind": "gaussian", "weight": 0.5, "widths": [w, w]} for w in (1, 3)]
     passes = [good["passes"][1] | {"weight": 0}, *gaussians]

@@ -31,17 +31,21 @@ def by_the_equations(y, pilot, spec):
     total, weights = np.zeros_like(y), np.zeros_like(y)
     for number in itertools.product(*map(range, spec.counts)):
         firsts = 2 * np.array(spec.sides) + spec.starts + np.multiply(number, spec.strides)
-        block = tuple(map(slice, firsts, firsts + spec.sides))
-        mean = np.average(pilot[block], weights=window)
+        patch = tuple(map(slice, firsts, firsts + spec.sides))
+        mean = np.average(pilot[patch], weights=window)
         variance = 50 + max(mean - 40, 0)
-        noisy, guide = (np.fft.fftn(window * (array[block] - mean)) for array in (y, pilot))
-        s = abs(noisy) ** 2 / variance
+        noisy_spectrum, pilot_spectrum = (
+            np.fft.fftn(window * (array[patch] - mean)) for array in (y, pilot)
+        )
+        s = abs(noisy_spectrum) ** 2 / variance
         for axis in range(3):
             s = scipy.ndimage.correlate1d(s, [0.25, 0.5, 0.25], axis, mode="wrap")
-        e = spec.gain * (abs(guide) ** 2 / variance + spec.epsilon) * s**2
+        e = spec.gain * (abs(pilot_spectrum) ** 2 / variance + spec.epsilon) * s**2
         weight = (variance * (0.2 + np.sum((e / (e + 1)) ** 2))) ** -0.5
-        total[block] += weight * window * (np.fft.ifftn(noisy * e / (e + 1)).real + window * mean)
-        weights[block] += weight * window**2
+        total[patch] += (
+            weight * window * (np.fft.ifftn(noisy_spectrum * e / (e + 1)).real + window * mean)
+        )
+        weights[patch] += weight * window**2
     inside = tuple(slice(a, -b) for a, b in margins)
     return total[inside] / weights[inside]
 
@@ -61,8 +65,8 @@ def by_the_equations(y, pilot, spec):
 )
 def test_the_kernel_follows_the_equations(shape, sides, corner, dtype):
     y, pilot, spec = scene(shape), scene(shape, 1, sigma=3), one_pass(shape, sides, corner)
-    found = cpu.wiener_filter(y.astype(dtype), pilot.astype(dtype), None, spec)
-    np.testing.assert_allclose(found, by_the_equations(y, pilot, spec), rtol=0, atol=1e-3)
+    filtered = cpu.wiener_filter(y.astype(dtype), pilot.astype(dtype), None, spec)
+    np.testing.assert_allclose(filtered, by_the_equations(y, pilot, spec), rtol=0, atol=1e-3)
 
 
 def test_the_result_does_not_depend_on_the_number_of_threads(monkeypatch):
@@ -92,8 +96,8 @@ def test_the_separable_filter_is_scipys(shape, reflect, rng):
         [rng.random(n if size > 1 else 1) for n, size in zip((5, 9, 3), shape, strict=True)],
     )
     expected = x
-    for axis, each in enumerate(taps):
+    for axis, axis_taps in enumerate(taps):
         expected = scipy.ndimage.correlate1d(
-            expected, each, axis, mode="reflect" if reflect else "constant"
+            expected, axis_taps, axis, mode="reflect" if reflect else "constant"
         )
     np.testing.assert_allclose(cpu.separable(x, taps, reflect), expected, atol=1e-12)

@@ -1,4 +1,4 @@
-"""Automatic strength, against the clean image and a TV that is tuned on it."""
+"""Automatic strength, against the clean image and a total variation (TV) filter tuned on it."""
 
 import dask.array as da
 import numpy as np
