@@ -8,21 +8,23 @@ from napari_gcd.model.units import METRES, SECONDS
 
 SPACE = "ZYX"
 UNKNOWN = "?"
-_KINDS = {
+_NAMES_BY_KIND = {
     "space": ("x", "y", "z", "depth", "plane", "slice", "row", "col", "column", "height", "width"),
     "time": ("t", "time", "frame", "frames", "timepoint"),
     "channel": ("c", "ch", "channel", "channels", "s", "rgb", "color", "colour"),
 }
-_MOST_CHANNELS = 4
+_MAX_CHANNELS = 4  # as in RGBA: a longer axis without a name is taken for space
 
 
 class Role(enum.Enum):
+    """What a job does along an axis."""
+
     SMOOTHED = "smoothed"
-    """Neighbours along it enter the penalty."""
+    """Neighbours along the axis enter the penalty."""
     JOINT = "joint"
-    """Its slices are solved apart, and a later stage sees them together."""
+    """The axis's slices are solved separately, and a later stage sees them together."""
     APART = "apart"
-    """Its slices have no bearing on each other."""
+    """The axis's slices have no bearing on each other."""
 
 
 class Quantity(enum.Enum):
@@ -30,7 +32,7 @@ class Quantity(enum.Enum):
     TIME = "time"
 
 
-_SIZES = {Quantity.LENGTH: METRES, Quantity.TIME: SECONDS}
+_UNIT_SIZES = {Quantity.LENGTH: METRES, Quantity.TIME: SECONDS}
 _QUANTITY_BY_NAME = dict.fromkeys(SPACE, Quantity.LENGTH) | {"T": Quantity.TIME}
 
 
@@ -47,11 +49,13 @@ class Axis(NamedTuple):
         """What the step measures, going by the unit, or by the name if there is no unit."""
         if self.unit is None:
             return _QUANTITY_BY_NAME.get(self.name)
-        return next((quantity for quantity, sizes in _SIZES.items() if self.unit in sizes), None)
+        return next(
+            (quantity for quantity, sizes in _UNIT_SIZES.items() if self.unit in sizes), None
+        )
 
     def in_unit(self, unit: str | None) -> "Axis":
         """Return the same axis in another unit, if both units are known and of one quantity."""
-        for sizes in _SIZES.values():
+        for sizes in _UNIT_SIZES.values():
             if self.unit in sizes and unit in sizes:
                 factor = sizes[self.unit] / sizes[unit]
                 step, origin = self.step and self.step * factor, self.origin * factor
@@ -59,7 +63,7 @@ class Axis(NamedTuple):
         return self
 
     def renamed(self, name: str) -> "Axis":
-        """Return the axis under another name. It loses a step that is of another quantity."""
+        """Return the axis under another name, without its step if that is of another quantity."""
         quantity = _QUANTITY_BY_NAME.get(name)
         unspecified = self.name == UNKNOWN and self.unit is None
         if name == self.name or (
@@ -70,39 +74,51 @@ class Axis(NamedTuple):
 
 
 def spacing_of(axes: Sequence[Axis], unit: str | None) -> tuple[float, ...]:
-    """Return the steps of `axes` in one unit, or nothing unless each is a known step in space."""
+    """Return the steps of `axes` in `unit`, or () unless each is a known step in space."""
     if all(axis.step and axis.name in SPACE for axis in axes):
         return tuple(axis.in_unit(unit).step or 0.0 for axis in axes)
     return ()
 
 
 def kind_of(name: str) -> str | None:
-    """ "space", "time" or "channel", or None for a name that tells nothing."""
-    return next((kind for kind, names in _KINDS.items() if name.strip().lower() in names), None)
+    """Return "space", "time" or "channel" for an axis name, or None if the name tells nothing."""
+    return next(
+        (kind for kind, names in _NAMES_BY_KIND.items() if name.strip().lower() in names), None
+    )
 
 
 def fill_axis_letters(
-    names: str, smoothed: Sequence[int], channel_axis: int | None, others: str
+    names: str, smoothed: Sequence[int], channel_axis: int | None, other_letters: str
 ) -> str:
-    """`names` with a letter for each "?": space if it is smoothed, else the next of `others`."""
+    """Return `names` with an unused letter in place of each "?", as far as letters last.
+
+    A smoothed axis gets X, Y or Z, the channel axis gets C or T, and any other axis gets one of
+    `other_letters`.
+    """
     letters = list(names)
     for axis in sorted(range(len(names)), key=lambda n: (n not in smoothed, -n)):
         if letters[axis] == "?":
-            free = "XYZ" if axis in smoothed else "CT" if axis == channel_axis else others
-            letters[axis] = next((letter for letter in free if letter not in letters), "?")
+            candidates = (
+                "XYZ" if axis in smoothed else "CT" if axis == channel_axis else other_letters
+            )
+            letters[axis] = next((letter for letter in candidates if letter not in letters), "?")
     return "".join(letters)
 
 
 def guess_axes(shape: Sequence[int], names: Sequence[str]) -> tuple[tuple[int, ...], int | None]:
-    """The axes to smooth together, and the channel axis. A short nameless axis is channels."""
+    """Return the axes to smooth together, and the channel axis.
+
+    A short axis without a telling name is taken for channels.
+    """
     kinds = [kind_of(name) for name in names]
     spatial = [axis for axis, kind in enumerate(kinds) if kind == "space"]
     nameless = [axis for axis, kind in enumerate(kinds) if kind is None]
-    long = [axis for axis in nameless if shape[axis] > _MOST_CHANNELS]
-    axes = (long + spatial)[-3:]
-    for spare in (nameless, range(len(shape))):
-        axes += [axis for axis in reversed(spare) if axis not in axes][: max(0, 2 - len(axes))]
+    long_axes = [axis for axis in nameless if shape[axis] > _MAX_CHANNELS]
+    axes = (long_axes + spatial)[-3:]
+    # Smooth at least two axes, if the image has that many.
+    for fallback in (nameless, range(len(shape))):
+        axes += [axis for axis in reversed(fallback) if axis not in axes][: max(0, 2 - len(axes))]
     channels = [axis for axis, kind in enumerate(kinds) if kind == "channel"]
-    channels = [axis for axis in nameless if axis not in long] + channels
+    channels = [axis for axis in nameless if axis not in long_axes] + channels
     channels = [axis for axis in channels if axis not in axes and shape[axis] > 1]
     return tuple(sorted(axes)), channels[-1] if channels else None

@@ -1,4 +1,4 @@
-"""Checks on what users pass. Every error names the argument and says what would do."""
+"""Checks on what users pass. Every error names the argument and says what would be accepted."""
 
 import difflib
 import importlib
@@ -24,17 +24,18 @@ def is_dask(array: Array) -> bool:
 
 
 def is_labelled(array: Array) -> bool:
+    """Say whether `array` is an xarray `DataArray`."""
     xarray = sys.modules.get("xarray")
     return xarray is not None and isinstance(array, xarray.DataArray)
 
 
 def on_host(array: Array) -> np.ndarray:
-    """`array` as NumPy, read or copied from wherever it is."""
+    """Return `array` as NumPy, read or copied from wherever it is."""
     return array.get() if is_cupy(array) else np.asarray(array)
 
 
 def real_array(name: str, value: Any) -> Array:
-    """`value` as a non-empty array of real numbers. Lazy and device arrays stay where they are."""
+    """Return `value` as a non-empty real array. Lazy and device arrays stay where they are."""
     if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "biuf":
         value = _nan_for_masked(value)
     if is_labelled(value):
@@ -64,7 +65,7 @@ def _nan_for_masked(array: np.ndarray) -> np.ndarray:
 
 
 def as_sliceable(value: Any) -> Array:
-    """NumPy for what is in memory; Dask for a chunked store, which may be too large to read."""
+    """Return `value` as NumPy, or as Dask if it is a chunked store, which may be too large."""
     if isinstance(getattr(value, "chunks", None), tuple) and not hasattr(value, "dims"):
         import dask.array
 
@@ -73,21 +74,22 @@ def as_sliceable(value: Any) -> Array:
 
 
 def result_dtype(dtype: np.dtype) -> np.dtype:
-    """float64 stays float64; every other real type gives float32."""
+    """Return the result's type for an image of `dtype`: float64 for float64, else float32."""
     return np.dtype(np.float64 if dtype.kind == "f" and dtype.itemsize == 8 else np.float32)
 
 
-def fits(name: str, array: Array, shape: tuple[int, ...], whose: str = "the image's") -> None:
+def fits(name: str, array: Array, shape: tuple[int, ...], owner: str = "the image's") -> None:
     """Check that `array` broadcasts to an image of `shape`."""
     sizes = zip(reversed(array.shape), reversed(shape), strict=False)
-    if array.ndim > len(shape) or any(own not in (1, full) for own, full in sizes):
+    if array.ndim > len(shape) or any(size not in (1, full_size) for size, full_size in sizes):
         raise ValueError(
-            f"{name} has shape {tuple(array.shape)}, which does not broadcast to {whose} "
+            f"{name} has shape {tuple(array.shape)}, which does not broadcast to {owner} "
             f"{shape}. Give it that shape, or length 1 along the axes that it lacks."
         )
 
 
 def non_negative(name: str, array: Array) -> None:
+    """Check that every entry of `array` is finite and not negative."""
     if not (float(array.min()) >= 0 and math.isfinite(float(array.max()))):
         raise ValueError(
             f"{name} must be finite and not negative. Set such entries to 0 to leave them out."
@@ -95,36 +97,43 @@ def non_negative(name: str, array: Array) -> None:
 
 
 def number(
-    name: str, value: Any, least: float = -math.inf, most: float = math.inf, *, above: bool = False
+    name: str,
+    value: Any,
+    minimum: float = -math.inf,
+    maximum: float = math.inf,
+    *,
+    above: bool = False,
 ) -> float:
-    """`value` as a finite float from `least` (excluded if `above`) to `most`."""
+    """Return `value` as a finite float from `minimum` (excluded if `above`) to `maximum`."""
     if getattr(value, "shape", None) == ():
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, not {value!r}.")
     result = float(value)
-    if not (math.isfinite(result) and least <= result <= most) or (above and result == least):
-        wanted = "a finite number"
-        if least > -math.inf:
-            wanted += f" above {least:g}" if above else f" of at least {least:g}"
-        if most < math.inf:
-            wanted += f" and at most {most:g}"
-        raise ValueError(f"{name} must be {wanted}, not {value}.")
+    if not (math.isfinite(result) and minimum <= result <= maximum) or (
+        above and result == minimum
+    ):
+        expected = "a finite number"
+        if minimum > -math.inf:
+            expected += f" above {minimum:g}" if above else f" of at least {minimum:g}"
+        if maximum < math.inf:
+            expected += f" and at most {maximum:g}"
+        raise ValueError(f"{name} must be {expected}, not {value}.")
     return result
 
 
 def numbers(
-    name: str, values: Iterable[Any], least: float = -math.inf, most: float = math.inf
+    name: str, values: Iterable[Any], minimum: float = -math.inf, maximum: float = math.inf
 ) -> tuple[float, ...]:
-    return tuple(number(name, value, least, most) for value in values)
+    return tuple(number(name, value, minimum, maximum) for value in values)
 
 
-def integer(name: str, value: Any, least: float = -math.inf) -> int:
-    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-    if isinstance(value, bool) or not whole:
+def integer(name: str, value: Any, minimum: float = -math.inf) -> int:
+    is_whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if isinstance(value, bool) or not is_whole:
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
-    if int(value) < least:
-        raise ValueError(f"{name} must be at least {least}, not {value}.")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, not {value}.")
     return int(value)
 
 
@@ -135,7 +144,7 @@ def flag(name: str, value: Any) -> bool:
 
 
 def choice(name: str, value: Any, choices: Iterable[str]) -> str:
-    """`value` as one of `choices`, in any letter case."""
+    """Return the one of `choices` that `value` spells, in any letter case."""
     choices = list(choices)
     if not isinstance(value, str) or value.strip().lower() not in choices:
         listed = ", ".join(map(repr, choices))
@@ -143,10 +152,10 @@ def choice(name: str, value: Any, choices: Iterable[str]) -> str:
     return value.strip().lower()
 
 
-def hint(word: Any, known: Iterable[str]) -> str:
-    """A sentence naming the known word that `word` resembles, or nothing."""
-    close = difflib.get_close_matches(str(word).lower(), list(known), n=1)
-    return f" Did you mean {close[0]!r}?" if close else ""
+def hint(word: Any, choices: Iterable[str]) -> str:
+    """Return a sentence that names the one of `choices` which `word` resembles, or ""."""
+    matches = difflib.get_close_matches(str(word).lower(), list(choices), n=1)
+    return f" Did you mean {matches[0]!r}?" if matches else ""
 
 
 def is_sequence(value: Any) -> bool:
@@ -165,6 +174,7 @@ def to_json(value: Any) -> Any:
 
 
 def optional(module: str, extra: str) -> Any:
+    """Import and return `module`, or raise an error that names the `extra` to install."""
     try:
         return importlib.import_module(module)
     except ImportError:

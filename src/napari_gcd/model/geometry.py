@@ -10,8 +10,12 @@ import numpy as np
 from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
 
-_CLEARANCE = 1.05  # times the volume's half diagonal: nearer, a voxel's shadow has no bound
-_STEEPEST = 10  # detector heights in a turn: beyond, a slice is seen for under 36 degrees
+# The source must be this many half diagonals of the volume from the axis. Any nearer, and a voxel's
+# footprint on the detector has no bound.
+_MIN_CLEARANCE = 1.05
+# The most detector heights that the source may travel in a turn. Beyond that, a slice is seen for
+# under 36 degrees.
+_MAX_PITCH_RATIO = 10
 
 
 class Beam(NamedTuple):
@@ -22,27 +26,29 @@ class Beam(NamedTuple):
     columns: int
     center: float
     distance: float | None = None
-    """From the source to the axis. None for a parallel beam."""
+    """The distance from the source to the axis. None for a parallel beam."""
     center_row: float | None = None
-    """None unless it is a cone, so that each row is a scan of its own slice."""
+    """A cone's row that is level with the source. None if each row is a scan of its own slice."""
     feed_per_radian: float = 0.0
     """Slices that a cone's source travels for each radian."""
     padding: int = 0
-    """Slices beyond those that the rows and the travel call for."""
+    """The number of slices beyond those that the rows and the source's travel call for."""
     z_offset: float = 0.0
-    """From the middle of the volume to the middle of the source's travel."""
+    """The distance from the middle of the volume to the middle of the source's travel."""
 
     @property
     def shape(self) -> tuple[int, int, int]:
+        """The shape of the projections: (views, rows, columns)."""
         return len(self.angles), self.rows, self.columns
 
     @property
     def pitch(self) -> float:
-        """Slices for each turn, whichever way."""
+        """The number of slices that the source travels in a turn, in either direction."""
         return abs(self.feed_per_radian) * 2 * math.pi
 
     @property
     def travel(self) -> int:
+        """The number of slices that the source travels in the whole scan."""
         return (
             round(abs(self.feed_per_radian) * float(np.ptp(self.angles)))
             if self.feed_per_radian
@@ -55,13 +61,13 @@ class Beam(NamedTuple):
 
     @property
     def volume_shape(self) -> tuple[int, int, int]:
-        """On the kernels' axes, where a single slice is (y, 1, x)."""
+        """The volume's shape on the kernels' axes, where a single slice is (y, 1, x)."""
         side, slices = self.columns, self.slices
         return (side, 1, side) if slices == 1 else (slices, side, side)
 
     @property
     def taps(self) -> int:
-        """The most columns, or rows, that one voxel's shadow covers."""
+        """The most columns, or rows, that one voxel's footprint covers."""
         if self.distance is None:
             return 2
         sine = self.columns / math.sqrt(2) / self.distance
@@ -69,27 +75,32 @@ class Beam(NamedTuple):
 
     @property
     def max_columns(self) -> int:
-        """The most columns whose volume the source would clear."""
+        """The most columns for which the source stays clear of the volume."""
         return (
-            sys.maxsize if self.distance is None else int(self.distance * math.sqrt(2) / _CLEARANCE)
+            sys.maxsize
+            if self.distance is None
+            else int(self.distance * math.sqrt(2) / _MIN_CLEARANCE)
         )
 
     @property
     def short_scan(self) -> float:
-        """The least angle to turn by that measures every line in a slice."""
+        """The smallest range of angles that measures every line in a slice."""
         return math.pi + 2 * float(np.abs(self.fan_angles()).max())
 
     def source_heights(self) -> np.ndarray:
-        """For each view of a cone, the slice that is level with the source."""
-        turned = self.angles - (self.angles.min() + self.angles.max()) / 2
-        return (self.slices - 1) / 2 + self.z_offset + self.feed_per_radian * turned
+        """Return, for each view of a cone, the slice that is level with the source."""
+        from_middle = self.angles - (self.angles.min() + self.angles.max()) / 2
+        return (self.slices - 1) / 2 + self.z_offset + self.feed_per_radian * from_middle
 
     def fan_angles(self) -> np.ndarray:
-        """By how much each column's ray turns from the central one."""
+        """Return the angle between each column's ray and the central ray."""
         return np.arctan((np.arange(self.columns) - self.center) / (self.distance or math.inf))
 
     def obliquity(self) -> np.ndarray | None:
-        """For each (row, column) of a cone, how much longer its ray is than its plan."""
+        """Return each ray's length over that of its projection onto a slice, by (row, column).
+
+        The result is None unless the beam is a cone.
+        """
         if self.center_row is None or self.distance is None:
             return None
         heights = np.arange(self.rows)[:, None] - self.center_row
@@ -97,7 +108,10 @@ class Beam(NamedTuple):
 
 
 class Rays(NamedTuple):
-    """What ADU knows of each ray. Each array has the projections' shape, but for `majorizer`."""
+    """The state of each ray in ADU, the solver by alternating dual updates.
+
+    Each array but `majorizer` has the projections' shape.
+    """
 
     y: Array
     weights: Array
@@ -108,6 +122,8 @@ class Rays(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _Rotation:
+    """The base of the scan geometries. It validates their angles and their other fields."""
+
     angles: Any
 
     def __post_init__(self) -> None:
@@ -159,7 +175,7 @@ class ConeBeam(FanBeam):
     passes through the middle of the volume, and hits `center_row`, by default the middle one.
 
     In a helical scan that ray moves towards later slices by `pitch` for each turn, in the unit of
-    `pixel_size`, and is at the middle halfway through. The angles must then count on past a turn.
+    `pixel_size`, and is at the middle halfway through. The angles must then not wrap at a turn.
     The volume has a slice for each row, and one more for each voxel that the source travels.
     """
 
@@ -187,11 +203,13 @@ Scanner = ParallelBeam | FanBeam
 
 
 def voxel_size(geometry: FanBeam) -> float:
+    """Return the size of a detector pixel when it is scaled to the axis."""
     source = geometry.source_distance
     return geometry.pixel_size * source / (source + geometry.detector_distance)
 
 
 def beam_of(geometry: Scanner, rows: int, columns: int) -> Beam:
+    """Return the `Beam` for a detector of `rows` by `columns`, or raise if the two conflict."""
     center = (columns - 1) / 2 if geometry.center is None else geometry.center
     if not -0.5 <= center <= columns - 0.5:
         raise ValueError(
@@ -207,17 +225,17 @@ def beam_of(geometry: Scanner, rows: int, columns: int) -> Beam:
                 f"{columns} wide. Give both distances and pixel_size in one unit."
             )
     if isinstance(geometry, ConeBeam):
-        middle = geometry.center_row
-        if middle is not None and not -0.5 <= middle <= rows - 0.5:
+        center_row = geometry.center_row
+        if center_row is not None and not -0.5 <= center_row <= rows - 0.5:
             raise ValueError(
-                f"center_row={middle:g} is off the detector. Give the row that is level with the "
-                f"source, from 0 to {rows - 1}."
+                f"center_row={center_row:g} is off the detector. Give the row that is level with "
+                f"the source, from 0 to {rows - 1}."
             )
         beam = beam._replace(
-            center_row=(rows - 1) / 2 if middle is None else middle,
+            center_row=(rows - 1) / 2 if center_row is None else center_row,
             feed_per_radian=geometry.pitch / voxel_size(geometry) / (2 * math.pi),
         )
-        if beam.pitch > _STEEPEST * rows:
+        if beam.pitch > _MAX_PITCH_RATIO * rows:
             raise ValueError(
                 f"The source travels {beam.pitch:.3g} voxels in a turn, and the detector is "
                 f"{rows} high. Give pitch in the unit of pixel_size."

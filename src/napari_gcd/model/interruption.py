@@ -13,12 +13,12 @@ _signal: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar
 
 
 class Interrupted(Exception):
-    """The work was called off. Its iterate is usable as a start, but not fully swept."""
+    """The work was cancelled. Its iterate is usable as a start, but not fully swept."""
 
 
 @contextlib.contextmanager
 def interruptible(signal: threading.Event | None) -> Iterator[None]:
-    """Within this block, and on this thread, `checkpoint` raises once `signal` is set."""
+    """Make `checkpoint` raise once `signal` is set, within this context and on this thread."""
     token = _signal.set(signal)
     try:
         yield
@@ -27,18 +27,19 @@ def interruptible(signal: threading.Event | None) -> Iterator[None]:
 
 
 def checkpoint() -> None:
+    """Raise `Interrupted` if the work on this thread has been cancelled."""
     signal = _signal.get()
     if signal is not None and signal.is_set():
         raise Interrupted
 
 
 def slabs(shape: tuple[int, ...]) -> Iterator[tuple[slice, ...]]:
-    """Indices that cover `shape` in pieces, to keep temporaries small and to allow a stop."""
-    inner = math.prod(shape[1:])
-    step = max(1, SLAB_PIXELS // inner)
-    for at in range(0, shape[0], step):
-        if inner > SLAB_PIXELS:
-            yield from ((slice(at, at + 1), *rest) for rest in slabs(shape[1:]))
+    """Yield indices that cover `shape` in slabs, to keep temporaries small and allow a stop."""
+    slice_pixels = math.prod(shape[1:])
+    step = max(1, SLAB_PIXELS // slice_pixels)
+    for start in range(0, shape[0], step):
+        if slice_pixels > SLAB_PIXELS:
+            yield from ((slice(start, start + 1), *rest) for rest in slabs(shape[1:]))
         else:
             checkpoint()
-            yield (slice(at, at + step),)
+            yield (slice(start, start + step),)

@@ -13,9 +13,9 @@ class Job(NamedTuple):
     settings: Settings
     layout: Layout
     corner: tuple[int, ...] = ()
-    """Where the image starts within a larger one, if it is a block or a preview."""
+    """Where the image starts within a larger one, if it is a tile or a preview."""
     core: Region | None = None
-    """The region of a block that is kept. None is all of it."""
+    """The region of a tile that is kept. None means the whole image."""
 
     @classmethod
     def of(
@@ -28,5 +28,5 @@ class Job(NamedTuple):
         return cls(image, settings, Layout(image.shape, settings), corner, core)
 
     def replace(self, **options: Any) -> "Job":
-        """The job with other values for `options`, none of which may bear on the layout."""
+        """Return the job with other values for `options`, none of which may bear on the layout."""
         return self._replace(settings=self.settings.replace(**options))

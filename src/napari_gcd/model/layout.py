@@ -13,14 +13,16 @@ from napari_gcd.model.refinement import check_fit
 from napari_gcd.model.regions import Region, crop
 from napari_gcd.model.settings import PER_CHANNEL, PER_PIXEL, Settings
 
-# Beyond this many slices, small ones are stacked into parts of about this many pixels.
-_MANY_SLICES = 256
+# If there are more slices than _MAX_UNSTACKED_SLICES, small ones are stacked into parts of about
+# _STACK_PIXELS pixels.
+_MAX_UNSTACKED_SLICES = 256
 _STACK_PIXELS = 2**16
-_THIN = 16
+# An axis shorter than this is too short for the kernels' first or last axis.
+_MIN_LONG_AXIS = 16
 
 
 class Part(NamedTuple):
-    """One problem of its own: a slice of the image, or a stack of small slices."""
+    """An independent 3D sub-problem: a slice of the image, or a stack of small slices."""
 
     region: Region
     channel: int
@@ -41,30 +43,35 @@ class Layout:
         self.channel_axis = (
             None
             if settings.channel_axis is None
-            else self._axis("channel_axis", settings.channel_axis)
+            else self._normalise_axis("channel_axis", settings.channel_axis)
         )
         self.channels = 1 if self.channel_axis is None else shape[self.channel_axis]
         self.given_axes = self._smoothed_axes(settings.axes)
         """The smoothed axes in the user's order, which `spacing` and Gaussian widths follow."""
         self.dimensions = self._dimensions(settings.spacing)
         """Each axis of the image, with its role. The option `spacing` has no unit."""
-        self.axes = self._with_role(Role.SMOOTHED)
-        self.batch_axes = self._with_role(Role.APART)
+        self.axes = self._axes_with_role(Role.SMOOTHED)
+        self.batch_axes = self._axes_with_role(Role.APART)
         steps = {axis: self.dimensions[axis].step or 1.0 for axis in self.axes}
         self.relative_spacing = {axis: step / min(steps.values()) for axis, step in steps.items()}
         self.nonsingleton_axes = tuple(axis for axis in self.axes if shape[axis] > 1)
         self.diagonals = self._has_diagonals(settings)
+        """Whether diagonal pixels count as neighbours."""
         self._check_arrays(settings)
 
-        self._stack_axis, self._stack = self._stacking() if settings.psf is None else (None, 1)
+        self._stack_axis, self._slices_per_part = (
+            self._choose_stacking() if settings.psf is None else (None, 1)
+        )
         outer = () if self._stack_axis is None else (self._stack_axis,)
-        inner = self.axes if settings.psf is not None else self._arranged()
+        inner = self.axes if settings.psf is not None else self._order_smoothed_axes()
         self._order = (*(axis for axis in self.batch_axes if axis not in outer), *outer, *inner)
         self.parts_contiguous = self._order == tuple(range(len(shape)))
         """Whether the parts of a C-contiguous image are C-contiguous."""
-        used = (*outer, *(axis for axis in inner if axis in self.nonsingleton_axes))
-        slots = [(), (2,), (0, 2), (0, 1, 2)][len(used)]
-        self.kernel_axes = tuple(dict(zip(slots, used, strict=True)).get(slot) for slot in range(3))
+        image_axes = (*outer, *(axis for axis in inner if axis in self.nonsingleton_axes))
+        positions = [(), (2,), (0, 2), (0, 1, 2)][len(image_axes)]
+        self.kernel_axes = tuple(
+            dict(zip(positions, image_axes, strict=True)).get(position) for position in range(3)
+        )
         """The image's axis that each of the kernels' axes stands for, if any."""
         self.stencil = stencil(
             tuple(
@@ -76,38 +83,41 @@ class Layout:
         )
 
     def parts(self) -> Iterator[Part]:
-        """The parts, the largest first."""
-        cuts = [[slice(0, size)] for size in self.shape]
+        """Yield the parts. None is larger than the first."""
+        spans = [[slice(0, size)] for size in self.shape]
         for axis in self.batch_axes:
-            size, step = self.shape[axis], self._stack if axis == self._stack_axis else 1
-            cuts[axis] = [slice(at, min(at + step, size)) for at in range(0, size, step)]
-        for index in itertools.product(*cuts):
-            z, y, x = (1 if a is None else index[a].stop - index[a].start for a in self.kernel_axes)
-            channel = 0 if self.channel_axis is None else index[self.channel_axis].start
-            yield Part(index, channel, (z, y, x))
+            size, step = self.shape[axis], self._slices_per_part if axis == self._stack_axis else 1
+            spans[axis] = [slice(start, min(start + step, size)) for start in range(0, size, step)]
+        for region in itertools.product(*spans):
+            z, y, x = (
+                1 if a is None else region[a].stop - region[a].start for a in self.kernel_axes
+            )
+            channel = 0 if self.channel_axis is None else region[self.channel_axis].start
+            yield Part(region, channel, (z, y, x))
 
     def to_kernel_axes(self, array: Array, part: Part) -> Array:
-        """What belongs to `part` of an array that broadcasts to the image, on three axes.
+        """Return the entries of `array` that belong to `part`, on the kernels' three axes.
 
-        An axis along which `array` is broadcast keeps length one.
+        `array` broadcasts to the image. An axis along which it is broadcast keeps length one.
         """
-        piece = crop(array, part.region)
-        shape = tuple(1 if axis is None else piece.shape[axis] for axis in self.kernel_axes)
-        return piece.transpose(self._order).reshape(shape)
+        cropped = crop(array, part.region)
+        shape = tuple(1 if axis is None else cropped.shape[axis] for axis in self.kernel_axes)
+        return cropped.transpose(self._order).reshape(shape)
 
     def to_image_axes(self, array: Array, part: Part) -> Array:
-        """The inverse of `to_kernel_axes`: a view of `array` that fits ``image[part.region]``."""
+        """Undo `to_kernel_axes`: return a view of `array` that fits ``image[part.region]``."""
         shape = tuple(part.region[axis].stop - part.region[axis].start for axis in self._order)
         return array.reshape(shape).transpose([self._order.index(a) for a in range(len(shape))])
 
-    def _axis(self, name: str, axis: int) -> int:
+    def _normalise_axis(self, name: str, axis: int) -> int:
+        """Check `axis`, which comes from the option `name`, and return it counted from 0."""
         ndim = len(self.shape)
         if not -ndim <= axis < ndim:
             raise ValueError(f"{name} names axis {axis}, but the image has axes 0 to {ndim - 1}.")
         return axis % ndim
 
-    def _smoothed_axes(self, given: Sequence[int] | None) -> tuple[int, ...]:
-        if given is None:
+    def _smoothed_axes(self, requested: Sequence[int] | None) -> tuple[int, ...]:
+        if requested is None:
             axes = tuple(a for a in range(len(self.shape)) if a != self.channel_axis)
             if len(axes) > 3:
                 raise ValueError(
@@ -115,7 +125,7 @@ class Layout:
                     f"together. Name them, as in axes={axes[-3:]}, or pass channel_axis."
                 )
         else:
-            axes = tuple(self._axis("axes", axis) for axis in given)
+            axes = tuple(self._normalise_axis("axes", axis) for axis in requested)
         if not 1 <= len(axes) <= 3 or len(set(axes)) < len(axes):
             raise ValueError(f"axes must name one to three different axes, not {axes}.")
         if self.channel_axis in axes:
@@ -134,7 +144,7 @@ class Layout:
             dimensions[axis] = Axis(UNKNOWN, step, role=Role.SMOOTHED)
         return tuple(dimensions)
 
-    def _with_role(self, role: Role) -> tuple[int, ...]:
+    def _axes_with_role(self, role: Role) -> tuple[int, ...]:
         return tuple(n for n, axis in enumerate(self.dimensions) if axis.role is role)
 
     def _has_diagonals(self, settings: Settings) -> bool:
@@ -160,6 +170,7 @@ class Layout:
         return diagonals
 
     def _check_arrays(self, settings: Settings) -> None:
+        """Check that the per-pixel and per-channel options fit the image."""
         for name in PER_PIXEL:
             if getattr(settings, name) is not None:
                 checks.fits(name, getattr(settings, name), self.shape)
@@ -175,11 +186,15 @@ class Layout:
         for psf in settings.psfs:
             psf.check(tuple(self.shape[axis] for axis in self.axes))
 
-    def _arranged(self) -> tuple[int, ...]:
-        """The smoothed axes, with a thin one moved: rows should be long, and planes many."""
+    def _order_smoothed_axes(self) -> tuple[int, ...]:
+        """Return the smoothed axes in the kernels' order.
+
+        In a large part, a thin axis moves to second last, so that rows are long and planes are
+        many.
+        """
         thin = min(self.nonsingleton_axes, key=self.shape.__getitem__, default=None)
         large = math.prod(self.shape[axis] for axis in self.axes) >= _STACK_PIXELS
-        if thin is None or self.shape[thin] >= _THIN or not large:
+        if thin is None or self.shape[thin] >= _MIN_LONG_AXIS or not large:
             return self.axes
         *first, last = [axis for axis in self.nonsingleton_axes if axis != thin]
         return (
@@ -189,18 +204,18 @@ class Layout:
             last,
         )
 
-    def _stacking(self) -> tuple[int | None, int]:
-        """The axis along which slices are stacked, and how many go into one part."""
-        free = [axis for axis in self.batch_axes if axis != self.channel_axis]
+    def _choose_stacking(self) -> tuple[int | None, int]:
+        """Return the axis along which slices are stacked, if any, and how many go into a part."""
+        stackable = [axis for axis in self.batch_axes if axis != self.channel_axis]
         count = _STACK_PIXELS // math.prod(self.shape[axis] for axis in self.axes)
-        slices = math.prod(self.shape[axis] for axis in free)
-        if slices <= _MANY_SLICES or count < 2 or len(self.nonsingleton_axes) == 3:
+        slices = math.prod(self.shape[axis] for axis in stackable)
+        if slices <= _MAX_UNSTACKED_SLICES or count < 2 or len(self.nonsingleton_axes) == 3:
             return None, 1
-        return max(free, key=self.shape.__getitem__), count
+        return max(stackable, key=self.shape.__getitem__), count
 
 
 def crop_settings(settings: Settings, index: Region) -> Settings:
-    """`settings` for ``image[index]``."""
+    """Return `settings` with its per-pixel and per-channel options cut to ``image[index]``."""
     arrays: dict[str, Any] = {name: getattr(settings, name) for name in PER_PIXEL}
     changes = {name: crop(array, index) for name, array in arrays.items() if array is not None}
     if settings.channel_axis is not None:

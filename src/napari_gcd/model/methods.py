@@ -9,7 +9,10 @@ METHODS = (
     ("irn", "IRN", "irn:IRN"),
     ("fad", "FAD", "fista:FistaFAD"),
 )
-"""The value of the option `solver`, its label and its class, in the order that "auto" prefers.
-That follows benchmarks/restoration.py. Classes for different models may share a name."""
+"""Each solver's name in the option `solver`, its label and its class.
+
+They are in the order that "auto" prefers, which follows benchmarks/restoration.py. Classes for
+different models may share a name.
+"""
 
 SOLVERS = {"auto": "Automatic"} | {name: label for name, label, _ in METHODS}

@@ -27,15 +27,15 @@ class Stencil:
 
 @functools.lru_cache(maxsize=64)
 def stencil(steps: tuple[float | None, ...], diagonals: bool, by_distance: bool) -> Stencil:
-    """The stencil for relative pixel sizes `steps`, where None marks an axis not smoothed."""
-    moves = [(0,) if step is None else (-1, 0, 1) for step in steps]
+    """Return the stencil for the relative pixel sizes `steps`. None is an axis not smoothed."""
+    shifts = [(0,) if step is None else (-1, 0, 1) for step in steps]
     offsets = [
         offset
-        for offset in itertools.product(*moves)
+        for offset in itertools.product(*shifts)
         if offset > (0, 0, 0) and (diagonals or sum(map(abs, offset)) == 1)
     ]
     inverse_distance = [
-        1 / math.hypot(*(step for step, move in zip(steps, offset, strict=True) if step and move))
+        1 / math.hypot(*(step for step, shift in zip(steps, offset, strict=True) if step and shift))
         if by_distance
         else 1.0
         for offset in offsets

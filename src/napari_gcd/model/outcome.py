@@ -15,25 +15,28 @@ class ConvergenceWarning(UserWarning):
 
 
 class Outcome(NamedTuple):
-    """Each of the `..._warning` members is a text for the user, and is empty if all is well."""
+    """How a result was reached.
+
+    Each of the `..._warning` members is a text for the user, and is empty if all is well.
+    """
 
     settings: Settings
-    """With every automatic choice made."""
+    """The settings, with every automatic choice made."""
     iterations: int
     converged: bool
     device: str
     notice: str = ""
     """What was done differently from what the user expects, and why."""
     noise_checks: tuple[NoiseCheck, ...] = ()
-    """One for each channel, if the strength was automatic."""
+    """The check of each channel's noise, if the strength was automatic."""
     pixel_counts: tuple[PixelCounts, ...] = ()
-    """One for each channel, if the result is refined."""
+    """The counts of each channel's pixels, if the result is refined."""
     needs_float64: bool = False
     """Whether float32 is too coarse to hold the result's values."""
 
     @property
     def noise_warning(self) -> str:
-        """About the check of the noise, and about repaired and saturated pixels."""
+        """The warning about the check of the noise, and about repaired and saturated pixels."""
         about_noise = evidence.noise_warnings(self.noise_checks)
         return f"{about_noise} {evidence.pixel_warnings(self.pixel_counts)}".strip()
 
@@ -44,7 +47,7 @@ class Outcome(NamedTuple):
 
     @property
     def convergence_warning(self) -> str:
-        """About a finished solve that missed its tolerance."""
+        """The warning about a finished solve that missed its tolerance."""
         if self.converged or not self.settings.tol:
             return ""
         return (
@@ -55,7 +58,7 @@ class Outcome(NamedTuple):
     def warn(self, dtype: Any = None, *, about_noise: bool = True) -> None:
         """Issue every warning, at the line that called the public function.
 
-        `dtype` is that of the input image.
+        `dtype` is the input image's type. Without `about_noise`, `noise_warning` is left out.
         """
         result_dtype = checks.result_dtype(np.dtype(dtype))
         rounding = self.rounding_warning(result_dtype, "Convert the image to float64 first.")

@@ -65,7 +65,7 @@ class Gaussian:
 
 @dataclasses.dataclass(frozen=True)
 class Spots:
-    """Adds back to the sum of the other passes the spots that it has lost."""
+    """Adds back the spots that the sum of the other passes has lost."""
 
     kind: ClassVar[str] = "spots"
     weight: ClassVar[float] = 0.0
@@ -77,7 +77,7 @@ class Spots:
 
 
 Pass = Minimiser | Wiener | Gaussian | Spots
-_BY_KIND: dict[str, type[Pass]] = {each.kind: each for each in get_args(Pass)}
+_BY_KIND: dict[str, type[Pass]] = {cls.kind: cls for cls in get_args(Pass)}
 
 
 def checked(item: Any) -> Pass:
@@ -88,6 +88,6 @@ def checked(item: Any) -> Pass:
     return item.checked()
 
 
-def to_json(each: Pass) -> dict[str, Any]:
-    fields = {k: list(v) if isinstance(v, tuple) else v for k, v in vars(each).items()}
-    return {"kind": each.kind} | fields
+def to_json(pass_: Pass) -> dict[str, Any]:
+    fields = {k: list(v) if isinstance(v, tuple) else v for k, v in vars(pass_).items()}
+    return {"kind": pass_.kind} | fields

@@ -1,8 +1,10 @@
 """The potentials psi and the data fits phi, by name.
 
 Both are even, convex curves of one variable, so the kernels know them as one family: `Curve`.
-A new one has its kind and its row here, and its formulas in ``kernels/cpu/curves.py`` and
-``kernels/cuda/curves.cu``. The help, the command and the dock list it from here.
+A new curve has its kind and its row here, and its formulas in ``kernels/cpu/curves.py`` and
+``kernels/cuda/curves.cu``. The help, the command and the dock list the curves from here.
+
+qGG is the q-generalised Gaussian: quadratic well below delta, and a power q well above it.
 """
 
 import enum
@@ -10,14 +12,14 @@ from typing import NamedTuple
 
 
 class Kind(enum.IntEnum):
-    """Which formula. The CPU's kernels are compiled for the one in use."""
+    """The formula of a curve. The CPU's kernels are compiled for the one in use."""
 
     QUADRATIC, HUBER, FAIR, HYPERBOLA, QGG, ABSOLUTE, POWER = range(7)
 
 
 QUADRATIC, HUBER, FAIR, HYPERBOLA, QGG, ABSOLUTE, POWER = Kind
 PAIR_STEPS = 3
-"""The steps towards a pair's dual variable, under a potential that has no closed form for it."""
+"""The number of steps towards a pair's dual variable, if the potential gives it no closed form."""
 
 
 class Curve(NamedTuple):
@@ -34,12 +36,12 @@ class Potential(NamedTuple):
     kind: Kind
     label: str
     smooth: bool = True
-    """Huber's curvature psi'(t) / t is bounded."""
+    """Whether Huber's curvature psi'(t) / t is bounded."""
     steep: bool = False
-    """The slope grows without bound."""
+    """Whether the slope grows without bound."""
     has_power: bool = False
     isotropic: bool = False
-    """The curve acts on the norm of a pixel's forward differences, not on each difference."""
+    """Whether the curve acts on the norm of a pixel's forward differences, not on each one."""
 
     @property
     def has_delta(self) -> bool:

@@ -12,6 +12,7 @@ from napari_gcd.model.potentials import Curve
 class Problem:
     """J(x) = sum w phi(Ax - y) + 2 beta sum kappa psi(Cx), within `bounds`.
 
+    A is the blur, and C takes the differences of neighbours.
     The arrays are C-contiguous, on one device, and share a 3D shape and a float type.
     A pixel is missing where `y` is not finite; iterates hold NaN there.
     """
@@ -27,17 +28,19 @@ class Problem:
     phi: Curve
     bounds: tuple[float, float]
     data_range: tuple[float, float]
-    """The range of the data, within `bounds`. Without blur it holds a minimiser."""
+    """The range of the data, clipped to `bounds`. Without blur, a minimiser lies within it."""
     bounds_active: bool
     """Whether `bounds` can make a difference."""
     pixel_count: int
-    """How many are not missing."""
+    """The number of pixels that are not missing."""
     sigma: float
     """A quick estimate of the noise's standard deviation. Fine texture inflates it."""
     tol_sigma: float
-    """The same, lowered where there is such texture. It scales the tolerance."""
+    """`sigma`, lowered where there is fine texture. It scales the tolerance."""
     mean_weight: float
+    """The mean of the positive weights."""
     least_weight: float
+    """The smallest positive weight, but no less than a twentieth of `mean_weight`."""
 
     @property
     def has_all_pixels(self) -> bool:

@@ -11,14 +11,15 @@ from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
 
 _GAUSSIAN_TRUNCATE = 4.0  # standard deviations, as in scipy.ndimage.gaussian_filter
-_ZERO_SUM = 1e-6  # of the sum of the absolute values: a smaller sum is only float32's rounding
+# A sum below this fraction of the sum of the absolute values is only float32's rounding of zero.
+_ZERO_SUM = 1e-6
 
 
 class PSF(abc.ABC):
     """The blur of one channel. It acts on the smoothed axes."""
 
     shift_invariant: ClassVar[bool] = True
-    """Whether it is the same everywhere, and so also applies to a tile or a crop of the image."""
+    """Whether the blur is the same everywhere, and so also applies to a tile or a crop."""
 
     @property
     @abc.abstractmethod
@@ -28,7 +29,7 @@ class PSF(abc.ABC):
     @property
     @abc.abstractmethod
     def gain(self) -> float:
-        """The factor by which it scales a constant image, on average and ignoring the sign."""
+        """The factor by which the blur scales a constant image, on average and without sign."""
 
     @property
     @abc.abstractmethod
@@ -36,7 +37,7 @@ class PSF(abc.ABC):
 
     @abc.abstractmethod
     def check(self, shape: tuple[int, ...]) -> None:
-        """Raise ValueError unless it is a blur for smoothed axes of this `shape`."""
+        """Raise ValueError unless this PSF is a valid blur for smoothed axes of `shape`."""
 
     @abc.abstractmethod
     def to_json(self) -> Any:
@@ -182,7 +183,7 @@ def from_option(name: str, value: Any) -> PSF | tuple[PSF, ...]:
     """
     if isinstance(value, PSF):
         return value
-    if isinstance(value, tuple) and value and all(isinstance(each, PSF) for each in value):
+    if isinstance(value, tuple) and value and all(isinstance(item, PSF) for item in value):
         return value
     if hasattr(value, "tocsr"):
         return MatrixPSF(value)

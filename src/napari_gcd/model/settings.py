@@ -138,6 +138,7 @@ class Settings:
         )
 
     def _set(self, values: dict[str, Any]) -> None:
+        """Check and store `values`, then check the options that depend on each other."""
         for name, value in values.items():
             optional = value is None and DEFAULTS[name] is None
             object.__setattr__(self, name, None if optional else _CHECKS[name](name, value))
@@ -151,7 +152,7 @@ class Settings:
 
     @classmethod
     def of(cls, options: dict[str, Any]) -> "Settings":
-        """Settings from a dictionary, with a helpful error for a misspelt key."""
+        """Return settings from a dictionary, with a helpful error for a misspelt key."""
         for name in options:
             if name not in DEFAULTS:
                 raise TypeError(f"There is no option {name!r}.{checks.hint(name, DEFAULTS)}")
@@ -164,10 +165,12 @@ class Settings:
 
     @property
     def psi(self) -> Potential:
+        """The potential of the penalty."""
         return POTENTIALS[self.potential]
 
     @property
     def phi(self) -> Potential:
+        """The curve of the data fit."""
         return DATA_FITS[self.data_fit]
 
     @property
@@ -177,11 +180,12 @@ class Settings:
 
     @property
     def psfs(self) -> tuple[PSF, ...]:
-        """No PSF, one for all the channels, or one for each."""
+        """The point-spread functions: none, one for all the channels, or one for each."""
         return () if self.psf is None else checks.as_tuple(self.psf)
 
     @property
     def refines(self) -> bool:
+        """Whether the minimiser is refined, with the default of `refine` resolved."""
         return self.beta is None and self.is_l2_denoising if self.refine is None else self.refine
 
     @property
@@ -208,12 +212,12 @@ class Settings:
         return [name for name in needed if needed[name] and getattr(self, name) is None]
 
     def for_channel(self, name: str, channel: int) -> Any:
-        """`beta`, `delta`, `data_delta`, `psf` or `refinement` for one channel."""
+        """Return one channel's `beta`, `delta`, `data_delta`, `psf` or `refinement`, by `name`."""
         value = getattr(self, name)
         return value[channel] if isinstance(value, tuple) else value
 
     def curves(self, channel: int) -> tuple[Curve, Curve]:
-        """psi and phi for one channel."""
+        """Return psi and phi for one channel."""
         return (
             Curve(self.psi.kind, self.for_channel("delta", channel) or 1.0, self.q),
             Curve(self.phi.kind, self.for_channel("data_delta", channel) or 1.0, self.p),
@@ -226,12 +230,12 @@ Settings.__doc__ = (Settings.__doc__ or "").format(
 DEFAULTS = {field.name: field.default for field in dataclasses.fields(Settings)}
 
 
-def _per_channel(name: str, value: Any) -> float | tuple[float, ...]:
+def _check_per_channel(name: str, value: Any) -> float | tuple[float, ...]:
     values = [checks.number(name, v, 0, above=name != "beta") for v in checks.as_tuple(value)]
     return tuple(values) if checks.is_sequence(value) else values[0]
 
 
-def _bounds(name: str, value: Any) -> tuple[float | None, float | None]:
+def _check_bounds(name: str, value: Any) -> tuple[float | None, float | None]:
     if not checks.is_sequence(value) or len(value) != 2:
         raise ValueError(f"bounds must be a pair (lo, hi), where either may be None, not {value}.")
     lo, hi = (
@@ -243,13 +247,13 @@ def _bounds(name: str, value: Any) -> tuple[float | None, float | None]:
     return lo, hi
 
 
-def _device(name: str, value: Any) -> str:
+def _check_device(name: str, value: Any) -> str:
     if not isinstance(value, str) or not re.fullmatch(r"(?i)auto|cpu|cuda(:\d+)?", value.strip()):
         raise ValueError(f"device must be 'auto', 'cpu', 'cuda' or 'cuda:N', not {value!r}.")
     return value.strip().lower()
 
 
-def _noise(name: str, value: Any) -> Array:
+def _check_noise(name: str, value: Any) -> Array:
     if isinstance(value, str | os.PathLike):
         raise TypeError(
             f"noise must be an array, not the name {str(value)!r}. Read the file first."
@@ -264,7 +268,7 @@ def _noise(name: str, value: Any) -> Array:
 
 
 _CHECKS = {
-    **dict.fromkeys(PER_CHANNEL, _per_channel),
+    **dict.fromkeys(PER_CHANNEL, _check_per_channel),
     **dict.fromkeys(PER_PIXEL, checks.real_array),
     "potential": lambda name, v: checks.choice(name, v, POTENTIALS),
     "q": checks.number,
@@ -275,18 +279,18 @@ _CHECKS = {
     "distance_weighting": checks.flag,
     "axes": lambda name, v: tuple(checks.integer(name, axis) for axis in checks.as_tuple(v)),
     "channel_axis": checks.integer,
-    "bounds": _bounds,
+    "bounds": _check_bounds,
     "data_fit": lambda name, v: checks.choice(name, v, DATA_FITS),
     "p": lambda name, v: checks.number(name, v, 1, 2),
     "psf": psf.from_option,
     "refine": checks.flag,
     "refinement": refinement.checked,
     "repair": checks.flag,
-    "noise": _noise,
+    "noise": _check_noise,
     "solver": lambda name, v: checks.choice(name, v, SOLVERS),
     "inner_iterations": lambda name, v: checks.integer(name, v, 1),
     "momentum": checks.flag,
     "max_iterations": lambda name, v: checks.integer(name, v, 1),
     "tol": lambda name, v: checks.number(name, v, 0),
-    "device": _device,
+    "device": _check_device,
 }

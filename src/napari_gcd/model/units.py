@@ -17,14 +17,14 @@ SYMBOLS = {
     "day": "d", "hour": "h", "minute": "min", "second": "s", "millisecond": "ms",
     "microsecond": "µs", "nanosecond": "ns",
 }  # fmt: skip
-_OTHERS = {
+_ALIASES = {
     "micron": "micrometer", "mum": "micrometer", "ang": "angstrom", "inches": "inch", "hr": "hour",
     "sec": "second", "msec": "millisecond", "usec": "microsecond", "nsec": "nanosecond",
 }  # fmt: skip
 
 
-def _plain(word: str) -> str:
-    """In lower case and ASCII. ImageJ writes what is not ASCII as an escape."""
+def _normalise(word: str) -> str:
+    """Return `word` in lower case and ASCII. ImageJ writes what is not ASCII as an escape."""
     word = (
         word.strip().lower().replace("\\u00b5", "u").replace("\\u00c5", "a").replace("\\u212b", "a")
     )
@@ -32,12 +32,12 @@ def _plain(word: str) -> str:
     return word.encode("ascii", "ignore").decode().replace("metre", "meter").rstrip(".")
 
 
-_SPELLINGS = {_plain(symbol): name for name, symbol in SYMBOLS.items()} | _OTHERS
+_SPELLINGS = {_normalise(symbol): name for name, symbol in SYMBOLS.items()} | _ALIASES
 _SPELLINGS |= {name: name for name in SYMBOLS}
 
 
 def unit_named(word: Any) -> str | None:
-    """The name that this package has for a unit, or None for pixels and the unknown."""
-    word = _plain(str(word))
+    """Return this package's name for the unit `word`, or None for pixels and unknown units."""
+    word = _normalise(str(word))
     singular = word.removesuffix("s") if len(word) > 2 else word
     return _SPELLINGS.get(word) or _SPELLINGS.get(singular)

@@ -1,4 +1,4 @@
-"""Converting a refinement between the JSON of format version 2 and that of today.
+"""Converting a refinement between the JSON of format version 2 and the current format.
 
 Version 2 had one flat dictionary, with three Wiener passes of fixed gains and one Gaussian.
 """
@@ -15,13 +15,14 @@ _GAINS = (0.05, 0.025), (0.35, 0.005), (0.15, 0.005)
 
 
 def is_refinement(item: Any) -> bool:
+    """Say whether `item` is a refinement as version 2 stored it."""
     return isinstance(item, dict) and "passes" not in item and bool(_KEYS & set(item))
 
 
 def upgrade(old: dict[str, Any]) -> dict[str, Any]:
-    """Return today's form of the refinement `old`. It gives the same pixels."""
-    if wrong := _KEYS ^ set(old):
-        raise ValueError(f"the key {min(wrong)!r} is missing or unknown")
+    """Return the version 2 refinement `old` in the current format. It gives the same pixels."""
+    if wrong_keys := _KEYS ^ set(old):
+        raise ValueError(f"the key {min(wrong_keys)!r} is missing or unknown")
     if not len(old["blocks"]) == len(old["shares"]) - 2 == len(_GAINS):
         raise ValueError(f"it needs {len(_GAINS)} blocks, and {len(_GAINS) + 2} shares")
     minimiser_weight, gaussian_weight, *weights = old["shares"]
@@ -44,16 +45,16 @@ def upgrade(old: dict[str, Any]) -> dict[str, Any]:
 
 
 def downgrade(new: dict[str, Any]) -> dict[str, Any] | None:
-    """Return the refinement `new` as version 2 stored it, or None if that cannot hold it."""
+    """Return the refinement `new` as version 2 stored it, or None if version 2 cannot."""
     with contextlib.suppress(KeyError, ValueError):
         minimiser, *wieners, gaussian, _ = new["passes"]
         old = {
             "brightness": new["noise"]["brightness"],
             "deviation": new["noise"]["sigma"],
             **{name: new["noise"].get(name, []) for name in ("spectrum", "padding", "no_data")},
-            "blocks": [each["patch"] for each in wieners],
+            "blocks": [pass_["patch"] for pass_ in wieners],
             "blur": gaussian["widths"],
-            "shares": [each["weight"] for each in (minimiser, gaussian, *wieners)],
+            "shares": [pass_["weight"] for pass_ in (minimiser, gaussian, *wieners)],
             "penalty": new["strength"],
             "weighting": new["weighting"],
         }

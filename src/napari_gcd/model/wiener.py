@@ -7,13 +7,14 @@ import numpy as np
 from napari_gcd.model.checks import Array
 
 LONGEST_SIDE = 64
+"""The longest side of a patch, in pixels."""
 LARGEST_PATCH = 4096
-"""In pixels. Its spectrum must fit in a GPU's shared memory."""
+"""The most pixels in a patch, whose spectrum must fit in a GPU's shared memory."""
 EMPTY_PATCH = 0.2
-"""Added to a block's sum of squared gains, so that one which keeps nothing has a finite weight."""
+"""Added to a patch's sum of squared gains, so that one which keeps nothing has a finite weight."""
 
 MIN_VARIANCE = 1e-12
-"""In units of the noise. It stands in for zero, which the gain would divide by."""
+"""The smallest variance, in units of the noise's. It stands in for 0, which the gain divides by."""
 
 Triple = tuple[int, int, int]
 
@@ -24,12 +25,16 @@ class Variance(NamedTuple):
     offset: float
     unit: float
     least: float
+    """The variance at and below the first knot."""
     ramps: Array
     """Pairs (knot, slope). The variance is least + sum slope max(brightness - knot, 0)."""
 
     @classmethod
     def of(cls, brightness: Any, sigma: Any, factor: float = 1.0) -> "Variance":
-        """Return `factor` times the variance in a table, scaled so that float32 serves."""
+        """Return `factor` times the variance of the table (`brightness`, `sigma`).
+
+        The values are shifted and scaled so that float32 is precise enough.
+        """
         offset, unit = float(np.median(brightness)), float(np.max(sigma))
         knots = (np.array(brightness) - offset) / unit
         values = factor * (np.array(sigma) / unit) ** 2
@@ -39,18 +44,23 @@ class Variance(NamedTuple):
 
 
 class WienerPass(NamedTuple):
-    """Tables are float32. Those of a block's elements are flat, in NumPy's order."""
+    """One pass of the Wiener filter, as the kernels take it.
+
+    Tables are float32. Those with an entry for each element of a patch are flat, in C order.
+    """
 
     sides: Triple
-    """Of a block. Each is a power of two."""
+    """The sides of a patch. Each is a power of two."""
     strides: Triple
+    """The step from one patch to the next along each axis."""
     starts: Triple
-    """Of the first block, at or before the border, beyond which the image is mirrored."""
+    """The first patch's corner, at or before the border, beyond which the image is mirrored."""
     counts: Triple
+    """The number of patches along each axis."""
     windows: Array
     """A row of LONGEST_SIDE for each axis: its window, with a sum of squares of 1, repeated."""
     order: Array
-    """For each element of a block, its place when the bits of each index are reversed."""
+    """For each element of a patch, its position when the bits of each index are reversed."""
     twiddles: Array
     """The real and imaginary parts of exp(-2 pi i n / LONGEST_SIDE), in turn."""
     spectra: Array
@@ -63,11 +73,15 @@ class WienerPass(NamedTuple):
 
 
 class SpotTest(NamedTuple):
-    """A smoothed residual s, where the noise has the deviation d, is put back to the share
-    clip(|s| / d * factor - start, 0, 1). `fine` and `coarse` are the factors of its two scales."""
+    """The test of whether a smoothed residual s is a spot, where the noise has the sigma d.
+
+    The fraction clip(|s| / d * factor - start, 0, 1) of s is added back. `fine` and `coarse` are
+    the factors at the two scales of smoothing.
+    """
 
     variance: Variance
     fine: float
     coarse: float
     start: float
     sharpening: float
+    """The multiple of (fine residual - coarse residual) that is added to the fine residual."""
