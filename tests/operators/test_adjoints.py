@@ -21,7 +21,7 @@ SHAPE = 4, 5, 6
 RNG = np.random.default_rng(0)
 ANGLES = np.array([0, 0.3, np.pi / 4, np.pi / 2, 2, 3.5, 5])
 SPARSE = scipy.sparse.random(120, 120, 0.1, "csr", random_state=0)
-KNOWN = RNG.random(SHAPE) > 0.2
+VALID = RNG.random(SHAPE) > 0.2
 
 
 def convolution(*shapes):
@@ -31,7 +31,7 @@ def convolution(*shapes):
 
 def masked(kernels):
     blur = Convolution([np.arange(1.0, 19).reshape(2, 3, 3)], FLOAT, kernels)
-    return Masked(blur, kernels.xp.asarray(KNOWN), FLOAT, kernels), SHAPE
+    return Masked(blur, kernels.xp.asarray(VALID), FLOAT, kernels), SHAPE
 
 
 def projector(geometry, rows):
@@ -78,13 +78,14 @@ def test_in_cuda(name, cupy, rng):
 
 def test_no_operator_is_left_out():
     names = (
-        f"{operators.__name__}.{each.name}" for each in pkgutil.iter_modules(operators.__path__)
+        f"{operators.__name__}.{module.name}" for module in pkgutil.iter_modules(operators.__path__)
     )
-    written = {
-        kind
+    defined = {
+        cls
         for name in names
-        for _, kind in inspect.getmembers(importlib.import_module(name), inspect.isclass)
-        if kind.__module__ == name and hasattr(kind, "adjoint")
+        for _, cls in inspect.getmembers(importlib.import_module(name), inspect.isclass)
+        if cls.__module__ == name and hasattr(cls, "adjoint")
     }
     tested = {type(make(cpu)[0]) for make in OPERATORS.values()}
-    assert {kind.__name__ for kind in written - tested} == {"Fit"}  # it only passes on a blur's
+    # Fit has no adjoint of its own: it calls the blur's.
+    assert {cls.__name__ for cls in defined - tested} == {"Fit"}

@@ -19,27 +19,27 @@ def test_reaches_cvxpys_minimiser_and_bounds_its_excess(potential, shape, variat
     y, options = case(shape, variation, potential)
     options |= {"delta": 2.0}
     model = Model(y, 2.0, **options)
-    best, least = (x := model.by_cvxpy()), model.cost(x)
+    best, min_cost = (x := model.by_cvxpy()), model.cost(x)
     # TV leaves a pixel without weight free within a range, so only the others have one answer.
-    counts = np.broadcast_to(options.get("weights", 1), shape) > 0
+    has_weight = np.broadcast_to(options.get("weights", 1), shape) > 0
     options |= {"solver": "dual"}
 
     for momentum in (True, False):
         result = denoise(y.astype(np.float32), 2.0, momentum=momentum, **options)
-        assert rmsd(result[counts], best[counts]) < 0.01 * SIGMA
+        assert rmsd(result[has_weight], best[has_weight]) < 0.01 * SIGMA
     for record in iterate(y, 2.0, tol=3e-4, **options):
-        assert record.gap >= record.cost - least - 1e-7
+        assert record.gap >= record.cost - min_cost - 1e-7
     assert record.converged
     assert record.cost == pytest.approx(model.cost(record.image), rel=1e-12)
-    assert record.cost == pytest.approx(least, rel=1e-6)
+    assert record.cost == pytest.approx(min_cost, rel=1e-6)
     assert np.array_equal(np.isnan(record.image), ~np.isfinite(y))
 
 
 @pytest.mark.parametrize("shape", [(40, 70), (9, 10, 11)])
 def test_agrees_with_chambolle(shape):
     y = scene(shape)
-    theirs = denoise_tv_chambolle(y, weight=8, eps=0, max_num_iter=4000)
-    assert rmsd(denoise(y, 4, potential="tv-iso", tol=1e-3), theirs) < 0.02
+    expected = denoise_tv_chambolle(y, weight=8, eps=0, max_num_iter=4000)
+    assert rmsd(denoise(y, 4, potential="tv-iso", tol=1e-3), expected) < 0.02
 
 
 @pytest.mark.parametrize("potential", ["tv", "huber"])

@@ -74,31 +74,31 @@ def test_cost_never_rises(potential, momentum, inner):
 
 
 def test_inner_steps_and_momentum_each_gain():
-    def after(**options):
+    def cost_with(**options):
         y = scene((30, 31))
         return cost(denoise(y, 9, delta=1, tol=0, max_iterations=6, **options), y, 9, delta=1)
 
-    plain = after(momentum=False)
-    assert after(momentum=False, inner_iterations=4) < plain
-    assert after(momentum=True) < plain
+    plain = cost_with(momentum=False)
+    assert cost_with(momentum=False, inner_iterations=4) < plain
+    assert cost_with(momentum=True) < plain
 
 
 def tv_sweep(x, y, w, beta, epsilon, inner, bounds):
-    """One sweep of the paper's method for TV, pixel by pixel, with all neighbours."""
+    """Run one sweep of the paper's method for TV on `x`, pixel by pixel, with all neighbours."""
     for group in itertools.product((0, 1), repeat=x.ndim):
         for j in itertools.product(*(range(p, n, 2) for p, n in zip(group, x.shape, strict=True))):
             offsets = [o for o in itertools.product((-1, 0, 1), repeat=x.ndim) if any(o)]
             offsets = [o for o in offsets if ((np.add(j, o) >= 0) & (np.add(j, o) < x.shape)).all()]
-            near = np.array([x[tuple(np.add(j, o))] for o in offsets])
+            neighbours = np.array([x[tuple(np.add(j, o))] for o in offsets])
             b = 2 * beta / np.linalg.norm(offsets, axis=1)
-            d = abs(x[j] - near)
+            d = abs(x[j] - neighbours)
             e, g = np.maximum(epsilon, d), 0
-            before = w[j] / 2 * (x[j] - y[j]) ** 2 + b @ d
+            start_cost = w[j] / 2 * (x[j] - y[j]) ** 2 + b @ d
             for _ in range(inner):
-                u = near - (e - d) * g
-                free = (w[j] * y[j] + np.sum(b * u / e)) / (w[j] + np.sum(b / e))
-                g, new = (free - u) / e, np.clip(free, *bounds)
-                if w[j] / 2 * (new - y[j]) ** 2 + b @ abs(new - near) <= before:
+                u = neighbours - (e - d) * g
+                unclipped = (w[j] * y[j] + np.sum(b * u / e)) / (w[j] + np.sum(b / e))
+                g, new = (unclipped - u) / e, np.clip(unclipped, *bounds)
+                if w[j] / 2 * (new - y[j]) ** 2 + b @ abs(new - neighbours) <= start_cost:
                     break
             x[j] = new
 

@@ -1,4 +1,4 @@
-"""Robust fits and blur: every solver against CVXPY, and on real pictures."""
+"""Robust fits and blur: every solver against CVXPY, and on real photographs."""
 
 import numpy as np
 import pytest
@@ -35,18 +35,18 @@ MODELS = [
 ]
 
 
-def lopsided(ndim):
+def asymmetric_kernel(ndim):
     kernel = np.random.default_rng(2).random((2, 3, 4)[-ndim:]) ** 3
     return kernel / kernel.sum()
 
 
 def problem(model, shape, variation):
-    """An image with impulses, and the options of a model."""
+    """Return an image and the options of `model`. For a robust fit, the image has impulses."""
     _, potential, data_fit, blurred = model
     y, options = case(shape, variation, potential)
     y.ravel()[4::11] += 120 * (data_fit != "l2")
     options |= {"data_fit": data_fit, "delta": 3.0, "data_delta": 8.0, "q": 1.3, "p": 1.4}
-    options |= {"psf": lopsided(len(shape)) if blurred else None}
+    options |= {"psf": asymmetric_kernel(len(shape)) if blurred else None}
     return y, options | {"beta": 0.1 if (potential, data_fit) == ("huber", "l1") else 0.4}
 
 
@@ -72,7 +72,7 @@ def test_every_solver_comes_near_cvxpys_least_cost(model, shape, variation):
 @pytest.mark.parametrize("potential", ["huber", "qgg"])
 def test_robust_gcd_never_raises_the_cost_even_with_negative_taps(potential, inner):
     y, options = problem((None, potential, "huber", True), (13, 18), "all")
-    options |= {"psf": lopsided(2) - 0.03, "momentum": False, "inner_iterations": inner}
+    options |= {"psf": asymmetric_kernel(2) - 0.03, "momentum": False, "inner_iterations": inner}
     costs = [r.cost for r in iterate(y, solver="gcd", tol=0, max_iterations=40, **options)]
     assert (np.diff(costs) < 0).all()
 
@@ -80,9 +80,10 @@ def test_robust_gcd_never_raises_the_cost_even_with_negative_taps(potential, inn
 @pytest.mark.parametrize("solver", ["gcd", "irn", "dual"])
 def test_blur_that_varies_is_a_sparse_matrix(solver):
     y = scene((10, 11))
-    share = np.linspace(0, 1, y.size)[:, None]
+    weight = np.linspace(0, 1, y.size)[:, None]
     psf = scipy.sparse.csr_array(
-        share * blur_matrix(0.9, y.shape) + (1 - share) * blur_matrix(lopsided(2), y.shape)
+        weight * blur_matrix(0.9, y.shape)
+        + (1 - weight) * blur_matrix(asymmetric_kernel(2), y.shape)
     )
     exact = Model(y, 0.3, delta=3, psf=psf)
     assert exact.cost(denoise(y, 0.3, delta=3, psf=psf, solver=solver)) < 1.005 * exact.cost(
@@ -99,18 +100,22 @@ def test_blur_that_varies_is_a_sparse_matrix(solver):
         ((3, 2), np.arange(63.0).reshape(9, 7)),
         ((5, 12), np.outer(np.arange(8.0) - 2, np.arange(7.0) ** 2) / 90),
         ((4, 5, 6), np.einsum("i,j,k", [1.0, 2, 4], [3, 1, 2, 1], [1, 5, 2, 1, 1]) / 90),
-        ((4, 1, 5), lopsided(3)),
-        ((4, 5, 6), lopsided(3)),
+        ((4, 1, 5), asymmetric_kernel(3)),
+        ((4, 5, 6), asymmetric_kernel(3)),
     ],
 )
 def test_blur_is_scipys_and_its_adjoint_is_the_transpose(shape, psf, taps, monkeypatch, rng):
     monkeypatch.setattr(blur, "_DIRECT_TAPS", taps)
     settings, x = Settings(1, delta=1, psf=psf), rng.normal(size=shape)
     job = Job.of(x, settings)
-    made = prepare.LoadedPart(job, next(job.layout.parts())).problem(cpu)
+    prepared = prepare.LoadedPart(job, next(job.layout.parts())).problem(cpu)
     matrix = blur_matrix(psf if len(psf) > 1 else psf[0], shape)
-    np.testing.assert_allclose(made.blur.forward(made.y).ravel(), matrix @ x.ravel(), atol=1e-9)
-    np.testing.assert_allclose(made.blur.adjoint(made.y).ravel(), matrix.T @ x.ravel(), atol=1e-9)
+    np.testing.assert_allclose(
+        prepared.blur.forward(prepared.y).ravel(), matrix @ x.ravel(), atol=1e-9
+    )
+    np.testing.assert_allclose(
+        prepared.blur.adjoint(prepared.y).ravel(), matrix.T @ x.ravel(), atol=1e-9
+    )
 
 
 @pytest.mark.parametrize("variation", ["plain", "spacing", "kappa", "missing", "bounds"])
@@ -165,16 +170,16 @@ def test_a_bad_psf_is_refused(psf, words):
     ],
 )
 @pytest.mark.parametrize("y", [np.full((1, 1), 3.0), np.full((6, 7), 5.0), np.full((4, 4), np.nan)])
-def test_what_has_nothing_to_mend_comes_back(y, options):
+def test_a_constant_or_all_missing_image_is_unchanged(y, options):
     np.testing.assert_allclose(denoise(y, **options), y)
 
 
 CLEAN = skimage.data.camera()[60:220, 150:310].astype(np.float32)
 
 
-def peppered(share=0.1):
+def peppered(fraction=0.1):
     chance = np.random.default_rng(0).random(CLEAN.shape)
-    return np.where(chance < share, 255 * (chance < share / 2), CLEAN).astype(np.float32)
+    return np.where(chance < fraction, 255 * (chance < fraction / 2), CLEAN).astype(np.float32)
 
 
 def blurry():

@@ -14,15 +14,15 @@ class Fit:
 
     def __init__(self, problem: Problem, kernels: Kernels) -> None:
         self._problem, self._kernels, xp = problem, kernels, kernels.xp
-        self.present = xp.isfinite(problem.y)
-        self.weights = self.present.astype(problem.y.dtype)
+        self.valid = xp.isfinite(problem.y)
+        self.weights = self.valid.astype(problem.y.dtype)
         if problem.weights is not None:
             self.weights *= problem.weights
         self.y = xp.where(self.weights > 0, problem.y, 0)
 
     def filled(self, x: Array) -> Array:
-        """`x` with 0 for its missing pixels. It may be `x` itself."""
-        return x if self._problem.has_all_pixels else self._kernels.xp.where(self.present, x, 0)
+        """Return `x` with 0 for its missing pixels. The result may be `x` itself."""
+        return x if self._problem.has_all_pixels else self._kernels.xp.where(self.valid, x, 0)
 
     def forward(self, x: Array) -> Array:
         return x if self._problem.blur is None else self._problem.blur.forward(x)
@@ -34,21 +34,28 @@ class Fit:
         return self.forward(self.filled(x)) - self.y
 
     def curvatures(self, residual: Array, phi: Curve) -> Array:
-        """The weights times Huber's curvature. Times the residual, that is the fit's slope."""
+        """Return the weights times Huber's curvature of `phi` at `residual`.
+
+        The result, times the residual, is the derivative of the data fit.
+        """
         return (
             self.weights
             if phi.kind == QUADRATIC
             else self.weights * self._kernels.curvature(phi, residual)
         )
 
-    def separable_curvatures(self, curvatures: Array, moving: Array) -> Array:
-        """De Pierro's separable curvature, for the pixels where `moving` is 1 and not 0."""
+    def separable_curvatures(self, curvatures: Array, group_mask: Array) -> Array:
+        """Return De Pierro's separable curvatures, |A|' (curvatures |A| group_mask).
+
+        `group_mask` is 1 at the pixels that are updated together, and 0 elsewhere.
+        """
         return (
             curvatures
-            if self._size is None
-            else self._size.adjoint(curvatures * self._size.forward(moving))
+            if self._magnitudes is None
+            else self._magnitudes.adjoint(curvatures * self._magnitudes.forward(group_mask))
         )
 
     @functools.cached_property
-    def _size(self) -> Blur | None:
+    def _magnitudes(self) -> Blur | None:
+        """The blur |A|, or None if there is no blur."""
         return self._problem.blur and self._problem.blur.magnitudes()

@@ -29,7 +29,7 @@ class Haar:
 
 
 def _bands(x: Array) -> Iterator[Array]:
-    """Views of what each step halves, with the axis that it halves first."""
+    """Yield a view of the band that each step of the transform halves, with that axis first."""
     while axes := [axis for axis, size in enumerate(x.shape) if size % 2 == 0]:
         yield from (x.swapaxes(0, axis) for axis in axes)
         x = x[tuple(slice(size if size % 2 else size // 2) for size in x.shape)]

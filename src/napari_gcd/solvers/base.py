@@ -10,13 +10,13 @@ from napari_gcd.model.checks import Array
 class Solver(abc.ABC):
     """Steps towards the minimiser of a cost. `engine.loop` decides when to stop.
 
-    A sweep updates every unknown once. In reconstruction it is one pass over the data.
+    A sweep updates every unknown once. In reconstruction it reads all the data once.
     """
 
     first_check = 2
     """After how many sweeps it is first worth measuring the error."""
     cost_tol_divisor = 100
-    """A method with no gap stops once its cost seems within `tol` / this of the least."""
+    """A method with no gap stops once its cost seems within `tol` / this of the minimum."""
     sweeps_per_report = 8
     """How many sweeps run between two reports of progress. Kernels may fuse them."""
     max_forecast = math.inf
@@ -36,12 +36,14 @@ class Solver(abc.ABC):
         """Return how far the iterate is from the minimiser, on the scale of `tol`."""
 
     def advance(self, sweeps: int) -> None:
+        """Run `sweeps` sweeps."""
         for _ in range(sweeps):
             self.cached = {}
             self._step()
             self.sweeps += 1
 
     def cost(self) -> float:
+        """Return the cost J of the current iterate."""
         if (cost := self.cached.get("cost")) is None:
             cost = self.cached["cost"] = self._cost()
         return cost
@@ -53,7 +55,7 @@ class Solver(abc.ABC):
         return self.cached["gap"]
 
     def _step(self) -> None:
-        """Run one sweep, unless `advance` is overridden. It may fill in `cached`."""
+        """Run one sweep, and optionally fill in `cached`. Not needed if `advance` is overridden."""
         raise NotImplementedError
 
     @abc.abstractmethod
@@ -64,5 +66,8 @@ class Solver(abc.ABC):
 
 
 def momentum_after(sweeps: int, ahead: int = 3, a: int = 4) -> float:
-    """Return Nesterov's factor (k - 1) / (k + a). Counting k `ahead` of the sweeps saves some."""
+    """Return Nesterov's factor (k - 1) / (k + a) for k = sweeps + ahead, or 0 at the start.
+
+    Counting k ahead of the sweeps makes a solver need fewer of them.
+    """
     return (sweeps + ahead - 1) / (sweeps + ahead + a) if sweeps else 0.0

@@ -14,8 +14,8 @@ from napari_gcd.solvers.base import Solver, momentum_after
 class DenoisingSolver(Solver):
     """Steps towards the minimiser of one `Problem`.
 
-    It takes over the starting image `x`, and may take what it likes from `earlier`, a
-    finished-with solver of the same image under other settings.
+    The solver may overwrite the starting image `x`. It may also take over the arrays of `earlier`,
+    a discarded solver of the same image under other settings.
     """
 
     def __init__(
@@ -28,7 +28,7 @@ class DenoisingSolver(Solver):
     ) -> None:
         super().__init__(kernels)
         self.problem, self.settings = problem, settings
-        self._mark = 0, math.inf
+        self._last_check = 0, math.inf
         self._start(x, earlier)
 
     @abc.abstractmethod
@@ -37,18 +37,18 @@ class DenoisingSolver(Solver):
 
     @staticmethod
     def priority(job: Job) -> int:
-        """Above 0 if "auto" should take it for this model before others, below 0 if after."""
+        """Return this solver's rank for `job`. "auto" takes the highest, and 0 is neutral."""
         return 0
 
     @staticmethod
     @abc.abstractmethod
     def why_unsupported(job: Job) -> str | None:
-        """Why this solver cannot minimise that model, or None if it can."""
+        """Return why this solver cannot minimise the cost of `job`, or None if it can."""
 
     @staticmethod
     @abc.abstractmethod
     def work_arrays(job: Job, kernels: Kernels) -> float:
-        """How many image-sized arrays it holds at most, beside the problem's own."""
+        """Return the most image-sized arrays that the solver holds, beside the problem's own."""
 
     def _cost(self) -> float:
         return self.cost_of(self.image())
@@ -58,48 +58,55 @@ class DenoisingSolver(Solver):
         return self.kernels.cost(self.problem, x, blur and blur.forward(x))
 
     def restart_for_new_data(self) -> None:
-        """Take note that y was changed in place."""
+        """Start again from the current state, after `problem.y` was changed in place."""
         self.sweeps, self.cached = 0, {}
 
     def error(self) -> float:
-        """How far from done it is, on the scale of `tol`.
+        """Return how far the iterate is from the minimiser, on the scale of `tol`.
 
-        With a gap, this bounds the root-mean-square distance to the minimiser in units of the
-        noise, since J(x) - min J >= sum w (x - x*)**2 / 2. Without one, the excess is estimated:
-        if it falls like 1 / sweeps or faster, it is at most the fall since the last call, times
-        sweeps / (sweeps between). The error is `cost_tol_divisor` times its share of the cost, or for
-        plain denoising the distance that it implies, if that is more.
+        With a gap, the error bounds the root-mean-square distance to the minimiser in units of the
+        noise, since J(x) - min J >= sum w (x - x*)**2 / 2.
+
+        Without a gap, the excess J(x) - min J is estimated. If the excess falls like 1 / sweeps or
+        faster, it is at most the fall in cost since the last call, times sweeps / (sweeps since
+        that call). The error is `cost_tol_divisor` times the excess as a fraction of the cost. For
+        plain denoising it is the distance that the excess implies, if that is larger.
         """
         problem, gap = self.problem, self.gap()
-        mass = problem.pixel_count * problem.least_weight
-        if mass == 0:
+        total_weight = problem.pixel_count * problem.least_weight
+        if total_weight == 0:
             return 0.0
         if gap is not None:
-            return math.sqrt(2 * max(gap, 0) / mass) / problem.tol_sigma
-        (then, before), cost = self._mark, self.cost()
-        self._mark = self.sweeps, cost
-        excess = abs(before - cost) * self.sweeps / (self.sweeps - then)
-        floor = 1e-3 * mass * problem.sigma**self.settings.fit_power
-        distance = math.sqrt(2 * excess / mass) / problem.tol_sigma * self.settings.is_l2_denoising
-        return max(self.cost_tol_divisor * excess / max(cost, floor), distance)
+            return math.sqrt(2 * max(gap, 0) / total_weight) / problem.tol_sigma
+        (last_sweeps, last_cost), cost = self._last_check, self.cost()
+        self._last_check = self.sweeps, cost
+        excess = abs(last_cost - cost) * self.sweeps / (self.sweeps - last_sweeps)
+        cost_floor = 1e-3 * total_weight * problem.sigma**self.settings.fit_power
+        distance = (
+            math.sqrt(2 * excess / total_weight) / problem.tol_sigma * self.settings.is_l2_denoising
+        )
+        return max(self.cost_tol_divisor * excess / max(cost, cost_floor), distance)
 
 
 class Descent(DenoisingSolver):
-    """A method that improves an image in place. With momentum, each sweep starts from beyond the
-    current iterate. If it ends at a higher cost, it is dropped and the momentum restarts."""
+    """A method that improves an image in place.
+
+    With momentum, each sweep starts from a point extrapolated beyond the current iterate. A sweep
+    that ends at a higher cost is dropped, and the momentum restarts.
+    """
 
     monotone = True
     """Whether a sweep without momentum is sure not to raise the cost."""
 
     def _start(self, x: Array, earlier: DenoisingSolver | None) -> None:
         self.x = x
-        self._spare: Array = None
-        self._streak = 0
-        self._least: float | None = None
+        self._trial_buffer: Array = None
+        self._sweeps_since_restart = 0
+        self._accepted_cost: float | None = None
 
     @abc.abstractmethod
     def _sweep(self, x: Array) -> None:
-        """Improve `x` in place. It may start outside the bounds."""
+        """Improve `x` in place. `x` may start outside the bounds."""
 
     def image(self) -> Array:
         return self.x
@@ -107,23 +114,30 @@ class Descent(DenoisingSolver):
     def _step(self) -> None:
         if not self.settings.momentum:
             self._sweep(self.x)
-        elif not self._attempt() and self._streak:
-            self._streak = 0
-            self._attempt()
+        elif not self._try_sweep() and self._sweeps_since_restart:
+            self._sweeps_since_restart = 0
+            self._try_sweep()
 
-    def _attempt(self) -> bool:
-        trial = self.kernels.xp.empty_like(self.x) if self._spare is None else self._spare
-        self._spare = trial
-        if self._streak:
-            self.kernels.extrapolate(self.x, trial, momentum_after(self._streak))
+    def _try_sweep(self) -> bool:
+        """Sweep from the extrapolated iterate, and say whether the result was accepted."""
+        trial = (
+            self.kernels.xp.empty_like(self.x) if self._trial_buffer is None else self._trial_buffer
+        )
+        self._trial_buffer = trial
+        if self._sweeps_since_restart:
+            self.kernels.extrapolate(self.x, trial, momentum_after(self._sweeps_since_restart))
         else:
             self.kernels.xp.copyto(trial, self.x)
         self._sweep(trial)
         cost = self.cost_of(trial)
         # A rise that is only rounding must not stop a sweep that is known to help.
-        taken = self._least is None or cost <= self._least or (self.monotone and not self._streak)
-        if taken:
-            self.x, self._spare, self._least = trial, self.x, cost
-            self._streak += 1
-        self.cached["cost"] = self._least
-        return taken
+        accepted = (
+            self._accepted_cost is None
+            or cost <= self._accepted_cost
+            or (self.monotone and not self._sweeps_since_restart)
+        )
+        if accepted:
+            self.x, self._trial_buffer, self._accepted_cost = trial, self.x, cost
+            self._sweeps_since_restart += 1
+        self.cached["cost"] = self._accepted_cost
+        return accepted

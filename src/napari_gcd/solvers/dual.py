@@ -12,21 +12,28 @@ from napari_gcd.model.problem import Problem
 from napari_gcd.solvers.base import momentum_after
 from napari_gcd.solvers.denoising import DenoisingSolver
 
-_FLOOR = 0.1
-"""A weight below this share of the mean is topped up by a pull towards an anchor."""
-_ANCHORED_SWEEPS = 8
-_PERIOD = 16
-_CAUTION = 2
-"""Under total variation the gap grows with the error itself, not with its square. The distance that
-it proves was at least 2.4 times the true one, over many images and strengths."""
+_MIN_WEIGHT_FRACTION = 0.1
+"""A weight below this fraction of the mean is topped up by a pull towards an anchor image."""
+_ANCHOR_PERIOD = 8  # sweeps between two moves of the anchor
+_RESTART_PERIOD = 16  # sweeps between two checks of whether the momentum must restart
+_TV_BOUND_DIVISOR = 2
+"""Under total variation (TV), the distance that the gap proves is divided by at least this.
+
+There the gap grows with the error itself, not with its square. Over many images and strengths, the
+proven distance was at least 2.4 times the true one.
+"""
 _DAMPING = 1.6
-"""Full steps with momentum oscillate where pairs form many loops, or are pulled towards zero."""
-_bold_momentum_after = functools.partial(momentum_after, ahead=5, a=3)
-"""Where they do not, this takes a tenth fewer sweeps."""
+"""The divisor of a step with momentum, where full steps would oscillate.
+
+They do so where pairs form many loops (diagonal neighbours), or where the dual variables are pulled
+towards zero (Huber's potential).
+"""
+_undamped_momentum_after = functools.partial(momentum_after, ahead=5, a=3)
+"""The momentum for problems that need no damping, where it takes a tenth fewer sweeps."""
 
 
 class Dual(DenoisingSolver):
-    """Exact for total variation, with the duality gap as proof. It has no use for a start.
+    """Exact for total variation, with the duality gap as proof. It needs no starting image.
 
     The dual variables v, one for each pair, imply x = y - C'v / w, which is (6.17) with w for mu.
     For pairs k = (j, l) that share no pixel, with h = 1 / w_j + 1 / w_l and b = 2 beta kappa_jl:
@@ -44,24 +51,26 @@ class Dual(DenoisingSolver):
 
     def _start(self, x: Array, earlier: DenoisingSolver | None) -> None:
         problem, kernels, settings = self.problem, self.kernels, self.settings
-        floor = _FLOOR * problem.mean_weight
+        floor = _MIN_WEIGHT_FRACTION * problem.mean_weight
         self._anchored = problem.weights is not None and float(problem.weights.min()) < floor
-        carried = (
+        earlier_duals = (
             earlier.duals
-            if isinstance(earlier, Dual) and _alike(earlier.problem, problem)
+            if isinstance(earlier, Dual) and _duals_compatible(earlier.problem, problem)
             else None
         )
-        loopy = problem.stencil.diagonals or settings.psi.smooth
-        damping = _DAMPING if settings.momentum and loopy else 1.0
+        may_oscillate = problem.stencil.diagonals or settings.psi.smooth
+        damping = _DAMPING if settings.momentum and may_oscillate else 1.0
         self.duals: Duals = kernels.Duals(
-            problem, settings.momentum, x if self._anchored else None, floor, damping, carried
+            problem, settings.momentum, x if self._anchored else None, floor, damping, earlier_duals
         )
-        self._x, self._x_is_at = x, 0
-        self._streak, self._most_momentum = 0, float(settings.momentum)
-        self._momentum = momentum_after if loopy else _bold_momentum_after
+        self._x, self._x_sweep = x, 0  # the image, and the sweep after which it was computed
+        self._sweeps_since_restart, self._max_momentum = 0, float(settings.momentum)
+        self._momentum = momentum_after if may_oscillate else _undamped_momentum_after
         self._checked_gap = math.inf
-        # A check costs several sweeps, and without loops the gap does not rise early.
-        self._first_restart = _PERIOD * (1 if loopy else 2) if settings.momentum else math.inf
+        # A check costs several sweeps, and where no damping is needed the gap does not rise early.
+        self._first_restart = (
+            _RESTART_PERIOD * (1 if may_oscillate else 2) if settings.momentum else math.inf
+        )
 
     @staticmethod
     def why_unsupported(job: Job) -> str | None:
@@ -72,47 +81,53 @@ class Dual(DenoisingSolver):
     @staticmethod
     def work_arrays(job: Job, kernels: Kernels) -> float:
         settings = job.settings
-        own = 1 + len(job.layout.stencil.offsets) * (1 + settings.momentum)
+        state_arrays = 1 + len(job.layout.stencil.offsets) * (1 + settings.momentum)
         copies = 2 * (settings.weights is not None) + (settings.kappa is not None)
-        return 1 + (own + copies) * kernels.Duals.padding(next(job.layout.parts()).shape)
+        return 1 + (state_arrays + copies) * kernels.Duals.padding(next(job.layout.parts()).shape)
 
     def advance(self, sweeps: int) -> None:
-        """Hand the kernels as many sweeps at once as can be, which they may fuse."""
-        end, stride = self.sweeps + sweeps, _ANCHORED_SWEEPS if self._anchored else _PERIOD
+        """Run `sweeps` sweeps, in batches as long as possible, which the kernels may fuse."""
+        end, stride = self.sweeps + sweeps, _ANCHOR_PERIOD if self._anchored else _RESTART_PERIOD
         while self.sweeps < end:
-            if self.sweeps >= self._first_restart and self.sweeps % _PERIOD == 0:
+            if self.sweeps >= self._first_restart and self.sweeps % _RESTART_PERIOD == 0:
                 self._restart_if_gap_rose()
             if self.sweeps and self.sweeps % stride == 0 and self._anchored:
                 self.duals.move_anchor()
             count = min(end - self.sweeps, stride - self.sweeps % stride)
-            streaks = range(self._streak + 1, self._streak + count + 1)
+            sweep_numbers = range(
+                self._sweeps_since_restart + 1, self._sweeps_since_restart + count + 1
+            )
             self.cached = {}
-            self._x_is_at = -1
-            self.duals.sweep([min(self._momentum(k), self._most_momentum) for k in streaks])
-            self.sweeps, self._streak = self.sweeps + count, self._streak + count
+            self._x_sweep = -1
+            self.duals.sweep([min(self._momentum(k), self._max_momentum) for k in sweep_numbers])
+            self.sweeps += count
+            self._sweeps_since_restart += count
 
     def _restart_if_gap_rose(self) -> None:
-        """Restart the momentum if the gap has grown, and lower it if that came quickly.
+        """Restart the momentum if the gap has grown, and cap it if the gap grew soon.
 
-        Momentum is not sure to be stable on coordinate ascent. Ascent without it is.
+        Coordinate ascent is sure to be stable only without momentum. Under a smooth potential,
+        every restart lowers the cap.
         """
-        gap, before = self.gap() or 0.0, self._checked_gap
+        gap, last_gap = self.gap() or 0.0, self._checked_gap
         self._checked_gap = gap
-        if gap > before:
-            if self._streak <= 2 * _PERIOD or self.settings.psi.smooth:
-                self._most_momentum = 0.85 * min(self._most_momentum, self._momentum(self._streak))
+        if gap > last_gap:
+            if self._sweeps_since_restart <= 2 * _RESTART_PERIOD or self.settings.psi.smooth:
+                self._max_momentum = 0.85 * min(
+                    self._max_momentum, self._momentum(self._sweeps_since_restart)
+                )
             self.duals.restart()
-            self._streak = 0
+            self._sweeps_since_restart = 0
 
     def restart_for_new_data(self) -> None:
         super().restart_for_new_data()
         self.duals.restart()
-        self._streak, self._checked_gap = 0, math.inf
+        self._sweeps_since_restart, self._checked_gap = 0, math.inf
 
     def image(self) -> Array:
-        if self._x_is_at != self.sweeps:
+        if self._x_sweep != self.sweeps:
             self.duals.image(self._x)
-            self._x_is_at = self.sweeps
+            self._x_sweep = self.sweeps
         return self._x
 
     def _gap(self) -> float | None:
@@ -120,14 +135,14 @@ class Dual(DenoisingSolver):
 
     def error(self) -> float:
         # When x is the one that the dual variables imply, the primal and the dual half of the
-        # gap each bound its distance.
+        # gap each bound the distance from x to the minimiser, which gains a factor of sqrt(2).
         problem, error = self.problem, super().error() / (1 if self._anchored else math.sqrt(2))
         if self.settings.psi.smooth:
             return error
-        return error / max(_CAUTION, problem.sigma / problem.tol_sigma)
+        return error / max(_TV_BOUND_DIVISOR, problem.sigma / problem.tol_sigma)
 
 
-def _alike(a: Problem, b: Problem) -> bool:
-    """Whether the dual variables of one problem mean the same in the other."""
+def _duals_compatible(a: Problem, b: Problem) -> bool:
+    """Say whether the dual variables of one problem mean the same in the other."""
     same = (a.y.shape, a.y.dtype, a.isotropic) == (b.y.shape, b.y.dtype, b.isotropic)
     return same and np.array_equal(a.stencil.offsets, b.stencil.offsets)

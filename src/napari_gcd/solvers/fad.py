@@ -1,4 +1,7 @@
-"""Fast ADMM for isotropic total variation in 2D: Wang, Li, Yang, Fan and Ye (2014)."""
+"""FAD (fast ADMM) for isotropic total variation in 2D: Wang, Li, Yang, Fan and Ye (2014).
+
+ADMM is the alternating direction method of multipliers.
+"""
 
 import math
 
@@ -9,17 +12,23 @@ from napari_gcd.solvers.denoising import DenoisingSolver
 
 _GAMMA = 10.0
 """The paper's penalty parameter, for weights of 1."""
-_MARGIN = 5
-"""Residuals bound no distance. With this margin it stayed below the tolerance in trials."""
+_RESIDUAL_MARGIN = 5
+"""The factor from ADMM's residuals to the error.
+
+Residuals do not bound the distance to the minimiser. With this margin, that distance stayed below
+the tolerance in trials.
+"""
 
 
 class FAD(DenoisingSolver):
-    """The paper gives each of three colours a copy X of the image and a multiplier Theta. Within a
-    colour, the stars (a pixel and the two ahead of it) are disjoint, and each is solved exactly:
+    """ADMM on a colouring of the pixels with three colours.
+
+    The paper gives each colour a copy X of the image and a multiplier Theta. Within a colour,
+    the stars (a pixel and the two ahead of it) are disjoint, and each is solved exactly:
     X = V - G'v, with V = Z - Theta, G the star's differences, and v the nearest point in a ball.
 
-    Every pixel is in one star of each colour, and its X + Theta there is Z - G'v. So all of that is
-    known from v and from the last two values of Z, which are all that is stored:
+    Every pixel is in one star of each colour, and its X + Theta there is Z - G'v. So X and Theta
+    follow from v and from the last two values of Z, which are all that is stored:
 
         V = 2 Z - Z_before + G'v_before,    Z_next = (w y + gamma (3 Z - C'v)) / (w + 3 gamma).
     """
@@ -28,7 +37,8 @@ class FAD(DenoisingSolver):
 
     def _start(self, x: Array, earlier: DenoisingSolver | None) -> None:
         self._gamma, self._z = _GAMMA * self.problem.mean_weight, x
-        self._leads = [x.copy(), x.copy()]
+        self._extrapolated = [x.copy(), x.copy()]
+        """2 Z - Z_before, for this sweep and the one before. `_vs` holds v in that order too."""
         self._vs = [self.kernels.xp.zeros((2, *x.shape), dtype=x.dtype) for _ in range(2)]
         if isinstance(earlier, FAD) and earlier._vs[0].dtype == x.dtype:
             self._vs = earlier._vs
@@ -48,24 +58,28 @@ class FAD(DenoisingSolver):
 
     def _step(self) -> None:
         problem, kernels = self.problem, self.kernels
-        kernels.fad_stars(problem, 2 * problem.beta / self._gamma, self._leads[0], *self._vs)
+        kernels.fad_stars(problem, 2 * problem.beta / self._gamma, self._extrapolated[0], *self._vs)
         self._vs.reverse()
-        self._leads.reverse()
-        kernels.fad_pixels(problem, self._gamma, self._vs[0], self._z, self._leads[0])
+        self._extrapolated.reverse()
+        kernels.fad_pixels(problem, self._gamma, self._vs[0], self._z, self._extrapolated[0])
 
     def error(self) -> float:
-        """The larger of ADMM's dual and primal residuals, as forces, per weight and noise."""
+        """Return the larger of ADMM's dual and primal residuals, on the scale of `tol`.
 
-        def size(a: Array, b: Array) -> float:
+        Gamma turns a residual into a gradient, which is divided by the smallest weight and by the
+        noise's sigma.
+        """
+
+        def distance(a: Array, b: Array) -> float:
             difference = a - b
             return math.sqrt(
                 3 * self.kernels.dot(difference, difference) / max(self.problem.pixel_count, 1)
             )
 
-        dual = size(self._leads[0], self._z)
-        primal = size(self._leads[1], self._z) + size(*self._vs)
+        dual = distance(self._extrapolated[0], self._z)
+        primal = distance(self._extrapolated[1], self._z) + distance(*self._vs)
         return (
-            _MARGIN
+            _RESIDUAL_MARGIN
             * self._gamma
             * max(dual, primal)
             / (self.problem.least_weight * self.problem.tol_sigma)

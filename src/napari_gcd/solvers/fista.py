@@ -1,4 +1,7 @@
-"""Deblurring by FISTA around a denoising step: Beck and Teboulle (2009), as Wang et al. use it."""
+"""Deblurring by FISTA, the fast iterative shrinkage-thresholding algorithm.
+
+The method is Beck and Teboulle's (2009). Its proximal step is a denoising, as in Wang et al.
+"""
 
 import math
 from typing import Any, ClassVar
@@ -28,7 +31,7 @@ class Fista(Descent):
             float(fit.separable_curvatures(fit.weights, kernels.xp.ones_like(x)).max()) or 1.0
         )
         self._target = x.copy()
-        step = problem.replace(
+        proximal_problem = problem.replace(
             y=self._target,
             weights=None,
             blur=None,
@@ -39,21 +42,21 @@ class Fista(Descent):
             mean_weight=1.0,
             least_weight=1.0,
         )
-        inner = earlier._inner if isinstance(earlier, Fista) else None
+        earlier_inner = earlier._inner if isinstance(earlier, Fista) else None
         self._inner: DenoisingSolver = self.denoiser(
-            step, kernels, _denoising(self.settings), x.copy(), inner
+            proximal_problem, kernels, _inner_settings(self.settings), x.copy(), earlier_inner
         )
 
     @classmethod
     def why_unsupported(cls, job: Job) -> str | None:
         if job.settings.is_l2_denoising or not job.settings.phi.smooth:
             return "it needs data_fit 'l2' or 'huber'"
-        return cls.denoiser.why_unsupported(job._replace(settings=_denoising(job.settings)))
+        return cls.denoiser.why_unsupported(job._replace(settings=_inner_settings(job.settings)))
 
     @classmethod
     def work_arrays(cls, job: Job, kernels: Kernels) -> float:
         return 10 + cls.denoiser.work_arrays(
-            job._replace(settings=_denoising(job.settings)), kernels
+            job._replace(settings=_inner_settings(job.settings)), kernels
         )
 
     def _sweep(self, x: Array) -> None:
@@ -63,7 +66,7 @@ class Fista(Descent):
         xp.copyto(self._target, x)
         self.kernels.combine(-1 / self._lipschitz, fit.adjoint(residual), 1, self._target)
         self._inner.restart_for_new_data()
-        # The step must grow more exact as the iterates settle.
+        # The denoising must grow more exact as the iterates converge.
         self._inner.advance(self.denoising_sweeps * (1 + min(self.sweeps // 50, 3)))
         xp.copyto(x, self._inner.image())
 
@@ -76,5 +79,6 @@ class FistaFAD(Fista):
     denoiser, denoising_sweeps = FAD, 30
 
 
-def _denoising(settings: Settings) -> Settings:
+def _inner_settings(settings: Settings) -> Settings:
+    """Return the settings of the inner denoising: least squares, with no blur and no weights."""
     return settings.replace(psf=None, data_fit="l2", weights=None, momentum=True)

@@ -1,4 +1,4 @@
-"""Iteratively reweighted norms: Rodriguez and Wohlberg (2009)."""
+"""The iteratively reweighted norm (IRN) method: Rodriguez and Wohlberg (2009)."""
 
 import math
 from collections.abc import Callable
@@ -12,19 +12,23 @@ from napari_gcd.model.potentials import ABSOLUTE, POWER, Curve
 from napari_gcd.operators.fit import Fit
 from napari_gcd.solvers.denoising import DenoisingSolver, Descent
 
-_FIT_SHARE, _PENALTY_SHARE = 0.01, 0.05
-"""The shares of residuals and of gradients that may lie below their thresholds."""
-_LEAST_THRESHOLD = 1e-3
-"""In units of the noise."""
+_FIT_QUANTILE, _PENALTY_QUANTILE = 0.01, 0.05
+"""The fractions of the residuals and of the gradients that may lie below their thresholds."""
+_MIN_THRESHOLD = 1e-3
+"""The lowest threshold, in sigmas of the noise."""
 _FORCING = 0.5, (1 + math.sqrt(5)) / 2
-"""The tolerance is the first times the relative residual to the power of the second."""
-_TOLERANCES = 0.1, 0.5
-_MOST_CG_STEPS = 30
+"""(a, b): the tolerance of conjugate gradients (CG) is a * (relative residual) ** b."""
+_CG_TOL_RANGE = 0.1, 0.5
+"""The lowest and the highest tolerance of CG."""
+_MAX_CG_STEPS = 30
 
 
 class IRN(Descent):
-    """Each sweep replaces the fit and the penalty by weighted squares that touch them at x, and
-    takes conjugate gradient steps on (A'WA + C'SC) x = A'Wy. S is the paper's W_R."""
+    """Minimises a sequence of weighted least-squares problems.
+
+    Each sweep replaces the fit and the penalty by weighted squares that touch them at x, and takes
+    conjugate gradient steps on (A'WA + C'SC) x = A'Wy. S is the paper's W_R.
+    """
 
     first_check = 6
     cost_tol_divisor = 10
@@ -36,27 +40,28 @@ class IRN(Descent):
         self._shifts = tuple(
             (problem.stencil.offsets @ (x.shape[1] * x.shape[2], x.shape[2], 1)).tolist()
         )
-        self._pairs = [_pair(offset) for offset in problem.stencil.offsets.tolist()]
+        self._pairs = [_pair_indices(offset) for offset in problem.stencil.offsets.tolist()]
         self._couplings = xp.zeros((len(self._pairs), *x.shape), dtype=x.dtype)
-        """2 beta kappa for each pair, at its first pixel; 0 where there is none."""
+        """2 beta kappa for each pair, at its first pixel; 0 where there is no pair."""
         kappa = xp.ones_like(x) if problem.kappa is None else problem.kappa
-        for k, ((here, there), inverse_distance) in enumerate(
+        for k, ((first, second), inverse_distance) in enumerate(
             zip(self._pairs, problem.stencil.inverse_distance.tolist(), strict=True)
         ):
-            other = kappa[here] * inverse_distance if problem.isotropic else kappa[there]
-            exists = self._fit.present[here] & self._fit.present[there]
-            self._couplings[k][here] = (
-                2 * problem.beta * inverse_distance * kappa[here] * other * exists
+            second_factor = kappa[first] * inverse_distance if problem.isotropic else kappa[second]
+            exists = self._fit.valid[first] & self._fit.valid[second]
+            self._couplings[k][first] = (
+                2 * problem.beta * inverse_distance * kappa[first] * second_factor * exists
             )
-        self._age: int = min(earlier._age, 3) if isinstance(earlier, IRN) else 0
-        self._gain = 1.0
+        self._reweightings: int = min(earlier._reweightings, 3) if isinstance(earlier, IRN) else 0
+        """The number of reweightings so far, with which the thresholds fall."""
+        self._blur_diagonal = 1.0
         """The diagonal of A'A, taken to be the same everywhere."""
         if problem.blur is not None:
             signs = kernels.put(
                 np.random.default_rng(0).choice(np.array([-1, 1], np.int8), x.shape), x.dtype
             )
             blurred = problem.blur.forward(signs)
-            self._gain = kernels.dot(blurred, blurred) / x.size
+            self._blur_diagonal = kernels.dot(blurred, blurred) / x.size
 
     @staticmethod
     def priority(job: Job) -> int:
@@ -74,47 +79,59 @@ class IRN(Descent):
         problem, fit, kernels, xp = self.problem, self._fit, self.kernels, self.kernels.xp
         lo, hi = problem.data_range if problem.blur is None else problem.bounds
         xp.clip(x, lo, hi, out=x)
-        now = fit.filled(x)
-        residual = fit.forward(now) - fit.y
-        curvatures = fit.curvatures(residual, self._capped(problem.phi, residual, _FIT_SHARE))
-        pair_weights = self._pair_weights(now)
-        self._age += 1
+        filled = fit.filled(x)
+        residual = fit.forward(filled) - fit.y
+        curvatures = fit.curvatures(
+            residual, self._with_threshold(problem.phi, residual, _FIT_QUANTILE)
+        )
+        pair_weights = self._pair_weights(filled)
+        self._reweightings += 1
 
-        nothing = xp.zeros_like(x)
+        zeros = xp.zeros_like(x)
 
-        def times(p: Array, out: Array) -> None:
+        def apply_hessian(p: Array, out: Array) -> None:
             kernels.normal_product(
-                curvatures if problem.blur is None else nothing, self._shifts, pair_weights, p, out
+                curvatures if problem.blur is None else zeros, self._shifts, pair_weights, p, out
             )
             if problem.blur is not None:
                 out += fit.adjoint(curvatures * fit.forward(p))
 
-        force = xp.empty_like(x)
-        kernels.normal_product(nothing, self._shifts, pair_weights, now, force)
-        kernels.combine(-1, fit.adjoint(curvatures * residual), -1, force)
+        minus_gradient = xp.empty_like(x)
+        kernels.normal_product(zeros, self._shifts, pair_weights, filled, minus_gradient)
+        kernels.combine(-1, fit.adjoint(curvatures * residual), -1, minus_gradient)
 
         # Jacobi's preconditioner. For denoising, the paper's substitution v = sqrt(W) x turns the
         # system into I + ..., which scales rows and columns; this diagonal holds that scaling.
         diagonal = (
             curvatures.copy()
             if problem.blur is None
-            else self._gain * fit.separable_curvatures(curvatures, xp.ones_like(x))
+            else self._blur_diagonal * fit.separable_curvatures(curvatures, xp.ones_like(x))
         )
-        for pair_weight, (here, there) in zip(pair_weights, self._pairs, strict=True):
-            diagonal[here] += pair_weight[here]
-            diagonal[there] += pair_weight[here]
-        free = (diagonal > 0) & ~((now <= lo) & (force < 0)) & ~((now >= hi) & (force > 0))
-        inverse = free / xp.where(free, diagonal, 1)
+        for pair_weight, (first, second) in zip(pair_weights, self._pairs, strict=True):
+            diagonal[first] += pair_weight[first]
+            diagonal[second] += pair_weight[first]
+        free = (
+            (diagonal > 0)
+            & ~((filled <= lo) & (minus_gradient < 0))
+            & ~((filled >= hi) & (minus_gradient > 0))
+        )
+        preconditioner = free / xp.where(free, diagonal, 1)
 
-        data = fit.adjoint(curvatures * (fit.y - sum(problem.data_range) / 2))
-        x += self._conjugate_gradients(times, force, inverse, kernels.dot(data, inverse * data))
+        right_side = fit.adjoint(curvatures * (fit.y - sum(problem.data_range) / 2))
+        x += self._conjugate_gradients(
+            apply_hessian,
+            minus_gradient,
+            preconditioner,
+            kernels.dot(right_side, preconditioner * right_side),
+        )
         xp.clip(x, lo, hi, out=x)
 
     def _pair_weights(self, x: Array) -> Array:
+        """Return S: for each pair, its coupling times the potential's curvature at `x`."""
         problem, xp = self.problem, self.kernels.xp
         differences = xp.zeros_like(self._couplings)
-        for difference, (here, there) in zip(differences, self._pairs, strict=True):
-            xp.subtract(x[here], x[there], out=difference[here])
+        for difference, (first, second) in zip(differences, self._pairs, strict=True):
+            xp.subtract(x[first], x[second], out=difference[first])
         if not problem.has_all_pixels:
             differences *= self._couplings > 0
         if problem.isotropic:
@@ -127,49 +144,60 @@ class IRN(Descent):
         if not self._pairs:
             return self._couplings
         return self._couplings * self.kernels.curvature(
-            self._capped(problem.psi, differences, _PENALTY_SHARE), differences
+            self._with_threshold(problem.psi, differences, _PENALTY_QUANTILE), differences
         )
 
-    def _capped(self, curve: Curve, values: Array, share: float) -> Curve:
-        """`curve` with a threshold below which its weight stops growing, if it needs one.
+    def _with_threshold(self, curve: Curve, values: Array, fraction: float) -> Curve:
+        """Return `curve` with a threshold below which its weight stops growing, if it needs one.
 
-        The paper takes a low quantile. Once many values are zero that is zero too, and holds them
-        there for good, so the threshold is also kept from falling faster than the iterates settle.
+        The paper's threshold is a low quantile of `values`, at `fraction`. Once many values are
+        zero, that quantile is zero too, and holds those values at zero for good. So the threshold
+        is also kept from falling faster than the iterates converge.
         """
         if curve.kind not in (ABSOLUTE, POWER):
             return curve
-        sample = np.abs(on_host(values.reshape(-1)[:: 1 + 2 * (values.size // 8192)]))
+        magnitudes = np.abs(on_host(values.reshape(-1)[:: 1 + 2 * (values.size // 8192)]))
         lo, hi = self.problem.data_range
-        slowest = max(
-            0.25 * (hi - lo) / (1 + self._age) ** 3, _LEAST_THRESHOLD * self.problem.sigma
+        floor = max(
+            0.25 * (hi - lo) / (1 + self._reweightings) ** 3, _MIN_THRESHOLD * self.problem.sigma
         )
         return curve._replace(
-            delta=max(min(float(np.quantile(sample, share)), 10 * slowest), slowest)
+            delta=max(min(float(np.quantile(magnitudes, fraction)), 10 * floor), floor)
         )
 
     def _conjugate_gradients(
-        self, times: Callable[[Array, Array], None], r: Array, inverse: Array, scale: float
+        self,
+        apply_hessian: Callable[[Array, Array], None],
+        r: Array,
+        preconditioner: Array,
+        scale: float,
     ) -> Array:
-        """The step from x, whose residual is `r`. `scale` is the right side's squared norm."""
+        """Return the step from x, by preconditioned conjugate gradients.
+
+        `r` is the system's residual at x, and is overwritten. `scale` is the squared norm of the
+        system's right side, under the `preconditioner`.
+        """
         kernels, xp = self.kernels, self.kernels.xp
-        step, product, z = xp.zeros_like(r), xp.empty_like(r), inverse * r
-        p, size = z.copy(), kernels.dot(r, z)
-        relative = math.sqrt(size / scale) if scale > 0 else 1.0
-        tolerance = min(max(_FORCING[0] * relative ** _FORCING[1], _TOLERANCES[0]), _TOLERANCES[1])
-        enough = size * tolerance**2
-        for _ in range(_MOST_CG_STEPS):
-            times(p, product)
-            if size <= enough or (hessian := kernels.dot(p, product)) <= 0:
+        step, product, z = xp.zeros_like(r), xp.empty_like(r), preconditioner * r
+        p, rz = z.copy(), kernels.dot(r, z)
+        relative = math.sqrt(rz / scale) if scale > 0 else 1.0
+        tolerance = min(
+            max(_FORCING[0] * relative ** _FORCING[1], _CG_TOL_RANGE[0]), _CG_TOL_RANGE[1]
+        )
+        target_rz = rz * tolerance**2
+        for _ in range(_MAX_CG_STEPS):
+            apply_hessian(p, product)
+            if rz <= target_rz or (curvature := kernels.dot(p, product)) <= 0:
                 break
-            kernels.combine(size / hessian, p, 1, step)
-            kernels.combine(-size / hessian, product, 1, r)
-            xp.multiply(inverse, r, out=z)
-            before, size = size, kernels.dot(r, z)
-            kernels.combine(1, z, size / before, p)
+            kernels.combine(rz / curvature, p, 1, step)
+            kernels.combine(-rz / curvature, product, 1, r)
+            xp.multiply(preconditioner, r, out=z)
+            previous_rz, rz = rz, kernels.dot(r, z)
+            kernels.combine(1, z, rz / previous_rz, p)
         return step
 
 
-def _pair(offset: list[int]) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
-    """The indices of the first and of the second pixels of all the pairs in one direction."""
-    cuts = {-1: slice(1, None), 0: slice(None), 1: slice(None, -1)}
-    return tuple(cuts[move] for move in offset), tuple(cuts[-move] for move in offset)
+def _pair_indices(offset: list[int]) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
+    """Return the indices of the first and of the second pixels of all pairs along `offset`."""
+    slices = {-1: slice(1, None), 0: slice(None), 1: slice(None, -1)}
+    return tuple(slices[shift] for shift in offset), tuple(slices[-shift] for shift in offset)
