@@ -20,35 +20,36 @@ from napari_gcd.pipeline import Pipeline
 from napari_gcd.tuning import choice
 
 F = TypeVar("F", bound=Callable[..., Any])
-_COLOURS, _PICTURE = (
-    (3, 4),
-    8,
-)  # an axis this short, beside two that are longer, suggests RGB or RGBA
+# An axis of one of these lengths suggests RGB or RGBA, if both other axes exceed _MAX_SHORT_AXIS.
+_COLOUR_COUNTS = (3, 4)
+_MAX_SHORT_AXIS = 8
 
 
 def _with_options(function: F) -> F:
     """Show the fields of `Settings`, with their types and their help, in place of **options."""
-    own = inspect.signature(function)
+    signature = inspect.signature(function)
     _beta, *keywords = inspect.signature(Settings).parameters.values()
-    parameters = [*list(own.parameters.values())[:-1], *keywords]
-    function.__signature__ = own.replace(parameters=parameters)  # type: ignore[attr-defined]
+    parameters = [*list(signature.parameters.values())[:-1], *keywords]
+    function.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
     function.__doc__ = f"{inspect.getdoc(function)}\n\n{inspect.getdoc(Settings)}"
     return function
 
 
 @_with_options
 def denoise(image: Array, beta: PerChannel = None, **options: Any) -> Array:
-    """Remove noise from `image` and keep its edges. It first minimises
+    """Remove noise from `image` and keep its edges. The first stage minimises
 
         J(x) = sum_j w_j phi([Ax - y]_j) + 2 beta sum_pairs kappa_jl psi(x_j - x_l)
 
-    where y is the image, in its own units. It stops within `tol` times the noise's standard
-    deviation of the minimiser, and gives a `ConvergenceWarning` if `max_iterations` comes first.
-    With `beta` given, that minimiser is the result. Otherwise it guides a Wiener filter, whose
-    result is a better picture and minimises nothing: see `refine`.
+    where y is the image, in its own units. The solver stops once its distance to the minimiser is
+    below `tol` times the noise's standard deviation, and gives a `ConvergenceWarning` if
+    `max_iterations` comes first. With `beta` given, the minimiser is the result. Otherwise the
+    minimiser guides a Wiener filter, whose result is a better image but minimises no cost: see
+    `refine`.
 
     The result has the image's shape, and is float64 if the image is and float32 otherwise.
-    NumPy gives NumPy, CuPy CuPy, xarray xarray, and Dask a lazy array that is solved in blocks.
+    A NumPy, CuPy or xarray input gives an array of the same kind. A Dask input gives a lazy array
+    that is solved in tiles.
     NaN, Inf and masked pixels are missing: they touch no neighbour, and come back as NaN.
 
     Examples
@@ -59,21 +60,22 @@ def denoise(image: Array, beta: PerChannel = None, **options: Any) -> Array:
     >>> bool(np.std(denoise(noisy) - step) < 3)
     True
     """
-    pipeline = Pipeline(*_checked(image, beta, options))
+    pipeline = Pipeline(*_check_arguments(image, beta, options))
     pipeline = pipeline.choose(remote=checks.is_dask(pipeline.job.image))
     if checks.is_dask(pipeline.job.image):
         from napari_gcd.tiles import lazy
 
-        # No block knows the whole count, so it is estimated. Blocks tell what the sample missed.
-        estimated_counts = evidence.pixel_warnings(pipeline.estimated_counts, estimated=True)
-        if text := f"{evidence.noise_warnings(pipeline.noise_checks)} {estimated_counts}".strip():
+        # No tile knows how many pixels are repaired or saturated in all, so the counts are
+        # estimated from the sample. The tiles warn of such pixels only if the sample held none.
+        counts_warning = evidence.pixel_warnings(pipeline.estimated_counts, estimated=True)
+        if text := f"{evidence.noise_warnings(pipeline.noise_checks)} {counts_warning}".strip():
             warnings.warn(text, stacklevel=2)
         dtype = pipeline.job.image.dtype
-        told = functools.partial(Outcome.warn, dtype=dtype, about_noise=not estimated_counts)
-        return _like(image, lazy.denoised(pipeline, told))
+        warn_for_tile = functools.partial(Outcome.warn, dtype=dtype, about_noise=not counts_warning)
+        return _copy_labels(image, lazy.denoised(pipeline, warn_for_tile))
     result, outcome = pipeline.run()
     outcome.warn(pipeline.job.image.dtype)
-    return _like(image, result)
+    return _copy_labels(image, result)
 
 
 @_with_options
@@ -91,19 +93,19 @@ def iterate(image: Array, beta: PerChannel = None, **options: Any) -> Iterator["
     >>> costs == sorted(costs, reverse=True)
     True
     """
-    run = Pipeline(*_checked(image, beta, options)).choose().start()
-    # Whether it converges is told by the last record, and not by a warning.
+    run = Pipeline(*_check_arguments(image, beta, options)).choose().start()
+    # The last record reports convergence, so no ConvergenceWarning is given.
     run.outcome._replace(converged=True).warn(run.plan.job.image.dtype)
-    return _records(run, _Replay(run.plan), image)
+    return _yield_records(run, _Replay(run.plan), image)
 
 
 @_with_options
 def cost(x: Array, image: Array, beta: PerChannel, **options: Any) -> float:
-    """J(x) for the noisy `image`, computed in float64. The options are those of `denoise`.
+    """Return J(x) for the noisy `image`, computed in float64.
 
-    Missing pixels are left out. `bounds` is not checked.
+    The options are those of `denoise`. Missing pixels are left out. `bounds` is not checked.
     """
-    job = Job.of(*_checked(image, beta, options))
+    job = Job.of(*_check_arguments(image, beta, options))
     x = checks.real_array("x", x)
     if x.shape != job.image.shape:
         raise ValueError(f"x has shape {x.shape}. It must have the image's, {job.image.shape}.")
@@ -116,9 +118,9 @@ class Record:
     Attributes
     ----------
     iteration : int
-        Sweeps so far, from 1.
+        The number of sweeps so far, from 1.
     seconds : float
-        Time spent sweeping so far, without the caller's own.
+        Time spent sweeping so far, without the time spent in the caller's loop.
     converged : bool
         Whether `tol` has been met. If so, this is the last record.
     """
@@ -136,40 +138,45 @@ class Record:
                 f"The image of iteration {self.iteration} has been overwritten by later sweeps. "
                 "Copy it inside the loop: record.image.copy()."
             )
-        return _like(self._source, self._run.image())
+        return _copy_labels(self._source, self._run.image())
 
     @functools.cached_property
     def cost(self) -> float:
-        """J at this iterate."""
-        return self._run.cost() if self._run else self._replay.at(self.iteration)[0]
+        """The cost J of this iterate."""
+        return self._run.cost() if self._run else self._replay.cost_and_gap(self.iteration)[0]
 
     @functools.cached_property
     def gap(self) -> float | None:
         """An upper bound on ``cost`` minus the least cost, or None if the solver has none."""
-        return self._run.gap() if self._run else self._replay.at(self.iteration)[1]
+        return self._run.gap() if self._run else self._replay.cost_and_gap(self.iteration)[1]
 
     def __repr__(self) -> str:
         return f"Record(iteration={self.iteration}, converged={self.converged})"
 
 
 class _Replay:
-    """Solves again for a cost or gap that is first read after its iterate is gone, as it is in
-    ``[r.cost for r in list(iterate(...))]``. Runs are repeatable, so the numbers are the same."""
+    """Solves again, for a cost or gap that is first read after its iterate is gone.
+
+    That happens in ``[r.cost for r in list(iterate(...))]``. Runs are repeatable, so the numbers
+    equal those of the first run.
+    """
 
     def __init__(self, plan: planning.Plan) -> None:
         self._plan = plan
         self._run: Run | None = None
-        self._measures: list[tuple[float, float | None]] = []
+        self._costs_and_gaps: list[tuple[float, float | None]] = []
 
-    def at(self, iteration: int) -> tuple[float, float | None]:
-        while len(self._measures) < iteration:
+    def cost_and_gap(self, iteration: int) -> tuple[float, float | None]:
+        """Return the cost and the gap after sweep number `iteration`."""
+        while len(self._costs_and_gaps) < iteration:
             self._run = self._run or Run(self._plan)
             self._run.step()
-            self._measures.append((self._run.cost(), self._run.gap()))
-        return self._measures[iteration - 1]
+            self._costs_and_gaps.append((self._run.cost(), self._run.gap()))
+        return self._costs_and_gaps[iteration - 1]
 
 
-def _records(run: Run, replay: _Replay, source: Array) -> Iterator[Record]:
+def _yield_records(run: Run, replay: _Replay, source: Array) -> Iterator[Record]:
+    """Sweep until `run` has finished, and yield a `Record` after each sweep."""
     seconds = 0.0
     while True:
         started = time.perf_counter()
@@ -185,7 +192,14 @@ def _records(run: Run, replay: _Replay, source: Array) -> Iterator[Record]:
         record._run = None
 
 
-def _checked(image: Array, beta: PerChannel, options: dict[str, Any]) -> tuple[Array, Settings]:
+def _check_arguments(
+    image: Array, beta: PerChannel, options: dict[str, Any]
+) -> tuple[Array, Settings]:
+    """Return the validated image and settings.
+
+    If the user named no axes, take them from the dimension names of an xarray with more than three,
+    or else warn if smoothing along every axis looks like a mistake.
+    """
     names = [str(name) for name in image.dims] if checks.is_labelled(image) else []
     image, settings = checks.real_array("image", image), Settings.of({"beta": beta, **options})
     if settings.axes is not None or settings.channel_axis is not None:
@@ -193,27 +207,28 @@ def _checked(image: Array, beta: PerChannel, options: dict[str, Any]) -> tuple[A
     if len(names) > 3 and all(map(kind_of, names)):
         axes, channel_axis = guess_axes(image.shape, names)
         return image, settings.replace(axes=axes, channel_axis=channel_axis)
-    if doubt := _doubt(image.shape, names, settings):
-        warnings.warn(f"{doubt} Pass channel_axis or axes to say what is meant.", stacklevel=3)
+    if warning := _axes_warning(image.shape, names, settings):
+        warnings.warn(f"{warning} Pass channel_axis or axes to say what is meant.", stacklevel=3)
     return image, settings
 
 
-def _doubt(shape: tuple[int, ...], names: list[str], settings: Settings) -> str:
-    """Why smoothing along every axis may be a mistake, if it may."""
+def _axes_warning(shape: tuple[int, ...], names: list[str], settings: Settings) -> str:
+    """Return why smoothing along every axis may be a mistake, or "" if nothing suggests so."""
     for name, size in zip(names, shape, strict=False):
         if kind_of(name) in ("channel", "time") and size > 1 and len(shape) > 1:
             return f"The axis {name!r} is smoothed along, as if it were space."
     if len(shape) == 3 and not names and settings.spacing is None:
         for axis in (0, 2):
-            if shape[axis] in _COLOURS and min(shape[1], shape[2 - axis]) > _PICTURE:
+            if shape[axis] in _COLOUR_COUNTS and min(shape[1], shape[2 - axis]) > _MAX_SHORT_AXIS:
                 return f"Axis {axis} of the shape {shape} looks like colours, and they are mixed."
     return ""
 
 
-def _like(source: Array, result: Array) -> Array:
-    """`result`, with the labels of `source` if that has any."""
+def _copy_labels(source: Array, result: Array) -> Array:
+    """Return `result`, with the labels of `source` if `source` is an xarray."""
     if not checks.is_labelled(source):
         return result
     labelled = source.copy(deep=False, data=result)
-    labelled.encoding = {}  # it describes how the source was stored, in another type
+    # The encoding describes how the source was stored, which may be in another dtype.
+    labelled.encoding = {}
     return labelled

@@ -1,6 +1,6 @@
-"""The stages of a job, in order. The API, each block and the dock's worker all take this path.
+"""The path of a denoising job, which the API, each tile and the dock's worker all take.
 
-result, outcome = Pipeline(image, settings).choose().run()
+For example: ``result, outcome = Pipeline(image, settings).choose().run()``.
 """
 
 import copy
@@ -24,6 +24,8 @@ from napari_gcd.tuning import choice
 
 
 class Pipeline:
+    """A job from input to result: construct it, call `choose`, then call `run` or `start`."""
+
     def __init__(
         self,
         image: Array,
@@ -31,20 +33,21 @@ class Pipeline:
         corner: tuple[int, ...] = (),
         core: Region | None = None,
     ) -> None:
-        """1. Look at the input: check it against the settings, lay it out and find its solver.
+        """Check `image` against `settings`, lay it out in parts and find its solver.
 
-        A block or a preview starts at `corner` of the whole image. Only its `core` is counted.
+        For a tile or a preview, `corner` is where `image` starts within the whole image. Repaired
+        and saturated pixels are counted only within `core`.
         """
         self.job = Job.of(image, settings, corner, core)
         self.method = planning.method_for(self.job)
         self.noise_checks: tuple[NoiseCheck, ...] = ()
         """Each channel's noise and the check of what is removed, once the strength is chosen."""
         self.estimated_counts: tuple[PixelCounts, ...] = ()
-        """The repaired and the saturated pixels of each channel, going by its sample."""
+        """The repaired and the saturated pixels of each channel, estimated from its sample."""
 
     @property
     def stages(self) -> tuple[Stage, ...]:
-        """The cost is minimised, and the minimiser is then refined unless it is what was asked for."""
+        """Minimisation, followed by refinement unless the user asked for the minimiser itself."""
         if self.job.settings.refines:
             return MinimisationStage(), RefinementStage()
         return (MinimisationStage(),)
@@ -52,29 +55,33 @@ class Pipeline:
     def choose(
         self, match_strength_of: Settings | None = None, *, remote: bool = False
     ) -> "Pipeline":
-        """2. Measure the noise in a sample, and choose all that was left open.
+        """Return a copy with every automatic value chosen, from the noise in a sample.
 
-        If the rest is `remote`, on a cluster, this machine need not have the GPU that is asked for.
+        `remote` means that the solve may run on a cluster, so this machine need not have the GPU
+        that the settings ask for.
         """
-        chosen, wanted = copy.copy(self), self.job.settings.device
+        pipeline, requested_device = copy.copy(self), self.job.settings.device
         if not self.job.settings.auto_fields and self.job.settings.noise is None:
             device = devices.select("cpu")  # nothing is solved, so no GPU is woken
         else:
-            device = self.plan("auto" if remote and wanted != "cpu" else None).device
-        job, checks, chosen.estimated_counts = choice.choose(
+            device = self.plan("auto" if remote and requested_device != "cpu" else None).device
+        job, noise_checks, pipeline.estimated_counts = choice.choose(
             self.job.replace(device=device.name), match_strength_of
         )
-        chosen.job, chosen.noise_checks = job.replace(device=wanted), checks or self.noise_checks
+        pipeline.job, pipeline.noise_checks = (
+            job.replace(device=requested_device),
+            noise_checks or self.noise_checks,
+        )
         device.release()
-        return chosen
+        return pipeline
 
     def plan(self, device: str | None = None) -> Plan:
-        """3. Take the device that the settings ask for, or another."""
-        found = devices.select(device or self.job.settings.device, self.job.image)
-        return Plan(self.job, self.method, found, self.stages, noise_checks=self.noise_checks)
+        """Return the job's plan on `device`, by default the one that the settings ask for."""
+        selected = devices.select(device or self.job.settings.device, self.job.image)
+        return Plan(self.job, self.method, selected, self.stages, noise_checks=self.noise_checks)
 
     def run(self, progress: Callable[[float], Any] | None = None) -> tuple[Array, Outcome]:
-        """4. Run the stages, straight to the end."""
+        """Run the stages to the end, and return the result and its outcome."""
         plan = self.plan()
         try:
             return solve(plan, progress)
@@ -82,5 +89,8 @@ class Pipeline:
             plan.device.release()
 
     def start(self, earlier: Run | None = None) -> Run:
-        """4. Or run them sweep by sweep, going on from an `earlier` run on the same pixels."""
+        """Return a run to advance sweep by sweep.
+
+        It continues from `earlier`, a run on the same pixels, if one is given.
+        """
         return Run(self.plan(), earlier)

@@ -1,4 +1,4 @@
-"""The engine, the planner, the tiles and the preview go by what a stage states, whatever it does."""
+"""The engine, the planner, the tiles and the preview work with any stage, by its interface."""
 
 import numpy as np
 import pytest
@@ -48,8 +48,10 @@ class RunningMean(Stage):
 
 @pytest.fixture
 def pipeline(monkeypatch):
-    usual = Pipeline.stages.fget
-    monkeypatch.setattr(Pipeline, "stages", property(lambda self: (*usual(self), RunningMean())))
+    default_stages = Pipeline.stages.fget
+    monkeypatch.setattr(
+        Pipeline, "stages", property(lambda self: (*default_stages(self), RunningMean()))
+    )
     return Pipeline(Y, Settings(**OPTIONS))
 
 
@@ -63,18 +65,18 @@ def test_a_stage_sees_its_joint_axis_whole(pipeline):
     np.testing.assert_allclose(run.image(), EXPECTED, atol=1e-4)
 
 
-def test_the_planner_counts_its_arrays_for_a_whole_group(pipeline):
+def test_the_planner_counts_a_stages_arrays_for_a_whole_group(pipeline):
     assert planning.group_bytes(pipeline.plan(), Y.dtype, borrowed=True) == 30 * Y[0].nbytes
 
 
-def test_tiles_overlap_by_its_reach(pipeline):
-    cuts, out = tiling(pipeline.plan(), 15 * Y[0].nbytes), np.empty_like(Y)
-    assert cuts.core[1] < Y.shape[1] and cuts.halo[:2] == (0, 2)
-    list(runner.run(Y, pipeline.job.settings, cuts.tiles(), out.__setitem__))
+def test_tiles_overlap_by_a_stages_reach(pipeline):
+    grid, out = tiling(pipeline.plan(), 15 * Y[0].nbytes), np.empty_like(Y)
+    assert grid.core[1] < Y.shape[1] and grid.halo[:2] == (0, 2)
+    list(runner.run(Y, pipeline.job.settings, grid.tiles(), out.__setitem__))
     np.testing.assert_allclose(out, EXPECTED, atol=1e-4)
 
 
-def test_a_preview_takes_in_its_reach(pipeline):
+def test_a_preview_includes_a_stages_reach(pipeline):
     halo = preview.halo_for(Y.shape, pipeline.job.settings)
     visible = slice(1, 2), slice(7, 8), slice(0, 20), slice(0, 24)
     assert preview.window(Y.shape, visible, halo).solved[:2] == (slice(1, 2), slice(5, 10))

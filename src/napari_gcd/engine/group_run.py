@@ -26,7 +26,7 @@ class GroupReport(NamedTuple):
 class GroupRun:
     """A loop for each part, and each stage's work on the group. The device must be active.
 
-    Given an `earlier` run on the same group, this one starts where that one is, and uses it up.
+    An `earlier` run on the same group gives the starting iterates, and cannot be used afterwards.
     """
 
     def __init__(self, plan: Plan, parts: list[Part], earlier: "GroupRun | None" = None) -> None:
@@ -34,8 +34,8 @@ class GroupRun:
         inputs = [prepare.read(job.image, job.layout, part) for part in parts]
         self._stage_runs: dict[type, StageRun] = {}
         for stage in plan.stages:
-            before = earlier._stage_runs.get(type(stage)) if earlier else None
-            if stage_run := stage.begin(job, parts, inputs, before):
+            earlier_run = earlier._stage_runs.get(type(stage)) if earlier else None
+            if stage_run := stage.begin(job, parts, inputs, earlier_run):
                 self._stage_runs[type(stage)], inputs = stage_run, stage_run.inputs
         self._counts = [counts for run in self._stage_runs.values() for counts in run.pixel_counts]
         self._needs_float64 = False
@@ -46,7 +46,7 @@ class GroupRun:
 
     @property
     def has_later_stage(self) -> bool:
-        """Whether the result is other than the minimiser."""
+        """Whether a stage follows the minimisation, so that the result is not the minimiser."""
         return bool(self._stage_runs)
 
     @property
@@ -73,6 +73,7 @@ class GroupRun:
     def _loop_for(
         self, part: Part, y: Array, earlier: DenoisingSolver | None
     ) -> Loop[DenoisingSolver]:
+        """Return the loop that solves `part` for the pixels `y`, continuing from `earlier`."""
         plan, settings, kernels = self._plan, self._plan.job.settings, self._plan.device.kernels
         loaded = prepare.LoadedPart(plan.job, part, y)
         self._needs_float64 |= loaded.needs_float64
@@ -90,4 +91,5 @@ class GroupRun:
 
 
 def _limits(problem: Problem) -> tuple[Any, ...]:
+    """Return what limits an iterate: the bounds, the data's range and the count of valid pixels."""
     return problem.bounds, problem.data_range, problem.pixel_count

@@ -23,21 +23,21 @@ class Loop(Generic[S]):
 
     @property
     def fraction_done(self) -> float:
-        """A guess, for a progress bar."""
+        """An estimate of the fraction of the work that is done, for a progress bar."""
         sweeps, expected = self.solver.sweeps, self.stopping.expected_sweeps
         if self.stopping.tol:
             expected = min(expected, sweeps + self.solver.max_forecast)
         return 1.0 if self.finished else sweeps / max(expected, sweeps + 1)
 
     def advance(self, sweeps: int) -> None:
-        """Run that many `sweeps`, or fewer if a check of the error comes due before."""
+        """Run `sweeps` sweeps, or fewer if a check of the error is due sooner."""
         solver, stopping = self.solver, self.stopping
         solver.advance(min(sweeps, stopping.next_check - solver.sweeps))
         if stopping.tol and solver.sweeps == stopping.next_check:
-            stopping.update(solver.sweeps, solver.error(), bound=solver.gap() is not None)
+            stopping.update(solver.sweeps, solver.error(), is_bound=solver.gap() is not None)
 
     def finish(self, progress: Callable[[float], Any] | None = None) -> None:
-        """Run to the end, and now and then tell `progress` the fraction that is done."""
+        """Run to the end, and now and then call `progress` with the fraction that is done."""
         while not self.finished:
             if progress is None:
                 self.advance(self.stopping.max_sweeps)

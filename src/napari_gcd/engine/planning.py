@@ -18,74 +18,81 @@ from napari_gcd.solvers.denoising import DenoisingSolver
 from napari_gcd.solvers.dual import Dual
 from napari_gcd.solvers.gcd import GCD
 
-_NAMES = {pkgutil.resolve_name(f"napari_gcd.solvers.{path}"): name for name, _, path in METHODS}
-_NEGLIGIBLE = 2**25  # bytes that are not worth asking the system about
+_SOLVER_NAMES = {
+    pkgutil.resolve_name(f"napari_gcd.solvers.{path}"): name for name, _, path in METHODS
+}
+# Below this many bytes, it is not worth asking the system how much memory is free.
+_NEGLIGIBLE = 2**25
 
 
 class TooLarge(MemoryError):
-    """A job was refused before it started."""
+    """A job does not fit in memory, and was refused before it started."""
 
 
 class Plan(NamedTuple):
+    """A job with its solver class, its device and its stages."""
+
     job: Job
     method: type[DenoisingSolver]
     device: Device
     stages: tuple[Stage, ...] = ()
-    """A trial on a sample has none. It is only solved, and is too small to plan for."""
+    """Empty for a trial on a sample, which is only solved and is too small to plan memory for."""
     notice: str = ""
     """What is done differently from what the user expects, and why."""
     noise_checks: tuple[NoiseCheck, ...] = ()
 
     @property
     def solver(self) -> str:
-        return _NAMES[self.method]
+        """The name of `method`, as the option `solver` spells it."""
+        return _SOLVER_NAMES[self.method]
 
 
 def method_for(job: Job) -> type[DenoisingSolver]:
-    """The solver class for a job, or an error that names one which could be used."""
+    """Return the solver class for `job`, or raise an error that names a solver which would do."""
     settings = job.settings
-    able = [method for method in _NAMES if method.why_unsupported(job) is None]
-    for method in sorted(able, key=lambda method: -method.priority(job)):
-        if settings.solver in ("auto", _NAMES[method]):
+    supported = [method for method in _SOLVER_NAMES if method.why_unsupported(job) is None]
+    for method in sorted(supported, key=lambda method: -method.priority(job)):
+        if settings.solver in ("auto", _SOLVER_NAMES[method]):
             return method
     model = f"potential {settings.potential!r} with data_fit {settings.data_fit!r}"
     model += "" if settings.psf is None else " and a psf"
     # Of the classes with that name, the first is for plain denoising and the last for blur.
-    named = [method for method, name in _NAMES.items() if name == settings.solver]
-    first = settings.is_l2_denoising or (settings.solver == "gcd" and settings.psf is None)
-    reason = named[0 if first else -1].why_unsupported(job)
+    named = [method for method, name in _SOLVER_NAMES.items() if name == settings.solver]
+    use_first = settings.is_l2_denoising or (settings.solver == "gcd" and settings.psf is None)
+    reason = named[0 if use_first else -1].why_unsupported(job)
     raise ValueError(
         f"solver {settings.solver!r} cannot solve {model}: {reason}. "
-        f"Use solver={_NAMES[able[0]]!r} or 'auto'."
+        f"Use solver={_SOLVER_NAMES[supported[0]]!r} or 'auto'."
     )
 
 
-def fit_to_memory(wanted: Plan, *, together: bool, reusable: int = 0) -> Plan:
-    """`wanted`, or a leaner plan, for parts that are solved `together` or one after another.
+def fit_to_memory(requested: Plan, *, together: bool, reusable: int = 0) -> Plan:
+    """Return `requested` if it fits in memory, or else a leaner plan, or raise `TooLarge`.
 
-    `reusable` bytes of the device are held by an earlier run that this one replaces.
+    `together` says that all the parts are held at once, and not solved one after another.
+    `reusable` is the number of bytes held on the device by an earlier run that this one replaces.
     """
-    with wanted.device.active():
-        for plan in (wanted, *_leaner(wanted)):
+    with requested.device.active():
+        for plan in (requested, *_leaner_plans(requested)):
             if fits(job_bytes(plan, together=together), plan.device, reusable):
                 return plan
-        raise too_large_error(job_bytes(wanted, together=together), wanted.device)
+        raise too_large_error(job_bytes(requested, together=together), requested.device)
 
 
-def _leaner(wanted: Plan) -> list[Plan]:
-    """What can be done in less memory, the best first."""
-    job, reason = wanted.job, "The dual variables do not fit in memory"
-    if wanted.method is not Dual or job.settings.solver != "auto":
+def _leaner_plans(requested: Plan) -> list[Plan]:
+    """Return the alternatives to `requested` that take less memory, the best first."""
+    job, reason = requested.job, "The dual variables do not fit in memory"
+    if requested.method is not Dual or job.settings.solver != "auto":
         return []
     notice = f"{reason} twice over, so momentum is off. The result is as exact, and comes later."
-    plans = [wanted._replace(job=job.replace(momentum=False), notice=notice)]
+    plans = [requested._replace(job=job.replace(momentum=False), notice=notice)]
     if GCD.why_unsupported(job) is None:
         notice = (
             f"{reason}, so solver 'gcd' runs instead. It stops short of the minimiser, by about "
             "a tenth of the noise. For the exact result, work in blocks."
         )
         job = job.replace(inner_iterations=max(2, job.settings.inner_iterations))
-        plans.append(wanted._replace(job=job, method=GCD, notice=notice))
+        plans.append(requested._replace(job=job, method=GCD, notice=notice))
     return plans
 
 
@@ -94,25 +101,29 @@ def group_bytes(plan: Plan, dtype: np.dtype, *, borrowed: bool = False) -> int:
 
     With `borrowed`, the solver reads the input in place, and needs no copy of it.
     """
-    given = sum(getattr(plan.job.settings, name) is not None for name in PER_PIXEL)
-    arrays = _work_arrays(plan, plan.stages) + given + (not borrowed)
+    per_pixel_arrays = sum(getattr(plan.job.settings, name) is not None for name in PER_PIXEL)
+    arrays = _work_arrays(plan, plan.stages) + per_pixel_arrays + (not borrowed)
     return math.ceil(arrays * _group_pixels(plan) * dtype.itemsize)
 
 
 def _work_arrays(plan: Plan, stages: tuple[Stage, ...]) -> float:
     """Return the most arrays that any of the `stages` holds, since they run one after another."""
     solver_arrays = plan.method.work_arrays(plan.job, plan.device.kernels)
-    return max((each.work_arrays(plan.job, solver_arrays) for each in stages), default=0)
+    return max((job_stage.work_arrays(plan.job, solver_arrays) for job_stage in stages), default=0)
 
 
 def _group_pixels(plan: Plan) -> int:
-    if not any(each.joint_axes(plan.job) for each in plan.stages):
+    """Return the number of pixels in the largest group of parts."""
+    if not any(job_stage.joint_axes(plan.job) for job_stage in plan.stages):
         return math.prod(next(plan.job.layout.parts()).shape)
     return sum(math.prod(part.shape) for part in stage.groups(plan.stages, plan.job)[0])
 
 
 def job_bytes(plan: Plan, *, together: bool) -> int:
-    """The bytes that the whole job takes on its device, beyond the input."""
+    """Return the bytes that the whole job takes on its device, beyond the input.
+
+    `together` says that all the parts are held at once, and not solved one after another.
+    """
     image, layout = plan.job.image, plan.job.layout
     dtype, size = checks.result_dtype(image.dtype), math.prod(image.shape)
     borrowed = (
@@ -122,26 +133,29 @@ def job_bytes(plan: Plan, *, together: bool) -> int:
         and layout.parts_contiguous
     )
     groups = size / _group_pixels(plan)
-    working = group_bytes(plan, dtype, borrowed=borrowed) * (groups if together else 1)
-    results = float(groups > 1)
-    if together and (later := plan.stages[1:]):  # they run beside the solvers, which are kept
-        results += 1 + _work_arrays(plan, later) / groups
-    return math.ceil(working + results * size * dtype.itemsize)
+    working_bytes = group_bytes(plan, dtype, borrowed=borrowed) * (groups if together else 1)
+    result_arrays = float(groups > 1)
+    # The later stages run while the solvers are still held.
+    if together and (later_stages := plan.stages[1:]):
+        result_arrays += 1 + _work_arrays(plan, later_stages) / groups
+    return math.ceil(working_bytes + result_arrays * size * dtype.itemsize)
 
 
 def fits(size: int, device: Device, reusable: int = 0) -> bool:
+    """Say whether `size` bytes fit on `device`, once `reusable` bytes have been freed."""
     return size < _NEGLIGIBLE or size <= device.kernels.free_bytes() + reusable
 
 
 def too_large_error(size: int, device: Device) -> TooLarge:
     return TooLarge(
-        f"This job needs {format_bytes(size)} of memory, and {format_bytes(device.kernels.free_bytes())} "
-        f"is free ({device.label}). Work in blocks: pass a Dask array to denoise, or use the "
-        "napari-gcd command. Turning momentum off, or fewer neighbors, also takes less."
+        f"This job needs {format_bytes(size)} of memory, and "
+        f"{format_bytes(device.kernels.free_bytes())} is free ({device.label}). "
+        "Work in blocks: pass a Dask array to denoise, or use the napari-gcd command. "
+        "Turning momentum off, or fewer neighbors, also takes less."
     )
 
 
 def format_bytes(size: float) -> str:
-    """A number of bytes, for people."""
+    """Return a number of bytes as text, such as "1.5 GB"."""
     power = min(5, int(math.log10(max(size, 1)) / 3))
     return f"{size / 1000**power:.1f} {('bytes', 'kB', 'MB', 'GB', 'TB', 'PB')[power]}"

@@ -21,25 +21,25 @@ from napari_gcd.solvers.denoising import DenoisingSolver
 def solve(plan: Plan, progress: Callable[[float], Any] | None = None) -> tuple[Array, Outcome]:
     """Solve one group of parts after another, so that only one group's arrays are held at a time.
 
-    Now and then, `progress` is told the fraction that is done.
+    Now and then, `progress` is called with the fraction that is done.
     """
     plan = planning.fit_to_memory(plan, together=False)
     groups = stage.groups(plan.stages, plan.job)
-    out, reports, done, total = None, [], 0, sum(map(len, groups))
+    out, reports, parts_done, part_count = None, [], 0, sum(map(len, groups))
 
-    def report_progress(of_current_part: float) -> None:
+    def report_progress(part_fraction: float) -> None:
         assert progress
-        progress((done + of_current_part) / total)
+        progress((parts_done + part_fraction) / part_count)
 
     with plan.device.active():
         for parts in groups:
             group = GroupRun(plan, parts)
             for n in range(len(parts)):
                 group.loops[n].finish(None if progress is None else report_progress)
-                done += 1
+                parts_done += 1
             reports.append(group.report)
             for part, result in zip(parts, group.results(keep_solvers=False), strict=True):
-                out = _deliver(plan, part, result, out)
+                out = _write_result(plan, part, result, out)
             del group, result
     return out, _outcome(plan, reports)
 
@@ -57,50 +57,58 @@ def _outcome(plan: Plan, reports: list[GroupReport]) -> Outcome:
     )
 
 
-def _deliver(plan: Plan, part: Part, x: Array, out: Array | None) -> Array:
-    """Put a part's iterate where the caller gets it: in the same kind of array as the image."""
+def _write_result(plan: Plan, part: Part, x: Array, out: Array | None) -> Array:
+    """Write the result `x` of `part` into `out`, and return `out`.
+
+    `out` is made if it is None, as a CuPy array for a CuPy image and otherwise as NumPy. If the
+    part is the whole image, `x` is returned in that form instead, with no needless copy.
+    """
     image, dtype = plan.job.image, checks.result_dtype(plan.job.image.dtype)
-    piece = plan.job.layout.to_image_axes(x, part)
+    pixels = plan.job.layout.to_image_axes(x, part)
     if not checks.is_cupy(image):
-        piece = checks.on_host(piece)
-    elif not checks.is_cupy(piece):
-        piece = np.asarray(piece, like=image)
-    if piece.shape == image.shape:
-        return piece.astype(dtype, copy=False)
+        pixels = checks.on_host(pixels)
+    elif not checks.is_cupy(pixels):
+        pixels = np.asarray(pixels, like=image)
+    if pixels.shape == image.shape:
+        return pixels.astype(dtype, copy=False)
     if out is None:
-        out = np.empty_like(piece, dtype=dtype, shape=image.shape, order="C")
-    out[part.region] = piece
+        out = np.empty_like(pixels, dtype=dtype, shape=image.shape, order="C")
+    out[part.region] = pixels
     return out
 
 
 class Run:
     """All the parts of an image, advanced together so that each sweep can be looked at.
 
-    Given an `earlier` run on the same image, this one starts where that one is, and uses it up.
+    An `earlier` run on the same image gives the starting iterates, and cannot be used afterwards.
     """
 
     def __init__(self, plan: Plan, earlier: "Run | None" = None) -> None:
-        held = planning.job_bytes(earlier.plan, together=True) if earlier else 0
-        plan = planning.fit_to_memory(plan, together=True, reusable=held)
+        reusable_bytes = planning.job_bytes(earlier.plan, together=True) if earlier else 0
+        plan = planning.fit_to_memory(plan, together=True, reusable=reusable_bytes)
         self.plan: Plan = plan
         self.iteration = 0
         self._out: Array = None
         self._results: list[Array] = []
-        """Each part after the later stages, once those have run."""
+        """The result of each part, once the later stages have run."""
         self._groups: list[GroupRun] = []
-        handed: list[GroupRun] = []
+        earlier_groups: list[GroupRun] = []
         if earlier is not None:
-            handed, earlier._groups, earlier._loops, earlier._results = earlier._groups, [], [], []
+            earlier_groups = earlier._groups
+            earlier._groups, earlier._loops, earlier._results = [], [], []
             if _arrangement(earlier.plan) != _arrangement(plan):
-                handed = []
+                earlier_groups = []
         with plan.device.active():
             for parts in stage.groups(plan.stages, plan.job):
-                self._groups.append(GroupRun(plan, parts, handed.pop(0) if handed else None))
+                self._groups.append(
+                    GroupRun(plan, parts, earlier_groups.pop(0) if earlier_groups else None)
+                )
         self._loops: list[Loop[DenoisingSolver]] = [
             loop for group in self._groups for loop in group.loops
         ]
 
     def step(self) -> None:
+        """Run one sweep on each part that has not finished."""
         with self.plan.device.active():
             for loop in self._loops:
                 if not loop.finished:
@@ -108,7 +116,7 @@ class Run:
         self.iteration += 1
 
     def complete(self) -> None:
-        """Run the later stages, if there are any. What is shown from then on is their result."""
+        """Run the later stages, if any. From then on, `image` and `paint` give their result."""
         if self._stages_pending:
             with self.plan.device.active():
                 self._results = [
@@ -119,7 +127,8 @@ class Run:
     def _stages_pending(self) -> bool:
         return any(group.has_later_stage for group in self._groups) and not self._results
 
-    def _shown(self) -> Iterator[tuple[Part, Array]]:
+    def _part_images(self) -> Iterator[tuple[Part, Array]]:
+        """Yield each part with its result if the later stages have run, or else its iterate."""
         parts = (part for group in self._groups for part in group.parts)
         for n, part in enumerate(parts):
             yield part, self._results[n] if self._results else self._loops[n].solver.image()
@@ -134,7 +143,7 @@ class Run:
 
     @property
     def expected_sweeps(self) -> float:
-        """A guess at the number of sweeps in all."""
+        """An estimate of the total number of sweeps."""
         guesses = [loop.stopping.expected_sweeps for loop in self._loops if not loop.finished]
         return max(self.iteration, *guesses, 1)
 
@@ -146,7 +155,7 @@ class Run:
 
     @property
     def outcome(self) -> Outcome:
-        """Until `complete` has run, it describes the minimiser."""
+        """The outcome so far. Until `complete` has run, it describes the minimiser."""
         outcome = _outcome(self.plan, [group.report for group in self._groups])
         outcome = outcome._replace(iterations=self.iteration)
         if not self._stages_pending:
@@ -158,25 +167,31 @@ class Run:
             return sum(loop.solver.cost() for loop in self._loops)
 
     def gap(self, *, compute: bool = True) -> float | None:
-        """Return the sum of the parts' gaps. Without `compute`, None if one is not yet known."""
+        """Return the sum of the parts' gaps, or None if a part has none.
+
+        Without `compute`, only gaps that have already been computed are used.
+        """
         solvers = (loop.solver for loop in self._loops)
         with self.plan.device.active():
             gaps = [solver.gap() if compute else solver.cached.get("gap") for solver in solvers]
         return None if None in gaps else sum(gap or 0.0 for gap in gaps)
 
     def image(self) -> Array:
-        """The current iterate, valid until the next step."""
+        """Return the current image, which is valid until the next step."""
         with self.plan.device.active():
-            for part, x in self._shown():
-                self._out = _deliver(self.plan, part, x, self._out)
+            for part, x in self._part_images():
+                self._out = _write_result(self.plan, part, x, self._out)
         return self._out
 
     def paint(self, canvas: np.ndarray, region: Region, covered: Region) -> None:
-        """Copy only `region` of the iterate to a `canvas` on the host, which shows `covered`."""
+        """Copy only `region` of the current image to `canvas`, an array on the host.
+
+        `covered` is the region of the image that `canvas` shows.
+        """
         with self.plan.device.active():
-            for part, x in self._shown():
+            for part, x in self._part_images():
                 box = overlap(part.region, region)
-                if all(cut.start < cut.stop for cut in box):
+                if all(span.start < span.stop for span in box):
                     source = self.plan.job.layout.to_image_axes(x, part)[within(box, part.region)]
                     target = canvas[within(box, covered)]
                     for slab in slabs(target.shape):
@@ -184,7 +199,7 @@ class Run:
 
 
 def _arrangement(plan: Plan) -> tuple[Any, ...]:
-    """What two plans must share for one's iterates to fit the other."""
+    """Return what two plans must have in common for the iterates of one to fit the other."""
     layout = plan.job.layout
     roles = stage.roles(plan.stages, plan.job)
     return layout.kernel_axes, roles, layout.channel_axis, plan.device.name

@@ -1,6 +1,7 @@
-"""What a stage of a denoising job states about itself, and what the engine asks it to do.
+"""The interface between the engine and a stage, which is one step of a denoising job.
 
-The planner, the tiles and the dock's preview have no rules about any stage. They ask these methods.
+The planner, the tiles and the dock's preview know no particular stage. They only call the methods
+of `Stage`.
 """
 
 import abc
@@ -16,7 +17,7 @@ from napari_gcd.model.layout import Part
 from napari_gcd.model.problem import Problem
 
 Halo = dict[int, float]
-"""By axis of the image: how many pixels around a region bear on its result."""
+"""For each axis of the image, how many pixels around a region bear on that region's result."""
 
 
 class StageRun(Protocol):
@@ -31,12 +32,12 @@ class StageRun(Protocol):
     def finish(self, problems: list[Problem], images: list[Array], kernels: Kernels) -> list[Array]:
         """Return the stage's results, given the `images` of the stage before it.
 
-        It may overwrite those images.
+        The stage may overwrite `images`.
         """
 
 
 class Stage(abc.ABC):
-    """One step of a job. It holds no state: each method is given the job, with all values chosen."""
+    """One step of a job. It holds no state: each method gets the job, with all values chosen."""
 
     @abc.abstractmethod
     def reach(self, job: Job, earlier: Halo) -> Halo:
@@ -45,33 +46,34 @@ class Stage(abc.ABC):
     def preview_reach(self, job: Job, earlier: Halo) -> Halo:
         """Return a halo that is good enough to look at. Values in `job` may still be automatic.
 
-        It must not depend on the strength, so that a slider keeps its window and its warm start.
+        The halo must not depend on the strength, so that the preview keeps its window and its warm
+        start while a slider moves.
         """
         return earlier
 
     @abc.abstractmethod
     def work_arrays(self, job: Job, solver_arrays: float) -> float:
-        """Return how many arrays it holds at once for each part, in units of the part's size.
+        """Return how many arrays of a part's size the stage holds at once for each part.
 
         The input and the per-pixel options do not count. The solver holds `solver_arrays`.
         """
 
     def joint_axes(self, job: Job) -> tuple[int, ...]:
-        """Return the batch axes along which it must see the parts together."""
+        """Return the batch axes along which the stage must see the parts together."""
         return ()
 
     def begin(
         self, job: Job, parts: list[Part], inputs: list[Array], earlier: StageRun | None
     ) -> StageRun | None:
-        """Start work on a group of parts, before they are solved. None means that there is none.
+        """Start work on a group of parts before they are solved, or return None if there is none.
 
-        `earlier` is this stage's work on the same group, in the run that this one goes on from.
+        `earlier` is this stage's work on the same group, in the run that is being continued.
         """
         return None
 
 
 def roles(stages: tuple[Stage, ...], job: Job) -> tuple[Role, ...]:
-    """Return the role of each axis of the image, with those that any stage joins."""
+    """Return the role of each axis of the image, which is JOINT if any stage joins the axis."""
     joint = {axis for stage in stages for axis in stage.joint_axes(job)}
     return tuple(
         Role.JOINT if n in joint else axis.role for n, axis in enumerate(job.layout.dimensions)
@@ -81,14 +83,17 @@ def roles(stages: tuple[Stage, ...], job: Job) -> tuple[Role, ...]:
 def groups(stages: tuple[Stage, ...], job: Job) -> list[list[Part]]:
     """Return the job's parts, in groups that differ only along the joint axes."""
     apart = [axis for axis, role in enumerate(roles(stages, job)) if role is Role.APART]
-    found: dict[tuple[int, ...], list[Part]] = {}
+    by_position: dict[tuple[int, ...], list[Part]] = {}
     for part in job.layout.parts():
-        found.setdefault(tuple(part.region[axis].start for axis in apart), []).append(part)
-    return list(found.values())
+        by_position.setdefault(tuple(part.region[axis].start for axis in apart), []).append(part)
+    return list(by_position.values())
 
 
 def halo(stages: tuple[Stage, ...], job: Job, *, preview: bool = False) -> dict[int, int]:
-    """Return the whole pixels that the stages reach together, along each axis that is not apart."""
+    """Return the halo of all the `stages` together, in whole pixels.
+
+    It has an entry for each smoothed or joint axis.
+    """
     reach: Halo = {n: 0 for n, role in enumerate(roles(stages, job)) if role is not Role.APART}
     for stage in stages:
         reach |= stage.preview_reach(job, reach) if preview else stage.reach(job, reach)

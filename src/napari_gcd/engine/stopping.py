@@ -1,35 +1,41 @@
-"""When to stop, and when it is worth finding out."""
+"""The stopping rule: when to stop, and when it is worth measuring the error."""
 
 import math
 
 
 class Stopping:
-    """Measuring the error costs about a sweep, so it is done only when it may be small enough.
+    """Decides whether a solver has converged, and schedules the checks of its error.
 
-    The schedule depends on nothing but the errors seen, so a result does not depend on what a
-    caller reads along the way.
+    A check costs about a sweep, so it is made only when the error may be small enough. The schedule
+    depends on nothing but the errors seen, so a result does not depend on what a caller reads along
+    the way.
     """
 
-    def __init__(self, tol: float, max_sweeps: int, first: int) -> None:
+    def __init__(self, tol: float, max_sweeps: int, first_check: int) -> None:
         self.tol, self.max_sweeps = tol, max_sweeps
-        self.next_check = min(first, max_sweeps) if tol else max_sweeps
-        """The sweep after which to measure next."""
+        self.next_check = min(first_check, max_sweeps) if tol else max_sweeps
+        """The sweep after which to measure the error next."""
         self.expected_sweeps: float = max_sweeps
-        """A guess at the number of sweeps in all."""
+        """An estimate of the total number of sweeps."""
         self.has_estimate = self.converged = False
-        self._last = 0, math.inf
+        self._last_check = 0, math.inf
 
-    def update(self, sweeps: int, error: float, *, bound: bool) -> None:
-        """Take in the `error` after `sweeps`. It is a `bound`, or else only an estimate."""
-        then, before = self._last
-        self._last = sweeps, error
+    def update(self, sweeps: int, error: float, *, is_bound: bool) -> None:
+        """Record the `error` after `sweeps` sweeps, and schedule the next check.
+
+        `is_bound` says whether `error` is a proven bound, and not only an estimate.
+        """
+        last_sweeps, last_error = self._last_check
+        self._last_check = sweeps, error
         self.converged = error <= self.tol
         wait = sweeps / 2 + 1
-        if self.tol < error < before < math.inf:
-            rate = math.log(before / error) / (sweeps - then)
-            left = math.log(error / self.tol) / rate
-            self.expected_sweeps, self.has_estimate = min(self.max_sweeps, sweeps + left), True
-            wait = min(left, 2 * sweeps)
-        if not bound:  # an estimate comes from the progress between checks, so needs some
+        if self.tol < error < last_error < math.inf:
+            rate = math.log(last_error / error) / (sweeps - last_sweeps)
+            sweeps_left = math.log(error / self.tol) / rate
+            self.expected_sweeps = min(self.max_sweeps, sweeps + sweeps_left)
+            self.has_estimate = True
+            wait = min(sweeps_left, 2 * sweeps)
+        # An estimate comes from the progress between two checks, so they must be some way apart.
+        if not is_bound:
             wait = sweeps / 4 + 2
         self.next_check = min(self.max_sweeps, sweeps + math.ceil(max(wait, sweeps / 8)))
