@@ -1,4 +1,4 @@
-"""Synthetic images for File > Open Sample. Each is made anew, always the same."""
+"""Synthetic images for File > Open Sample. Each is generated on demand, from a fixed seed."""
 
 from typing import Any
 
@@ -11,9 +11,10 @@ from napari_gcd.reconstruction.counts import line_integrals
 
 LayerData = list[tuple[np.ndarray, dict[str, Any], str]]
 
-_PHOTONS, _ATTENUATION = 3000, 1.5e-4  # for each ray, and for each of the phantom's units
+# The photons that enter each ray, and the attenuation per pixel for a phantom value of 1.
+_PHOTONS_PER_RAY, _ATTENUATION = 3000, 1.5e-4
 
-# The centre (z, y, x), the semi-axes, the turn in degrees about z, and the value added.
+# Each row: the centre (z, y, x), the semi-axes, the rotation about z in degrees, the value added.
 _ELLIPSOIDS = [
     ((0, 0, 0), (0.95, 0.92, 0.74), 0, 220),
     ((0, 0.01, 0), (0.88, 0.85, 0.68), 0, -130),
@@ -29,23 +30,26 @@ _ELLIPSOIDS = [
 
 
 def phantom() -> tuple[np.ndarray, np.ndarray]:
-    """A head-like volume of ellipsoids, with Gaussian noise of sigma 25, and without."""
+    """Return a head-like volume of ellipsoids: with Gaussian noise of sigma 25, and clean."""
     z, y, x = np.ogrid[-1:1:64j, -1:1:192j, -1:1:192j]
     clean = np.zeros((z.size, y.size, x.size), np.float32)
-    for (cz, cy, cx), (rz, ry, rx), turn, value in _ELLIPSOIDS:
-        turned = ((x - cx) + 1j * (y - cy)) * np.exp(-1j * np.radians(turn))
-        clean[((z - cz) / rz) ** 2 + (turned.imag / ry) ** 2 + (turned.real / rx) ** 2 < 1] += value
+    for (cz, cy, cx), (rz, ry, rx), degrees, value in _ELLIPSOIDS:
+        rotated = ((x - cx) + 1j * (y - cy)) * np.exp(-1j * np.radians(degrees))
+        clean[((z - cz) / rz) ** 2 + (rotated.imag / ry) ** 2 + (rotated.real / rx) ** 2 < 1] += (
+            value
+        )
     noise = np.random.default_rng(0).standard_normal(clean.shape, np.float32)
     return clean + 25 * noise, clean
 
 
 def cells() -> tuple[np.ndarray, np.ndarray]:
-    """Fluorescent cells with nuclei, as photon counts with shot noise, and without."""
+    """Return fluorescent cells with nuclei: as photon counts with shot noise, and clean."""
     rng = np.random.default_rng(3)
     y, x = np.ogrid[:512, :512]
     clean = np.full((y.size, x.size), 4.0, np.float32)
 
     def blob(offset: np.ndarray, radius: float) -> np.ndarray:
+        """Return a soft, irregular disc. `offset` is each pixel's x + iy from the centre."""
         angle = np.angle(offset)
         wobble = sum(
             rng.uniform(0, 0.25 / n) * np.cos(n * angle + rng.uniform(0, 6)) for n in (2, 3, 5)
@@ -63,26 +67,37 @@ def cells() -> tuple[np.ndarray, np.ndarray]:
 
 
 def cells_layers() -> LayerData:
-    return _layers("cells", *cells(), contrast_limits=(0, 50), axis_labels=("y", "x"))
+    return _clean_and_noisy_layers(
+        "cells", *cells(), contrast_limits=(0, 50), axis_labels=("y", "x")
+    )
 
 
 def phantom_layers() -> LayerData:
-    looks: dict[str, Any] = {"contrast_limits": (-20, 240), "axis_labels": ("z", "y", "x")}
-    return _layers("phantom", *phantom(), scale=(1.5, 1, 1), units=("mm",) * 3, **looks)
+    layer_options: dict[str, Any] = {"contrast_limits": (-20, 240), "axis_labels": ("z", "y", "x")}
+    return _clean_and_noisy_layers(
+        "phantom", *phantom(), scale=(1.5, 1, 1), units=("mm",) * 3, **layer_options
+    )
 
 
 def scan_layers() -> LayerData:
-    """Few and noisy views of the phantom's middle, about an axis that is off centre."""
+    """Return a layer of 60 noisy CT views of the phantom's middle slices.
+
+    The axis of rotation is off centre.
+    """
     geometry = ParallelBeam(np.linspace(0, np.pi, 60, endpoint=False), center=98.3)
-    exact = project(_ATTENUATION * phantom()[1][24:40], geometry, device="cpu")
-    counts = np.random.default_rng(0).poisson(_PHOTONS * np.exp(-exact)).astype(np.float32)
-    y, weights = line_integrals(counts, _PHOTONS, 0)
-    known = {SCAN: {"angles": geometry.angles, "weights": weights}}
-    return [(y, {"name": "scan", "metadata": known}, "image")]
+    projections = project(_ATTENUATION * phantom()[1][24:40], geometry, device="cpu")
+    counts = (
+        np.random.default_rng(0).poisson(_PHOTONS_PER_RAY * np.exp(-projections)).astype(np.float32)
+    )
+    y, weights = line_integrals(counts, _PHOTONS_PER_RAY, 0)
+    metadata = {SCAN: {"angles": geometry.angles, "weights": weights}}
+    return [(y, {"name": "scan", "metadata": metadata}, "image")]
 
 
-def _layers(name: str, noisy: np.ndarray, clean: np.ndarray, **looks: Any) -> LayerData:
+def _clean_and_noisy_layers(
+    name: str, noisy: np.ndarray, clean: np.ndarray, **layer_options: Any
+) -> LayerData:
     return [
-        (clean, {"name": f"clean {name}", "visible": False, **looks}, "image"),
-        (noisy, {"name": f"noisy {name}", **looks}, "image"),
+        (clean, {"name": f"clean {name}", "visible": False, **layer_options}, "image"),
+        (noisy, {"name": f"noisy {name}", **layer_options}, "image"),
     ]

@@ -67,13 +67,13 @@ def test_wrong_options_exit_with_2(image, flags):
 
 
 def test_nothing_is_overwritten_unasked_and_never_the_input(image, tmp_path):
-    before, other, link = image.read_bytes(), tmp_path / "b.tif", tmp_path / "link.tif"
-    other.write_text("precious")
+    input_bytes, existing, link = image.read_bytes(), tmp_path / "b.tif", tmp_path / "link.tif"
+    existing.write_text("precious")
     link.hardlink_to(image)
-    assert run(image, "-o", other) == run(image, "-o", image, "--overwrite") == 1
+    assert run(image, "-o", existing) == run(image, "-o", image, "--overwrite") == 1
     assert run(image, "-o", link, "--overwrite") == 1
-    assert (other.read_text(), image.read_bytes()) == ("precious", before)
-    assert run(image, "-o", other, "--overwrite") == 0
+    assert (existing.read_text(), image.read_bytes()) == ("precious", input_bytes)
+    assert run(image, "-o", existing, "--overwrite") == 0
 
 
 def test_a_batch_goes_on_past_a_bad_file_and_skips_what_is_done(image, tmp_path, capsys):

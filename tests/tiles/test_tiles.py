@@ -1,4 +1,4 @@
-"""Images in blocks: lazily on Dask, into Zarr, and on a cluster."""
+"""Images in tiles: lazily on Dask, into Zarr, and on a cluster."""
 
 import os
 import signal
@@ -27,13 +27,14 @@ from napari_gcd.tiles import lazy, runner, tiling
 
 
 @pytest.fixture
-def small_blocks(monkeypatch):
+def small_tiles(monkeypatch):
     monkeypatch.setattr(lazy, "_LEAST_BUDGET", 1)
     monkeypatch.setattr(lazy, "_CHUNKS_PER_BUDGET", 0)
     monkeypatch.setattr(tiling, "_GRAINS", {1: 16, 2: 16, 3: 16})
 
 
-def real(name):
+def noisy_image(name):
+    """Return a noisy phantom or photograph, and the sigma of its noise."""
     if name == "phantom":
         return phantom()[0][8:56, 20:170], 25
     return skimage.data.camera() + np.random.default_rng(0).normal(0, 20, (512, 512)).astype(
@@ -51,22 +52,22 @@ def real(name):
     ],
 )
 def test_there_are_no_seams(name, potential, factor, monkeypatch):
-    y, sigma = real(name)
+    y, sigma = noisy_image(name)
     settings = Pipeline(y, Settings(potential=potential, refine=False)).choose().job.settings
     settings = settings.replace(beta=factor * settings.beta)
     monkeypatch.setattr(tiling, "_GRAINS", {2: 16, 3: 16})
-    images = {"tv": 9, "tv-iso": 9}.get(potential, 4)
-    cuts = tiling.tiling(
-        Pipeline(y, settings).plan(), (0.3 if y.ndim == 2 else 0.9) * images * y.nbytes
+    work_arrays = {"tv": 9, "tv-iso": 9}.get(potential, 4)
+    grid = tiling.tiling(
+        Pipeline(y, settings).plan(), (0.3 if y.ndim == 2 else 0.9) * work_arrays * y.nbytes
     )
     out = np.empty_like(y)
-    assert len(list(runner.run(y, settings, cuts.tiles(), out.__setitem__))) > 1
+    assert len(list(runner.run(y, settings, grid.tiles(), out.__setitem__))) > 1
     whole = denoise(y, settings.beta, potential=potential, delta=settings.delta, tol=0.002)
     assert np.abs(out - whole).max() < 0.1 * sigma
 
 
 @pytest.mark.parametrize("chunks", [-1, 7, (1, 1, 90, 3), ((1, 1), (3,), (1, 88, 1), (100,))])
-def test_dask_in_gives_lazy_dask_out_for_any_chunks(chunks, small_blocks, rng):
+def test_dask_in_gives_lazy_dask_out_for_any_chunks(chunks, small_tiles, rng):
     y, reads = scene((2, 3, 90, 100)), []
     y[0, 0, 30, 31] = np.nan
     options = {
@@ -75,11 +76,11 @@ def test_dask_in_gives_lazy_dask_out_for_any_chunks(chunks, small_blocks, rng):
         "channel_axis": 0,
         "weights": rng.uniform(0.5, 1, (90, 100)),
     }
-    given = da.from_array(y, chunks).map_blocks(
+    lazy_input = da.from_array(y, chunks).map_blocks(
         lambda b: (reads.append(b.size), b)[1], meta=y[:0, :0, :0, :0]
     )
-    result = denoise(given, (0.3, 0.6), **options)
-    assert (result.chunks, result.dtype, sum(reads)) == (given.chunks, y.dtype, 0)
+    result = denoise(lazy_input, (0.3, 0.6), **options)
+    assert (result.chunks, result.dtype, sum(reads)) == (lazy_input.chunks, y.dtype, 0)
     np.testing.assert_allclose(
         result.compute(), denoise(y, (0.3, 0.6), tol=1e-4, **options), atol=0.1 * SIGMA
     )
@@ -95,7 +96,7 @@ def test_dask_in_gives_lazy_dask_out_for_any_chunks(chunks, small_blocks, rng):
     ],
     ids=["gaussian", "kernel", "huber", "l1"],
 )
-def test_deblurring_and_robust_fits_leave_no_seams(options, small_blocks, rng):
+def test_deblurring_and_robust_fits_leave_no_seams(options, small_tiles, rng):
     clean, sigma = skimage.data.camera()[100:164, 50:434].astype("f4"), 5
     if "psf" in options:
         blur = scipy.ndimage.convolve if np.ndim(options["psf"]) else scipy.ndimage.gaussian_filter
@@ -105,21 +106,21 @@ def test_deblurring_and_robust_fits_leave_no_seams(options, small_blocks, rng):
     y += rng.normal(0, sigma, y.shape)
     settings = Pipeline(y, Settings(**options)).choose().job.settings
     pipeline = Pipeline(y, settings)
-    overlap = stage.halo(pipeline.stages, pipeline.job)[1]
-    assert overlap < 100
-    best = Pipeline(y, settings.replace(tol=1e-5)).run()[0]
+    halo = stage.halo(pipeline.stages, pipeline.job)[1]
+    assert halo < 100
+    minimiser = Pipeline(y, settings.replace(tol=1e-5)).run()[0]
 
-    def errors(overlap):
-        cuts, out = tiling.Tiling(y.shape, (64, 128), (0, overlap), (1, 1)), np.empty_like(y)
-        list(runner.run(y, settings, cuts.tiles(), out.__setitem__))
-        return (out - best)[:, [127, 128, 255, 256]]
+    def seam_errors(halo):
+        grid, out = tiling.Tiling(y.shape, (64, 128), (0, halo), (1, 1)), np.empty_like(y)
+        list(runner.run(y, settings, grid.tiles(), out.__setitem__))
+        return (out - minimiser)[:, [127, 128, 255, 256]]
 
-    assert np.abs(errors(overlap)).max() < 0.1 * sigma
-    assert np.abs(errors(0)).max() > sigma
+    assert np.abs(seam_errors(halo)).max() < 0.1 * sigma
+    assert np.abs(seam_errors(0)).max() > sigma
 
 
-class Recording:
-    """An array in a file, which notes how much of it is read at once."""
+class RecordingArray:
+    """A stand-in for an array in a file, which records the size of each read."""
 
     def __init__(self, array):
         self._array, self.reads = array, []
@@ -131,23 +132,25 @@ class Recording:
 
 
 @pytest.mark.parametrize("name", ["weights", "kappa"])
-def test_no_task_holds_all_of_the_weights(name, small_blocks, rng):
+def test_no_task_holds_all_of_the_weights(name, small_tiles, rng):
     y, values = scene((150, 160)), rng.uniform(0.5, 1, (150, 160))
-    stored, options = Recording(values), {"beta": 0.3, "delta": 4}
+    stored, options = RecordingArray(values), {"beta": 0.3, "delta": 4}
     expected = denoise(y, tol=1e-4, **options, **{name: values})
-    given = {name: da.from_array(stored, 20, meta=values[:0, :0])}
-    result = denoise(da.from_array(y, 50), **options, **given)
-    out, cuts = np.empty_like(y), tiling.Tiling(y.shape, (50, 50), (12, 12), (1, 1))
+    lazy_option = {name: da.from_array(stored, 20, meta=values[:0, :0])}
+    result = denoise(da.from_array(y, 50), **options, **lazy_option)
+    out, grid = np.empty_like(y), tiling.Tiling(y.shape, (50, 50), (12, 12), (1, 1))
     stored.reads.clear()
-    next(reports := runner.run(y, Settings(**options, **given), cuts.tiles(), out.__setitem__))
+    next(
+        reports := runner.run(y, Settings(**options, **lazy_option), grid.tiles(), out.__setitem__)
+    )
     result[:5, :5].compute()
     assert sum(stored.reads) < values.size
     list(reports)
-    assert max(np.abs(each - expected).max() for each in (out, result.compute())) < 0.1 * SIGMA
+    assert max(np.abs(image - expected).max() for image in (out, result.compute())) < 0.1 * SIGMA
 
 
-def test_a_blocks_notice_reaches_the_user(volume, tmp_path, monkeypatch, capsys):
-    """As when memory runs short after a block was found to fit."""
+def test_a_tiles_notice_reaches_the_user(volume, tmp_path, monkeypatch, capsys):
+    """A tile has a notice if, for example, memory runs short after the tile was found to fit."""
     monkeypatch.setattr(
         planning, "fit_to_memory", lambda plan, **_: plan._replace(notice="It ran leaner.")
     )
@@ -155,12 +158,12 @@ def test_a_blocks_notice_reaches_the_user(volume, tmp_path, monkeypatch, capsys)
     assert capsys.readouterr().out.count("It ran leaner.") == 1
 
 
-def test_automatic_values_are_chosen_once_for_the_whole(small_blocks):
+def test_automatic_values_are_chosen_once_for_the_whole(small_tiles):
     y = np.hstack([scene((200, 150), sigma=5), scene((200, 150), sigma=20)])
     assert np.abs(denoise(da.from_array(y, 50)).compute() - denoise(y)).max() < 1
 
 
-def test_what_blocks_cannot_solve_is_refused(small_blocks):
+def test_what_tiles_cannot_solve_is_refused(small_tiles):
     with pytest.raises(ValueError, match="sparse psf"):
         denoise(da.ones((99, 99)), 1, delta=1, psf=scipy.sparse.eye_array(99 * 99))
     with pytest.raises(MemoryError, match="overlap"):
@@ -180,22 +183,28 @@ def test_tasks_divide_the_cores(monkeypatch):
 
 @pytest.fixture
 def volume(tmp_path):
+    """Save a noisy volume. Return its expected result, and a function that runs the command."""
     y = scene((70, 130, 140)).astype(np.float32)
     np.save(tmp_path / "a.npy", y)
     words = ["denoise", tmp_path / "a.npy", "--layout", "ZYX", "--beta", 0.2, "--delta", 4]
     return denoise(y, 0.2, delta=4), lambda *more: cli.main([str(w) for w in (*words, *more)])
 
 
-def test_an_interrupted_store_is_marked_and_resumes(volume, tmp_path, monkeypatch, capsys):
-    (expected, run), out, solved, task = volume, tmp_path / "b.ome.zarr", [], runner._task
+def test_an_interrupted_store_is_named_incomplete_and_resumes(
+    volume, tmp_path, monkeypatch, capsys
+):
+    expected, run = volume
+    out = tmp_path / "b.ome.zarr"
+    solved = []
+    task = runner._solve_into_sink
 
-    def counted(image, settings, block, sink):
-        solved.append(block.number)
+    def interrupt_fourth_tile(image, settings, tile, sink):
+        solved.append(tile.number)
         if len(solved) == 4:
             raise KeyboardInterrupt
-        return task(image, settings, block, sink)
+        return task(image, settings, tile, sink)
 
-    monkeypatch.setattr(runner, "_task", counted)
+    monkeypatch.setattr(runner, "_solve_into_sink", interrupt_fourth_tile)
     assert run("-o", out, "--memory", "20MB") == 130
     assert not out.exists()
     with pytest.raises(ValueError, match="incomplete"):
@@ -209,7 +218,7 @@ def test_an_interrupted_store_is_marked_and_resumes(volume, tmp_path, monkeypatc
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.npy", "b.ome.zarr"]
 
 
-def test_blocks_go_to_any_format_if_the_result_fits(volume, tmp_path, capsys):
+def test_tiles_go_to_any_format_if_the_result_fits(volume, tmp_path, capsys):
     expected, run = volume
     assert run("-o", tmp_path / "b.tif", "--memory", "5MB") == 1
     assert ".ome.zarr" in capsys.readouterr().err
@@ -220,20 +229,22 @@ def test_blocks_go_to_any_format_if_the_result_fits(volume, tmp_path, capsys):
 
 def test_a_cluster_finishes_although_a_worker_is_killed(volume, tmp_path):
     (expected, run), out, killed = volume, tmp_path / "b.ome.zarr", []
-    places = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path / "dask"}
+    cluster_options = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "local_directory": tmp_path / "dask",
+    }
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **places) as cluster,
-        Client(cluster, set_as_default=False) as client,  # the command must need no other
+        LocalCluster(n_workers=2, threads_per_worker=1, **cluster_options) as cluster,
+        Client(cluster, set_as_default=False) as client,  # the command must use its own client
     ):
-        victim, ledger = (
-            min(client.run(os.getpid).values()),
-            tmp_path / "b.ome.zarr.incomplete/done",
-        )
+        worker_pid = min(client.run(os.getpid).values())
+        reports_folder = tmp_path / "b.ome.zarr.incomplete/done"
 
         def kill():
             while not out.exists() and not killed:
-                if any(ledger.glob("[0-9]*")):
-                    os.kill(victim, signal.SIGTERM)
+                if any(reports_folder.glob("[0-9]*")):
+                    os.kill(worker_pid, signal.SIGTERM)
                     killed.append(not out.exists())
                 time.sleep(0.002)
 
@@ -244,7 +255,7 @@ def test_a_cluster_finishes_although_a_worker_is_killed(volume, tmp_path):
     assert np.abs(zarr.open_group(out)["0"][:] - expected).max() < 0.1 * SIGMA
 
 
-def test_the_dock_turns_to_blocks_when_a_layer_does_not_fit(dock, tmp_path, monkeypatch):
+def test_the_dock_turns_to_tiles_when_a_layer_does_not_fit(dock, tmp_path, monkeypatch):
     y = scene((70, 130, 140)).astype(np.float32)
     dock.viewer.add_image(y)
     dock.controls.live.value, dock.controls.device.value = False, "cpu"

@@ -1,1 +1,1 @@
-"""Jobs from file to file, and resuming them."""
+"""Jobs that write their result to a file, and can resume after an interruption."""

@@ -1,4 +1,4 @@
-"""Denoising a picture into a file: whole if it fits in memory, and in blocks if it does not."""
+"""Denoising an image into a file: whole if it fits in memory, and in tiles if it does not."""
 
 import dataclasses
 import functools
@@ -23,25 +23,25 @@ from napari_gcd.tiles import runner
 from napari_gcd.tiles.runner import Report
 from napari_gcd.tiles.tiling import Tile, tiling
 
-_TILE_BYTES = 2e9
-"""What a tile may take with no budget. Larger ones gain little, and lose more if stopped."""
+_DEFAULT_TILE_BYTES = 2e9
+"""A tile's memory if no budget is set. Larger tiles gain little, and lose more if interrupted."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class DenoiseJob(FileJob):
     image_file: ImageFile
     keep_type: bool = False
-    """Whether to store the source's type, and not float32."""
+    """Whether to store the source's data type instead of float32."""
     client: Any = None
     """A Dask client, if the tiles are to be solved on its cluster."""
     noise_checks: tuple[NoiseCheck, ...] = ()
-    """Those of the choice of `settings`, if the strength has already been chosen from the image."""
+    """The noise checks that were made in choosing `settings`, if the caller has chosen them."""
 
     _tile_word = "block"
 
     @property
     def opacity(self) -> tuple[Array, int] | None:
-        """The pixels, and the axis whose last entry is opacity, if there is one."""
+        """The source's pixels and the axis whose last entry is alpha, or None without alpha."""
         image_file = self.image_file
         return (
             (image_file.data, image_file.names.index("S" if "S" in image_file.names else "C"))
@@ -51,10 +51,10 @@ class DenoiseJob(FileJob):
 
     @property
     def image(self) -> Array:
-        """What is denoised."""
+        """The array that is denoised: the source's pixels, without any alpha channel."""
         image = Colours(*self.opacity) if self.opacity else self.image_file.data
         if self.keep_type and image.dtype.kind in "iu" and not np.can_cast(image.dtype, np.float32):
-            return Calibrated(image, [0, 1], np.float64)  # or its result would be float32
+            return Calibrated(image, [0, 1], np.float64)  # a float32 result would lose digits
         return image
 
     def run(self) -> Outcome:
@@ -68,50 +68,60 @@ class DenoiseJob(FileJob):
         self._check_writable()
         plan = pipeline.choose(remote=bool(self.client)).plan("cpu" if self.client else None)
         job = dataclasses.replace(self, settings=plan.job.settings, noise_checks=plan.noise_checks)
-        return job._run_chosen(plan)
+        return job._run_plan(plan)
 
     def export(self, result: np.ndarray, outcome: Outcome) -> None:
         """Write a `result` that has already been computed."""
         self._write(_Encoder.of(self)(result), outcome)
 
-    def _run_chosen(self, plan: planning.Plan) -> Outcome:
+    def _run_plan(self, plan: planning.Plan) -> Outcome:
+        """Run in memory, in tiles into Zarr, or in tiles into an array, as memory allows.
+
+        All automatic values in `settings` must have been chosen.
+        """
         shape, host_bytes = self.image_file.data.shape, self._host_bytes()
-        if self.client is None and not self._was_begun and self._fits(plan, host_bytes):
-            return self._in_memory()
+        if (
+            self.client is None
+            and not self._has_incomplete_store
+            and self._fits_in_memory(plan, host_bytes)
+        ):
+            return self._run_in_memory()
         if self._is_zarr:
-            budget = min(host_bytes, _TILE_BYTES) if self.budget() == math.inf else host_bytes
-            return self._into_zarr(lambda: tiling(plan, budget))
+            budget = (
+                min(host_bytes, _DEFAULT_TILE_BYTES) if self.budget() == math.inf else host_bytes
+            )
+            return self._run_into_zarr(lambda: tiling(plan, budget))
         result_bytes = math.prod(shape) * self._dtype.itemsize
         # The result is held whole, and a writer may copy it once.
-        if self.client is None and (spare := host_bytes - 2 * result_bytes) > host_bytes / 4:
+        if self.client is None and (tile_budget := host_bytes - 2 * result_bytes) > host_bytes / 4:
             out = np.empty(shape, self._dtype)
-            return self._write(out, self._in_tiles(tiling(plan, spare), out.__setitem__))
+            return self._write(out, self._run_in_tiles(tiling(plan, tile_budget), out.__setitem__))
         cause = "A cluster" if self.client else f"A result of {planning.format_bytes(result_bytes)}"
         raise ValueError(
             f"{cause} must be written in blocks, which needs Zarr. "
             "End the output's name in .ome.zarr."
         )
 
-    def _fits(self, plan: planning.Plan, host_bytes: float) -> bool:
-        """Say whether there is memory for the solve, the input, the result and its stored form."""
+    def _fits_in_memory(self, plan: planning.Plan, host_bytes: float) -> bool:
+        """Say whether the solve, the input, the result and its stored form fit in memory."""
         dtype, device = self.image.dtype, plan.device
-        per_pixel = dtype.itemsize + 2 * checks.result_dtype(dtype).itemsize
-        held = math.prod(self.image_file.data.shape) * per_pixel
-        working = planning.job_bytes(plan, together=False)
-        on_host = held + working * (not device.is_gpu)
+        bytes_per_pixel = dtype.itemsize + 2 * checks.result_dtype(dtype).itemsize
+        held_bytes = math.prod(self.image_file.data.shape) * bytes_per_pixel
+        working_bytes = planning.job_bytes(plan, together=False)
+        on_host = held_bytes + working_bytes * (not device.is_gpu)
         with device.active():
-            return planning.fits(working, device) and on_host <= host_bytes
+            return planning.fits(working_bytes, device) and on_host <= host_bytes
 
-    def _in_memory(self) -> Outcome:
+    def _run_in_memory(self) -> Outcome:
         index, encode = whole(self.image.shape), _Encoder.of(self)
         pipeline = Pipeline(checks.on_host(self.image[index]), self.settings)
         pipeline.noise_checks = self.noise_checks
         result, outcome = pipeline.run(self.progress)
-        del pipeline  # which holds the input
+        del pipeline  # to free the input, which it holds
         if not self.opacity:
             return self._write(encode(result), outcome)
         out = np.empty(self.image_file.data.shape, encode.dtype)
-        _store(out.__setitem__, encode, self.opacity, index, result)
+        _store_result(out.__setitem__, encode, self.opacity, index, result)
         return self._write(out, outcome)
 
     @property
@@ -129,16 +139,16 @@ class DenoiseJob(FileJob):
     def _solve_tiles(
         self, tiles: list[Tile], sink: runner.Sink, progress: Progress
     ) -> Iterator[Report]:
-        store = functools.partial(_store, sink, _Encoder.of(self), self.opacity)
+        store = functools.partial(_store_result, sink, _Encoder.of(self), self.opacity)
         return runner.run(self.image, self.settings, tiles, store, self.client)
 
-    def _combined(self, reports: list[Report], summary: str) -> Outcome:
-        return super()._combined(reports, summary)._replace(noise_checks=self.noise_checks)
+    def _combine_reports(self, reports: list[Report], summary: str) -> Outcome:
+        return super()._combine_reports(reports, summary)._replace(noise_checks=self.noise_checks)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Encoder:
-    """From results to the numbers that the file stores."""
+    """A converter from results to the numbers that the file stores."""
 
     dtype: np.dtype
     slope: float = 1.0
@@ -159,16 +169,19 @@ class _Encoder:
         return converted(result, self.dtype)
 
 
-def _store(
-    put: runner.Sink,
+def _store_result(
+    sink: runner.Sink,
     encode: _Encoder,
     opacity: tuple[Array, int] | None,
     index: Region,
     result: np.ndarray,
 ) -> None:
-    """Put a result in its place. With the first colour goes the source's opacity, as it is."""
-    put(index, encode(result))
+    """Encode `result` and pass it to `sink`.
+
+    The tile that holds the first colour also copies the source's alpha channel, unchanged.
+    """
+    sink(index, encode(result))
     if opacity is not None and index[opacity[1]].start == 0:
         data, axis = opacity
         index = (*index[:axis], slice(data.shape[axis] - 1, data.shape[axis]), *index[axis + 1 :])
-        put(index, encode(checks.on_host(data[index])))
+        sink(index, encode(checks.on_host(data[index])))

@@ -20,7 +20,7 @@ from napari_gcd.reconstruction import run, slabs, strength
 from napari_gcd.reconstruction.api import runs_in_slabs
 from napari_gcd.reconstruction.scan import Scan
 from napari_gcd.tiles.runner import Report, Sink
-from napari_gcd.tiles.tiling import USABLE_MEMORY, Tile
+from napari_gcd.tiles.tiling import USABLE_MEMORY_FRACTION, Tile
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -37,29 +37,29 @@ class ScanJob(FileJob):
         scan, device = self.scan, devices.select(self.settings.device)
         self._check_writable()
         with device.active():
-            budget = min(self._host_bytes(), USABLE_MEMORY * device.kernels.free_bytes())
-        needed, cuttable = run.bytes_needed(scan, self.settings), runs_in_slabs(scan)
-        in_memory = needed <= budget and not (cuttable and self._was_begun)
-        if not (in_memory or (self._is_zarr and cuttable)):
+            budget = min(self._host_bytes(), USABLE_MEMORY_FRACTION * device.kernels.free_bytes())
+        needed_bytes, can_use_slabs = run.bytes_needed(scan, self.settings), runs_in_slabs(scan)
+        in_memory = needed_bytes <= budget and not (can_use_slabs and self._has_incomplete_store)
+        if not (in_memory or (self._is_zarr and can_use_slabs)):
             remedy = (
                 "To work in slabs, end the output's name in .ome.zarr"
-                if cuttable
+                if can_use_slabs
                 else "It cannot be cut into slabs: bin the projections, or allow more memory"
             )
             raise planning.TooLarge(
-                f"Reconstructing {scan.shape} needs {planning.format_bytes(needed)} of memory, "
-                f"and there is {planning.format_bytes(budget)}. {remedy}."
+                f"Reconstructing {scan.shape} needs {planning.format_bytes(needed_bytes)} "
+                f"of memory, and there is {planning.format_bytes(budget)}. {remedy}."
             )
         job = dataclasses.replace(self, settings=strength.choose(scan, self.settings))
         if not in_memory:
-            return job._into_zarr(lambda: slabs.tiling(scan, job.settings, budget))
+            return job._run_into_zarr(lambda: slabs.tiling(scan, job.settings, budget))
         reconstruction = run.Reconstruction(scan, job.settings)
         volume = np.ascontiguousarray(checks.on_host(reconstruction.finish(self.progress)))
         return job._write(volume, reconstruction.outcome)
 
     def _output_file(self, outcome: Outcome | None = None) -> ImageFile:
-        blank = np.broadcast_to(np.float32(0), self.scan.shape)
-        return image_file_of(blank, self.geometry, self.pixel, outcome)
+        placeholder = np.broadcast_to(np.float32(0), self.scan.shape)
+        return image_file_of(placeholder, self.geometry, self.pixel, outcome)
 
     def _resume_key(self) -> list[Any]:
         return [*super()._resume_key(), self.scan.beam.center]
@@ -71,15 +71,19 @@ class ScanJob(FileJob):
             sink(tile.core, core)
             yield Report.of(tile, outcome)
 
-    def _combined(self, reports: list[Report], summary: str) -> Outcome:
+    def _combine_reports(self, reports: list[Report], summary: str) -> Outcome:
         # Reconstruction has one solver, so the option `solver` keeps its value.
-        same = [report._replace(solver=self.settings.solver) for report in reports]
-        return super()._combined(same, summary)
+        relabelled = [report._replace(solver=self.settings.solver) for report in reports]
+        return super()._combine_reports(relabelled, summary)
 
 
 def image_file_of(
     volume: Array, geometry: Scanner, pixel: Axis, outcome: Outcome | None = None
 ) -> ImageFile:
+    """Return `volume` with its axes and voxel size, and its provenance if `outcome` is given.
+
+    `pixel` is the detector's pixel size.
+    """
     if isinstance(geometry, FanBeam):
         pixel = pixel._replace(step=voxel_size(geometry))
     axes = tuple(Axis(name, pixel.step, pixel.unit) for name in "ZYX"[-volume.ndim :])

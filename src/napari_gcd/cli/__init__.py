@@ -17,11 +17,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=_version("napari-gcd"))
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    flags.add_denoise(commands).set_defaults(
-        command=functools.partial(running.interruptibly, denoise.run)
+    flags.add_denoise_parser(commands).set_defaults(
+        command=functools.partial(running.run_interruptibly, denoise.run)
     )
-    reconstruct.add_to(commands).set_defaults(
-        command=functools.partial(running.interruptibly, reconstruct.run)
+    reconstruct.add_parser(commands).set_defaults(
+        command=functools.partial(running.run_interruptibly, reconstruct.run)
     )
     view = commands.add_parser("view", help="open napari with the denoiser")
     view.add_argument(
@@ -74,6 +74,7 @@ def _check_gpu(arguments: argparse.Namespace) -> int:
 
 
 def _version(name: str) -> str:
+    """Return the package `name` with its installed version, as text to print."""
     try:
         return f"{name} {importlib.metadata.version(name)}"
     except importlib.metadata.PackageNotFoundError:

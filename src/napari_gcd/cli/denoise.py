@@ -13,17 +13,17 @@ import numpy as np
 import psutil
 
 from napari_gcd.batch.denoise_job import DenoiseJob
-from napari_gcd.batch.resumable import unfinished
+from napari_gcd.batch.resumable import incomplete_path
 from napari_gcd.cli import flags, inputs
-from napari_gcd.cli.fitting import fitted
+from napari_gcd.cli.fitting import adapt_to_file
 from napari_gcd.cli.running import (
-    AN_INPUT,
     DONE,
-    EXPECTED,
+    EXPECTED_ERRORS,
     FAILED,
-    MISUSED,
-    budget,
-    explained,
+    OUTPUT_IS_INPUT,
+    USAGE_ERROR,
+    array_budget,
+    explain_error,
     progress_bar,
     show_error,
 )
@@ -45,20 +45,22 @@ def run(arguments: argparse.Namespace) -> int:
                     arguments.scheduler, set_as_default=False
                 )
                 batch.client = stack.enter_context(client)
-        except EXPECTED as error:
+        except EXPECTED_ERRORS as error:
             show_error(str(error))
-            return MISUSED
+            return USAGE_ERROR
         return batch.run()
 
 
 class _Skipped(Exception):
-    """A file needs no work, for the reason given."""
+    """Raised when a file needs no work. The message is the reason."""
 
 
 class Batch:
+    """One run of the command over all its inputs. Construction checks the flags and settings."""
+
     def __init__(self, arguments: argparse.Namespace) -> None:
         self.arguments, self.client = arguments, None
-        self._images, self._passed = inputs.expanded(
+        self._images, self._skipped_entries = inputs.find_images(
             arguments.inputs, stack=arguments.stack, series=arguments.series
         )
         self.inputs = list(self._images)
@@ -69,62 +71,67 @@ class Batch:
         self.to_folder = not named_as_file or (
             arguments.output.endswith(("/", "\\")) and formats.split_name(self.output)[1] is None
         )
-        self._plates = {
+        self._plate_outputs = {
             plate: output
             for plate in {image.plate for image in self._images.values()}
             if plate and (output := self._plate_output(plate))
         }
-        apart = [path for path, image in self._images.items() if image.plate not in self._plates]
-        if len(apart) + len(self._plates) > 1 and not self.to_folder:
+        separate_images = [
+            path for path, image in self._images.items() if image.plate not in self._plate_outputs
+        ]
+        if len(separate_images) + len(self._plate_outputs) > 1 and not self.to_folder:
             raise ValueError(
                 f"There are {len(self.inputs)} inputs, so the output must be a folder, "
                 f"not {self.output}."
             )
-        self.flags, self.saved = flags.options(arguments), {}
+        self.flags, self.saved = flags.options_from(arguments), {}
         self.protected = [*self.inputs, *(v for v in self.flags.values() if isinstance(v, Path))]
-        self._side_files = [inputs.stamp(path) for path in self.protected[len(self.inputs) :]]
+        self._option_file_fingerprints = [
+            inputs.fingerprint(path) for path in self.protected[len(self.inputs) :]
+        ]
         for name, value in self.flags.items():
             if isinstance(value, Path):
-                self.flags[name] = _array(name, value)
+                self.flags[name] = _read_array_option(name, value)
         if arguments.settings:
-            found = formats.read_document(arguments.settings)
-            self.saved = settings_io.options_in(found, str(arguments.settings))
-            if lacking := [
-                name for name in found.get("not_stored") or () if name not in self.flags
+            document = formats.read_document(arguments.settings)
+            self.saved = settings_io.options_in(document, str(arguments.settings))
+            if missing_arrays := [
+                name for name in document.get("not_stored") or () if name not in self.flags
             ]:
                 show_error(
-                    f"warning: the settings were used with {lacking[0]}. "
-                    f"Pass --{lacking[0]} for the same result."
+                    f"warning: the settings were used with {missing_arrays[0]}. "
+                    f"Pass --{missing_arrays[0]} for the same result."
                 )
         if self.flags.get("beta", 0) is None or {"axes", "channel_axis"} & set(self.flags):
-            self.saved.pop("refinement", None)  # it belongs to the saved strength and axes
-        Settings.of(self.saved | self.flags | {"axes": None})
-        self._taken: dict[Path, Path] = {}
-        self._sets: dict[Path, Path] = {}
-        """For each file of a multi-file image that has been read, the one that it was read by."""
+            self.saved.pop("refinement", None)  # it was chosen for the saved strength and axes
+        Settings.of(self.saved | self.flags | {"axes": None})  # raises if an option is invalid
+        self._input_by_output: dict[Path, Path] = {}
+        self._main_file_of: dict[Path, Path] = {}
+        """For each companion file of an image that has been read, the input that led to it."""
 
     def run(self) -> int:
-        skipped, failed = dict(self._passed), {}
+        """Process every input, and return the exit code."""
+        skipped, failed = dict(self._skipped_entries), {}
         for path in self.inputs:
             try:
-                self._say(f"{path}: {self._one(path)}")
+                self._print_status(f"{path}: {self._process_file(path)}")
             except _Skipped as reason:
                 skipped[path] = str(reason)
-                self._say(f"{path}: skipped, because {reason}.")
+                self._print_status(f"{path}: skipped, because {reason}.")
             except Exception as error:  # whatever is wrong with one file, the others go on
-                failed[path] = explained(error)
+                failed[path] = explain_error(error)
                 show_error(f"{path}: {failed[path]}")
-        for plate, output in self._plates.items():
+        for plate, output in self._plate_outputs.items():
             if not any(self._images[path].plate == plate for path in failed):
                 plates.finish(output, plate)
-        if (total := len(self.inputs) + len(self._passed)) > 1:
+        if (total := len(self.inputs) + len(self._skipped_entries)) > 1:
             self._summarise(total, skipped, failed)
         return FAILED if failed else DONE
 
     def _summarise(self, total: int, skipped: dict[Path, str], failed: dict[Path, str]) -> None:
         done = total - len(skipped) - len(failed)
-        self._say(f"Done: {done}. Skipped: {len(skipped)}. Failed: {len(failed)}.")
-        for path, reason in self._passed.items():
+        self._print_status(f"Done: {done}. Skipped: {len(skipped)}. Failed: {len(failed)}.")
+        for path, reason in self._skipped_entries.items():
             show_error(f"warning: {path} was left out, because {reason}.")
         if failed:
             reasons = "".join(f"\n  {path}: {reason}" for path, reason in failed.items())
@@ -132,35 +139,40 @@ class Batch:
 
     @functools.cached_property
     def _companions(self) -> list[Path]:
-        """Files that were not named, and hold pixels of one that was."""
-        found: list[Path] = []
+        """The files that the user did not name, but that hold pixels of a file that was named."""
+        companions: list[Path] = []
         for path in self.protected:
-            with contextlib.suppress(*EXPECTED):  # such a file fails in its own turn
-                found += formats.read(path, self.arguments.series or 0).companions
-        return found
+            with contextlib.suppress(*EXPECTED_ERRORS):  # reported when that file is processed
+                companions += formats.read(path, self.arguments.series or 0).companions
+        return companions
 
-    def _one(self, path: Path) -> str:
+    def _process_file(self, path: Path) -> str:
+        """Denoise one input into its output, and return the line that reports it."""
         arguments = self.arguments
-        if first := self._sets.get(path.resolve()):
-            raise _Skipped(f"it is part of {first}")
+        if main_file := self._main_file_of.get(path.resolve()):
+            raise _Skipped(f"it is part of {main_file}")
         image_file = formats.read(path, arguments.series)
-        self._sets |= {companion.resolve(): path for companion in image_file.companions}
-        image_file, settings, warning = fitted(image_file, self.saved, self.flags, arguments.layout)
+        self._main_file_of |= {companion.resolve(): path for companion in image_file.companions}
+        image_file, settings, warning = adapt_to_file(
+            image_file, self.saved, self.flags, arguments.layout
+        )
         if warning:
             show_error(f"warning: {path}: {warning}")
-        facts = (
-            [*inputs.stamp(path), *map(inputs.stamp, image_file.companions)],
-            self._side_files,
+        identity_fields = (
+            [*inputs.fingerprint(path), *map(inputs.fingerprint, image_file.companions)],
+            self._option_file_fingerprints,
             settings_io.identity_document(settings),
             image_file.names,
             arguments.series,
             arguments.dtype,
         )
-        identity = hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:16]
-        size = math.prod(image_file.data.shape) * 4
-        output = self._output_for(path, large=self.client is not None or 3 * size > self._room())
+        identity = hashlib.sha256(json.dumps(identity_fields).encode()).hexdigest()[:16]
+        float32_bytes = math.prod(image_file.data.shape) * 4
+        output = self._output_for(
+            path, large=self.client is not None or 3 * float32_bytes > self._memory_limit()
+        )
         if output.exists() and not arguments.overwrite:
-            if (self.to_folder or self._plates) and _job_of(output) == identity:
+            if (self.to_folder or self._plate_outputs) and _stored_identity(output) == identity:
                 raise _Skipped(f"{output} is done")
             raise FileExistsError(f"{output} exists. Pass --overwrite to replace it.")
         output.parent.mkdir(parents=True, exist_ok=True)
@@ -172,7 +184,7 @@ class Batch:
                 keep_type=arguments.dtype == "source",
                 identity=identity,
                 overwrite=arguments.overwrite,
-                budget=lambda: budget(arguments.memory, remote=bool(self.client)),
+                budget=lambda: array_budget(arguments.memory, remote=bool(self.client)),
                 client=self.client,
                 progress=progress,
             )
@@ -183,53 +195,69 @@ class Batch:
         if lost := formats.lost_metadata(image_file, output):
             show_error(f"warning: {output} does not keep {'; '.join(lost)}.")
         smoothed = "".join(image_file.names[axis] for axis in settings.axes or ())
-        how = f"{smoothed} of {image_file.names}; {_summary(outcome)}"
-        return f"wrote {output} ({how}). {outcome.notice}".strip()
+        details = f"{smoothed} of {image_file.names}; {_describe_outcome(outcome)}"
+        return f"wrote {output} ({details}). {outcome.notice}".strip()
 
     def _plate_output(self, plate: Path) -> Path | None:
-        """Where a plate goes as a plate. In another format, each of its images is a file."""
+        """Return the path of the output plate, or None if each image is to be a separate file.
+
+        Only Zarr can hold a plate.
+        """
         if not self.to_folder:
             return self.output if formats.split_name(self.output)[1] == "zarr" else None
         name = formats.split_name(plate)[0] + formats.WRITTEN["zarr"].suffixes[0]
         return self.output / name if self.arguments.format in (None, "zarr") else None
 
     def _output_for(self, path: Path, *, large: bool) -> Path:
+        """Return the output for the input `path`, or raise if it clashes with another file.
+
+        In a folder, and with no --format, a `large` image goes to Zarr, which is written in tiles.
+        """
         output, (stem, plate) = self.output, self._images[path]
-        if plate in self._plates:
-            if atomic.overlaps(self._plates[plate], plate):
-                raise FileExistsError(AN_INPUT.format(self._plates[plate]))
-            output = plates.prepare(self._plates[plate], plate, path.relative_to(plate).as_posix())
-        elif self.to_folder:
-            kind = formats.split_name(path)[1]
-            kind = self.arguments.format or (
-                "zarr" if large else kind if kind in formats.WRITTEN else "tiff"
+        if plate in self._plate_outputs:
+            if atomic.overlaps(self._plate_outputs[plate], plate):
+                raise FileExistsError(OUTPUT_IS_INPUT.format(self._plate_outputs[plate]))
+            output = plates.prepare(
+                self._plate_outputs[plate], plate, path.relative_to(plate).as_posix()
             )
-            names = [self.output / (stem + formats.WRITTEN[k].suffixes[0]) for k in (kind, "zarr")]
-            # Free memory changes, so what an earlier run wrote in blocks is looked for too.
-            begun = not self.arguments.format and unfinished(names[1]).exists()
-            output = names[begun]
+        elif self.to_folder:
+            format_name = formats.split_name(path)[1]
+            format_name = self.arguments.format or (
+                "zarr" if large else format_name if format_name in formats.WRITTEN else "tiff"
+            )
+            candidates = [
+                self.output / (stem + formats.WRITTEN[k].suffixes[0]) for k in (format_name, "zarr")
+            ]
+            # An earlier run with less memory may have begun a Zarr store. If so, resume that.
+            zarr_begun = not self.arguments.format and incomplete_path(candidates[1]).exists()
+            output = candidates[zarr_begun]
         protected = self.protected + (self._companions if output.exists() else [])
-        if any(atomic.overlaps(output, each) for each in protected):
-            raise FileExistsError(AN_INPUT.format(output))
-        if self._taken.setdefault(output, path) != path:
+        if any(atomic.overlaps(output, input_path) for input_path in protected):
+            raise FileExistsError(OUTPUT_IS_INPUT.format(output))
+        if self._input_by_output.setdefault(output, path) != path:
             raise FileExistsError(
-                f"{output} is also the output for {self._taken[output]}. Rename one, "
+                f"{output} is also the output for {self._input_by_output[output]}. Rename one, "
                 "or run them apart."
             )
         return output
 
-    def _room(self) -> float:
+    def _memory_limit(self) -> float:
+        """Return the bytes against which an image counts as large: --memory, or half of the RAM.
+
+        The smaller of the two applies.
+        """
         return min(self.arguments.memory or math.inf, psutil.virtual_memory().total / 2)
 
-    def _say(self, text: str) -> None:
+    def _print_status(self, text: str) -> None:
         if not self.arguments.quiet:
             print(text, flush=True)
 
 
-def _array(name: str, path: Path) -> Any:
+def _read_array_option(name: str, path: Path) -> Any:
+    """Read the file that was passed for the option `name`. A large array is read lazily."""
     try:
         data = formats.read(path).data
-    except EXPECTED as error:
+    except EXPECTED_ERRORS as error:
         raise ValueError(f"--{name} {path}: {error}") from None
     if name == "psf":
         return KernelPSF.normalised(data[:])
@@ -242,15 +270,16 @@ def _array(name: str, path: Path) -> Any:
     )
 
 
-def _job_of(output: Path) -> str | None:
-    with contextlib.suppress(*EXPECTED, KeyError):
+def _stored_identity(output: Path) -> str | None:
+    """Return the identity of the job that wrote `output`, or None if none can be read."""
+    with contextlib.suppress(*EXPECTED_ERRORS, KeyError):
         return formats.read_document(output)["run"]["job"]
     return None
 
 
-def _summary(outcome: Outcome) -> str:
+def _describe_outcome(outcome: Outcome) -> str:
     values = {name: getattr(outcome.settings, name) for name in PER_CHANNEL}
-    chosen = [
+    value_texts = [
         f"{name} {','.join(f'{v:g}' for v in checks.as_tuple(value))}"
         for name, value in values.items()
         if value is not None
@@ -258,7 +287,7 @@ def _summary(outcome: Outcome) -> str:
     return ", ".join(
         [
             outcome.settings.potential,
-            *chosen,
+            *value_texts,
             f"{outcome.iterations} sweeps",
             *["refined"] * outcome.settings.refines,
         ]

@@ -1,4 +1,4 @@
-"""Fitting the user's options to one file: which axes are smoothed, and how far apart pixels are."""
+"""Adapting the user's options to one file: which axes are smoothed, and the pixel spacing."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -9,18 +9,21 @@ from napari_gcd.files.image_file import ImageFile
 from napari_gcd.model.axes import SPACE, UNKNOWN, fill_axis_letters, spacing_of
 from napari_gcd.model.settings import Settings
 
-_OTHER_SPACING = (
+_SPACING_DIFFERS_WARNING = (
     "Its own spacing, {}, is used in place of that in the settings. To use that, pass --spacing {}."
 )
-_NO_SPACING = (
+_NO_SPACING_WARNING = (
     "It gives no pixel size along {}, so all are taken to be equal. If not, pass --spacing."
 )
 
 
-def fitted(
+def adapt_to_file(
     image_file: ImageFile, saved: dict[str, Any], flags: dict[str, Any], layout: str | None
 ) -> tuple[ImageFile, Settings, str]:
-    """The picture with every axis named, its settings and any warning. Flags override `saved`."""
+    """Return `image_file` with every axis named, the settings for it, and a warning or "".
+
+    `saved` holds the options from --settings, which `flags` override. `layout` is --layout.
+    """
     ndim = len(image_file.axes)
     if layout is not None:
         if len(layout) != ndim or len(set(layout)) < ndim or not set(layout) <= set("TCZYXS"):
@@ -38,10 +41,13 @@ def fitted(
     options = saved | flags
     axes, channel_axis = options.get("axes"), options.get("channel_axis")
     if isinstance(axes, str):
-        image_file = _named(image_file, (), channel_axis, sure=set(axes) <= set(image_file.names))
+        image_file = _with_axis_names(
+            image_file, (), channel_axis, trust_axes=set(axes) <= set(image_file.names)
+        )
         if not set(axes) <= set(image_file.names):
             raise ValueError(
-                f"Its axes are {image_file.names}, so --axes {axes} does not fit. See also --layout."
+                f"Its axes are {image_file.names}, so --axes {axes} does not fit. "
+                "See also --layout."
             )
         axes = tuple(map(image_file.names.index, axes))
     for axis in (*(axes or ()), *([] if channel_axis is None else [channel_axis])):
@@ -51,7 +57,7 @@ def fitted(
             )
     axes = axes and tuple(axis % ndim for axis in axes)
     channel_axis = None if channel_axis is None else channel_axis % ndim
-    image_file = _named(image_file, axes or (), channel_axis, sure=bool(axes))
+    image_file = _with_axis_names(image_file, axes or (), channel_axis, trust_axes=bool(axes))
 
     names = image_file.names
     if not axes:
@@ -65,23 +71,29 @@ def fitted(
         channel_axis = next(
             (names.index(n) for n in "CS" if n in names and names.index(n) not in axes), None
         )
-    own = spacing_of([image_file.axes[axis] for axis in axes], image_file.axis("X").unit)
-    warning, wanted = "", options.get("spacing")
+    file_spacing = spacing_of([image_file.axes[axis] for axis in axes], image_file.axis("X").unit)
+    warning, requested_spacing = "", options.get("spacing")
     settings = Settings.of(options | {"axes": axes, "channel_axis": channel_axis})
     if flags.get("spacing") is not None:
-        image_file = _spaced(image_file, axes, settings.spacing or ())
-    elif not own and wanted is None and image_file.axis("X").unit:
-        lacking = [
+        image_file = _with_spacing(image_file, axes, settings.spacing or ())
+    elif not file_spacing and requested_spacing is None and image_file.axis("X").unit:
+        unsized_axes = [
             names[axis] for axis in axes if names[axis] in SPACE and not image_file.axes[axis].step
         ]
-        warning = _NO_SPACING.format(", ".join(lacking)) if lacking else ""
-    elif own and wanted is None:
+        warning = _NO_SPACING_WARNING.format(", ".join(unsized_axes)) if unsized_axes else ""
+    elif file_spacing and requested_spacing is None:
         # Saved axes with no spacing mean that spacing was switched off.
         if not ("spacing" in saved and saved.get("axes")):
-            settings = settings.replace(spacing=own)
-    elif own and wanted is not None and not _same_ratios(own, wanted):
-        settings = settings.replace(spacing=own)
-        warning = _OTHER_SPACING.format(own, ",".join(map(str, wanted)))
+            settings = settings.replace(spacing=file_spacing)
+    elif (
+        file_spacing
+        and requested_spacing is not None
+        and not _same_ratios(file_spacing, requested_spacing)
+    ):
+        settings = settings.replace(spacing=file_spacing)
+        warning = _SPACING_DIFFERS_WARNING.format(
+            file_spacing, ",".join(map(str, requested_spacing))
+        )
     return image_file, settings, warning
 
 
@@ -89,30 +101,39 @@ def _same_ratios(a: Sequence[float], b: Sequence[float]) -> bool:
     return len(a) == len(b) and np.allclose(np.divide(a, a[-1]), np.divide(b, b[-1]), rtol=1e-4)
 
 
-def _spaced(image_file: ImageFile, axes: tuple[int, ...], spacing: Sequence[float]) -> ImageFile:
-    """With the pixel size that the user gave. One whose entry for X is 1 gives only the ratios."""
-    given, x = dict(zip(axes, spacing, strict=False)), image_file.axis("X")
-    factor = (x.step or 1) if given.get(image_file.names.find("X")) == 1 else 1
-    sized = tuple(
-        axis.in_unit(x.unit)._replace(step=factor * given[n], unit=x.unit)
-        if n in given and axis.name in SPACE
+def _with_spacing(
+    image_file: ImageFile, axes: tuple[int, ...], spacing: Sequence[float]
+) -> ImageFile:
+    """Return `image_file` with the user's `spacing` as its pixel size along `axes`.
+
+    A spacing whose entry for X is 1 gives only the ratios, and is scaled by the file's step in X.
+    """
+    step_by_axis, x_axis = dict(zip(axes, spacing, strict=False)), image_file.axis("X")
+    factor = (x_axis.step or 1) if step_by_axis.get(image_file.names.find("X")) == 1 else 1
+    sized_axes = tuple(
+        axis.in_unit(x_axis.unit)._replace(step=factor * step_by_axis[n], unit=x_axis.unit)
+        if n in step_by_axis and axis.name in SPACE
         else axis
         for n, axis in enumerate(image_file.axes)
     )
     # The source's own header would bring its old size back.
     native = {key: value for key, value in image_file.native.items() if key not in ("nifti", "mrc")}
-    return image_file.replace(axes=sized, native=native)
+    return image_file.replace(axes=sized_axes, native=native)
 
 
-def _named(
-    image_file: ImageFile, axes: tuple[int, ...], channel_axis: int | None, *, sure: bool
+def _with_axis_names(
+    image_file: ImageFile, axes: tuple[int, ...], channel_axis: int | None, *, trust_axes: bool
 ) -> ImageFile:
-    """Name the axes that the file does not, if the user's `axes` make it `sure` what they are."""
+    """Return `image_file` with a letter for each axis that the file leaves unnamed.
+
+    Without `trust_axes`, raise an error if that takes a guess: that is, if an unnamed axis other
+    than `channel_axis` is longer than 1.
+    """
     names, shape = image_file.names, image_file.data.shape
-    doubtful = [n for n, name in enumerate(names) if name == UNKNOWN and shape[n] > 1]
-    if not sure and set(doubtful) - {channel_axis}:
-        stacks = "ZYX for a volume or TYX for a time series"
-        example = stacks if len(names) == 3 else "TCZYX"[-len(names) :]
+    unnamed_axes = [n for n, name in enumerate(names) if name == UNKNOWN and shape[n] > 1]
+    if not trust_axes and set(unnamed_axes) - {channel_axis}:
+        stack_example = "ZYX for a volume or TYX for a time series"
+        example = stack_example if len(names) == 3 else "TCZYX"[-len(names) :]
         raise ValueError(
             f"It does not say what its axes are: {names}, of shape {shape}. Name them with "
             f"--layout, such as {example}, or pass --axes."

@@ -18,7 +18,7 @@ _EPILOG = """examples:
 exit codes: 0 all done, 1 a file failed, 2 wrong flags or settings, 130 interrupted"""
 
 
-def add_denoise(commands: Any) -> argparse.ArgumentParser:
+def add_denoise_parser(commands: Any) -> argparse.ArgumentParser:
     parser = commands.add_parser(
         "denoise",
         help="denoise files",
@@ -30,12 +30,12 @@ def add_denoise(commands: Any) -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     add = parser.add_argument
-    kinds = ", ".join(kind.label for kind in formats.READ.values())
+    format_labels = ", ".join(kind.label for kind in formats.READ.values())
     add(
         "inputs",
         nargs="+",
         metavar="INPUT",
-        help=f"files, or folders of them: {kinds.removeprefix('OME-')}",
+        help=f"files, or folders of them: {format_labels.removeprefix('OME-')}",
     )
     add("-o", "--output", required=True, help="a file, whose name gives its format, or a folder")
     add("--format", choices=formats.WRITTEN, help="for a folder (default: the input's, or tiff)")
@@ -55,7 +55,7 @@ def add_denoise(commands: Any) -> argparse.ArgumentParser:
     )
     add(
         "--memory",
-        type=size,
+        type=memory_size,
         help="the most memory to use, such as 4GB; on a cluster, for each task",
     )
     add("--scheduler", metavar="ADDRESS", help="run the blocks on this dask.distributed cluster")
@@ -67,38 +67,47 @@ def add_denoise(commands: Any) -> argparse.ArgumentParser:
     )
     add("-q", "--quiet", action="store_true", help="print only errors and warnings")
 
-    add_options(parser, helps(), DEFAULTS)
+    add_options(parser, option_helps(), DEFAULTS)
     return parser
 
 
 def add_options(
-    parser: argparse.ArgumentParser, texts: dict[str, str], defaults: dict[str, Any]
+    parser: argparse.ArgumentParser, help_texts: dict[str, str], defaults: dict[str, Any]
 ) -> None:
-    model = parser.add_argument_group("options, as in Python (separate several numbers by commas)")
-    for name, help_text in texts.items():
+    """Add a flag for each option in `help_texts`. `defaults` are only shown in the help.
+
+    A flag that the user does not pass is absent from the parsed arguments.
+    """
+    group = parser.add_argument_group("options, as in Python (separate several numbers by commas)")
+    for name, help_text in help_texts.items():
         default = defaults[name]
-        shown = "" if default is None else f" (default: {default})"
-        words: dict[str, Any] = {"help": help_text + shown, "default": argparse.SUPPRESS}
-        model.add_argument(f"--{name.replace('_', '-')}", **words | _parsing(name))
+        default_text = "" if default is None else f" (default: {default})"
+        keywords: dict[str, Any] = {"help": help_text + default_text, "default": argparse.SUPPRESS}
+        group.add_argument(f"--{name.replace('_', '-')}", **keywords | _argparse_keywords(name))
 
 
-def options(arguments: argparse.Namespace) -> dict[str, Any]:
-    """The options that the flags give. `axes` may be letters, and arrays are paths."""
-    found = {name: value for name, value in vars(arguments).items() if name in DEFAULTS}
-    if "spacing" in found:
-        found["spacing"] = sum(found["spacing"], ())
-    if "refinement" in found:
-        found["refinement"] = None
-    if "axes" in found:
-        text = ",".join(found["axes"])
-        found["axes"] = (
-            text.replace(",", "").upper() if re.search("[a-zA-Z]", text) else _numbers(int)(text)
+def options_from(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Return the options that the user's flags set. `axes` may be letters, and arrays are paths."""
+    options = {name: value for name, value in vars(arguments).items() if name in DEFAULTS}
+    if "spacing" in options:
+        options["spacing"] = sum(options["spacing"], ())
+    if "refinement" in options:
+        options["refinement"] = None
+    if "axes" in options:
+        text = ",".join(options["axes"])
+        options["axes"] = (
+            text.replace(",", "").upper()
+            if re.search("[a-zA-Z]", text)
+            else _number_list_parser(int)(text)
         )
-    return found
+    return options
 
 
-def helps() -> dict[str, str]:
-    """The help for each option, from the one place where options are documented."""
+def option_helps() -> dict[str, str]:
+    """Return the help for each option, from the docstring of `Settings`.
+
+    Options that work differently on the command line get a text of their own.
+    """
     entries = re.findall(r"^(\w+) : .*\n((?:    .*\n?)+)", inspect.getdoc(Settings) or "", re.M)
     texts = {name: " ".join(text.replace("`", "").split()) for name, text in entries}
     return texts | {
@@ -117,7 +126,8 @@ def helps() -> dict[str, str]:
     }
 
 
-def _parsing(name: str) -> dict[str, Any]:
+def _argparse_keywords(name: str) -> dict[str, Any]:
+    """Return the keywords of `add_argument` that say how to parse the option `name`."""
     default = DEFAULTS[name]
     if isinstance(default, bool) or name == "refine":
         return {"action": argparse.BooleanOptionalAction}
@@ -125,27 +135,39 @@ def _parsing(name: str) -> dict[str, Any]:
         return {"type": Path, "metavar": "FILE"}
     if name in PER_CHANNEL:
         return {"type": per_channel, "metavar": "X"}
-    special: dict[str, dict[str, Any]] = {
+    special_cases: dict[str, dict[str, Any]] = {
         "axes": {"nargs": "+"},
-        "spacing": {"nargs": "+", "type": _numbers(float), "metavar": "X"},
+        "spacing": {"nargs": "+", "type": _number_list_parser(float), "metavar": "X"},
         "bounds": {"nargs": 2, "type": bound, "metavar": ("LO", "HI")},
         "psf": {"type": _psf},
         "refinement": {"choices": ["auto"]},
     }
-    kind = int if default is None else type(default)
-    return special.get(name) or {"type": kind, "metavar": {int: "N", float: "X", str: "NAME"}[kind]}
+    value_type = int if default is None else type(default)
+    return special_cases.get(name) or {
+        "type": value_type,
+        "metavar": {int: "N", float: "X", str: "NAME"}[value_type],
+    }
 
 
-def _numbers(kind: type) -> Callable[[str], tuple[Any, ...]]:
+def _number_list_parser(number_type: type) -> Callable[[str], tuple[Any, ...]]:
+    """Return a function that parses numbers which are separated by commas."""
+
     def numbers(text: str) -> tuple[Any, ...]:
-        return tuple(kind(word) for word in text.split(",") if word.strip())
+        return tuple(number_type(word) for word in text.split(",") if word.strip())
 
     return numbers
 
 
-# argparse names these two in its errors: "invalid bound value".
+# The names `per_channel` and `bound` appear in argparse's errors, as in "invalid bound value".
 def per_channel(text: str) -> Any:
-    return None if text.lower() == "auto" else _numbers(float)(text) if "," in text else float(text)
+    """Parse "auto", one number, or a number for each channel."""
+    return (
+        None
+        if text.lower() == "auto"
+        else _number_list_parser(float)(text)
+        if "," in text
+        else float(text)
+    )
 
 
 def bound(text: str) -> float | None:
@@ -153,14 +175,16 @@ def bound(text: str) -> float | None:
 
 
 def _psf(text: str) -> Any:
+    """Parse a Gaussian's widths, or else the path of an image of the point spread function."""
     try:
-        return _numbers(float)(text)
+        return _number_list_parser(float)(text)
     except ValueError:
         return Path(text)
 
 
-def size(text: str) -> float:
-    found = re.fullmatch(r"(?i)\s*(\d+\.?\d*)\s*([kmgt])(i?)b?\s*", text)
-    if not found or not float(found[1]):
+def memory_size(text: str) -> float:
+    """Parse a size such as 500MB or 4GiB into bytes."""
+    match = re.fullmatch(r"(?i)\s*(\d+\.?\d*)\s*([kmgt])(i?)b?\s*", text)
+    if not match or not float(match[1]):
         raise argparse.ArgumentTypeError(f"{text!r} is no size. Give one such as 500MB or 4GB.")
-    return float(found[1]) * (1024 if found[3] else 1000) ** (1 + "kmgt".index(found[2].lower()))
+    return float(match[1]) * (1024 if match[3] else 1000) ** (1 + "kmgt".index(match[2].lower()))

@@ -10,57 +10,65 @@ from napari_gcd.files.formats import plates
 
 
 class Input(NamedTuple):
+    """An image that the command is to read."""
+
     stem: str
-    """What its output in a folder is to be called."""
+    """The name, with no suffix, of the image's output if that goes into a folder."""
     plate: Path | None = None
-    """The plate or container that it is an image of."""
+    """The OME-Zarr plate or container that holds the image, if any."""
 
 
-def expanded(
+def find_images(
     names: list[str], *, stack: bool, series: int | None
 ) -> tuple[dict[Path, Input], dict[Path, str]]:
-    """Each image to read, and what is passed over and why. Wildcards, folders and plates open."""
-    found: list[Path] = []
-    passed: dict[Path, str] = {}
+    """Expand the wildcards, folders and plates in `names`.
+
+    Return the images to read, and the folder entries that are skipped, each with the reason.
+    """
+    paths: list[Path] = []
+    skipped: dict[Path, str] = {}
     for name in names:
         for path in map(Path, [name] if Path(name).exists() else sorted(glob.glob(name)) or [name]):  # noqa: PTH207
             if not path.is_dir() or formats.split_name(path)[1] is not None:
                 if stack and path.exists():
                     raise ValueError(f"--stack takes folders of slices, and {path} is not one.")
-                found.append(path)
+                paths.append(path)
                 continue
             kinds = formats.formats_in(path)
             if stack or set(kinds.values()) - {None} == {"dicom"}:
-                found.append(path.resolve() if path.name in ("", "..") else path)
+                paths.append(path.resolve() if path.name in ("", "..") else path)
                 continue
-            inside = {entry: _reason_to_pass(entry, kind) for entry, kind in kinds.items()}
-            if all(inside.values()):
-                deeper = f" For its folders, name {path / '*'}." * any(map(Path.is_dir, kinds))
-                raise ValueError(f"The folder {path} holds no image of a known format.{deeper}")
-            found += [entry for entry, reason in inside.items() if not reason]
-            passed |= {entry: reason for entry, reason in inside.items() if reason}
+            skip_reasons = {entry: _reason_to_skip(entry, kind) for entry, kind in kinds.items()}
+            if all(skip_reasons.values()):
+                hint = f" For its folders, name {path / '*'}." * any(map(Path.is_dir, kinds))
+                raise ValueError(f"The folder {path} holds no image of a known format.{hint}")
+            paths += [entry for entry, reason in skip_reasons.items() if not reason]
+            skipped |= {entry: reason for entry, reason in skip_reasons.items() if reason}
     images: dict[Path, Input] = {}
-    for path in found:
+    for path in paths:
         stem, kind = formats.split_name(path)
-        within = plates.images_in(path) if kind == "zarr" and series is None else []
-        each = {path / at: Input(f"{stem}_{at.replace('/', '_')}", path) for at in within}
-        images |= each or {path: Input(stem)}
-    return images, passed
+        members = plates.images_in(path) if kind == "zarr" and series is None else []
+        plate_images = {
+            path / member: Input(f"{stem}_{member.replace('/', '_')}", path) for member in members
+        }
+        images |= plate_images or {path: Input(stem)}
+    return images, skipped
 
 
-def stamp(path: Path) -> list[Any]:
-    """Enough to notice that a file, or any file in a store, is another than it was."""
+def fingerprint(path: Path) -> list[Any]:
+    """Return JSON that changes when the file `path`, or any file in that folder, is modified."""
     if path.is_dir():
-        inside = (
-            [str(file.relative_to(path)), *stamp(file)]
+        entries = (
+            [str(file.relative_to(path)), *fingerprint(file)]
             for file in sorted(path.rglob("*"))
             if file.is_file()
         )
-        return [path.name, hashlib.sha256(repr(list(inside)).encode()).hexdigest()]
+        return [path.name, hashlib.sha256(repr(list(entries)).encode()).hexdigest()]
     return [path.name, path.stat().st_size, path.stat().st_mtime_ns] if path.exists() else []
 
 
-def _reason_to_pass(entry: Path, kind: str | None) -> str:
+def _reason_to_skip(entry: Path, kind: str | None) -> str:
+    """Return why a folder's `entry`, of the format `kind`, is not read, or "" if it is read."""
     if entry.name.endswith(".incomplete"):
         return "it is unfinished work"
     if kind is not None:

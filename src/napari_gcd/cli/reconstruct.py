@@ -1,4 +1,4 @@
-"""``napari-gcd reconstruct``: its flags, and the way from a raw scan to a volume."""
+"""``napari-gcd reconstruct``: its flags, and the steps from a raw scan to a volume."""
 
 import argparse
 import dataclasses
@@ -31,7 +31,7 @@ _EPILOG = """examples:
   napari-gcd reconstruct projections/ -o volume.tif --angles 0:180 --flats flats/ --darks darks/
 
 exit codes: 0 done, 1 it failed, 2 wrong flags, 130 interrupted"""
-_HELPS = {
+_OPTION_HELPS = {
     "beta": "the strength of the penalty (default: what best predicts rays that are held out)",
     "delta": "differences well above it count as edges (default: a 200th of the image's peak)",
     "potential": "the penalty, as in denoise, but for lq-iso",
@@ -39,10 +39,10 @@ _HELPS = {
     "max_iterations": "the most passes over the data",
     "tol": "stop this near the minimiser, in units of the backprojection's noise",
 }
-_WITHOUT_FLAGS = "kappa", "initial", "spacing"
+_OPTIONS_WITHOUT_FLAGS = "kappa", "initial", "spacing"
 
 
-def add_to(commands: Any) -> argparse.ArgumentParser:
+def add_parser(commands: Any) -> argparse.ArgumentParser:
     parser = commands.add_parser(
         "reconstruct",
         help="reconstruct a CT scan",
@@ -80,7 +80,7 @@ def add_to(commands: Any) -> argparse.ArgumentParser:
     add("--center", type=float, metavar="COLUMN", help="where the axis is (default: it is found)")
     add("--rows", type=_rows, metavar="FIRST:END", help="only these rows of the detector")
     add("--rings", action="store_true", help="remove the stripes that become rings")
-    add("--memory", type=flags.size, help="the most memory to use, such as 4GB")
+    add("--memory", type=flags.memory_size, help="the most memory to use, such as 4GB")
     add("-q", "--quiet", action="store_true", help="print only errors and warnings")
     add = parser.add_argument_group(
         "geometry, with lengths in one unit (default: a parallel beam)"
@@ -105,20 +105,21 @@ def add_to(commands: Any) -> argparse.ArgumentParser:
         metavar="X",
         help="a helical scan's travel in one turn; negative if the subject moves to later rows",
     )
-    texts = {
-        name: (flags.helps() | _HELPS)[name]
+    help_texts = {
+        name: (flags.option_helps() | _OPTION_HELPS)[name]
         for name in RECONSTRUCTION_OPTIONS
-        if name not in _WITHOUT_FLAGS
+        if name not in _OPTIONS_WITHOUT_FLAGS
     }
-    flags.add_options(parser, texts, DEFAULTS | OWN_DEFAULTS | {"beta": None})
-    # argparse takes a word that starts with a minus for a flag, unless it is a plain number.
+    flags.add_options(parser, help_texts, DEFAULTS | OWN_DEFAULTS | {"beta": None})
+    # argparse takes any word that starts with a minus for a flag, unless it is a plain number.
+    # Widen that exception, so that a value such as `--angles -90:90` is accepted.
     parser._negative_number_matcher = re.compile(r"-\.?\d")
     return parser
 
 
 def run(arguments: argparse.Namespace) -> int:
     try:
-        Settings.of(flags.options(arguments))
+        Settings.of(flags.options_from(arguments))
         lengths = arguments.source_distance, arguments.detector_distance
         if lengths != (None, None) and None in (*lengths, arguments.pixel_size):
             raise ValueError(
@@ -131,28 +132,31 @@ def run(arguments: argparse.Namespace) -> int:
             checks.number("--pixel-size", arguments.pixel_size, 0, above=True)
     except (ValueError, TypeError) as error:
         show_error(str(error))
-        return running.MISUSED
+        return running.USAGE_ERROR
     try:
-        _say(arguments, _reconstruct(arguments))
+        _print_status(arguments, _reconstruct(arguments))
     except Exception as error:  # each library has errors of its own for a damaged file
-        show_error(f"{arguments.scan}: {running.explained(error)}")
+        show_error(f"{arguments.scan}: {running.explain_error(error)}")
         return running.FAILED
     return running.DONE
 
 
 def _reconstruct(arguments: argparse.Namespace) -> str:
-    raw, output = _read(arguments), arguments.output
-    named = arguments.scan, arguments.flats, arguments.darks, arguments.angles
-    sources = [*(Path(name) for name in named if name), *sorted(raw.companions)]
+    """Reconstruct the scan into the output file, and return the line that reports it."""
+    raw, output = _read_scan(arguments), arguments.output
+    input_names = arguments.scan, arguments.flats, arguments.darks, arguments.angles
+    sources = [*(Path(name) for name in input_names if name), *sorted(raw.companions)]
     if any(atomic.overlaps(output, source) for source in sources):
-        raise FileExistsError(running.AN_INPUT.format(output))
+        raise FileExistsError(running.OUTPUT_IS_INPUT.format(output))
     if output.exists() and not arguments.overwrite:
         raise FileExistsError(f"{output} exists. Pass --overwrite to replace it.")
     y, weights, notice = corrected(raw, arguments.counts)
     if notice:
         show_error(f"warning: {arguments.scan}: {notice} Pass --flats, or else --no-counts.")
     if weights is None and arguments.counts is None:
-        _say(arguments, "It is taken to hold line integrals. If not, pass --counts or --flats.")
+        _print_status(
+            arguments, "It is taken to hold line integrals. If not, pass --counts or --flats."
+        )
     if not arguments.pitch and angles_warning(np.asarray(raw.angles)):
         remedies = " If they are degrees, pass --angles." * (not arguments.angles)
         remedies += " If it is helical, pass --pitch." * (arguments.source_distance is not None)
@@ -160,49 +164,53 @@ def _reconstruct(arguments: argparse.Namespace) -> str:
     rows = range(y.shape[1])[arguments.rows or slice(None)]
     if not rows:
         raise ValueError(f"--rows leaves none of its {y.shape[1]} rows. Give some of those.")
-    kept = slice(None), slice(rows.start, rows.stop)
-    y, weights = y[kept], None if weights is None else weights[kept]
+    row_index = slice(None), slice(rows.start, rows.stop)
+    y, weights = y[row_index], None if weights is None else weights[row_index]
     y = counts.without_rings(y) if arguments.rings else y
-    geometry = _geometry(arguments, raw, rows)
+    geometry = _make_geometry(arguments, raw, rows)
     if arguments.center is None:
         geometry = dataclasses.replace(geometry, center=find_center(Scan.of(y, geometry, weights)))
     scan = Scan.of(y, geometry, weights)
-    if arguments.pitch and (doubt := scan.geometry_warning()):
-        show_error(f"warning: {arguments.scan}: {doubt}")
+    if arguments.pitch and (warning := scan.geometry_warning()):
+        show_error(f"warning: {arguments.scan}: {warning}")
     scan = scan.with_padding()
-    _say(
+    _print_status(
         arguments,
         f"{len(y)} views of {len(rows)} x {y.shape[2]}; the axis is at column {geometry.center:g}.",
     )
-    given = {
+    # The attributes' names are hashed too, so renaming one stops older stores from resuming.
+    flag_values = {
         name: str(value)
         for name, value in vars(arguments).items()
         if name not in ("command", "memory", "overwrite", "quiet", "output", "scan")
     }
-    facts = json.dumps([list(map(inputs.stamp, sources)), given], sort_keys=True)
+    identity_json = json.dumps(
+        [list(map(inputs.fingerprint, sources)), flag_values], sort_keys=True
+    )
     output.parent.mkdir(parents=True, exist_ok=True)
     with running.progress_bar(arguments.scan.name, quiet=arguments.quiet) as progress:
         outcome = ScanJob(
             scan=scan,
             geometry=geometry,
-            settings=settings_for(scan, flags.options(arguments)),
+            settings=settings_for(scan, flags.options_from(arguments)),
             pixel=raw.pixel if arguments.pixel_size is None else Axis("X", arguments.pixel_size),
             output=output,
-            identity=hashlib.sha256(facts.encode()).hexdigest()[:16],
+            identity=hashlib.sha256(identity_json.encode()).hexdigest()[:16],
             overwrite=arguments.overwrite,
-            budget=lambda: running.budget(arguments.memory),
+            budget=lambda: running.array_budget(arguments.memory),
             progress=progress,
         ).run()
     if outcome.convergence_warning:
         show_error(f"warning: {arguments.scan}: {outcome.convergence_warning}")
     settings = outcome.settings
-    how = f"{settings.potential}, beta {settings.beta:g}" + (
+    details = f"{settings.potential}, beta {settings.beta:g}" + (
         f", delta {settings.delta:g}" if settings.delta else ""
     )
-    return f"wrote {output} ({how}, {outcome.iterations} passes). {outcome.notice}".strip()
+    return f"wrote {output} ({details}, {outcome.iterations} passes). {outcome.notice}".strip()
 
 
-def _read(arguments: argparse.Namespace) -> scans.RawScan:
+def _read_scan(arguments: argparse.Namespace) -> scans.RawScan:
+    """Read the raw scan, with any angles, flats and darks from the flags in place of its own."""
     raw, changes = scans.read(arguments.scan, arguments.series), dict[str, Any]()
     if arguments.angles:
         changes["angles"] = scans.angles_from(arguments.angles, raw.frames.shape[0])
@@ -213,32 +221,36 @@ def _read(arguments: argparse.Namespace) -> scans.RawScan:
     for name, path in (("flat", arguments.flats), ("dark", arguments.darks)):
         try:
             changes |= {name: scans.read_field(path, raw, name)} if path else {}
-        except running.EXPECTED as error:
+        except running.EXPECTED_ERRORS as error:
             raise ValueError(f"--{name}s {path}: {error}") from None
     return dataclasses.replace(raw, **changes)
 
 
-def _geometry(arguments: argparse.Namespace, raw: scans.RawScan, rows: range) -> Scanner:
+def _make_geometry(arguments: argparse.Namespace, raw: scans.RawScan, rows: range) -> Scanner:
+    """Return the geometry that the flags describe, for the selected `rows` of the detector."""
     if arguments.source_distance is None:
         return ParallelBeam(raw.angles, arguments.center)
     lengths = arguments.source_distance, arguments.detector_distance, arguments.pixel_size
-    if (count := raw.frames.shape[1]) == 1 and not arguments.pitch:
+    if (row_count := raw.frames.shape[1]) == 1 and not arguments.pitch:
         return FanBeam(raw.angles, *lengths, arguments.center)
-    level = (count - 1) / 2 if arguments.center_row is None else arguments.center_row
-    if not -0.5 <= level <= count - 0.5:
-        raise ValueError(f"--center-row is off the detector. Give a row from 0 to {count - 1}.")
-    if abs(level - (rows.start + rows.stop - 1) / 2) > len(rows) / 2:
-        raise ValueError(f"A cone's --rows must lie around its level row, {level:g}.")
+    center_row = (row_count - 1) / 2 if arguments.center_row is None else arguments.center_row
+    if not -0.5 <= center_row <= row_count - 0.5:
+        raise ValueError(f"--center-row is off the detector. Give a row from 0 to {row_count - 1}.")
+    if abs(center_row - (rows.start + rows.stop - 1) / 2) > len(rows) / 2:
+        raise ValueError(f"A cone's --rows must lie around its level row, {center_row:g}.")
     angles = helix.unwrap_angles(np.asarray(raw.angles)) if arguments.pitch else raw.angles
-    return ConeBeam(angles, *lengths, arguments.center, level - rows.start, arguments.pitch or 0)
+    return ConeBeam(
+        angles, *lengths, arguments.center, center_row - rows.start, arguments.pitch or 0
+    )
 
 
 def _rows(text: str) -> slice:
-    if not (found := re.fullmatch(r"(\d*):(\d*)", text)):
+    """Parse FIRST:END, where either number may be left out."""
+    if not (match := re.fullmatch(r"(\d*):(\d*)", text)):
         raise argparse.ArgumentTypeError(f"{text!r} is no range of rows. Give one such as 500:508.")
-    return slice(*(int(end) if end else None for end in found.groups()))
+    return slice(*(int(end) if end else None for end in match.groups()))
 
 
-def _say(arguments: argparse.Namespace, text: str) -> None:
+def _print_status(arguments: argparse.Namespace, text: str) -> None:
     if not arguments.quiet:
         print(f"{arguments.scan}: {text}", flush=True)

@@ -16,17 +16,21 @@ from tqdm import tqdm
 
 from napari_gcd.kernels import devices
 
-DONE, FAILED, MISUSED, INTERRUPTED = 0, 1, 2, 130
-EXPECTED = (ValueError, TypeError, OSError, ImportError, MemoryError, devices.DeviceError)
-_RESERVE = 200e6
+DONE, FAILED, USAGE_ERROR, INTERRUPTED = 0, 1, 2, 130
+EXPECTED_ERRORS = (ValueError, TypeError, OSError, ImportError, MemoryError, devices.DeviceError)
+"""The errors whose message is shown to the user as it is."""
+_RESERVED_BYTES = 200e6
 """Bytes of a budget kept back for compiled code, and for buffers in reading and writing."""
-AN_INPUT = "{} is an input or lies in one, and an input is never changed. Choose another output."
-_BAR = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+OUTPUT_IS_INPUT = (
+    "{} is an input or lies in one, and an input is never changed. Choose another output."
+)
+_BAR_FORMAT = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
 
 
-def interruptibly(
+def run_interruptibly(
     command: Callable[[argparse.Namespace], int], arguments: argparse.Namespace
 ) -> int:
+    """Run `command` and return its exit code, or `INTERRUPTED` after Ctrl-C or SIGTERM."""
     try:
         with _stopping_on_terminate():
             return command(arguments)
@@ -37,28 +41,31 @@ def interruptibly(
 
 @contextlib.contextmanager
 def progress_bar(label: str, *, quiet: bool) -> Iterator[Callable[[float], Any]]:
-    """Give a function that takes the share which is done."""
-    with tqdm(total=1.0, desc=label, bar_format=_BAR, leave=False, disable=quiet or None) as bar:
-        yield lambda share: bar.update(max(0, min(share, 1) - bar.n))
+    """Show a progress bar, and yield a function that takes the fraction which is done."""
+    with tqdm(
+        total=1.0, desc=label, bar_format=_BAR_FORMAT, leave=False, disable=quiet or None
+    ) as bar:
+        yield lambda fraction: bar.update(max(0, min(fraction, 1) - bar.n))
 
 
-def budget(memory: float | None, *, remote: bool = False) -> float:
-    """What the flag --memory leaves for arrays, here or in a `remote` task."""
+def array_budget(memory: float | None, *, remote: bool = False) -> float:
+    """Return the bytes that --memory leaves for arrays, in this process or in a `remote` task."""
     if memory is None:
         return math.inf
-    used = 0 if remote else psutil.Process().memory_info().rss + _RESERVE
-    # Python and its libraries alone exceed a very small budget, which then holds for arrays.
-    return memory - used if memory > 1.5 * used else memory / 3
+    used_bytes = 0 if remote else psutil.Process().memory_info().rss + _RESERVED_BYTES
+    # Python and its libraries alone use up a very small budget. Arrays then get a third of it.
+    return memory - used_bytes if memory > 1.5 * used_bytes else memory / 3
 
 
-def explained(error: Exception) -> str:
+def explain_error(error: Exception) -> str:
+    """Return the message to show the user for `error`."""
     # NumPy reports a write that was cut short with no error number.
-    full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
+    disk_full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT)
     if isinstance(error, OSError) and (
-        full or re.search(r"\d+ requested and \d+ written", str(error))
+        disk_full or re.search(r"\d+ requested and \d+ written", str(error))
     ):
         return "The output's disk is full. Free some space, or write to another disk."
-    if isinstance(error, EXPECTED):
+    if isinstance(error, EXPECTED_ERRORS):
         return str(error)
     return f"{type(error).__name__}: {error}. If it is damaged, copy it again."
 
@@ -73,8 +80,8 @@ def _stopping_on_terminate() -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    previous_handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         yield
     finally:
-        signal.signal(signal.SIGTERM, before)
+        signal.signal(signal.SIGTERM, previous_handler)

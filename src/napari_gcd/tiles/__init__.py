@@ -1,1 +1,5 @@
-"""Images in overlapping blocks: `tiling` cuts them, `lazy` and `runner` hand them out."""
+"""Solving a large image in overlapping tiles.
+
+`tiling` chooses the tiles, and `solving` solves one. `lazy` runs them as a Dask graph, and `runner`
+runs them straight into an output array.
+"""

@@ -1,4 +1,4 @@
-"""Sharing this process's GPUs among blocks that start at the same time: one block to a GPU."""
+"""Sharing this process's GPUs among tiles that run at the same time, one tile to a GPU."""
 
 import contextlib
 import threading
@@ -7,25 +7,30 @@ from collections.abc import Iterator
 from napari_gcd.kernels import devices
 from napari_gcd.model.checks import Array, is_cupy
 
-_busy: set[str] = set()
-_freed = threading.Condition()
+_busy_gpus: set[str] = set()
+_gpu_freed = threading.Condition()
 
 
 @contextlib.contextmanager
 def device_for(name: str, image: Array) -> Iterator[str]:
-    """Wait for a GPU that the option `device` allows, and hold it. The CPU needs no wait."""
-    first = devices.select(name, image)
-    if not first.is_gpu:
-        yield first.name
+    """Wait for a free GPU that the `device` option `name` allows, hold it, and yield its name.
+
+    Any GPU will do, unless `name` picks one or `image` is already on one. The CPU needs no wait.
+    """
+    preferred = devices.select(name, image)
+    if not preferred.is_gpu:
+        yield preferred.name
         return
-    others = [] if ":" in name or is_cupy(image) else devices.gpus()
-    allowed = [device.name for device in (first, *others)]
-    with _freed:
-        taken = _freed.wait_for(lambda: next((each for each in allowed if each not in _busy), ""))
-        _busy.add(taken)
+    alternatives = [] if ":" in name or is_cupy(image) else devices.gpus()
+    allowed = [device.name for device in (preferred, *alternatives)]
+    with _gpu_freed:
+        acquired = _gpu_freed.wait_for(
+            lambda: next((gpu for gpu in allowed if gpu not in _busy_gpus), "")
+        )
+        _busy_gpus.add(acquired)
     try:
-        yield taken
+        yield acquired
     finally:
-        with _freed:
-            _busy.remove(taken)
-            _freed.notify_all()
+        with _gpu_freed:
+            _busy_gpus.remove(acquired)
+            _gpu_freed.notify_all()

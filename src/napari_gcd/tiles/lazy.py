@@ -1,4 +1,4 @@
-"""A Dask array in, a lazy Dask array out."""
+"""Denoising a Dask array lazily, with one task for each tile."""
 
 import functools
 import itertools
@@ -20,30 +20,44 @@ from napari_gcd.tiles.solving import solve_tile
 from napari_gcd.tiles.tiling import tiling
 
 _LEAST_BUDGET = 2**27
+"""The bytes that a tile may always take, so that small chunks do not lead to tiny tiles."""
 _CHUNKS_PER_BUDGET = 16
-"""A block may take as much memory as this many of the input's chunks."""
+"""A tile may take as much memory as this many of the input's chunks."""
 
 
 def denoised(pipeline: Pipeline, report: Callable[[Outcome], Any]) -> Array:
-    """The result, in the chunks of the image. Each block calls `report` with its outcome."""
+    """Return the lazy result, chunked like the input. Each tile passes its outcome to `report`."""
     image, settings = pipeline.job.image, pipeline.job.settings
-    chunk = np.prod(image.chunksize) * checks.result_dtype(image.dtype).itemsize
-    # Only the machine that gets a block knows its GPUs, and cuts it again if they are small.
-    cuts = tiling(
-        pipeline.plan("cpu"), max(_LEAST_BUDGET, _CHUNKS_PER_BUDGET * chunk), stretch=True
+    chunk_bytes = np.prod(image.chunksize) * checks.result_dtype(image.dtype).itemsize
+    # Plan for the CPU: only the machine that gets a tile knows its GPUs. That machine splits the
+    # tile again if the GPU is too small.
+    grid = tiling(
+        pipeline.plan("cpu"),
+        max(_LEAST_BUDGET, _CHUNKS_PER_BUDGET * chunk_bytes),
+        may_exceed_budget=True,
     )
-    chunks = tuple(map(_sizes, cuts.shape, cuts.core, cuts.halo))
-    depth = {axis: halo * (len(chunks[axis]) > 1) for axis, halo in enumerate(cuts.halo)}
+    chunks = tuple(map(_chunk_sizes, grid.shape, grid.core, grid.halo))
+    depth = {axis: halo * (len(chunks[axis]) > 1) for axis, halo in enumerate(grid.halo)}
     cores = [
         [slice(*ends) for ends in itertools.pairwise([0, *itertools.accumulate(sizes)])]
         for sizes in chunks
     ]
-    names = [name for name in PER_PIXEL if getattr(settings, name) is not None]
-    given = [_in_chunks(getattr(settings, name), image.shape, chunks) for name in names]
-    arrays = [da.overlap.overlap(a.rechunk(chunks), depth, "none") for a in (image, *given)]
+    per_pixel_names = [name for name in PER_PIXEL if getattr(settings, name) is not None]
+    per_pixel_arrays = [
+        _broadcast_in_chunks(getattr(settings, name), image.shape, chunks)
+        for name in per_pixel_names
+    ]
+    arrays = [
+        da.overlap.overlap(a.rechunk(chunks), depth, "none") for a in (image, *per_pixel_arrays)
+    ]
     solved = da.map_blocks(
         functools.partial(
-            _solve, settings.replace(**dict.fromkeys(names)), names, cores, depth, report
+            _solve_chunk,
+            settings.replace(**dict.fromkeys(per_pixel_names)),
+            per_pixel_names,
+            cores,
+            depth,
+            report,
         ),
         *arrays,
         meta=image._meta.astype(checks.result_dtype(image.dtype)),
@@ -53,33 +67,53 @@ def denoised(pipeline: Pipeline, report: Callable[[Outcome], Any]) -> Array:
         return da.overlap.trim_internal(solved, depth, "none").rechunk(image.chunks)
 
 
-def _in_chunks(array: Array, shape: tuple[int, ...], chunks: tuple[tuple[int, ...], ...]) -> Array:
-    """`array` broadcast to `shape`, such that no task reads more of it than one chunk."""
-    own = chunks[len(shape) - array.ndim :]
-    own = tuple(sizes if size > 1 else (1,) for sizes, size in zip(own, array.shape, strict=True))
-    lazy = array.rechunk(own) if checks.is_dask(array) else da.from_array(array, own, name=False)
+def _broadcast_in_chunks(
+    array: Array, shape: tuple[int, ...], chunks: tuple[tuple[int, ...], ...]
+) -> Array:
+    """Broadcast `array` lazily to `shape`, such that no task reads more of it than one chunk."""
+    array_chunks = chunks[len(shape) - array.ndim :]
+    array_chunks = tuple(
+        sizes if size > 1 else (1,) for sizes, size in zip(array_chunks, array.shape, strict=True)
+    )
+    lazy = (
+        array.rechunk(array_chunks)
+        if checks.is_dask(array)
+        else da.from_array(array, array_chunks, name=False)
+    )
     return da.broadcast_to(lazy, shape, chunks)
 
 
-def _sizes(size: int, core: int, halo: int) -> tuple[int, ...]:
-    """Nearly equal lengths, none shorter than the overlap, which Dask takes from one neighbour."""
+def _chunk_sizes(size: int, core: int, halo: int) -> tuple[int, ...]:
+    """Split an axis of `size` pixels into nearly equal chunks of about `core` pixels.
+
+    No chunk is shorter than `halo`, because Dask takes the halo from the adjacent chunk only.
+    """
     count = max(1, min(-(-size // core), size // max(halo, 1)))
     return tuple(size * (n + 1) // count - size * n // count for n in range(count))
 
 
-def _solve(
+def _solve_chunk(
     settings: Settings,
-    names: list[str],
+    per_pixel_names: list[str],
     cores: list[list[slice]],
     depth: dict[int, int],
     report: Callable[[Outcome], Any],
     image: Array,
-    *arrays: Array,
+    *per_pixel_arrays: Array,
     block_info: Any = None,
 ) -> Array:
-    core = tuple(along[n] for along, n in zip(cores, block_info[0]["chunk-location"], strict=True))
-    place = grown(core, depth, tuple(along[-1].stop for along in cores))
-    settings = crop_settings(settings, place).replace(**dict(zip(names, arrays, strict=True)))
-    result, outcome = solve_tile(image, settings, place, core, cut=any(depth.values()))
+    """Solve the tile `image`, which is one chunk with its halo.
+
+    `cores` lists the chunks' slices along each axis, and `depth` is the halo by axis. Dask supplies
+    `block_info`, which says which chunk this is.
+    """
+    core = tuple(
+        axis_cores[n] for axis_cores, n in zip(cores, block_info[0]["chunk-location"], strict=True)
+    )
+    outer = grown(core, depth, tuple(axis_cores[-1].stop for axis_cores in cores))
+    settings = crop_settings(settings, outer).replace(
+        **dict(zip(per_pixel_names, per_pixel_arrays, strict=True))
+    )
+    result, outcome = solve_tile(image, settings, outer, core, is_partial=any(depth.values()))
     report(outcome)
     return result

@@ -1,4 +1,4 @@
-"""Solving blocks straight into an array: one after another here, or on a Dask cluster."""
+"""Solving tiles straight into an array, one after another in this process or on a Dask cluster."""
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
@@ -15,10 +15,15 @@ from napari_gcd.tiles.solving import solve_tile
 from napari_gcd.tiles.tiling import Tile
 
 Sink = Callable[[Region, Array], Any]
-"""Takes the result for a region of the image. On a cluster it is called on the workers."""
+"""A function that stores the result for a region of the image. On a cluster, workers call it."""
 
 
 class Report(NamedTuple):
+    """A summary of one tile's `Outcome`, with the tile's number.
+
+    A resumable store saves it as a JSON list, so the order of the fields must not change.
+    """
+
     number: int
     iterations: int
     converged: bool
@@ -43,19 +48,24 @@ class Report(NamedTuple):
 
 
 def run(
-    image: Array, settings: Settings, blocks: Iterable[Tile], sink: Sink, client: Any = None
+    image: Array, settings: Settings, tiles: Iterable[Tile], sink: Sink, client: Any = None
 ) -> Iterator[Report]:
-    """Yield a report as each block is done. With a `client`, each worker reads `image` itself."""
+    """Solve the `tiles`, pass the core of each to `sink`, and yield a report as each is done.
+
+    With a Dask `client`, the tiles run on its cluster, and each worker reads from `image` itself.
+    """
     if client is None:
-        for block in blocks:
+        for tile in tiles:
             checkpoint()
-            yield _task(image, crop_settings(settings, block.outer), block, sink)
+            yield _solve_into_sink(image, crop_settings(settings, tile.outer), tile, sink)
         return
     from distributed import as_completed
 
     futures = [
-        client.submit(_task, image, crop_settings(settings, b.outer), b, sink, pure=False)
-        for b in blocks
+        client.submit(
+            _solve_into_sink, image, crop_settings(settings, tile.outer), tile, sink, pure=False
+        )
+        for tile in tiles
     ]
     try:
         for future in as_completed(futures, loop=client.loop):
@@ -64,13 +74,16 @@ def run(
         client.cancel(futures)
 
 
-def _task(image: Array, settings: Settings, block: Tile, sink: Sink) -> Report:
-    # In a worker, a plain `compute` would hand these back to the cluster, and wait for itself.
-    lazy = {name: a for name in PER_PIXEL if checks.is_dask(a := getattr(settings, name))}
+def _solve_into_sink(image: Array, settings: Settings, tile: Tile, sink: Sink) -> Report:
+    # Load lazy per-pixel options with local threads. In a worker, a plain `compute` would submit
+    # them to the cluster, and the worker could end up waiting for itself.
+    lazy_options = {
+        name: array for name in PER_PIXEL if checks.is_dask(array := getattr(settings, name))
+    }
     settings = settings.replace(
-        **{name: a.compute(scheduler="threads") for name, a in lazy.items()}
+        **{name: array.compute(scheduler="threads") for name, array in lazy_options.items()}
     )
-    pixels, cut = checks.on_host(image[block.outer]), block.core != block.outer
-    result, outcome = solve_tile(pixels, settings, block.outer, block.core, cut=cut)
-    sink(block.core, result[block.inner])
-    return Report.of(block, outcome)
+    tile_image, is_partial = checks.on_host(image[tile.outer]), tile.core != tile.outer
+    result, outcome = solve_tile(tile_image, settings, tile.outer, tile.core, is_partial=is_partial)
+    sink(tile.core, result[tile.inner])
+    return Report.of(tile, outcome)

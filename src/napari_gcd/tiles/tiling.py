@@ -1,4 +1,4 @@
-"""Cutting an image into blocks that fit a memory budget."""
+"""Splitting an image into overlapping tiles that fit a memory budget."""
 
 import itertools
 import math
@@ -16,104 +16,132 @@ from napari_gcd.model.regions import Region, grown, within
 from napari_gcd.model.settings import PER_PIXEL, Settings
 
 _GRAINS = {1: 2**16, 2: 512, 3: 64}
-"""By the number of smoothed axes, the side of a stored chunk. A block is made of whole chunks."""
+"""The side of a stored chunk, by the number of smoothed axes. A core is made of whole chunks."""
 _STACKED_PIXELS = 2**22
-USABLE_MEMORY = 0.8  # of what is free: the rest is left for temporaries and for other programs
+"""Small independent slices are stacked into one tile, up to this many pixels in all."""
+USABLE_MEMORY_FRACTION = 0.8
+"""The fraction of free memory to use. The rest is left for temporaries and other programs."""
 
 
 class Tile(NamedTuple):
+    """A piece of a large image that is solved by itself. Its regions index the whole image."""
+
     number: int
     core: Region
-    """What it gives of the result."""
+    """The region whose result is kept."""
     outer: Region
-    """What it solves."""
+    """The region that is solved: the core with its halo."""
 
     @property
     def inner(self) -> Region:
+        """The core, as an index into an array that holds only `outer`."""
         return within(self.core, self.outer)
 
 
 class Tiling(NamedTuple):
-    """Each field has an entry for every axis of the image."""
+    """A regular grid of tiles. Each field has an entry for every axis of the image.
+
+    A resumable store saves it as a JSON list, so the order of the fields must not change.
+    """
 
     shape: tuple[int, ...]
     core: tuple[int, ...]
+    """The shape of a tile's core. The last tile along an axis may be shorter."""
     halo: tuple[int, ...]
+    """How many pixels a tile extends beyond its core, on either side."""
     grain: tuple[int, ...]
+    """The shape of a chunk of the stored output."""
 
     def tiles(self) -> Iterator[Tile]:
-        cuts = [
-            [slice(at, min(size, at + core)) for at in range(0, size, core)]
+        slices_by_axis = [
+            [slice(start, min(size, start + core)) for start in range(0, size, core)]
             for size, core in zip(self.shape, self.core, strict=True)
         ]
-        for number, core in enumerate(itertools.product(*cuts)):
+        for number, core in enumerate(itertools.product(*slices_by_axis)):
             yield Tile(number, core, grown(core, dict(enumerate(self.halo)), self.shape))
 
 
-def tiling(plan: planning.Plan, budget: float | None, *, stretch: bool = False) -> Tiling:
-    """Blocks that each take `budget` bytes of the host at most, and fit the device.
+def tiling(plan: planning.Plan, budget: float | None, *, may_exceed_budget: bool = False) -> Tiling:
+    """Choose tiles that each fit the plan's device, and take at most `budget` bytes of the host.
 
-    If the overlap leaves no room for that, `stretch` allows larger ones instead of an error.
+    A `budget` of None means half of the free memory. If the halo is too wide for any tile to fit,
+    raise `TooLarge`. With `may_exceed_budget`, stop splitting once a core is within four halos
+    instead, and accept tiles that are over the budget.
     """
     (image, settings, layout, *_), shape, device = plan.job, plan.job.image.shape, plan.device
-    host = devices.select("cpu").kernels.free_bytes() / 2 if budget is None else budget
+    host_bytes = devices.select("cpu").kernels.free_bytes() / 2 if budget is None else budget
     with device.active():
-        card = USABLE_MEMORY * device.kernels.free_bytes() if device.is_gpu else math.inf
+        gpu_bytes = (
+            USABLE_MEMORY_FRACTION * device.kernels.free_bytes() if device.is_gpu else math.inf
+        )
     dtype = checks.result_dtype(image.dtype)
-    given = [image, *(a for name in PER_PIXEL if (a := getattr(settings, name)) is not None)]
+    input_arrays = [image, *(a for name in PER_PIXEL if (a := getattr(settings, name)) is not None)]
 
-    def excess(sides: list[int]) -> float:
-        """The memory that a block takes, as a share of what it may."""
-        read = math.prod(sides) * sum(array.dtype.itemsize for array in given)
-        block = Job(image, settings, Layout(tuple(sides), _bare(settings)))
-        working = planning.group_bytes(plan._replace(job=block), dtype)
+    def memory_ratio(sides: list[int]) -> float:
+        """Return the memory that a tile of this shape needs, over the memory that is allowed."""
+        input_bytes = math.prod(sides) * sum(array.dtype.itemsize for array in input_arrays)
+        tile_job = Job(image, settings, Layout(tuple(sides), _without_shape_options(settings)))
+        working_bytes = planning.group_bytes(plan._replace(job=tile_job), dtype)
         if not device.is_gpu:
-            return (read + working) / max(host, 1)
+            return (input_bytes + working_bytes) / max(host_bytes, 1)
         return max(
-            (read + math.prod(sides) * dtype.itemsize) / max(host, 1), working / max(card, 1)
+            (input_bytes + math.prod(sides) * dtype.itemsize) / max(host_bytes, 1),
+            working_bytes / max(gpu_bytes, 1),
         )
 
     roles = stage.roles(plan.stages, plan.job)
-    coupled = [axis for axis, role in enumerate(roles) if role is not Role.APART]
-    core = [size if axis in coupled else 1 for axis, size in enumerate(shape)]
-    margins, grain = dict.fromkeys(coupled, 0), _GRAINS[len(layout.axes)]
+    coupled_axes = [axis for axis, role in enumerate(roles) if role is not Role.APART]
+    core = [size if axis in coupled_axes else 1 for axis, size in enumerate(shape)]
+    halo, chunk_side = dict.fromkeys(coupled_axes, 0), _GRAINS[len(layout.axes)]
 
-    def outer() -> list[int]:
-        return [min(size, core[n] + 2 * margins.get(n, 0)) for n, size in enumerate(shape)]
+    def outer_shape() -> list[int]:
+        return [min(size, core[n] + 2 * halo.get(n, 0)) for n, size in enumerate(shape)]
 
-    if excess(core) > 1:
-        margins = stage.halo(plan.stages, plan.job)
-    while excess(outer()) > 1:
-        least = {a: max(grain, margins[a] * (4 if stretch else 0.5)) for a in coupled}
-        cuttable = [a for a in coupled if core[a] > least[a] and shape[a] > grain + 2 * margins[a]]
-        if cuttable:
-            axis = max(cuttable, key=lambda a: core[a] / (margins[a] + 1))
-            count = -(-shape[axis] // (-(-core[axis] // grain) - 1) // grain)
-            core[axis] = -(-shape[axis] // (count * grain)) * grain
-        elif stretch:
+    if memory_ratio(core) > 1:
+        halo = stage.halo(plan.stages, plan.job)
+    while memory_ratio(outer_shape()) > 1:
+        min_core = {
+            a: max(chunk_side, halo[a] * (4 if may_exceed_budget else 0.5)) for a in coupled_axes
+        }
+        splittable = [
+            a for a in coupled_axes if core[a] > min_core[a] and shape[a] > chunk_side + 2 * halo[a]
+        ]
+        if splittable:
+            axis = max(splittable, key=lambda a: core[a] / (halo[a] + 1))
+            # Shrink the core by at least one chunk, then even out the tiles along the axis.
+            count = -(-shape[axis] // (-(-core[axis] // chunk_side) - 1) // chunk_side)
+            core[axis] = -(-shape[axis] // (count * chunk_side)) * chunk_side
+        elif may_exceed_budget:
             break
-        elif grain > 8:
-            grain //= 2
+        elif chunk_side > 8:
+            chunk_side //= 2
         else:
             raise planning.TooLarge(
-                f"At this strength, blocks must overlap by {max(margins.values())} pixels, and "
-                f"the smallest takes {excess(outer()):.1f} times the memory that there is for it. "
-                "Allow more memory, or lower beta."
+                f"At this strength, blocks must overlap by {max(halo.values())} pixels, and "
+                f"the smallest takes {memory_ratio(outer_shape()):.1f} times the memory that "
+                "there is for it. Allow more memory, or lower beta."
             )
 
-    grains = [min(size, grain) if axis in coupled else 1 for axis, size in enumerate(shape)]
-    for axis in reversed(layout.batch_axes):  # many small slices go into one block
+    chunk_shape = [
+        min(size, chunk_side) if axis in coupled_axes else 1 for axis, size in enumerate(shape)
+    ]
+    for axis in reversed(layout.batch_axes):  # stack small independent slices into one tile
         if (
-            axis not in (layout.channel_axis, *coupled)
-            and (count := int(min(_STACKED_PIXELS / math.prod(core), 0.3 / excess(outer())))) > 1
+            axis not in (layout.channel_axis, *coupled_axes)
+            and (
+                count := int(
+                    min(_STACKED_PIXELS / math.prod(core), 0.3 / memory_ratio(outer_shape()))
+                )
+            )
+            > 1
         ):
-            core[axis] = grains[axis] = min(shape[axis], count)
-    halos = [margins[n] if core[n] < size and n in margins else 0 for n, size in enumerate(shape)]
-    return Tiling(tuple(shape), tuple(core), tuple(halos), tuple(grains))
+            core[axis] = chunk_shape[axis] = min(shape[axis], count)
+    halo_by_axis = [halo[n] if core[n] < size and n in halo else 0 for n, size in enumerate(shape)]
+    return Tiling(tuple(shape), tuple(core), tuple(halo_by_axis), tuple(chunk_shape))
 
 
-def _bare(settings: Settings) -> Settings:
-    """`settings` without what ties them to one shape."""
+def _without_shape_options(settings: Settings) -> Settings:
+    """Return `settings` without the values that tie them to one shape of image."""
     psf = settings.psf and GaussianPSF((1.0,))
     return settings.replace(
         beta=None, delta=None, data_delta=None, psf=psf, refine=False, **dict.fromkeys(PER_PIXEL)
