@@ -1,7 +1,7 @@
-"""The methods that the GCD paper compares with, in plain NumPy. Each yields its iterates.
+"""The methods that the paper on group coordinate descent (GCD) compares with, in plain NumPy.
 
-They are not tuned for speed, so only their counts of iterations mean anything. All neighbours
-count equally, as in the paper.
+Each method yields its iterates. They are not tuned for speed, so only their counts of iterations
+mean anything. All neighbours count equally, as in the paper.
 """
 
 import itertools
@@ -10,70 +10,91 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 Curvature = Callable[[np.ndarray], np.ndarray]
-_CUTS = {-1: slice(1, None), 0: slice(None), 1: slice(None, -1)}
+"""Huber's curvature psi'(t) / t of a potential psi, as a function of the differences t."""
+_SLICE_BY_OFFSET = {-1: slice(1, None), 0: slice(None), 1: slice(None, -1)}
 
 
-def pairs(ndim: int) -> list[tuple[tuple[slice, ...], tuple[slice, ...]]]:
+def neighbour_pairs(ndim: int) -> list[tuple[tuple[slice, ...], tuple[slice, ...]]]:
+    """Return, for each direction, the indices of the pixels and of their neighbours."""
     offsets = [o for o in itertools.product((-1, 0, 1), repeat=ndim) if o > (0,) * ndim]
-    return [(tuple(_CUTS[m] for m in o), tuple(_CUTS[-m] for m in o)) for o in offsets]
+    return [
+        (tuple(_SLICE_BY_OFFSET[m] for m in o), tuple(_SLICE_BY_OFFSET[-m] for m in o))
+        for o in offsets
+    ]
 
 
-def parabolas(
+def quadratic_surrogate(
     x: np.ndarray, y: np.ndarray, beta: float, curvature: Curvature
 ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray]]:
-    """The cost's gradient, the sum of Huber's curvatures at each pixel, and those of the pairs."""
-    gradient, bend, omegas = x - y, np.zeros_like(x), []
-    for here, there in pairs(x.ndim):
+    """Return the cost's gradient at `x`, and the curvatures of the penalty's quadratic majorizer.
+
+    The curvatures come twice: summed at each pixel, and for each direction of `neighbour_pairs`.
+    """
+    gradient, curvature_sum, omegas = x - y, np.zeros_like(x), []
+    for here, there in neighbour_pairs(x.ndim):
         t = x[here] - x[there]
         omegas.append(omega := 2 * beta * curvature(t))
         gradient[here] += omega * t
         gradient[there] -= omega * t
-        bend[here] += omega
-        bend[there] += omega
-    return gradient, bend, omegas
+        curvature_sum[here] += omega
+        curvature_sum[there] += omega
+    return gradient, curvature_sum, omegas
 
 
 def sqs(
     y: np.ndarray, beta: float, curvature: Curvature, bounds: tuple[float, float], momentum: bool
 ) -> Iterator[np.ndarray]:
-    """Separable quadratic surrogates, with Nesterov's acceleration or without."""
+    """Yield the iterates of separable quadratic surrogates (SQS). `momentum` is Nesterov's."""
     x = extrapolated = y.clip(*bounds)
     for k in itertools.count():
-        gradient, bend, _ = parabolas(extrapolated, y, beta, curvature)
-        before, x = x, (extrapolated - gradient / (1 + 2 * bend)).clip(*bounds)
-        extrapolated = x + momentum * k / (k + 3) * (x - before)
+        gradient, curvature_sum, _ = quadratic_surrogate(extrapolated, y, beta, curvature)
+        previous, x = x, (extrapolated - gradient / (1 + 2 * curvature_sum)).clip(*bounds)
+        extrapolated = x + momentum * k / (k + 3) * (x - previous)
         yield x
 
 
 def chambolle_pock(y: np.ndarray, beta: float, bounds: tuple[float, float]) -> Iterator[np.ndarray]:
-    """Their accelerated Algorithm 2, for anisotropic TV with 8 neighbours."""
+    """Yield the iterates of Chambolle and Pock's accelerated Algorithm 2.
+
+    The penalty is anisotropic total variation with 8 neighbours.
+    """
     x = extrapolated = y.clip(*bounds)
-    duals = [np.zeros_like(y[here]) for here, _ in pairs(2)]
+    duals = [np.zeros_like(y[here]) for here, _ in neighbour_pairs(2)]
     tau, sigma = 1.0, 1 / 12  # the norm of the differences, squared, is at most 12
     while True:
-        flow = np.zeros_like(y)
-        for v, (here, there) in zip(duals, pairs(2), strict=True):
+        adjoint_of_duals = np.zeros_like(y)
+        for v, (here, there) in zip(duals, neighbour_pairs(2), strict=True):
             np.clip(
                 v + sigma * (extrapolated[here] - extrapolated[there]), -2 * beta, 2 * beta, out=v
             )
-            flow[here] += v
-            flow[there] -= v
-        before, x = x, ((x + tau * (y - flow)) / (1 + tau)).clip(*bounds)
+            adjoint_of_duals[here] += v
+            adjoint_of_duals[there] -= v
+        previous, x = x, ((x + tau * (y - adjoint_of_duals)) / (1 + tau)).clip(*bounds)
         theta = (1 + tau) ** -0.5
-        tau, sigma, extrapolated = tau * theta, sigma / theta, x + theta * (x - before)
+        tau, sigma, extrapolated = tau * theta, sigma / theta, x + theta * (x - previous)
         yield x
 
 
 def pcg(y: np.ndarray, beta: float, curvature: Curvature) -> Iterator[np.ndarray]:
-    """Polak-Ribiere conjugate gradients, with a diagonal preconditioner and one surrogate step."""
-    x, direction, last, size = y, np.zeros_like(y), np.zeros_like(y), np.inf
+    """Yield the iterates of Polak-Ribiere preconditioned conjugate gradients (PCG).
+
+    The preconditioner is diagonal, and the line search is one step on a quadratic surrogate.
+    """
+    x = y
+    direction = np.zeros_like(y)
+    previous_gradient = np.zeros_like(y)
+    previous_product = np.inf
     while True:
-        gradient, bend, omegas = parabolas(x, y, beta, curvature)
-        scaled = gradient / (1 + bend)
-        direction = max(0, np.vdot(scaled, gradient - last) / size) * direction - scaled
-        last, size = gradient, np.vdot(scaled, gradient)
-        along = np.vdot(direction, direction)
-        for omega, (here, there) in zip(omegas, pairs(x.ndim), strict=True):
-            along += np.sum(omega * (direction[here] - direction[there]) ** 2)
-        x = x - np.vdot(gradient, direction) / along * direction
+        gradient, curvature_sum, omegas = quadratic_surrogate(x, y, beta, curvature)
+        preconditioned = gradient / (1 + curvature_sum)
+        direction = (
+            max(0, np.vdot(preconditioned, gradient - previous_gradient) / previous_product)
+            * direction
+            - preconditioned
+        )
+        previous_gradient, previous_product = gradient, np.vdot(preconditioned, gradient)
+        line_curvature = np.vdot(direction, direction)
+        for omega, (here, there) in zip(omegas, neighbour_pairs(x.ndim), strict=True):
+            line_curvature += np.sum(omega * (direction[here] - direction[there]) ** 2)
+        x = x - np.vdot(gradient, direction) / line_curvature * direction
         yield x

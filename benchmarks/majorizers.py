@@ -1,7 +1,10 @@
-"""The designed majorizers of chapter 7 of McGaffin's thesis, on its weighted Toeplitz matrix.
+"""Compare the designed majorizers of chapter 7 of McGaffin's thesis with simpler ones.
 
-A majorizer M of H gives the steps x -= M^-1 (Hx + g), which converge at the condition number of
-M^-1 H. The product uses none of these: the best needs a solve of its own at every step.
+A majorizer M of H gives the steps x -= M^-1 (Hx + g), whose rate of convergence depends on the
+condition number of M^-1 H. H is the thesis's weighted Toeplitz matrix. For each M, the table gives
+the largest eigenvalue and the condition number of M^-1 H, and the error left by 1000 steps.
+
+napari-gcd uses none of these majorizers: the best needs a solve of its own at every step.
 """
 
 from collections.abc import Iterator
@@ -16,15 +19,17 @@ _POWER_STEPS = 2000
 
 
 def weighted_toeplitz(size: int) -> np.ndarray:
-    """H = F'F, with the F of (7.41)."""
+    """Return H = F'F, with the F of (7.41)."""
     i, j = np.ogrid[:size, :size]
     f = (0.1 + np.cos(2 * np.pi * i / size) ** 2) / np.sqrt(1 + np.abs(i - j))
     return f.T @ f
 
 
-def scaled(m: np.ndarray, h: np.ndarray) -> np.ndarray:
-    """The least multiple of `m` that majorizes `h`, by power iteration. The thesis's factor of at
-    most 3 rests on (7.18), which is false in general."""
+def scale_to_majorize(m: np.ndarray, h: np.ndarray) -> np.ndarray:
+    """Return the least multiple of `m` that majorizes `h`, found by power iteration.
+
+    The thesis's factor of at most 3 rests on (7.18), which is false in general.
+    """
     step, x = np.linalg.solve(m, h), np.random.default_rng(0).standard_normal(len(h))
     for _ in range(_POWER_STEPS):
         x = step @ x
@@ -32,27 +37,28 @@ def scaled(m: np.ndarray, h: np.ndarray) -> np.ndarray:
     return m * (x @ h @ x) / (x @ m @ x)
 
 
-def designed(h: np.ndarray, k: np.ndarray) -> np.ndarray:
-    """K' diag(|Kx|^2) K, scaled, for an x at which x'Hx - sum |Kx|^4 / 2 is greatest."""
+def design_majorizer(h: np.ndarray, k: np.ndarray) -> np.ndarray:
+    """Return K' diag(|Kx|^2) K, scaled to majorize H, where x maximises x'Hx - sum |Kx|^4 / 2."""
 
-    def descent(x: np.ndarray) -> tuple[float, np.ndarray]:
+    def negated_objective(x: np.ndarray) -> tuple[float, np.ndarray]:
         squares = np.abs(kx := k @ x) ** 2
         return squares @ squares / 2 - x @ h @ x, 2 * ((k.conj().T @ (squares * kx)).real - h @ x)
 
     start = np.random.default_rng(0).standard_normal(len(h))
-    x = scipy.optimize.minimize(descent, start, jac=True, method="L-BFGS-B").x
-    return scaled((k.conj().T * np.abs(k @ x) ** 2 @ k).real, h)
+    x = scipy.optimize.minimize(negated_objective, start, jac=True, method="L-BFGS-B").x
+    return scale_to_majorize((k.conj().T * np.abs(k @ x) ** 2 @ k).real, h)
 
 
 def majorizers(h: np.ndarray) -> dict[str, np.ndarray]:
+    """Return each majorizer of `h`, by its name in the table."""
     eye, dft = np.eye(len(h)), scipy.linalg.dft(len(h), "sqrtn")
-    nearest = dft.conj().T * np.diag(dft @ h @ dft.conj().T).real @ dft
+    nearest_circulant = dft.conj().T * np.diag(dft @ h @ dft.conj().T).real @ dft
     return {
-        "Lipschitz": scaled(eye, h),
+        "Lipschitz": scale_to_majorize(eye, h),
         "SQS": np.diag(np.abs(h).sum(axis=1)),
-        "designed, K = I": designed(h, eye),
-        "nearest circulant": scaled(nearest.real, h),
-        "designed, K = [DFT; I]": designed(h, np.vstack([dft, eye])),
+        "designed, K = I": design_majorizer(h, eye),
+        "nearest circulant": scale_to_majorize(nearest_circulant.real, h),
+        "designed, K = [DFT; I]": design_majorizer(h, np.vstack([dft, eye])),
     }
 
 
@@ -60,8 +66,8 @@ def rows(size: int) -> Iterator[tuple[Any, ...]]:
     h = weighted_toeplitz(size)
     for name, m in majorizers(h).items():
         spectrum = scipy.linalg.eigvalsh(h, m)
-        left = np.sqrt(np.mean((1 - spectrum) ** 2000))
-        yield name, f"{spectrum[-1]:.3f}", f"{spectrum[-1] / spectrum[0]:,.0f}", f"{left:.2f}"
+        error_left = np.sqrt(np.mean((1 - spectrum) ** 2000))
+        yield name, f"{spectrum[-1]:.3f}", f"{spectrum[-1] / spectrum[0]:,.0f}", f"{error_left:.2f}"
 
 
 if __name__ == "__main__":
