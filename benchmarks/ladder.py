@@ -23,7 +23,7 @@ from scipy import ndimage
 from napari_gcd import denoise
 
 PHOTONS = 3, 10, 30, 100, 300, 1000, 3000, 10_000, 30_000
-WORSE, MAX_LOSS_TO_GAUSSIAN = 0.1, 0.3
+MAX_LOSS_TO_INPUT, MAX_LOSS_TO_GAUSSIAN = 0.1, 0.3
 """By how many dB a result may be worse than its input, and worse than the best Gaussian filter."""
 
 
@@ -36,7 +36,7 @@ class Gains(NamedTuple):
     @property
     def kept(self) -> bool:
         """Whether the result does no harm: neither gain is more negative than is allowed."""
-        return self.over_input >= -WORSE and self.over_gaussian >= -MAX_LOSS_TO_GAUSSIAN
+        return self.over_input >= -MAX_LOSS_TO_INPUT and self.over_gaussian >= -MAX_LOSS_TO_GAUSSIAN
 
 
 def best_gaussian(y: np.ndarray, clean: np.ndarray) -> float:
@@ -106,7 +106,7 @@ def main(clean: dict[str, np.ndarray], random_count: int, device: str) -> None:
     rows["all"] = [case for row in rows.values() for case in row]
     if random_count:
         rows["random subjects"] = [
-            gains_at(subjects.at_random(rng, 192), noise, [3 * 10 ** rng.uniform(0, 4)])[0]
+            gains_at(subjects.random_subject(rng, 192), noise, [3 * 10 ** rng.uniform(0, 4)])[0]
             for noise in rng.choice(["shot", "shot and read"], random_count)
         ]
     table(["subject", *columns], (summary_row(*row) for row in rows.items()))

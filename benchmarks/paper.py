@@ -3,7 +3,7 @@
 One is total variation on a photograph, and the other the q-generalised Gaussian (qgg) penalty on a
 CT-like volume. For group coordinate descent (GCD) and for the paper's baselines, the
 root-mean-square distance (RMSD) from the minimiser is measured after each iteration. The script
-prints tables, and overwrites the plots docs/images/paper-tv.png and paper-ct.png.
+prints tables, and overwrites the plots benchmarks/images/paper-tv.png and paper-ct.png.
 """
 
 import itertools

@@ -120,7 +120,7 @@ def sirt(y: np.ndarray, angles: np.ndarray) -> np.ndarray:
 def by_svmbir(y: np.ndarray, angles: np.ndarray, cache: str) -> np.ndarray:
     import svmbir
 
-    options = {"num_threads": threads.available(), "svmbir_lib_path": cache, "verbose": 0}
+    options = {"num_threads": threads.available_threads(), "svmbir_lib_path": cache, "verbose": 0}
     return svmbir.recon(y[:, None], np.pi / 2 + angles, **options)[0]
 
 

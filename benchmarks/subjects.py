@@ -110,7 +110,7 @@ def subject_from_image(image: np.ndarray) -> np.ndarray:
     return scaled(image - image.min(), 0.02)
 
 
-def at_random(rng: Random, side: int = 128) -> np.ndarray:
+def random_subject(rng: Random, side: int = 128) -> np.ndarray:
     """Return a mixture of one to three kinds of subject, in 2D or 3D, under uneven light."""
     shape = (side, side) if rng.random() < 0.7 else (side // 8, side // 2, side // 2)
     width, crowding = rng.uniform(0.9, 2.5), 10 ** rng.uniform(-1, 0.7)

@@ -41,11 +41,8 @@ def denoise(image: Array, beta: PerChannel = None, **options: Any) -> Array:
 
         J(x) = sum_j w_j phi([Ax - y]_j) + 2 beta sum_pairs kappa_jl psi(x_j - x_l)
 
-    where y is the image, in its own units. The solver stops once its distance to the minimiser is
-    below `tol` times the noise's standard deviation, and gives a `ConvergenceWarning` if
-    `max_iterations` comes first. With `beta` given, the minimiser is the result. Otherwise the
-    minimiser guides a Wiener filter, whose result is a better image but minimises no cost: see
-    `refine`.
+    where y is the image, in its own units, to the tolerance `tol`. It gives a `ConvergenceWarning`
+    if `max_iterations` comes first. A second stage may then improve on the minimiser: see `refine`.
 
     The result has the image's shape, and is float64 if the image is and float32 otherwise.
     A NumPy, CuPy or xarray input gives an array of the same kind. A Dask input gives a lazy array
@@ -72,7 +69,7 @@ def denoise(image: Array, beta: PerChannel = None, **options: Any) -> Array:
             warnings.warn(text, stacklevel=2)
         dtype = pipeline.job.image.dtype
         warn_for_tile = functools.partial(Outcome.warn, dtype=dtype, about_noise=not counts_warning)
-        return _copy_labels(image, lazy.denoised(pipeline, warn_for_tile))
+        return _copy_labels(image, lazy.denoise_lazily(pipeline, warn_for_tile))
     result, outcome = pipeline.run()
     outcome.warn(pipeline.job.image.dtype)
     return _copy_labels(image, result)

@@ -9,13 +9,13 @@ import dask.array as da
 import numpy as np
 
 from napari_gcd.files import formats, scans
-from napari_gcd.files.image_file import COLOURS, NAMES, ImageFile, SeveralSeries
+from napari_gcd.files.image_file import CHANNEL_COLOURS, CHANNEL_NAMES, ImageFile, SeveralSeries
 from napari_gcd.model.checks import Array
-from napari_gcd.reconstruction.raw_scan import corrected
+from napari_gcd.reconstruction.raw_scan import to_line_integrals
 
-PATH = "napari-gcd file"
+PATH_KEY = "napari-gcd file"
 """The key in a layer's metadata for the file that this package opened it from."""
-SCAN = "napari-gcd scan"
+SCAN_KEY = "napari-gcd scan"
 """The key in a layer's metadata for its CT scan's details, such as `angles` and `weights`."""
 _DEFAULT_COLORMAPS = "green", "magenta", "cyan", "yellow", "red", "blue"
 _BLACK = "000000"
@@ -23,7 +23,7 @@ _MAX_EAGER_BYTES = 2**30
 """An image up to this size is read into memory at once. A larger one becomes a Dask array."""
 
 
-def lazily(path: Path, source: ImageFile) -> Array:
+def read_back_lazily(path: Path, source: ImageFile) -> Array:
     """Return the file written from `source` as a Dask array, with the axis order of `source`."""
     image_file = formats.read(path)
     names = source.names if "S" in image_file.names else source.colours_as_channels().names
@@ -55,24 +55,24 @@ def layer_arguments(
         "axis_labels": [
             str(n - len(axes)) if a.name == "?" else a.name.lower() for n, a in enumerate(axes)
         ],
-        "metadata": {PATH: str(path.resolve())},
+        "metadata": {PATH_KEY: str(path.resolve())},
     }
 
 
 def scan_layer(path: Path) -> dict[str, Any]:
     """Return the arguments for `add_image` that show the line integrals of a raw scan.
 
-    The scan's angles, weights, pixel size and notice go into the metadata, under `SCAN`.
+    The scan's angles, weights, pixel size and notice go into the metadata, under `SCAN_KEY`.
     """
     raw = scans.read(path)
-    y, weights, notice = corrected(raw)
+    y, weights, notice = to_line_integrals(raw)
     details = {"angles": raw.angles, "weights": weights, "pixel": raw.pixel, "notice": notice}
     available = {name: value for name, value in details.items() if value is not None}
     return {
         "data": y,
         "name": formats.split_name(path)[0],
         "rgb": False,
-        "metadata": {PATH: str(path.resolve()), SCAN: available},
+        "metadata": {PATH_KEY: str(path.resolve()), SCAN_KEY: available},
     }
 
 
@@ -81,10 +81,10 @@ def reader_for(path: str | list[str]) -> Callable[[str], list[tuple[Any, ...]]] 
 
     A folder, or a list of files to open as one stack, is left to other readers.
     """
-    return layers_in if isinstance(path, str) and Path(path).is_file() else None
+    return read_layers if isinstance(path, str) and Path(path).is_file() else None
 
 
-def layers_in(name: str) -> list[tuple[Any, ...]]:
+def read_layers(name: str) -> list[tuple[Any, ...]]:
     """Return a napari layer-data tuple for each channel of each series in the file `name`."""
     path, layers = Path(name), []
     try:
@@ -115,7 +115,7 @@ def _split_channels(arguments: dict[str, Any], metadata: dict[str, Any]) -> list
     layers = [
         arguments | {"data": arguments["data"][(slice(None),) * axis + (n,)]} for n in range(count)
     ]
-    names, colours = metadata.get(NAMES, ()), metadata.get(COLOURS, ())
+    names, colours = metadata.get(CHANNEL_NAMES, ()), metadata.get(CHANNEL_COLOURS, ())
     # The file's colours are used only if they tell all the channels apart.
     if len(set(colours)) != count or _BLACK in colours:
         colours = ()

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from napari_gcd.model.geometry import ParallelBeam
-from napari_gcd.reader import SCAN
+from napari_gcd.reader import SCAN_KEY
 from napari_gcd.reconstruction.api import project
 from napari_gcd.reconstruction.counts import line_integrals
 
@@ -90,7 +90,7 @@ def scan_layers() -> LayerData:
         np.random.default_rng(0).poisson(_PHOTONS_PER_RAY * np.exp(-projections)).astype(np.float32)
     )
     y, weights = line_integrals(counts, _PHOTONS_PER_RAY, 0)
-    metadata = {SCAN: {"angles": geometry.angles, "weights": weights}}
+    metadata = {SCAN_KEY: {"angles": geometry.angles, "weights": weights}}
     return [(y, {"name": "scan", "metadata": metadata}, "image")]
 
 

@@ -13,7 +13,7 @@ from reference import SIGMA, rmsd, scene
 
 from napari_gcd import cli, denoise, load_settings, save_settings
 from napari_gcd.files import formats
-from napari_gcd.files.image_file import converted
+from napari_gcd.files.image_file import convert_dtype
 
 FIXED_OPTIONS = {"beta": 1.0, "delta": 4.0}
 SUFFIXES = [".ome.tif", ".ome.zarr", ".nii.gz", ".mrc"]
@@ -155,7 +155,7 @@ def test_permuted_mrc_axes(tmp_path):
 @pytest.mark.parametrize("dtype", ["u1", "i1", ">u2", "i4", "i8", "u8"])
 def test_whole_numbers_are_rounded_and_clipped(dtype):
     limits = np.iinfo(dtype)
-    lo, rounded, hi, missing = converted(
+    lo, rounded, hi, missing = convert_dtype(
         np.float32([-1e30, 2.6, 1e30, np.nan]), np.dtype(dtype)
     ).tolist()
     assert (lo, rounded, missing) == (limits.min, 3, 0)
@@ -259,7 +259,7 @@ def test_the_dock_exports_files(dock, tmp_path, suffix):
     dock.settle()
     assert dock.message.startswith("Saved")
     image_file = formats.read(tmp_path / f"a{suffix}")
-    image_file = image_file.replace(data=image_file.data[:]).arranged("ZYX", "")
+    image_file = image_file.replace(data=image_file.data[:]).transposed_to("ZYX", "")
     assert np.array_equal(image_file.data, np.round(result.data))
     axes = [axis.in_unit("micrometer") for axis in image_file.axes]
     world_position = [axis.origin for axis in axes] + image_file.direction @ [

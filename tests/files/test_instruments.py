@@ -20,7 +20,7 @@ from pylibCZIrw import czi
 
 from napari_gcd import cli, reader
 from napari_gcd.files import formats
-from napari_gcd.files.image_file import COLOURS, NAMES, ImageFile
+from napari_gcd.files.image_file import CHANNEL_COLOURS, CHANNEL_NAMES, ImageFile
 from napari_gcd.model.axes import Axis
 
 Y = np.random.default_rng(0).integers(0, 2000, (11, 12, 16)).astype(np.uint16)
@@ -187,7 +187,7 @@ def test_each_nd2_position_is_a_series():
     assert image_file.names == "ZCYX"
     assert np.array_equal(image_file.data[:], data[1].transpose(0, 3, 1, 2))
     assert [axis.step for axis in image_file.axes] == [0.5, None, 0.2, 0.2]
-    assert image_file.metadata[NAMES] == ["GFP", "a/b", "DAPI"]
+    assert image_file.metadata[CHANNEL_NAMES] == ["GFP", "a/b", "DAPI"]
     instruments.nd2("colour.nd2", data, (0.5, 0.2), ["camera"])
     image_file = formats.read(Path("colour.nd2"), 0)
     assert image_file.names == "ZYXS"
@@ -203,7 +203,7 @@ def test_a_lif_scan_in_x_and_z_is_a_stack_of_rows_in_a_tiff():
     assert written.names == "CZYX"
     assert np.array_equal(written.data[:, :, 0], xz)
     assert written.axis("Z").step == written.axis("X").step == pytest.approx(0.2)
-    assert written.metadata[COLOURS] == ["00FF00", "FF0000"]
+    assert written.metadata[CHANNEL_COLOURS] == ["00FF00", "FF0000"]
 
 
 def test_an_lsm_has_channels_whatever_its_tags_say_and_no_thumbnails():
@@ -218,7 +218,7 @@ def test_an_lsm_has_channels_whatever_its_tags_say_and_no_thumbnails():
 def test_an_imaris_volume_loses_its_padding_and_is_viewed_by_channel():
     data = Y[:8].reshape(2, 2, 2, 12, 16)
     instruments.imaris("a.ims", data, (0, 0, 10), (8, 3, 14), ["GFP", "RFP"])
-    (first, _, _), (second, options, _) = reader.layers_in("a.ims")
+    (first, _, _), (second, options, _) = reader.read_layers("a.ims")
     assert np.array_equal(np.stack([first, second], 1), data)
     assert options["scale"] == [1, 2, 0.25, 0.5]
     assert options["units"] == ["pixel", *["micrometer"] * 3]
@@ -232,7 +232,7 @@ def test_each_micro_manager_position_gets_its_own_output():
     for position, expected in enumerate(data):
         written = formats.read(Path(f"out/a_MMStack_Pos{position}.ome.tif"))
         assert np.array_equal(written.data[:], expected)
-        assert (written.axis("Z").step, written.metadata[NAMES]) == (5, ["DAPI"])
+        assert (written.axis("Z").step, written.metadata[CHANNEL_NAMES]) == (5, ["DAPI"])
 
 
 def test_an_image_within_a_matlab_structure():
@@ -269,7 +269,7 @@ def test_ome_xml_that_breaks_its_schema_in_harmless_ways(schema):
     tifffile.imwrite("a.ome.tif", Y, description=xml, metadata=None)
     image_file = formats.read(Path("a.ome.tif"))
     assert image_file.axes == (Axis("Z"), Axis("Y", 500, "nanometer"), Axis("X", 0.5, "micrometer"))
-    assert image_file.metadata == {NAMES: ["a"], COLOURS: ["FF0000"]}
+    assert image_file.metadata == {CHANNEL_NAMES: ["a"], CHANNEL_COLOURS: ["FF0000"]}
 
 
 def dicom_slices(count=4, **changes):

@@ -11,13 +11,15 @@ from ome_zarr_models import v05
 
 from napari_gcd import cli, reader
 from napari_gcd.files import formats
-from napari_gcd.files.image_file import COLOURS, NAMES, ImageFile
+from napari_gcd.files.image_file import CHANNEL_COLOURS, CHANNEL_NAMES, ImageFile
 from napari_gcd.model.axes import Axis
 
 Y = np.random.default_rng(0).normal(size=(2, 5, 12, 16)).astype(np.float32)
 SPACE_AXES = tuple(map(Axis, "ZYX", (2.0, 0.5, 0.25), ["millimeter"] * 3, (7.0, 8.0, 9.0)))
 TWO_CHANNEL_IMAGE = ImageFile(
-    Y, (Axis("C"), *SPACE_AXES), metadata={NAMES: ["a", "b"], COLOURS: ["00FF00", "FF00FF"]}
+    Y,
+    (Axis("C"), *SPACE_AXES),
+    metadata={CHANNEL_NAMES: ["a", "b"], CHANNEL_COLOURS: ["00FF00", "FF00FF"]},
 )
 
 
@@ -100,6 +102,6 @@ def test_a_plate_is_never_written_over_itself_or_into_another_group(plate):
 
 
 def test_a_plate_is_viewed_and_written_as_tiffs_image_by_image(plate):
-    assert np.array_equal([layer[0] for layer in reader.layers_in("p.zarr")], [*plate.values()])
+    assert np.array_equal([layer[0] for layer in reader.read_layers("p.zarr")], [*plate.values()])
     assert run("p.zarr -o out --format tiff") == 0
     assert np.array_equal(formats.read(Path("out/p_A_2_1.ome.tif")).data[:], plate["A/2/1"])

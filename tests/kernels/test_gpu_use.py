@@ -70,7 +70,7 @@ def test_an_interrupt_during_the_probe_does_not_turn_the_gpu_off(stand_in):
 @pytest.mark.parametrize(("device", "gpus"), [("auto", {0, 1}), ("cuda:1", {1})])
 def test_tiles_take_a_gpu_each(stand_in, device, gpus, monkeypatch):
     monkeypatch.setattr(FakeGpu, "count", 2)
-    monkeypatch.setattr(tiling, "_STACKED_PIXELS", 0)
+    monkeypatch.setattr(tiling, "_MAX_STACKED_PIXELS", 0)
     running, jobs_on_same_gpu, run, all_gpus_busy = [], [], Pipeline.run, threading.Event()
 
     def recording_run(pipeline):
@@ -102,8 +102,8 @@ def test_the_client_of_a_cluster_needs_no_gpu():
 
 def test_a_tile_too_large_for_the_gpu_is_split_again_and_stays_exact(stand_in, monkeypatch):
     y, options = scene((24, 150)), {"beta": 1.0, "potential": "tv"}
-    monkeypatch.setattr(planning, "_NEGLIGIBLE", 0)
-    monkeypatch.setattr(tiling, "_GRAINS", {2: 16})
+    monkeypatch.setattr(planning, "_NEGLIGIBLE_BYTES", 0)
+    monkeypatch.setattr(tiling, "_CHUNK_SIDES", {2: 16})
     monkeypatch.setattr(devices.select("cuda").kernels, "free_bytes", lambda: 4.5 * y.nbytes)
     whole = slice(0, 24), slice(0, 150)
     result, outcome = solving.solve_tile(y, Settings(device="cuda", **options), whole, whole)
@@ -116,8 +116,8 @@ def test_a_tile_too_large_for_the_gpu_is_split_again_and_stays_exact(stand_in, m
 
 
 def test_the_check_reports_parity_and_speed(stand_in, monkeypatch, capsys):
-    monkeypatch.setattr(gpu_check, "_PARITY", (4, 5, 8))
-    monkeypatch.setattr(gpu_check, "_TIMED", (4, 4, 8))
+    monkeypatch.setattr(gpu_check, "_COMPARED_SHAPE", (4, 5, 8))
+    monkeypatch.setattr(gpu_check, "_TIMED_SHAPE", (4, 4, 8))
     monkeypatch.setattr(gpu_check, "_SWEEPS", 2)
     assert cli.main(["check-gpu"]) == 0
     report = capsys.readouterr().out

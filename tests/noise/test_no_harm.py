@@ -23,7 +23,7 @@ def test_the_ladder(name):
 @pytest.mark.parametrize("seed", range(24))
 def test_a_random_subject_at_a_random_exposure(seed):
     rng = np.random.default_rng(seed)
-    light = 3 * 10 ** rng.uniform(0, 4) * subjects.at_random(rng)
+    light = 3 * 10 ** rng.uniform(0, 4) * subjects.random_subject(rng)
     gains = ladder.gains(*rng.choice([subjects.counted, subjects.camera])(light, rng))
     assert gains.kept, gains
 
@@ -40,7 +40,7 @@ def test_every_kind_of_noise_is_removed_better_than_by_a_gaussian(kind, name):
 @pytest.mark.parametrize("name", ["crowded fibres", "stained tissue"])
 def test_a_dense_subject_is_not_taken_for_its_correlated_noise(kind, name, rng):
     gains = ladder.gains(*subjects.NOISES[kind](1000 * subjects.ladder()[name], rng))
-    assert gains.over_input > -ladder.WORSE
+    assert gains.over_input > -ladder.MAX_LOSS_TO_INPUT
 
 
 @pytest.mark.parametrize("kind", ["dead and hot pixels", "sCMOS"])
@@ -62,7 +62,7 @@ def test_an_unblurred_texture_that_hides_its_noise_is_left_alone(name):
     y, clean = subjects.counted(
         100.0 * getattr(skimage.data, name)()[:256, :256], np.random.default_rng(0)
     )
-    assert ladder.gains(y, clean).over_input > -ladder.WORSE
+    assert ladder.gains(y, clean).over_input > -ladder.MAX_LOSS_TO_INPUT
 
 
 @pytest.mark.parametrize("photons", [10, 100, 1000])

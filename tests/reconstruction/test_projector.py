@@ -29,7 +29,7 @@ CASES = {
 def test_the_adjoint_is_the_transpose_on_any_number_of_threads(case, rng, monkeypatch):
     beam = beam_of(*CASES[case], 21)
     x, r, first = rng.random(beam.volume_shape), rng.random(beam.shape), None
-    monkeypatch.setattr(threads, "_LEAST_WORK", 1)
+    monkeypatch.setattr(threads, "_MIN_WORK", 1)
     for cores in (1, 2, 5):
         monkeypatch.setattr(threads._shared, "cores", cores)
         projector = cpu.Projector(beam, x.dtype)

@@ -208,7 +208,7 @@ def test_the_axis_is_found(span, distance, photons):
 def test_stripes_are_removed():
     y = -np.log(scan(even_angles(90), 128, 1, 1e4) / 1e4).astype("f4")
     striped = y + 0.2 * np.isin(np.arange(128), (40, 70)).astype("f4")
-    assert np.abs((counts.without_rings(striped) - y).mean(axis=0)[0, [40, 70]]).max() < 0.03
+    assert np.abs((counts.remove_rings(striped) - y).mean(axis=0)[0, [40, 70]]).max() < 0.03
 
 
 @pytest.mark.parametrize(
@@ -222,8 +222,8 @@ def test_stripes_are_removed():
 )
 def test_angles_are_read_as_people_write_them(content, tmp_path):
     (path := tmp_path / "a.txt").write_bytes(content)
-    np.testing.assert_allclose(np.degrees(scans.angles_from(str(path), 3)), [0, 45.5, 90])
-    np.testing.assert_allclose(np.degrees(scans.angles_from("-60..60", 3)), [-60, 0, 60])
+    np.testing.assert_allclose(np.degrees(scans.parse_angles(str(path), 3)), [0, 45.5, 90])
+    np.testing.assert_allclose(np.degrees(scans.parse_angles("-60..60", 3)), [-60, 0, 60])
 
 
 @pytest.fixture
@@ -272,7 +272,7 @@ def test_the_widget_shows_the_backprojection_then_follows_its_sliders(widget, vi
 
 
 def test_the_widget_previews_a_large_scan_and_runs_it_whole(widget, viewer, monkeypatch):
-    monkeypatch.setattr("napari_gcd.widget.worker.reconstructing._SMALL", 0)
+    monkeypatch.setattr("napari_gcd.widget.worker.reconstructing._MAX_WHOLE_VOXEL_VIEWS", 0)
     widget.controls.layer.value = viewer.add_image(scan(ANGLES, 32, 12, 1e4))
     widget.settle()
     assert widget.result.layer.data.shape == (8, 32, 32)
@@ -283,7 +283,7 @@ def test_the_widget_previews_a_large_scan_and_runs_it_whole(widget, viewer, monk
 
 
 def test_the_widget_takes_a_helix_and_keeps_its_preview_in_place(widget, viewer, monkeypatch):
-    monkeypatch.setattr("napari_gcd.widget.worker.reconstructing._SMALL", 0)
+    monkeypatch.setattr("napari_gcd.widget.worker.reconstructing._MAX_WHOLE_VOXEL_VIEWS", 0)
     controls, y = widget.controls, scan(even_angles(80, 4 * np.pi), 32, 8, distance=80, pitch=8)
     controls.angles.value, controls.lengths.value = "0:720", "40, 40, 1, 4"
     controls.kind.value = ConeBeam

@@ -151,7 +151,7 @@ def test_iterate_yields_sweeps_and_ends_on_what_denoise_returns():
 
 @pytest.mark.parametrize("shape", [(330, 350), (100, 104, 20)])
 def test_tiles_leave_no_seam(shape, monkeypatch):
-    monkeypatch.setattr(lazy, "_LEAST_BUDGET", 1)
+    monkeypatch.setattr(lazy, "_MIN_TILE_BYTES", 1)
     monkeypatch.setattr(lazy, "_CHUNKS_PER_BUDGET", 0)
     monkeypatch.setattr(
         lazy,
@@ -191,7 +191,7 @@ def test_an_export_gives_the_same_pixels_again(tmp_path, suffix):
         3,
         True,
     )
-    pixels = image_file.replace(data=image_file.data[:]).arranged("YX", "").data
+    pixels = image_file.replace(data=image_file.data[:]).transposed_to("YX", "").data
     assert np.array_equal(denoise(y, **load_settings(out)), pixels)
     assert np.array_equal(denoise(y, **image_file.provenance["settings"]), pixels)
 

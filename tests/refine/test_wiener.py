@@ -15,7 +15,7 @@ from napari_gcd.model.wiener import Variance
 from napari_gcd.noise.power import Correlation
 from napari_gcd.refine import wiener
 
-SHOT = Variance(offset=80.0, unit=10.0, least=0.5, ramps=np.array([-4, 0.1], np.float32))
+SHOT = Variance(offset=80.0, unit=10.0, base=0.5, ramps=np.array([-4, 0.1], np.float32))
 
 
 def one_pass(shape, sides, corner=(0, 0, 0)):
@@ -71,7 +71,7 @@ def test_the_kernel_follows_the_equations(shape, sides, corner, dtype):
 
 def test_the_result_does_not_depend_on_the_number_of_threads(monkeypatch):
     y, results = scene((20, 30, 40)).astype(np.float32), []
-    monkeypatch.setattr(threads, "_LEAST_WORK", 1)
+    monkeypatch.setattr(threads, "_MIN_WORK", 1)
     for cores in (1, 3):
         monkeypatch.setattr(threads._shared, "cores", cores)
         results.append(cpu.wiener_filter(y, y, None, one_pass(y.shape, (8, 8, 8))))

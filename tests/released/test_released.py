@@ -123,7 +123,7 @@ def test_settings_of_version_1_give_their_pixels(name):
 @pytest.mark.parametrize("suffix", ["ome.tif", "ome.zarr", "nii.gz", "mrc"])
 def test_exports_of_version_1_are_repeated_by_their_provenance(suffix):
     image_file = formats.read(path := VERSION_1 / f"export.{suffix}")
-    pixels = image_file.replace(data=image_file.data[:]).arranged("ZYX", "").data
+    pixels = image_file.replace(data=image_file.data[:]).transposed_to("ZYX", "").data
     assert rmsd(denoise(Y, **load_settings(path)), pixels) < 0.02 * SIGMA
 
 
@@ -142,7 +142,7 @@ def test_refinements_of_version_2_give_their_pixels(name):
 @pytest.mark.parametrize("suffix", ["ome.tif", "ome.zarr", "nii.gz", "mrc"])
 def test_exports_of_version_2_are_repeated_by_their_provenance(suffix):
     image_file = formats.read(path := VERSION_2 / f"export.{suffix}")
-    pixels = image_file.replace(data=image_file.data[:]).arranged("YX", "").data
+    pixels = image_file.replace(data=image_file.data[:]).transposed_to("YX", "").data
     assert np.abs(denoise(REFINED["plane"], **load_settings(path)) - pixels).max() < 0.002 * SIGMA
 
 

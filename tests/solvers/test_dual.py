@@ -91,7 +91,7 @@ def test_the_dual_variables_carry_over_when_beta_changes():
 def test_it_says_what_it_does_when_memory_is_short(images, words, monkeypatch):
     y, options = scene((64, 512)), {"potential": "tv", "neighbors": 8, "device": "cpu"}
     exact = denoise(y, 2, **options)
-    monkeypatch.setattr(planning, "_NEGLIGIBLE", 0)
+    monkeypatch.setattr(planning, "_NEGLIGIBLE_BYTES", 0)
     monkeypatch.setattr(cpu, "free_bytes", lambda: images * y.nbytes)
     with pytest.warns(UserWarning, match=words):
         assert rmsd(denoise(y, 2, **options), exact) < 0.15 * SIGMA

@@ -127,7 +127,7 @@ def test_tv_with_momentum_ends_at_its_best_and_near_the_minimiser():
 @pytest.mark.parametrize("shape", [(301, 517), (41, 50, 67)])
 def test_result_does_not_depend_on_the_number_of_threads(shape, potential, monkeypatch):
     y, results = scene(shape).astype(np.float32), []
-    monkeypatch.setattr(threads, "_LEAST_WORK", 1)
+    monkeypatch.setattr(threads, "_MIN_WORK", 1)
     for cores in (1, 2, 7):
         monkeypatch.setattr(threads._shared, "cores", cores)
         results.append(denoise(y, 2.0, potential=potential, delta=3.0, device="cpu"))
@@ -139,10 +139,10 @@ def test_result_does_not_depend_on_the_number_of_threads(shape, potential, monke
 def test_fused_sweeps_in_strips_are_single_sweeps_in_turn(model, monkeypatch):
     y, options = scene((33, 41, 9)), {"delta": 3, "tol": 0, "max_iterations": 7, "device": "cpu"}
     *_, last = iterate(y, 2, **options | model)
-    monkeypatch.setattr(threads, "_LEAST_WORK", 1)
-    monkeypatch.setattr(wavefront, "_LEAST_STRIP", 2)
+    monkeypatch.setattr(threads, "_MIN_WORK", 1)
+    monkeypatch.setattr(wavefront, "_MIN_STRIP_ROWS", 2)
     for cache in 2 ** np.arange(12, 21, 2):
-        monkeypatch.setattr(wavefront, "_CACHE", int(cache))
+        monkeypatch.setattr(wavefront, "_CACHE_BYTES", int(cache))
         assert np.array_equal(denoise(y, 2, **options | model), last.image)
 
 

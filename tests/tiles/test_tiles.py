@@ -28,9 +28,9 @@ from napari_gcd.tiles import lazy, runner, tiling
 
 @pytest.fixture
 def small_tiles(monkeypatch):
-    monkeypatch.setattr(lazy, "_LEAST_BUDGET", 1)
+    monkeypatch.setattr(lazy, "_MIN_TILE_BYTES", 1)
     monkeypatch.setattr(lazy, "_CHUNKS_PER_BUDGET", 0)
-    monkeypatch.setattr(tiling, "_GRAINS", {1: 16, 2: 16, 3: 16})
+    monkeypatch.setattr(tiling, "_CHUNK_SIDES", {1: 16, 2: 16, 3: 16})
 
 
 def noisy_image(name):
@@ -55,7 +55,7 @@ def test_there_are_no_seams(name, potential, factor, monkeypatch):
     y, sigma = noisy_image(name)
     settings = Pipeline(y, Settings(potential=potential, refine=False)).choose().job.settings
     settings = settings.replace(beta=factor * settings.beta)
-    monkeypatch.setattr(tiling, "_GRAINS", {2: 16, 3: 16})
+    monkeypatch.setattr(tiling, "_CHUNK_SIDES", {2: 16, 3: 16})
     work_arrays = {"tv": 9, "tv-iso": 9}.get(potential, 4)
     grid = tiling.tiling(
         Pipeline(y, settings).plan(), (0.3 if y.ndim == 2 else 0.9) * work_arrays * y.nbytes
@@ -174,11 +174,11 @@ def test_what_tiles_cannot_solve_is_refused(small_tiles):
 
 def test_tasks_divide_the_cores(monkeypatch):
     monkeypatch.setattr(threads._shared, "cores", 8)
-    with threads.sharing(), threads.sharing():
-        assert threads.available() == 4
-    with threads.sharing(1):
-        assert threads.available() == 1
-    assert threads.available() == 8
+    with threads.share_cores(), threads.share_cores():
+        assert threads.available_threads() == 4
+    with threads.share_cores(1):
+        assert threads.available_threads() == 1
+    assert threads.available_threads() == 8
 
 
 @pytest.fixture
@@ -263,7 +263,7 @@ def test_the_dock_turns_to_tiles_when_a_layer_does_not_fit(dock, tmp_path, monke
     dock.settle()
     dock.type("beta", "0.2")
     expected = denoise(y, 0.2, delta=dock.controls.delta.value)
-    monkeypatch.setattr(planning, "_NEGLIGIBLE", 0)
+    monkeypatch.setattr(planning, "_NEGLIGIBLE_BYTES", 0)
     monkeypatch.setattr(cpu, "free_bytes", lambda: 1.9 * y.nbytes)
     dock.run()
     assert "in blocks" in dock.message

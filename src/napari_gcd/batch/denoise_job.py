@@ -11,8 +11,8 @@ import numpy as np
 from napari_gcd.batch.file_job import FileJob, Progress
 from napari_gcd.engine import planning
 from napari_gcd.files import formats, settings_io
-from napari_gcd.files.image_file import ImageFile, converted
-from napari_gcd.files.stored import Calibrated, Colours
+from napari_gcd.files.image_file import ImageFile, convert_dtype
+from napari_gcd.files.stored import CalibratedArray, WithoutAlpha
 from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
 from napari_gcd.model.evidence import NoiseCheck
@@ -52,9 +52,9 @@ class DenoiseJob(FileJob):
     @property
     def image(self) -> Array:
         """The array that is denoised: the source's pixels, without any alpha channel."""
-        image = Colours(*self.opacity) if self.opacity else self.image_file.data
+        image = WithoutAlpha(*self.opacity) if self.opacity else self.image_file.data
         if self.keep_type and image.dtype.kind in "iu" and not np.can_cast(image.dtype, np.float32):
-            return Calibrated(image, [0, 1], np.float64)  # a float32 result would lose digits
+            return CalibratedArray(image, [0, 1], np.float64)  # a float32 result would lose digits
         return image
 
     def run(self) -> Outcome:
@@ -161,12 +161,12 @@ class _Encoder:
             return cls(np.dtype(np.float32))
         if scaling and scaling[0].kind in "iu" and formats.split_name(job.output)[1] == "nifti":
             return cls(scaling[0].newbyteorder("="), *scaling[1:])
-        return cls(converted(np.zeros(1), np.dtype(dtype)).dtype)
+        return cls(convert_dtype(np.zeros(1), np.dtype(dtype)).dtype)
 
     def __call__(self, result: np.ndarray) -> np.ndarray:
         if (self.slope, self.intercept) != (1, 0):
             result = (result - self.intercept) / self.slope
-        return converted(result, self.dtype)
+        return convert_dtype(result, self.dtype)
 
 
 def _store_result(

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from napari_gcd.files import atomic, formats
-from napari_gcd.files.formats.omezarr import Target
+from napari_gcd.files.formats.omezarr import StoreWriter
 from napari_gcd.files.image_file import ImageFile
 from napari_gcd.tiles.runner import Report
 from napari_gcd.tiles.tiling import Tiling
@@ -30,7 +30,7 @@ class Resumable:
         self._output, self._image_file, self._resume_key = output, image_file, resume_key
         self._path = incomplete_path(output)
         self._reports_folder = self._path / _REPORTS_FOLDER
-        self.target = Target.of(self._path, image_file)
+        self.target = StoreWriter.of(self._path, image_file)
 
     def open(
         self, make_tiling: Callable[[], Tiling], dtype: np.dtype, *, overwrite: bool
@@ -52,7 +52,7 @@ class Resumable:
             tiling = make_tiling()
             atomic.remove(self._path)
             notes = {"job": self._resume_key, "tiling": tiling}
-            Target.create(self._path, self._image_file, dtype, tiling.grain, notes)
+            StoreWriter.create(self._path, self._image_file, dtype, tiling.chunks, notes)
         self._reports_folder.mkdir(exist_ok=True)
         return tiling
 

@@ -88,5 +88,7 @@ def image_file_of(
         pixel = pixel._replace(step=voxel_size(geometry))
     axes = tuple(Axis(name, pixel.step, pixel.unit) for name in "ZYX"[-volume.ndim :])
     return ImageFile(
-        volume, axes, provenance=outcome and settings_io.reconstruction(outcome, geometry)
+        volume,
+        axes,
+        provenance=outcome and settings_io.reconstruction_provenance(outcome, geometry),
     )

@@ -42,7 +42,7 @@ def _view(arguments: argparse.Namespace) -> int:
     try:
         import napari
 
-        from napari_gcd.reader import layers_in
+        from napari_gcd.reader import read_layers
 
         viewer = napari.Viewer()
     except ImportError as error:
@@ -50,7 +50,7 @@ def _view(arguments: argparse.Namespace) -> int:
         return 1
     for name in arguments.files:
         try:
-            for data, options, _ in layers_in(name):
+            for data, options, _ in read_layers(name):
                 viewer.add_image(data, **options)
         except (OSError, ValueError, ImportError) as error:
             print(f"{name}: {error}", file=sys.stderr)

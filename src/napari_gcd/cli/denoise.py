@@ -15,7 +15,7 @@ import psutil
 from napari_gcd.batch.denoise_job import DenoiseJob
 from napari_gcd.batch.resumable import incomplete_path
 from napari_gcd.cli import flags, inputs
-from napari_gcd.cli.fitting import adapt_to_file
+from napari_gcd.cli.file_options import adapt_to_file
 from napari_gcd.cli.running import (
     DONE,
     EXPECTED_ERRORS,
@@ -30,7 +30,7 @@ from napari_gcd.cli.running import (
 from napari_gcd.files import atomic, formats, settings_io
 from napari_gcd.files.formats import plates
 from napari_gcd.model import checks
-from napari_gcd.model.checks import optional
+from napari_gcd.model.checks import import_optional
 from napari_gcd.model.outcome import Outcome
 from napari_gcd.model.psf import KernelPSF
 from napari_gcd.model.settings import PER_CHANNEL, Settings
@@ -41,7 +41,7 @@ def run(arguments: argparse.Namespace) -> int:
         try:
             batch = Batch(arguments)
             if arguments.scheduler:
-                client = optional("distributed", "cluster").Client(
+                client = import_optional("distributed", "cluster").Client(
                     arguments.scheduler, set_as_default=False
                 )
                 batch.client = stack.enter_context(client)
@@ -205,7 +205,7 @@ class Batch:
         """
         if not self.to_folder:
             return self.output if formats.split_name(self.output)[1] == "zarr" else None
-        name = formats.split_name(plate)[0] + formats.WRITTEN["zarr"].suffixes[0]
+        name = formats.split_name(plate)[0] + formats.WRITABLE_FORMATS["zarr"].suffixes[0]
         return self.output / name if self.arguments.format in (None, "zarr") else None
 
     def _output_for(self, path: Path, *, large: bool) -> Path:
@@ -223,10 +223,15 @@ class Batch:
         elif self.to_folder:
             format_name = formats.split_name(path)[1]
             format_name = self.arguments.format or (
-                "zarr" if large else format_name if format_name in formats.WRITTEN else "tiff"
+                "zarr"
+                if large
+                else format_name
+                if format_name in formats.WRITABLE_FORMATS
+                else "tiff"
             )
             candidates = [
-                self.output / (stem + formats.WRITTEN[k].suffixes[0]) for k in (format_name, "zarr")
+                self.output / (stem + formats.WRITABLE_FORMATS[k].suffixes[0])
+                for k in (format_name, "zarr")
             ]
             # An earlier run with less memory may have begun a Zarr store. If so, resume that.
             zarr_begun = not self.arguments.format and incomplete_path(candidates[1]).exists()

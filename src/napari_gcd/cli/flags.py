@@ -30,7 +30,7 @@ def add_denoise_parser(commands: Any) -> argparse.ArgumentParser:
         allow_abbrev=False,
     )
     add = parser.add_argument
-    format_labels = ", ".join(kind.label for kind in formats.READ.values())
+    format_labels = ", ".join(kind.label for kind in formats.READABLE_FORMATS.values())
     add(
         "inputs",
         nargs="+",
@@ -38,7 +38,11 @@ def add_denoise_parser(commands: Any) -> argparse.ArgumentParser:
         help=f"files, or folders of them: {format_labels.removeprefix('OME-')}",
     )
     add("-o", "--output", required=True, help="a file, whose name gives its format, or a folder")
-    add("--format", choices=formats.WRITTEN, help="for a folder (default: the input's, or tiff)")
+    add(
+        "--format",
+        choices=formats.WRITABLE_FORMATS,
+        help="for a folder (default: the input's, or tiff)",
+    )
     add(
         "--dtype",
         choices=("float32", "source"),
@@ -115,8 +119,6 @@ def option_helps() -> dict[str, str]:
         "axes": "the axes smoothed together, as numbers or as letters such as YX "
         "(default: the file's X, Y and Z)",
         "spacing": "the pixel size along each smoothed axis (default: the file's)",
-        "refine": "whether the minimiser goes on to guide a Wiener filter, for a better picture "
-        "(default: if beta is automatic, with no psf and no robust fit)",
         "refinement": "measure the noise in each file, in place of what --settings records",
         "noise": "an image that holds noise alone, such as a crop of empty background or dark "
         "frames, to go by in place of the noise that is found in each file",

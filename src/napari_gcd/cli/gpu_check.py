@@ -16,7 +16,7 @@ from napari_gcd.model.settings import Settings
 from napari_gcd.pipeline import Pipeline
 
 # The shapes of the volumes on which results are compared, and on which kernels are timed.
-_PARITY, _TIMED = (17, 45, 70), (128, 512, 512)
+_COMPARED_SHAPE, _TIMED_SHAPE = (17, 45, 70), (128, 512, 512)
 _SWEEPS, _REPEATS = 8, 3
 _SIGMA = 10.0
 _MAX_DIFFERENCE = 1e-3 * _SIGMA  # rounding alone stays a hundred times below this
@@ -63,7 +63,7 @@ def _noisy_step(shape: tuple[int, ...]) -> np.ndarray:
 
 def _differences(gpu: Device) -> Iterator[tuple[str, float]]:
     """Yield each case's name, and the largest difference between its CPU and GPU results."""
-    y = _noisy_step(_PARITY)
+    y = _noisy_step(_COMPARED_SHAPE)
     for name, options in (
         {name: case[0] for name, case in _TIMED_CASES.items()} | _UNTIMED_CASES
     ).items():
@@ -92,7 +92,7 @@ def _kernel_seconds(y: np.ndarray, device: Device, options: dict[str, Any]) -> l
     kernels = device.kernels
     with device.active():
         problem = prepare.LoadedPart(plan.job, next(plan.job.layout.parts())).problem(kernels)
-        x = prepare.start(problem, None, kernels)
+        x = prepare.initial_iterate(problem, None, kernels)
         solver = plan.method(problem, kernels, plan.job.settings, x, None)
     sweep = _best_seconds(device, lambda: solver.advance(_SWEEPS)) / _SWEEPS
     cost = _best_seconds(device, lambda: solver.cost_of(x))
@@ -106,7 +106,7 @@ def _kernel_seconds(y: np.ndarray, device: Device, options: dict[str, Any]) -> l
 
 def _show_speeds(gpu: Device, cpu: Device) -> None:
     """Print each kernel's time on both devices, and the fraction of GPU bandwidth it reaches."""
-    y = _noisy_step(_TIMED)
+    y = _noisy_step(_TIMED_SHAPE)
     with gpu.active():
         source, target = (gpu.kernels.put(y, y.dtype) for _ in range(2))
     bandwidth = 2 * y.nbytes / _best_seconds(gpu, lambda: gpu.kernels.xp.copyto(target, source))

@@ -19,10 +19,10 @@ from napari_gcd.model.axes import Axis
 from napari_gcd.model.geometry import ConeBeam, FanBeam, ParallelBeam, Scanner
 from napari_gcd.model.settings import DEFAULTS, RECONSTRUCTION_OPTIONS, Settings
 from napari_gcd.reconstruction import counts, helix
-from napari_gcd.reconstruction.api import OWN_DEFAULTS, settings_for
+from napari_gcd.reconstruction.api import RECONSTRUCTION_DEFAULTS, settings_for
 from napari_gcd.reconstruction.center import find_center
 from napari_gcd.reconstruction.input_warnings import angles_warning
-from napari_gcd.reconstruction.raw_scan import corrected
+from napari_gcd.reconstruction.raw_scan import to_line_integrals
 from napari_gcd.reconstruction.scan import Scan
 
 _EPILOG = """examples:
@@ -110,7 +110,7 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
         for name in RECONSTRUCTION_OPTIONS
         if name not in _OPTIONS_WITHOUT_FLAGS
     }
-    flags.add_options(parser, help_texts, DEFAULTS | OWN_DEFAULTS | {"beta": None})
+    flags.add_options(parser, help_texts, DEFAULTS | RECONSTRUCTION_DEFAULTS | {"beta": None})
     # argparse takes any word that starts with a minus for a flag, unless it is a plain number.
     # Widen that exception, so that a value such as `--angles -90:90` is accepted.
     parser._negative_number_matcher = re.compile(r"-\.?\d")
@@ -150,7 +150,7 @@ def _reconstruct(arguments: argparse.Namespace) -> str:
         raise FileExistsError(running.OUTPUT_IS_INPUT.format(output))
     if output.exists() and not arguments.overwrite:
         raise FileExistsError(f"{output} exists. Pass --overwrite to replace it.")
-    y, weights, notice = corrected(raw, arguments.counts)
+    y, weights, notice = to_line_integrals(raw, arguments.counts)
     if notice:
         show_error(f"warning: {arguments.scan}: {notice} Pass --flats, or else --no-counts.")
     if weights is None and arguments.counts is None:
@@ -166,7 +166,7 @@ def _reconstruct(arguments: argparse.Namespace) -> str:
         raise ValueError(f"--rows leaves none of its {y.shape[1]} rows. Give some of those.")
     row_index = slice(None), slice(rows.start, rows.stop)
     y, weights = y[row_index], None if weights is None else weights[row_index]
-    y = counts.without_rings(y) if arguments.rings else y
+    y = counts.remove_rings(y) if arguments.rings else y
     geometry = _make_geometry(arguments, raw, rows)
     if arguments.center is None:
         geometry = dataclasses.replace(geometry, center=find_center(Scan.of(y, geometry, weights)))
@@ -213,14 +213,14 @@ def _read_scan(arguments: argparse.Namespace) -> scans.RawScan:
     """Read the raw scan, with any angles, flats and darks from the flags in place of its own."""
     raw, changes = scans.read(arguments.scan, arguments.series), dict[str, Any]()
     if arguments.angles:
-        changes["angles"] = scans.angles_from(arguments.angles, raw.frames.shape[0])
+        changes["angles"] = scans.parse_angles(arguments.angles, raw.frames.shape[0])
     elif raw.angles is None:
         raise ValueError(
             "It holds no angles. Pass --angles, as 0:180 or as a file that lists them."
         )
     for name, path in (("flat", arguments.flats), ("dark", arguments.darks)):
         try:
-            changes |= {name: scans.read_field(path, raw, name)} if path else {}
+            changes |= {name: scans.read_flat_or_dark(path, raw, name)} if path else {}
         except running.EXPECTED_ERRORS as error:
             raise ValueError(f"--{name}s {path}: {error}") from None
     return dataclasses.replace(raw, **changes)

@@ -86,7 +86,7 @@ class GroupRun:
         x = loaded.put(start, kernels)
         # An earlier iterate that kept to the same limits can be used as it is, with no copy.
         if earlier is None or _limits(earlier.problem) != _limits(problem):
-            x = prepare.start(problem, x, kernels)
+            x = prepare.initial_iterate(problem, x, kernels)
         return Loop(plan.method(problem, kernels, settings, x, earlier), settings)
 
 

@@ -22,7 +22,7 @@ _SOLVER_NAMES = {
     pkgutil.resolve_name(f"napari_gcd.solvers.{path}"): name for name, _, path in METHODS
 }
 # Below this many bytes, it is not worth asking the system how much memory is free.
-_NEGLIGIBLE = 2**25
+_NEGLIGIBLE_BYTES = 2**25
 
 
 class TooLarge(MemoryError):
@@ -143,7 +143,7 @@ def job_bytes(plan: Plan, *, together: bool) -> int:
 
 def fits(size: int, device: Device, reusable: int = 0) -> bool:
     """Say whether `size` bytes fit on `device`, once `reusable` bytes have been freed."""
-    return size < _NEGLIGIBLE or size <= device.kernels.free_bytes() + reusable
+    return size < _NEGLIGIBLE_BYTES or size <= device.kernels.free_bytes() + reusable
 
 
 def too_large_error(size: int, device: Device) -> TooLarge:

@@ -125,7 +125,7 @@ class LoadedPart:
             sigma=self.scale.noise,
             tol_sigma=self.tol_sigma,
             mean_weight=self.weight_summary.mean,
-            least_weight=self.weight_summary.min_positive,
+            min_weight=self.weight_summary.min_positive,
         )
 
     def _min_noise_for_float32(self, scale: Scale) -> float:
@@ -152,7 +152,7 @@ class LoadedPart:
         return floor / (settings.tol or DEFAULT_TOL)
 
 
-def start(problem: Problem, initial: Array | None, kernels: Kernels) -> Array:
+def initial_iterate(problem: Problem, initial: Array | None, kernels: Kernels) -> Array:
     """Return a new array to iterate on.
 
     It holds `initial` where that is finite and y elsewhere, clipped to the bounds, and NaN where y

@@ -14,7 +14,7 @@ from napari_gcd.model.checks import Array
 from napari_gcd.model.interruption import slabs
 from napari_gcd.model.layout import Part
 from napari_gcd.model.outcome import Outcome
-from napari_gcd.model.regions import Region, overlap, within
+from napari_gcd.model.regions import Region, intersect, relative_to
 from napari_gcd.solvers.denoising import DenoisingSolver
 
 
@@ -190,10 +190,12 @@ class Run:
         """
         with self.plan.device.active():
             for part, x in self._part_images():
-                box = overlap(part.region, region)
+                box = intersect(part.region, region)
                 if all(span.start < span.stop for span in box):
-                    source = self.plan.job.layout.to_image_axes(x, part)[within(box, part.region)]
-                    target = canvas[within(box, covered)]
+                    source = self.plan.job.layout.to_image_axes(x, part)[
+                        relative_to(box, part.region)
+                    ]
+                    target = canvas[relative_to(box, covered)]
                     for slab in slabs(target.shape):
                         target[slab] = checks.on_host(source[slab])
 

@@ -9,7 +9,11 @@ import numpy as np
 from napari_gcd.model.axes import UNKNOWN, Axis
 from napari_gcd.model.checks import Array
 
-NAMES, COLOURS, WINDOWS = "channel names", "channel colours", "display windows"
+CHANNEL_NAMES, CHANNEL_COLOURS, DISPLAY_WINDOWS = (
+    "channel names",
+    "channel colours",
+    "display windows",
+)
 """Keys of `ImageFile.metadata` that several formats use. Each value has an entry for every channel:
 a name, a colour as RRGGBB, or a display window in OME-Zarr's form."""
 INVERTED = "that low values are white"
@@ -64,7 +68,7 @@ class ImageFile:
     def replace(self, **changes: Any) -> "ImageFile":
         return dataclasses.replace(self, **changes)
 
-    def named(self, names: str) -> "ImageFile":
+    def with_axis_names(self, names: str) -> "ImageFile":
         """Return the image with its axes renamed to the letters in `names`."""
         return self.replace(axes=tuple(a.renamed(n) for a, n in zip(self.axes, names, strict=True)))
 
@@ -81,7 +85,7 @@ class ImageFile:
             )
         return [self.names.index(name) for name in layout if name in self.names]
 
-    def arranged(self, layout: str, format_name: str) -> "ImageFile":
+    def transposed_to(self, layout: str, format_name: str) -> "ImageFile":
         """Return the image transposed so that its axes are in the order of `layout`."""
         order = self.transposition_to(layout, format_name)
         return self.replace(
@@ -95,7 +99,7 @@ class ImageFile:
 
     def colours_as_channels(self) -> "ImageFile":
         """Return the image with its colour axis S renamed to C, unless it already has a C."""
-        return self if "C" in self.names else self.named(self.names.replace("S", "C"))
+        return self if "C" in self.names else self.with_axis_names(self.names.replace("S", "C"))
 
     def record(self) -> dict[str, Any]:
         """Return the record, which is the JSON document that a writer embeds in a file.
@@ -167,15 +171,15 @@ def direction_from_orientation(orientation: int) -> np.ndarray | None:
     """Return the `ImageFile.direction` for a value of the TIFF or EXIF Orientation tag."""
     direction = np.eye(3)
     direction[1:, 1:] = np.reshape(_ORIENTATION_MATRICES.get(orientation, (1, 0, 0, 1)), (2, 2))
-    return turn_of(direction)
+    return direction_or_none(direction)
 
 
-def turn_of(direction: np.ndarray) -> np.ndarray | None:
+def direction_or_none(direction: np.ndarray) -> np.ndarray | None:
     """Return a direction matrix as `ImageFile.direction` holds it: None if it is the identity."""
     return None if np.allclose(direction, np.eye(3), atol=1e-9) else direction
 
 
-def converted(result: np.ndarray, dtype: np.dtype) -> np.ndarray:
+def convert_dtype(result: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """Return `result` as `dtype`, rounded and clipped, never wrapped.
 
     NaN becomes 0 in an integer type. A Boolean `dtype` gives uint8.

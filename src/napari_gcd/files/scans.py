@@ -86,7 +86,7 @@ def _mean_frame(frames: Array, *, is_flat: bool) -> np.ndarray | None:
     return total / len(indices) if len(indices) else None
 
 
-def read_field(path: Path, scan: RawScan, name: str) -> np.ndarray | None:
+def read_flat_or_dark(path: Path, scan: RawScan, name: str) -> np.ndarray | None:
     """Return the mean flat or dark field for `scan`, as `name` is "flat" or "dark".
 
     `path` is another scan, or a file or a folder of frames. If another scan lacks that field, its
@@ -111,7 +111,7 @@ def as_frames(data: Array) -> Array:
     return data if len(data.shape) == 3 else np.asarray(data[:])[:, None]
 
 
-def angles_from(text: str, count: int) -> np.ndarray:
+def parse_angles(text: str, count: int) -> np.ndarray:
     """Return angles in radians, from the name of a file that lists them or a range of degrees.
 
     A range is divided among `count` views: "0:180" stops one step short of its end, and "0..180"

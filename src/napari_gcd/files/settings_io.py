@@ -92,7 +92,7 @@ def provenance(outcome: Outcome) -> Document:
     return to_document(outcome.settings) | {"run": run}
 
 
-def reconstruction(outcome: Outcome, geometry: Scanner) -> Document:
+def reconstruction_provenance(outcome: Outcome, geometry: Scanner) -> Document:
     """Return the provenance of a reconstruction.
 
     The options go under "reconstruction" instead of "settings", because a reconstruction's beta

@@ -92,7 +92,7 @@ class PlaneArray(StoredArray):
         return out
 
 
-class Colours(StoredArray):
+class WithoutAlpha(StoredArray):
     """Another array without its last entry along `axis`: the colours without the opacity."""
 
     def __init__(self, data: Any, axis: int) -> None:
@@ -103,7 +103,7 @@ class Colours(StoredArray):
         return np.asarray(self._data[index])
 
 
-class Calibrated(StoredArray):
+class CalibratedArray(StoredArray):
     """Stored numbers mapped to values by a polynomial, whose `coefficients` start at power 0."""
 
     def __init__(self, data: Any, coefficients: list[float], dtype: Any) -> None:

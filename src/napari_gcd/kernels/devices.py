@@ -102,7 +102,7 @@ def _cpu_device(reason: str = "") -> Device:
     from napari_gcd.kernels import cpu
     from napari_gcd.kernels.cpu import threads
 
-    count = threads.available()
+    count = threads.available_threads()
     return Device("cpu", f"CPU, {count} thread{'s' * (count > 1)}", cpu, reason=reason)
 
 

@@ -78,7 +78,9 @@ def result_dtype(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.float64 if dtype.kind == "f" and dtype.itemsize == 8 else np.float32)
 
 
-def fits(name: str, array: Array, shape: tuple[int, ...], owner: str = "the image's") -> None:
+def check_broadcasts(
+    name: str, array: Array, shape: tuple[int, ...], owner: str = "the image's"
+) -> None:
     """Check that `array` broadcasts to an image of `shape`."""
     sizes = zip(reversed(array.shape), reversed(shape), strict=False)
     if array.ndim > len(shape) or any(size not in (1, full_size) for size, full_size in sizes):
@@ -173,7 +175,7 @@ def to_json(value: Any) -> Any:
     return list(map(to_json, value)) if isinstance(value, tuple) else value
 
 
-def optional(module: str, extra: str) -> Any:
+def import_optional(module: str, extra: str) -> Any:
     """Import and return `module`, or raise an error that names the `extra` to install."""
     try:
         return importlib.import_module(module)

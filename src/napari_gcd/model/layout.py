@@ -46,7 +46,7 @@ class Layout:
             else self._normalise_axis("channel_axis", settings.channel_axis)
         )
         self.channels = 1 if self.channel_axis is None else shape[self.channel_axis]
-        self.given_axes = self._smoothed_axes(settings.axes)
+        self.user_axes = self._smoothed_axes(settings.axes)
         """The smoothed axes in the user's order, which `spacing` and Gaussian widths follow."""
         self.dimensions = self._dimensions(settings.spacing)
         """Each axis of the image, with its role. The option `spacing` has no unit."""
@@ -133,14 +133,14 @@ class Layout:
         return axes
 
     def _dimensions(self, spacing: Sequence[float] | None) -> tuple[Axis, ...]:
-        spacing = (1.0,) * len(self.given_axes) if spacing is None else spacing
-        if len(spacing) != len(self.given_axes):
+        spacing = (1.0,) * len(self.user_axes) if spacing is None else spacing
+        if len(spacing) != len(self.user_axes):
             raise ValueError(
                 f"spacing has {len(spacing)} entries. Give one for each of the "
-                f"{len(self.given_axes)} smoothed axes."
+                f"{len(self.user_axes)} smoothed axes."
             )
         dimensions = [Axis(UNKNOWN)] * len(self.shape)
-        for axis, step in zip(self.given_axes, spacing, strict=True):
+        for axis, step in zip(self.user_axes, spacing, strict=True):
             dimensions[axis] = Axis(UNKNOWN, step, role=Role.SMOOTHED)
         return tuple(dimensions)
 
@@ -173,7 +173,7 @@ class Layout:
         """Check that the per-pixel and per-channel options fit the image."""
         for name in PER_PIXEL:
             if getattr(settings, name) is not None:
-                checks.fits(name, getattr(settings, name), self.shape)
+                checks.check_broadcasts(name, getattr(settings, name), self.shape)
         for name in (*PER_CHANNEL, "psf"):
             value = getattr(settings, name)
             if isinstance(value, tuple) and len(value) != self.channels:

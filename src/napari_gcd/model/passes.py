@@ -9,7 +9,7 @@ import math
 from typing import Any, ClassVar, get_args
 
 from napari_gcd.model import checks
-from napari_gcd.model.wiener import LARGEST_PATCH, LONGEST_SIDE
+from napari_gcd.model.wiener import MAX_PATCH_PIXELS, MAX_PATCH_SIDE
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,8 +39,12 @@ class Wiener:
 
     def checked(self) -> "Wiener":
         patch = tuple(checks.integer("A side", side, 1) for side in self.patch)
-        if not patch or any(LONGEST_SIDE % n for n in patch) or math.prod(patch) > LARGEST_PATCH:
-            raise ValueError(f"a patch must be small, with sides that divide {LONGEST_SIDE}")
+        if (
+            not patch
+            or any(MAX_PATCH_SIDE % n for n in patch)
+            or math.prod(patch) > MAX_PATCH_PIXELS
+        ):
+            raise ValueError(f"a patch must be small, with sides that divide {MAX_PATCH_SIDE}")
         return Wiener(
             checks.number("weight", self.weight, 0),
             patch,
@@ -59,7 +63,7 @@ class Gaussian:
     """Standard deviations in pixels."""
 
     def checked(self) -> "Gaussian":
-        widths = checks.numbers("A width", self.widths, 0, LONGEST_SIDE)
+        widths = checks.numbers("A width", self.widths, 0, MAX_PATCH_SIDE)
         return Gaussian(checks.number("weight", self.weight, 0), widths)
 
 

@@ -39,7 +39,7 @@ class Problem:
     """`sigma`, lowered where there is fine texture. It scales the tolerance."""
     mean_weight: float
     """The mean of the positive weights."""
-    least_weight: float
+    min_weight: float
     """The smallest positive weight, but no less than a twentieth of `mean_weight`."""
 
     @property

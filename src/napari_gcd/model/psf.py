@@ -43,14 +43,14 @@ class PSF(abc.ABC):
     def to_json(self) -> Any:
         """Return what a settings file stores, or None if the PSF belongs to one image."""
 
-    def factors(self, given_axes: tuple[int, ...]) -> list[np.ndarray]:
+    def factors(self, user_axes: tuple[int, ...]) -> list[np.ndarray]:
         """Return kernels that make up a shift-invariant PSF when they are applied in turn.
 
-        `given_axes` are the smoothed axes in the user's order. The kernels have the image's order.
+        `user_axes` are the smoothed axes in the user's order. The kernels have the image's order.
         """
         raise NotImplementedError
 
-    def in_image_order(self, given_axes: tuple[int, ...]) -> "PSF":
+    def in_image_order(self, user_axes: tuple[int, ...]) -> "PSF":
         """Return the same PSF for a job that lists the smoothed axes in ascending order."""
         return self
 
@@ -85,17 +85,17 @@ class GaussianPSF(PSF):
     def to_json(self) -> list[float]:
         return list(self.widths)
 
-    def factors(self, given_axes: tuple[int, ...]) -> list[np.ndarray]:
-        widths = self.widths * len(given_axes) if len(self.widths) == 1 else self.widths
+    def factors(self, user_axes: tuple[int, ...]) -> list[np.ndarray]:
+        widths = self.widths * len(user_axes) if len(self.widths) == 1 else self.widths
         return [
-            gaussian_taps(width).reshape([-1 if n == axis else 1 for n in sorted(given_axes)])
-            for axis, width in zip(given_axes, widths, strict=True)
+            gaussian_taps(width).reshape([-1 if n == axis else 1 for n in sorted(user_axes)])
+            for axis, width in zip(user_axes, widths, strict=True)
         ]
 
-    def in_image_order(self, given_axes: tuple[int, ...]) -> "GaussianPSF":
-        if len(self.widths) != len(given_axes):
+    def in_image_order(self, user_axes: tuple[int, ...]) -> "GaussianPSF":
+        if len(self.widths) != len(user_axes):
             return self
-        return GaussianPSF(tuple(self.widths[n] for n in np.argsort(given_axes)))
+        return GaussianPSF(tuple(self.widths[n] for n in np.argsort(user_axes)))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -136,7 +136,7 @@ class KernelPSF(PSF):
     def to_json(self) -> dict[str, Any]:
         return {"kernel": self.kernel.tolist()}
 
-    def factors(self, given_axes: tuple[int, ...]) -> list[np.ndarray]:
+    def factors(self, user_axes: tuple[int, ...]) -> list[np.ndarray]:
         return [self.kernel.astype(np.float64)]
 
 

@@ -19,13 +19,13 @@ def corner_of(region: Region) -> tuple[int, ...]:
     return tuple(span.start for span in region)
 
 
-def within(region: Region, outer: Region) -> Region:
+def relative_to(region: Region, outer: Region) -> Region:
     """Return `region` as an index into ``image[outer]``."""
     pairs = zip(region, outer, strict=True)
     return tuple(slice(span.start - base.start, span.stop - base.start) for span, base in pairs)
 
 
-def overlap(region: Region, other: Region) -> Region:
+def intersect(region: Region, other: Region) -> Region:
     """Return the intersection of two regions. It is empty along an axis where they do not meet."""
     ends = (
         (max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(region, other, strict=True)
@@ -33,7 +33,7 @@ def overlap(region: Region, other: Region) -> Region:
     return tuple(slice(start, max(start, stop)) for start, stop in ends)
 
 
-def grown(region: Region, margins: dict[int, int], shape: tuple[int, ...]) -> Region:
+def expand(region: Region, margins: dict[int, int], shape: tuple[int, ...]) -> Region:
     """Return `region` with `margins` around it, by axis, as far as an image of `shape` allows."""
     return tuple(
         slice(max(0, span.start - margins.get(n, 0)), min(shape[n], span.stop + margins.get(n, 0)))

@@ -73,9 +73,9 @@ class Settings:
         mode "reflect", and is not normalised. A SciPy sparse matrix acts on the smoothed axes,
         flattened in C order.
     refine : bool or None
-        Whether the minimiser goes on to guide a Wiener filter, which gives a better picture that
-        is not the minimiser. None refines if `beta` is automatic, unless there is a `psf` or a
-        robust `data_fit`.
+        Whether the minimiser goes on to guide a Wiener filter, which gives a better image that
+        is not the minimiser. By default it does if `beta` is automatic, unless there is a `psf`
+        or a robust `data_fit`.
     refinement : list or None
         The noise model and the choices of that stage, as an export records them for each channel.
         By default they are chosen from the image.
@@ -95,7 +95,8 @@ class Settings:
         The most sweeps to run.
     tol : float
         Stop once the root-mean-square distance to the minimiser is below `tol` times the noise's
-        standard deviation. 0 runs exactly `max_iterations` sweeps.
+        standard deviation. That is proved if the solver gives a gap, to a factor of 2 under total
+        variation, and is otherwise estimated. 0 runs exactly `max_iterations` sweeps.
     initial : array or None
         The image to start from; by default the input.
     device : str

@@ -6,11 +6,11 @@ import numpy as np
 
 from napari_gcd.model.checks import Array
 
-LONGEST_SIDE = 64
+MAX_PATCH_SIDE = 64
 """The longest side of a patch, in pixels."""
-LARGEST_PATCH = 4096
+MAX_PATCH_PIXELS = 4096
 """The most pixels in a patch, whose spectrum must fit in a GPU's shared memory."""
-EMPTY_PATCH = 0.2
+GAIN_SUM_OFFSET = 0.2
 """Added to a patch's sum of squared gains, so that one which keeps nothing has a finite weight."""
 
 MIN_VARIANCE = 1e-12
@@ -24,7 +24,7 @@ class Variance(NamedTuple):
 
     offset: float
     unit: float
-    least: float
+    base: float
     """The variance at and below the first knot."""
     ramps: Array
     """Pairs (knot, slope). The variance is least + sum slope max(brightness - knot, 0)."""

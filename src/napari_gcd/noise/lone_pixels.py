@@ -174,7 +174,7 @@ def _candidates_at(
 
 def _find_suspects(y: Array, table: VarianceTable, rule: Repair) -> Index:
     """Return the few pixels that may be faults, by a quick test against their eight neighbours."""
-    from napari_gcd.kernels.cpu.lone_pixels import excess  # LLVM is slow to load
+    from napari_gcd.kernels.cpu.lone_pixels import outlier_margin
 
     # This test uses fewer neighbours than the full one, and so is noisier. Its threshold is lower.
     limit = Variance.of(table[0], np.sqrt(table[1]), ((1 - 2 * NEGLIGIBLE) * rule.threshold) ** 2)
@@ -188,7 +188,7 @@ def _find_suspects(y: Array, table: VarianceTable, rule: Repair) -> Index:
         slab = np.ascontiguousarray(
             on_host(planes[z : z + layers, first : row + rows + 1]), _float_dtype(y)
         )
-        suspect = excess(slab, limit) > 0
+        suspect = outlier_margin(slab, limit) > 0
         for value in rule.stuck:
             suspect |= slab == value
         suspect = suspect[:, row - first :][:, :rows]

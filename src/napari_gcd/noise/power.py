@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_gcd.model.noise_model import Stripes
-from napari_gcd.model.wiener import LONGEST_SIDE
+from napari_gcd.model.wiener import MAX_PATCH_SIDE
 
-_FREQUENCIES = (np.arange(2 * LONGEST_SIDE) + 0.5) / (2 * LONGEST_SIDE)
+_FREQUENCIES = (np.arange(2 * MAX_PATCH_SIDE) + 0.5) / (2 * MAX_PATCH_SIDE)
 """A grid of frequencies, as fractions of Nyquist's. It is finer than any Wiener patch resolves."""
 
 

@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_gcd.model.wiener import LARGEST_PATCH
+from napari_gcd.model.wiener import MAX_PATCH_PIXELS
 from napari_gcd.noise.floor import has_floor
 from napari_gcd.noise.patches import HIGH, LOW, LOWEST, Patches
 from napari_gcd.noise.tolerances import (
@@ -273,7 +273,7 @@ class _WhitestSpectrum:
         """
         steep, sides = axes & oversampled_axes(self.patches, self.power), self.patches.shape
         oversampling = self.patches.oversampling * (1 + steep)
-        if not steep.any() or math.prod(longer_sides := sides * (1 + steep)) > LARGEST_PATCH:
+        if not steep.any() or math.prod(longer_sides := sides * (1 + steep)) > MAX_PATCH_PIXELS:
             return self
         patches = Patches.of(y, valid, sides // self.patches.oversampling, oversampling)
         if patches is None or (patches.shape != longer_sides).any():

@@ -7,7 +7,7 @@ import numpy as np
 
 from napari_gcd.model.noise_model import Repair
 from napari_gcd.model.scale import estimate_scale, refuse_sentinels
-from napari_gcd.noise import blanks, estimation, given, lone_pixels, repair_rule
+from napari_gcd.noise import blanks, estimation, lone_pixels, repair_rule, user_noise
 from napari_gcd.noise.impulses import Impulses, find_impulses
 from napari_gcd.noise.lone_pixels import MIN_SIDE
 from napari_gcd.noise.model import Noise
@@ -50,7 +50,10 @@ class NoiseSurvey:
         self._image_sigma = self.measured.sigma if self.measured else 0.0
         if noise_alone is not None:
             sample = self._repair_gross_faults(self._to_sample_unit(noise_alone))
-            from_image, self.measured = self.measured, given.estimate(self.y, self.blanks, sample)
+            from_image, self.measured = (
+                self.measured,
+                user_noise.estimate(self.y, self.blanks, sample),
+            )
             # The user may know that some of what looks like noise is texture, but hardly all of it.
             if (
                 from_image

@@ -12,7 +12,7 @@ _MAX_GAP_RATIO = 4
 _TAPER_FRACTION = 0.1
 
 
-def filtered(y: np.ndarray, valid: np.ndarray, beam: Beam) -> np.ndarray:
+def filter_projections(y: np.ndarray, valid: np.ndarray, beam: Beam) -> np.ndarray:
     """Return the projections `y` weighted and ramp-filtered, for `backproject_filtered`.
 
     `valid` is the mask of the rays that were measured.
@@ -24,7 +24,7 @@ def filtered(y: np.ndarray, valid: np.ndarray, beam: Beam) -> np.ndarray:
     ramp, out, obliquity = _ramp_filter(length).astype(y.dtype), np.empty_like(y), beam.obliquity()
     fading = np.linspace(1, 0, length - columns, dtype=y.dtype)
     for views, *_ in slabs((len(y), min(y[0].size, 2**21))):
-        weighted = filled(y[views], valid[views]) * (
+        weighted = fill_missing_rays(y[views], valid[views]) * (
             ray_weights[views] * np.cos(beam.fan_angles())
         ).astype(y.dtype)
         weighted /= 1 if obliquity is None else obliquity
@@ -52,7 +52,7 @@ def _ramp_filter(length: int) -> np.ndarray:
     return np.fft.rfft(taps).real * np.cos(np.pi * np.fft.rfftfreq(length))
 
 
-def filled(y: np.ndarray, valid: np.ndarray) -> np.ndarray:
+def fill_missing_rays(y: np.ndarray, valid: np.ndarray) -> np.ndarray:
     """Return a copy of `y` with the rays that are not `valid` interpolated along their rows."""
     y = y.copy()
     for index in map(tuple, np.argwhere(valid.any(axis=-1) & ~valid.all(axis=-1))):

@@ -27,7 +27,7 @@ def operator_for(psf: PSF, layout: Layout, y: Array, kernels: Kernels, *, comple
         singleton_axes = tuple(
             n for n, axis in enumerate(layout.axes) if axis not in layout.nonsingleton_axes
         )
-        factors = [factor.sum(axis=singleton_axes) for factor in psf.factors(layout.given_axes)]
+        factors = [factor.sum(axis=singleton_axes) for factor in psf.factors(layout.user_axes)]
         index = tuple(None if axis is None else slice(None) for axis in layout.kernel_axes)
         separated = [
             taps for kernel in factors for taps in _separate(np.asarray(kernel)[index], y.dtype)

@@ -19,7 +19,7 @@ from napari_gcd.reconstruction.kspace import Kspace
 from napari_gcd.reconstruction.measurements import Measurement
 from napari_gcd.reconstruction.scan import Scan
 
-OWN_DEFAULTS = {"bounds": (0.0, None), "max_iterations": 1000}
+RECONSTRUCTION_DEFAULTS = {"bounds": (0.0, None), "max_iterations": 1000}
 """The defaults in which `reconstruct` differs from `denoise`."""
 _SLAB_BYTES = 1e9
 """The memory budget of one slab of a lazy result."""
@@ -88,7 +88,7 @@ def reconstruct(
         assert isinstance(measurement, Scan)
         local_settings = settings.replace(device="cpu" if settings.device == "cpu" else "auto")
         settings = strength.choose(measurement, local_settings).replace(device=settings.device)
-        tiling = slabs.tiling(measurement, settings, _SLAB_BYTES, stretch=True)
+        tiling = slabs.tiling(measurement, settings, _SLAB_BYTES, may_exceed_budget=True)
         return slabs.lazy_volume(measurement, settings, tiling, Outcome.warn)
     device = devices.select(settings.device, projections)
     run.refuse_if_too_large(measurement, settings, device)
@@ -152,7 +152,7 @@ def settings_for(measurement: Measurement, options: dict[str, Any]) -> Settings:
             name, RECONSTRUCTION_OPTIONS
         )
         raise TypeError(f"reconstruct has no option {name!r} for this geometry.{hint}")
-    settings = Settings.of(OWN_DEFAULTS | options | {"refine": False})
+    settings = Settings.of(RECONSTRUCTION_DEFAULTS | options | {"refine": False})
     if settings.potential == "lq-iso":
         raise ValueError("reconstruct cannot take the potential 'lq-iso'. Use 'tv-iso' or 'qgg'.")
     if settings.neighbors not in (None, *(counts := NEIGHBOR_COUNTS[len(measurement.shape)])):

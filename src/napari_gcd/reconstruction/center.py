@@ -4,7 +4,7 @@ import contextlib
 
 import numpy as np
 
-from napari_gcd.operators.backprojection import filled
+from napari_gcd.operators.backprojection import fill_missing_rays
 from napari_gcd.reconstruction import helix
 from napari_gcd.reconstruction.counts import import_algotom
 from napari_gcd.reconstruction.measurements import mismatch_fraction
@@ -33,7 +33,9 @@ def find_center(scan: Scan) -> float:
     rows, angles = scan.typical_slices(_SAMPLE_ROWS), _angles_from_widest_gap(scan.beam.angles)
     sample, order = scan.slices(rows.start, rows.stop).loaded(), np.argsort(angles)
     angles = angles[order]
-    sinogram = filled(sample.y, sample.weights > 0).astype(np.float64).mean(axis=1)[order]
+    sinogram = (
+        fill_missing_rays(sample.y, sample.weights > 0).astype(np.float64).mean(axis=1)[order]
+    )
     valid = sample.weights.any(axis=(1, 2))[order]
     sinogram, angles = sinogram[valid], angles[valid]
     # The step comes from the whole span, since later turns may repeat the first turn's directions.

@@ -68,12 +68,12 @@ def _estimate_gain(y: np.ndarray, signal: np.ndarray) -> float:
     return sigma**-2 if sigma > 0 else 1.0
 
 
-def without_rings(y: Array) -> Array:
+def remove_rings(y: Array) -> Array:
     """Return `y` without the stripes that uneven detector pixels leave, which would become rings in
     the image. The method is that of Vo and others."""
     removal = import_algotom("prep.removal")
     if checks.is_dask(y):
-        return y.rechunk({0: -1, 2: -1}).map_blocks(without_rings, meta=y._meta)
+        return y.rechunk({0: -1, 2: -1}).map_blocks(remove_rings, meta=y._meta)
     valid = np.isfinite(y)
     rows = np.where(valid, np.exp(-y), np.exp(-np.nanmax(y))).swapaxes(0, 1)
     large, small = (
@@ -85,4 +85,4 @@ def without_rings(y: Array) -> Array:
 
 
 def import_algotom(module: str) -> Any:
-    return checks.optional(f"algotom.{module}", "ct")
+    return checks.import_optional(f"algotom.{module}", "ct")

@@ -39,7 +39,9 @@ class Kspace:
                 f"shape, {mask.shape}. What the mask leaves out is ignored."
             )
         if weights is not None:
-            checks.fits("weights", weights := checks.real_array("weights", weights), y.shape)
+            checks.check_broadcasts(
+                "weights", weights := checks.real_array("weights", weights), y.shape
+            )
         dtype = np.result_type(checks.result_dtype(y.real.dtype), np.complex64)
         loaded = with_weights(y, mask if weights is None else mask * checks.on_host(weights), dtype)
         index = (slice(None), None) if y.ndim == 2 else ()

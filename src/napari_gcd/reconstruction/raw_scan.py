@@ -14,7 +14,9 @@ _MAX_EAGER_RAYS = 2**26
 NO_FLATS = "It holds counts and no flats, so its brightest rays are taken for air."
 
 
-def corrected(raw: RawScan, are_counts: bool | None = None) -> tuple[Array, Array | None, str]:
+def to_line_integrals(
+    raw: RawScan, are_counts: bool | None = None
+) -> tuple[Array, Array | None, str]:
     """Return a scan's line integrals (lazy if they are large), their weights, and a notice or "".
 
     If `are_counts` is None, the frames are taken for counts if they come with flats or darks, or

@@ -47,7 +47,7 @@ class Reconstruction:
         self.settings = settings
         if self._loop is not None:
             with self.device.active():
-                self.solver.use(self._penalty(self.solver.x))
+                self.solver.set_penalty(self._penalty(self.solver.x))
             self._loop = Loop(self.solver, settings)
 
     @property
@@ -144,7 +144,7 @@ class Reconstruction:
             sigma=self.noise,
             tol_sigma=self.noise,
             mean_weight=1.0,
-            least_weight=1.0,
+            min_weight=1.0,
         )
 
 

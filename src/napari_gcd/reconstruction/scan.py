@@ -71,7 +71,7 @@ class Scan:
             raise ValueError(f"There are {len(y)} projections and {count} angles.{advice}")
         if weights is not None:
             weights = checks.real_array("weights", weights)
-            checks.fits("weights", weights, y.shape, "the projections'")
+            checks.check_broadcasts("weights", weights, y.shape, "the projections'")
             weights = weights[(None,) * (y.ndim - weights.ndim)]
         if sinogram := y.ndim == 2:
             y, weights = y[:, None], None if weights is None else weights[:, None]
@@ -108,7 +108,9 @@ class Scan:
         views = np.flatnonzero(distances <= distances.min() + beam.pitch)
         views = views[np.argsort(beam.angles[views])]
         y, weights = with_weights(*self._select_rays(views, np.arange(beam.rows)), self.dtype)
-        return backprojection.filled(y, weights > 0), beam._replace(angles=beam.angles[views])
+        return backprojection.fill_missing_rays(y, weights > 0), beam._replace(
+            angles=beam.angles[views]
+        )
 
     def slices(self, first: int, last: int) -> "Scan":
         """Return the slices from `first` to `last` as a parallel- or fan-beam scan. For a cone,
@@ -233,7 +235,7 @@ class Scan:
                     .reshape(x.shape[1:])
                 )
             return x
-        rays = backprojection.filtered(self.y, self.weights > 0, self.beam)
+        rays = backprojection.filter_projections(self.y, self.weights > 0, self.beam)
         projector = kernels.Projector(self.beam, self.dtype)
         x = projector.backproject_filtered(kernels.put(rays, self.dtype))
         slices = x.reshape(-1, self.beam.columns, self.beam.columns)

@@ -29,13 +29,19 @@ _SLAB_TOL_FACTOR = 0.5
 and not the mean error."""
 
 
-def tiling(scan: Scan, settings: Settings, budget: float, *, stretch: bool = False) -> Tiling:
-    """Return a tiling into slabs that take `budget` bytes each. With `stretch`, a slab may exceed
-    the budget so that its core is about as thick as its two halos."""
+def tiling(
+    scan: Scan, settings: Settings, budget: float, *, may_exceed_budget: bool = False
+) -> Tiling:
+    """Return a tiling into slabs that take `budget` bytes each.
+
+    With `may_exceed_budget`, a slab may take more, so that its core is as thick as its two halos.
+    """
     rows, halo_slices = scan.beam.rows, halo(scan, settings)
     max_slices = int(budget * rows / run.bytes_needed(scan, settings))
     core = (
-        rows if max_slices >= rows else max(max_slices - 2 * halo_slices, 2 * halo_slices * stretch)
+        rows
+        if max_slices >= rows
+        else max(max_slices - 2 * halo_slices, 2 * halo_slices * may_exceed_budget)
     )
     if core < 1:
         raise planning.TooLarge(

@@ -13,7 +13,7 @@ import numpy as np
 
 from napari_gcd.kernels.interface import Kernels
 from napari_gcd.model.checks import Array
-from napari_gcd.model.regions import grown, whole, within
+from napari_gcd.model.regions import expand, relative_to, whole
 from napari_gcd.model.wiener import SpotTest, Triple, Variance
 from napari_gcd.noise.power import Correlation
 
@@ -86,7 +86,7 @@ class SpotRecovery:
                 slice(at, min(at + step, span.stop)) if n == axis else span
                 for n, span in enumerate(whole(x.shape))
             )
-            outer = grown(core, {axis: reach}, x.shape)
+            outer = expand(core, {axis: reach}, x.shape)
             tile, residual = x[outer].copy(), y[outer].copy()
             tile_scale = None if scale is None else kernels.put(scale[outer], x.dtype)
             if pending is not None:
@@ -98,8 +98,8 @@ class SpotRecovery:
                 kernels.combine(-1, change, 1, residual)
                 del change
                 self._add_sums(tile, residual, tile_scale)
-            pending = core, tile[within(core, outer)]
-        x[core] = tile[within(core, outer)]
+            pending = core, tile[relative_to(core, outer)]
+        x[core] = tile[relative_to(core, outer)]
 
     def _lost_heights(self, x: Array, residual: Array, scale: Array | None) -> Array:
         """Return what must be added to `x`: the blurred `residual`, where that stands out."""

@@ -19,10 +19,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from napari_gcd.model.passes import Wiener
-from napari_gcd.model.wiener import LONGEST_SIDE, Triple, Variance, WienerPass
+from napari_gcd.model.wiener import MAX_PATCH_SIDE, Triple, Variance, WienerPass
 from napari_gcd.noise.power import Correlation
 
-_TWIDDLES = np.exp(-2j * np.pi * np.arange(LONGEST_SIDE) / LONGEST_SIDE).astype("c8").view("f4")
+_TWIDDLES = np.exp(-2j * np.pi * np.arange(MAX_PATCH_SIDE) / MAX_PATCH_SIDE).astype("c8").view("f4")
 _OVERLAPS = {1: 4, 2: 4, 3: 2}
 """How many patches cover a pixel along an axis, by the number of axes. In 3D more cost too much."""
 _MAX_ROW_STRIDE = 8
@@ -62,7 +62,7 @@ def passes(
             (z, y, x),
             tuple(starts.tolist()),
             tuple(counts.tolist()),
-            np.array([np.resize(window, LONGEST_SIDE) for window in windows], np.float32),
+            np.array([np.resize(window, MAX_PATCH_SIDE) for window in windows], np.float32),
             np.arange(power.size).reshape(sides)[np.ix_(*map(_reversed_bits, sides))].ravel(),
             _TWIDDLES,
             np.stack([window_spectrum.real, window_spectrum.imag, 1 / power], axis=-1)

@@ -73,7 +73,7 @@ class DenoisingSolver(Solver):
         plain denoising it is the distance that the excess implies, if that is larger.
         """
         problem, gap = self.problem, self.gap()
-        total_weight = problem.pixel_count * problem.least_weight
+        total_weight = problem.pixel_count * problem.min_weight
         if total_weight == 0:
             return 0.0
         if gap is not None:

@@ -82,5 +82,5 @@ class FAD(DenoisingSolver):
             _RESIDUAL_MARGIN
             * self._gamma
             * max(dual, primal)
-            / (self.problem.least_weight * self.problem.tol_sigma)
+            / (self.problem.min_weight * self.problem.tol_sigma)
         )

@@ -40,7 +40,7 @@ class Fista(Descent):
             data_range=problem.bounds,
             bounds_active=any(map(math.isfinite, problem.bounds)),
             mean_weight=1.0,
-            least_weight=1.0,
+            min_weight=1.0,
         )
         earlier_inner = earlier._inner if isinstance(earlier, Fista) else None
         self._inner: DenoisingSolver = self.denoiser(

@@ -38,9 +38,9 @@ class ReconstructionSolver(Solver):
         self._noisy = kernels.xp.zeros_like(self.x)
         self._duals: Duals | None = None
         self._last_check: tuple[int, Array] = 0, self.x.copy()
-        self.use(penalty)
+        self.set_penalty(penalty)
 
-    def use(self, penalty: Problem) -> None:
+    def set_penalty(self, penalty: Problem) -> None:
         """Continue from the current image under `penalty`, which may have another strength."""
         self.penalty = penalty.replace(y=self._noisy)
         proximal_problem = self.penalty.replace(beta=penalty.beta / self.mu)

@@ -32,7 +32,7 @@ def halo(job: Job) -> dict[int, float]:
     layout, widths = job.layout, dict.fromkeys(job.layout.axes, 0.0)
     for channel in range(layout.channels):
         psf, tolerance = job.settings.for_channel("psf", channel), seam_tolerance(job, channel)
-        factors = [] if psf is None else psf.factors(layout.given_axes)
+        factors = [] if psf is None else psf.factors(layout.user_axes)
         for n, axis in enumerate(layout.axes):
             if axis in layout.nonsingleton_axes:
                 psf_radius = sum(factor.shape[n] // 2 for factor in factors)

@@ -9,7 +9,7 @@ from napari_gcd.model.layout import Part
 from napari_gcd.model.passes import Gaussian, Wiener
 from napari_gcd.model.problem import Problem
 from napari_gcd.refine.filters import MAX_WIDENING
-from napari_gcd.refine.part import RefinedPart
+from napari_gcd.refine.refined_part import RefinedPart
 
 _GAUSSIAN_REACH = 2 * MAX_WIDENING
 """The reach of a Gaussian pass, in its widths. Even at its widest, only 2% of its weight lies

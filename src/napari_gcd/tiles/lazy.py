@@ -13,19 +13,19 @@ from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
 from napari_gcd.model.layout import crop_settings
 from napari_gcd.model.outcome import Outcome
-from napari_gcd.model.regions import grown
+from napari_gcd.model.regions import expand
 from napari_gcd.model.settings import PER_PIXEL, Settings
 from napari_gcd.pipeline import Pipeline
 from napari_gcd.tiles.solving import solve_tile
 from napari_gcd.tiles.tiling import tiling
 
-_LEAST_BUDGET = 2**27
+_MIN_TILE_BYTES = 2**27
 """The bytes that a tile may always take, so that small chunks do not lead to tiny tiles."""
 _CHUNKS_PER_BUDGET = 16
 """A tile may take as much memory as this many of the input's chunks."""
 
 
-def denoised(pipeline: Pipeline, report: Callable[[Outcome], Any]) -> Array:
+def denoise_lazily(pipeline: Pipeline, report: Callable[[Outcome], Any]) -> Array:
     """Return the lazy result, chunked like the input. Each tile passes its outcome to `report`."""
     image, settings = pipeline.job.image, pipeline.job.settings
     chunk_bytes = np.prod(image.chunksize) * checks.result_dtype(image.dtype).itemsize
@@ -33,7 +33,7 @@ def denoised(pipeline: Pipeline, report: Callable[[Outcome], Any]) -> Array:
     # tile again if the GPU is too small.
     grid = tiling(
         pipeline.plan("cpu"),
-        max(_LEAST_BUDGET, _CHUNKS_PER_BUDGET * chunk_bytes),
+        max(_MIN_TILE_BYTES, _CHUNKS_PER_BUDGET * chunk_bytes),
         may_exceed_budget=True,
     )
     chunks = tuple(map(_chunk_sizes, grid.shape, grid.core, grid.halo))
@@ -110,7 +110,7 @@ def _solve_chunk(
     core = tuple(
         axis_cores[n] for axis_cores, n in zip(cores, block_info[0]["chunk-location"], strict=True)
     )
-    outer = grown(core, depth, tuple(axis_cores[-1].stop for axis_cores in cores))
+    outer = expand(core, depth, tuple(axis_cores[-1].stop for axis_cores in cores))
     settings = crop_settings(settings, outer).replace(
         **dict(zip(per_pixel_names, per_pixel_arrays, strict=True))
     )

@@ -10,7 +10,7 @@ from napari_gcd.model import checks, evidence
 from napari_gcd.model.checks import Array
 from napari_gcd.model.layout import crop_settings
 from napari_gcd.model.outcome import Outcome
-from napari_gcd.model.regions import Region, corner_of, overlap, within
+from napari_gcd.model.regions import Region, corner_of, intersect, relative_to
 from napari_gcd.model.settings import Settings
 from napari_gcd.pipeline import Pipeline
 from napari_gcd.tiles import gpu_pool
@@ -38,7 +38,7 @@ def solve_tile(
             tol=settings.tol * _TOLERANCE_FRACTION[settings.is_l2_denoising], device=device
         )
         tile_settings = tighter if is_partial else settings.replace(device=device)
-        pipeline = Pipeline(image, tile_settings, corner_of(region), within(core, region))
+        pipeline = Pipeline(image, tile_settings, corner_of(region), relative_to(core, region))
         plan = pipeline.plan()
         with plan.device.active():
             fits = planning.fits(planning.job_bytes(plan, together=False), plan.device)
@@ -59,7 +59,7 @@ def _solve_in_smaller_tiles(plan: planning.Plan) -> tuple[Array, Outcome]:
     out, outcomes = np.empty_like(image, checks.result_dtype(image.dtype)), []
     for tile in tiling(plan, None).tiles():
         tile_corner = tuple(a + b for a, b in zip(corner, corner_of(tile.outer), strict=True))
-        tile_core = within(overlap(tile.core, core or tile.core), tile.outer)
+        tile_core = relative_to(intersect(tile.core, core or tile.core), tile.outer)
         tile_settings = crop_settings(settings, tile.outer)
         result, outcome = Pipeline(image[tile.outer], tile_settings, tile_corner, tile_core).run()
         out[tile.core] = result[tile.inner]
@@ -76,7 +76,7 @@ def share_cores() -> AbstractContextManager[None]:
     """Return a context in which a solve shares the CPU's cores with others that run beside it."""
     from napari_gcd.kernels.cpu import threads
 
-    return threads.sharing(_worker_threads())
+    return threads.share_cores(_worker_threads())
 
 
 def _worker_threads() -> int | None:

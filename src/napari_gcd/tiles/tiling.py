@@ -12,12 +12,12 @@ from napari_gcd.model.axes import Role
 from napari_gcd.model.job import Job
 from napari_gcd.model.layout import Layout
 from napari_gcd.model.psf import GaussianPSF
-from napari_gcd.model.regions import Region, grown, within
+from napari_gcd.model.regions import Region, expand, relative_to
 from napari_gcd.model.settings import PER_PIXEL, Settings
 
-_GRAINS = {1: 2**16, 2: 512, 3: 64}
+_CHUNK_SIDES = {1: 2**16, 2: 512, 3: 64}
 """The side of a stored chunk, by the number of smoothed axes. A core is made of whole chunks."""
-_STACKED_PIXELS = 2**22
+_MAX_STACKED_PIXELS = 2**22
 """Small independent slices are stacked into one tile, up to this many pixels in all."""
 USABLE_MEMORY_FRACTION = 0.8
 """The fraction of free memory to use. The rest is left for temporaries and other programs."""
@@ -35,7 +35,7 @@ class Tile(NamedTuple):
     @property
     def inner(self) -> Region:
         """The core, as an index into an array that holds only `outer`."""
-        return within(self.core, self.outer)
+        return relative_to(self.core, self.outer)
 
 
 class Tiling(NamedTuple):
@@ -49,7 +49,7 @@ class Tiling(NamedTuple):
     """The shape of a tile's core. The last tile along an axis may be shorter."""
     halo: tuple[int, ...]
     """How many pixels a tile extends beyond its core, on either side."""
-    grain: tuple[int, ...]
+    chunks: tuple[int, ...]
     """The shape of a chunk of the stored output."""
 
     def tiles(self) -> Iterator[Tile]:
@@ -58,7 +58,7 @@ class Tiling(NamedTuple):
             for size, core in zip(self.shape, self.core, strict=True)
         ]
         for number, core in enumerate(itertools.product(*slices_by_axis)):
-            yield Tile(number, core, grown(core, dict(enumerate(self.halo)), self.shape))
+            yield Tile(number, core, expand(core, dict(enumerate(self.halo)), self.shape))
 
 
 def tiling(plan: planning.Plan, budget: float | None, *, may_exceed_budget: bool = False) -> Tiling:
@@ -92,7 +92,7 @@ def tiling(plan: planning.Plan, budget: float | None, *, may_exceed_budget: bool
     roles = stage.roles(plan.stages, plan.job)
     coupled_axes = [axis for axis, role in enumerate(roles) if role is not Role.APART]
     core = [size if axis in coupled_axes else 1 for axis, size in enumerate(shape)]
-    halo, chunk_side = dict.fromkeys(coupled_axes, 0), _GRAINS[len(layout.axes)]
+    halo, chunk_side = dict.fromkeys(coupled_axes, 0), _CHUNK_SIDES[len(layout.axes)]
 
     def outer_shape() -> list[int]:
         return [min(size, core[n] + 2 * halo.get(n, 0)) for n, size in enumerate(shape)]
@@ -130,7 +130,7 @@ def tiling(plan: planning.Plan, budget: float | None, *, may_exceed_budget: bool
             axis not in (layout.channel_axis, *coupled_axes)
             and (
                 count := int(
-                    min(_STACKED_PIXELS / math.prod(core), 0.3 / memory_ratio(outer_shape()))
+                    min(_MAX_STACKED_PIXELS / math.prod(core), 0.3 / memory_ratio(outer_shape()))
                 )
             )
             > 1

@@ -18,7 +18,7 @@ from napari_gcd.model.noise_model import NoiseModel, nested_tuples
 from napari_gcd.model.passes import Gaussian, Minimiser, Pass, Spots, Wiener
 from napari_gcd.model.refinement import Refinement
 from napari_gcd.model.settings import Settings
-from napari_gcd.model.wiener import LARGEST_PATCH, LONGEST_SIDE
+from napari_gcd.model.wiener import MAX_PATCH_PIXELS, MAX_PATCH_SIDE
 from napari_gcd.noise.residual import Trial
 from napari_gcd.noise.tolerances import NEGLIGIBLE
 from napari_gcd.refine.filters import Filters, effective_strength
@@ -106,8 +106,8 @@ def _patch_sides(channel: ChannelSample, side: int) -> tuple[int, ...]:
     layout = channel.job.layout
     sizes = np.array([layout.shape[axis] for axis in layout.axes])
     sides = side * np.where(channel.noise.oversampling > 1, 2, 1)
-    sides = np.minimum(np.minimum(sides, LONGEST_SIDE), 2 ** np.log2(sizes).astype(int))
-    while sides.prod() > LARGEST_PATCH:
+    sides = np.minimum(np.minimum(sides, MAX_PATCH_SIDE), 2 ** np.log2(sizes).astype(int))
+    while sides.prod() > MAX_PATCH_PIXELS:
         sides[np.argmax(sides / channel.noise.oversampling)] //= 2
     return tuple(sides.tolist())
 
@@ -141,7 +141,7 @@ def _choose_blend(
             add_gaussian(widths := _MIN_WIDTH * _WIDTH_STEP**n * scales)
             errors.append(risk.of_results(gaussians[-1]))
             # In a blend, a Gaussian that is wider than the best one may still serve.
-            if n > np.argmin(errors) + 1 or _WIDTH_STEP * widths.max() > LONGEST_SIDE / 4:
+            if n > np.argmin(errors) + 1 or _WIDTH_STEP * widths.max() > MAX_PATCH_SIDE / 4:
                 break
         weights, best = risk.blend(fixed, gaussians)
         if weights[-1] > 1 / 2:  # the Gaussian carries the result, so its width matters

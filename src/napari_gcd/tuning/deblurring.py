@@ -106,7 +106,7 @@ def crop_and_reblurred(channel: ChannelSample, model: Settings) -> tuple[np.ndar
 def _psf(channel: ChannelSample) -> PSF:
     """Return the channel's PSF for the sample's axes, which are in the image's order."""
     psf: PSF = channel.job.settings.for_channel("psf", channel.index)
-    return psf.in_image_order(channel.job.layout.given_axes)
+    return psf.in_image_order(channel.job.layout.user_axes)
 
 
 def _apply_blur(job: Job, x: np.ndarray) -> np.ndarray:

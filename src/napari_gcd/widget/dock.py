@@ -12,7 +12,6 @@ from qtpy.QtWidgets import QApplication, QFrame, QScrollArea, QSizePolicy, QVBox
 from napari_gcd.kernels import devices
 from napari_gcd.widget.controller import Controller
 from napari_gcd.widget.export import Exports
-from napari_gcd.widget.follower import Follower
 from napari_gcd.widget.layers.versions import Versions
 from napari_gcd.widget.panels import messages
 from napari_gcd.widget.panels.comparison import STRENGTH_FACTORS, Comparison
@@ -21,6 +20,7 @@ from napari_gcd.widget.panels.form import Form
 from napari_gcd.widget.panels.plots import Curves
 from napari_gcd.widget.panels.status import Status
 from napari_gcd.widget.panels.wheel import WheelGuard
+from napari_gcd.widget.viewer_events import Follower
 from napari_gcd.widget.worker import comparison
 from napari_gcd.widget.worker.requests import Request
 from napari_gcd.widget.worker.tasks import Task

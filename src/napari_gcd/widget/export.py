@@ -11,7 +11,7 @@ from napari_gcd.batch.denoise_job import DenoiseJob
 from napari_gcd.files import formats, settings_io
 from napari_gcd.model.outcome import Outcome
 from napari_gcd.model.settings import DEFAULTS, Settings
-from napari_gcd.reader import lazily
+from napari_gcd.reader import read_back_lazily
 from napari_gcd.widget.controller import Controller
 from napari_gcd.widget.layers.conversion import image_file_of
 from napari_gcd.widget.layers.result import UNFINISHED
@@ -164,7 +164,7 @@ class Exports:
                 progress=task.report,
                 noise_checks=request.noise_checks,
             )
-            return job.run(), lazily(path, image_file)
+            return job.run(), read_back_lazily(path, image_file)
 
         def show(outcome_and_data: tuple[Outcome, Any]) -> None:
             outcome, data = outcome_and_data

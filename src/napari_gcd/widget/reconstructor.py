@@ -11,7 +11,7 @@ from napari_gcd.batch import scan_job
 from napari_gcd.files import formats
 from napari_gcd.model.axes import Axis
 from napari_gcd.model.outcome import Outcome
-from napari_gcd.reader import SCAN, scan_layer
+from napari_gcd.reader import SCAN_KEY, scan_layer
 from napari_gcd.widget.layers.stack import LIVE_RESULT_KEY
 from napari_gcd.widget.layers.volumes import VolumeLayer
 from napari_gcd.widget.panels.controls import is_closing, row, set_available
@@ -138,7 +138,7 @@ class Reconstructor(QWidget):
             if layer.ndim in (2, 3) and not layer.rgb and not result_keys & set(layer.metadata)
         ]
         newest = self.viewer.layers.selection.active if event is None else event.value
-        use_newest = newest in usable and (event is None or SCAN in newest.metadata)
+        use_newest = newest in usable and (event is None or SCAN_KEY in newest.metadata)
         selected = newest if use_newest else self._source if self._source in usable else None
         with box.changed.blocked():
             box.choices = [("None", None), *((layer.name, layer) for layer in usable)]
@@ -189,7 +189,7 @@ class Reconstructor(QWidget):
         refuse_open_files(self.viewer, path)
         if (volume := self.result.volume) is None or not (volume.whole and volume.outcome):
             raise ValueError("The settings have changed since. Press Run, and save again.")
-        pixel = self._source.metadata.get(SCAN, {}).get("pixel", Axis("X"))
+        pixel = self._source.metadata.get(SCAN_KEY, {}).get("pixel", Axis("X"))
         image_file = scan_job.image_file_of(
             volume.image.copy(), volume.geometry, pixel, volume.outcome
         )
@@ -268,7 +268,7 @@ class Reconstructor(QWidget):
         self.curves.traces[-1].ended = True
         done = f"Done in {outcome.iterations} passes."
         preview = "" if volume.whole else "This is a preview of a few rows: press Run for all."
-        notice = outcome.notice or self._source.metadata.get(SCAN, {}).get("notice", "")
+        notice = outcome.notice or self._source.metadata.get(SCAN_KEY, {}).get("notice", "")
         self.status.say(
             " ".join(filter(None, [done, preview, outcome.convergence_warning, notice]))
         )

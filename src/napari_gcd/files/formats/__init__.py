@@ -11,7 +11,7 @@ import numpy as np
 
 from napari_gcd.files import atomic, settings_io
 from napari_gcd.files.formats import dicom, omezarr, slices
-from napari_gcd.files.image_file import ImageFile, converted
+from napari_gcd.files.image_file import ImageFile, convert_dtype
 
 
 class Format(NamedTuple):
@@ -23,7 +23,7 @@ class Format(NamedTuple):
     """Outputs get the first suffix. One such as ".ome.tif" must precede its own ending, ".tif"."""
 
 
-WRITTEN = {
+WRITABLE_FORMATS = {
     "tiff": Format(
         "OME-TIFF",
         "tiff",
@@ -47,7 +47,7 @@ WRITTEN = {
     ),
 }
 """The formats that can be written, by key."""
-READ = WRITTEN | {
+READABLE_FORMATS = WRITABLE_FORMATS | {
     "plain": Format("PNG, JPEG, BMP, NumPy", "plain", (".png", ".jpg", ".jpeg", ".bmp", ".npy")),
     "dicom": Format("DICOM", "dicom", (".dcm", ".dicom", ".ima")),
     "hdf5": Format(
@@ -70,8 +70,8 @@ _MAX_PIXELS = 2**44
 
 
 def split_name(path: Path) -> tuple[str, str | None]:
-    """Return a file's name without its suffix, and the key of its format in `READ`, or None."""
-    for key, file_format in READ.items():
+    """Return a file's name without its suffix, and its key in `READABLE_FORMATS` or None."""
+    for key, file_format in READABLE_FORMATS.items():
         for suffix in file_format.suffixes:
             if path.name.lower().endswith(suffix):
                 is_dicom = suffix == ".img" and dicom.is_dicom(path)
@@ -90,7 +90,7 @@ def read(path: Path, series: int | None = None) -> ImageFile:
         if path.is_dir() and split_name(path)[1] != "zarr":
             image_file = _read_folder(path, series)
         else:
-            image_file = _import_format(path, READ, "read").read(path, series)
+            image_file = _import_format(path, READABLE_FORMATS, "read").read(path, series)
     except (ValueError, OSError, ImportError, MemoryError):
         raise
     except Exception as error:  # each library has errors of its own for a damaged file
@@ -128,7 +128,7 @@ def _read_folder(path: Path, series: int | None) -> ImageFile:
 
 def write(path: Path, image_file: ImageFile) -> None:
     """Write `image_file` whole or not at all, in place of any file of that name."""
-    module = _import_format(path, WRITTEN, "written")
+    module = _import_format(path, WRITABLE_FORMATS, "written")
     check_replaceable(path)
     with atomic.replacing(path) as temporary:
         module.write(temporary, image_file)
@@ -139,14 +139,14 @@ def check_writable(path: Path, image_file: ImageFile, dtype: np.dtype) -> None:
 
     A tiny image is written to a temporary file, so that a job can fail before it does its work.
     """
-    module = _import_format(path, WRITTEN, "written")
+    module = _import_format(path, WRITABLE_FORMATS, "written")
     check_replaceable(path)
     tiny_image = np.zeros([min(size, 4) for size in image_file.data.shape], np.float32)
     temporary = atomic.temporary_path(path)
     try:
         module.write(
             temporary,
-            image_file.replace(data=converted(tiny_image, dtype), provenance={"settings": {}}),
+            image_file.replace(data=convert_dtype(tiny_image, dtype), provenance={"settings": {}}),
         )
     finally:
         atomic.remove(temporary)

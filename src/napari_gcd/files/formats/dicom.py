@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_gcd.files.image_file import INVERTED, ImageFile, choose_series, turn_of
+from napari_gcd.files.image_file import INVERTED, ImageFile, choose_series, direction_or_none
 from napari_gcd.files.stored import PlaneArray
 from napari_gcd.model.axes import UNKNOWN, Axis
-from napari_gcd.model.checks import optional
+from napari_gcd.model.checks import import_optional
 
 _TO_RAS = np.array([-1, -1, 1])
 """Signs that take DICOM's (x, y, z) to NIfTI's right-anterior-superior, which `ImageFile` uses."""
@@ -87,7 +87,7 @@ def read_files(files: list[Path], series: int | None) -> ImageFile:
         x, y, z = (frames[0].numbers("ImagePositionPatient") * _TO_RAS).tolist()
         step = float(np.linalg.norm(slice_step))
         columns = np.array([slice_step / step, along_y, along_x]) * _TO_RAS
-        direction = turn_of(columns.T[::-1])
+        direction = direction_or_none(columns.T[::-1])
         axes = [axes[0]._replace(origin=y), axes[1]._replace(origin=x)]
         leading_axes = [
             (len(frames) // depth, Axis("T")),
@@ -112,7 +112,7 @@ def _read_frame_headers(path: Path) -> Iterator[_Frame]:
 
     A file that is not an image, such as a directory record, yields nothing.
     """
-    header = optional("pydicom", "dicom").dcmread(path, stop_before_pixels=True, force=True)
+    header = import_optional("pydicom", "dicom").dcmread(path, stop_before_pixels=True, force=True)
     if "Rows" not in header or "SpectroscopyAcquisitionDataColumns" in header:
         sop_class = header.file_meta.get("MediaStorageSOPClassUID") or header.get("SOPClassUID")
         if sop_class is None or "Image Storage" in sop_class.name:
@@ -223,7 +223,7 @@ def _value_type(frames: list[_Frame]) -> Any:
 
 
 def _decode_frame(path: Path, number: int) -> np.ndarray:
-    pydicom, source = optional("pydicom", "dicom"), path
+    pydicom, source = import_optional("pydicom", "dicom"), path
     if not pydicom.misc.is_dicom(path):  # a file with no preamble does not name its encoding
         source = dataset = pydicom.dcmread(path, force=True)
         dataset.file_meta.TransferSyntaxUID = pydicom.uid.ImplicitVRLittleEndian

@@ -8,7 +8,7 @@ import numpy as np
 from napari_gcd.files.image_file import ImageFile, choose_series, default_axes, is_image
 from napari_gcd.files.stored import StoredArray
 from napari_gcd.model.axes import SPACE, Axis
-from napari_gcd.model.checks import optional
+from napari_gcd.model.checks import import_optional
 from napari_gcd.model.regions import Region
 from napari_gcd.model.units import unit_named
 
@@ -29,10 +29,10 @@ def read(path: Path, series: int | None) -> ImageFile:
 
 
 def open_file(path: Path) -> Any:
-    optional(
+    import_optional(
         "hdf5plugin", "hdf5"
     )  # importing it registers the filters that detectors compress with
-    return optional("h5py", "hdf5").File(path, "r")
+    return import_optional("h5py", "hdf5").File(path, "r")
 
 
 def nodes_in(group: Any, prefix: str = "", seen: set[Any] | None = None) -> dict[str, Any]:

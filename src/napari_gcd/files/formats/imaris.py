@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from napari_gcd.files.formats.hdf5 import Dataset, attribute_text, open_file
-from napari_gcd.files.image_file import COLOURS, NAMES, ImageFile
+from napari_gcd.files.image_file import CHANNEL_COLOURS, CHANNEL_NAMES, ImageFile
 from napari_gcd.files.stored import StoredArray
 from napari_gcd.model.axes import SPACE, Axis
 from napari_gcd.model.regions import Region
@@ -47,9 +47,11 @@ def read(path: Path, series: int | None) -> ImageFile:
         axes.append(
             Axis(name, step or None, unit_named(image_attrs.get("Unit", "um")), start + step / 2)
         )
-    metadata = {NAMES: names} if any(names) else {}
+    metadata = {CHANNEL_NAMES: names} if any(names) else {}
     if all(colours):
-        metadata[COLOURS] = [bytes(round(255 * float(v)) for v in c).hex().upper() for c in colours]
+        metadata[CHANNEL_COLOURS] = [
+            bytes(round(255 * float(v)) for v in c).hex().upper() for c in colours
+        ]
     return ImageFile(
         _Volumes(volumes, tuple(leading_sizes.values())), tuple(axes), metadata=metadata
     )

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from napari_gcd.files.image_file import COLOURS, ImageFile, axis_letter, choose_series
+from napari_gcd.files.image_file import CHANNEL_COLOURS, ImageFile, axis_letter, choose_series
 from napari_gcd.files.stored import PlaneArray
 from napari_gcd.model.axes import SPACE, Axis
-from napari_gcd.model.checks import optional
+from napari_gcd.model.checks import import_optional
 
 _COLOURS_BY_LUT_NAME = {"Red": "FF0000", "Green": "00FF00", "Blue": "0000FF", "Cyan": "00FFFF",
             "Magenta": "FF00FF", "Yellow": "FFFF00", "Gray": "FFFFFF"}  # fmt: skip
 
 
 def read(path: Path, series: int | None) -> ImageFile:
-    with optional("liffile", "lif").LifFile(path) as file:
+    with import_optional("liffile", "lif").LifFile(path) as file:
         number = choose_series(series, [f"{entry.name} {entry.shape}" for entry in file.images])
         image = file.images[number]
         axes = tuple(
@@ -24,7 +24,9 @@ def read(path: Path, series: int | None) -> ImageFile:
         )
         channels = image.xml_element.findall("./Data/Image/ImageDescription/Channels/*")
         colours = [_COLOURS_BY_LUT_NAME.get(channel.get("LUTName")) for channel in channels]
-        metadata = {COLOURS: colours} if colours and all(colours) and "S" not in image.dims else {}
+        metadata = (
+            {CHANNEL_COLOURS: colours} if colours and all(colours) and "S" not in image.dims else {}
+        )
         return ImageFile(_Frames(path, number, image), axes, metadata=metadata)
 
 
@@ -43,7 +45,7 @@ class _Frames(PlaneArray):
         self._number = number
 
     def _read_planes(self, plane_indices: list[tuple[int, ...]]) -> Iterator[np.ndarray]:
-        with optional("liffile", "lif").LifFile(self._path) as file:
+        with import_optional("liffile", "lif").LifFile(self._path) as file:
             image = file.images[self._number]
             for plane_index in plane_indices:
                 yield image.frame(**dict(zip(image.dims, plane_index, strict=False)))

@@ -12,10 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from napari_gcd.files.image_file import ImageFile, turn_of
+from napari_gcd.files.image_file import ImageFile, direction_or_none
 from napari_gcd.files.stored import RawArray, check_size, max_unzipped_size
 from napari_gcd.model.axes import Axis
-from napari_gcd.model.checks import optional
+from napari_gcd.model.checks import import_optional
 from napari_gcd.model.settings import DEFAULTS
 
 _HEADER_BYTES = 1024
@@ -34,7 +34,7 @@ _WRITABLE_DTYPES = ("int8", "uint8", "int16", "uint16", "float16", "float32")
 
 
 def read(path: Path, series: int | None) -> ImageFile:
-    mrcfile = optional("mrcfile", "mrc")
+    mrcfile = import_optional("mrcfile", "mrc")
     with _open_file(path, header_only=True) as file:
         header, extended = file.header.copy(), file.extended_header
     shape = mrcfile.utils.data_shape_from_header(header)
@@ -91,12 +91,12 @@ def read(path: Path, series: int | None) -> ImageFile:
 
 
 def write(path: Path, image_file: ImageFile) -> None:
-    mrcfile = optional("mrcfile", "mrc")
+    mrcfile = import_optional("mrcfile", "mrc")
     header, extended, shape = image_file.native.get("mrc", (None, None, None))
     same_shape = shape == image_file.data.shape
     if not same_shape:
         image_file = image_file.colours_as_channels().with_axes("YX")
-        image_file = image_file.arranged("CZYX" if "C" in image_file.names else "TZYX", "MRC")
+        image_file = image_file.transposed_to("CZYX" if "C" in image_file.names else "TZYX", "MRC")
     if image_file.data.dtype.name not in _WRITABLE_DTYPES or image_file.data.ndim < 2:
         raise ValueError(
             f"MRC cannot hold {image_file.data.dtype} on the axes {image_file.names}. "
@@ -138,7 +138,9 @@ def _open_file(path: Path, *, header_only: bool) -> Any:
     """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)
-        return optional("mrcfile", "mrc").open(path, header_only=header_only, permissive=True)
+        return import_optional("mrcfile", "mrc").open(
+            path, header_only=header_only, permissive=True
+        )
 
 
 def _has_unsigned_bytes(header: Any) -> bool:
@@ -220,4 +222,4 @@ def _cell_directions(header: Any) -> np.ndarray | None:
             [0, 0, np.sqrt(max(0, 1 - cos_beta**2 - c_y**2))],
         ]
     )
-    return turn_of(edges[::-1, ::-1])
+    return direction_or_none(edges[::-1, ::-1])

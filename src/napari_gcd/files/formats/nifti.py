@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from napari_gcd.files.image_file import ImageFile, turn_of
+from napari_gcd.files.image_file import ImageFile, direction_or_none
 from napari_gcd.files.stored import StoredArray, check_size, max_unzipped_size
 from napari_gcd.model.axes import SPACE, Axis
-from napari_gcd.model.checks import optional
+from napari_gcd.model.checks import import_optional
 from napari_gcd.model.regions import Region
 from napari_gcd.model.units import unit_named
 
@@ -21,7 +21,7 @@ _TIME_UNITS = {"second": "sec", "millisecond": "msec", "microsecond": "usec"}
 
 
 def read(path: Path, series: int | None) -> ImageFile:
-    image = optional("nibabel", "nifti").load(path.resolve(), mmap=False)
+    image = import_optional("nibabel", "nifti").load(path.resolve(), mmap=False)
     header, proxy = image.header, image.dataobj
     if not hasattr(header, "get_xyzt_units"):
         raise ValueError("It is Analyze 7.5, which has no orientation. Convert it to NIfTI.")
@@ -46,7 +46,7 @@ def read(path: Path, series: int | None) -> ImageFile:
         "nifti": image,
         "scaling": (proxy.dtype, proxy.slope, proxy.inter) if is_scaled else None,
     }
-    direction = turn_of((image.affine[:3, :3] / steps)[::-1, ::-1])
+    direction = direction_or_none((image.affine[:3, :3] / steps)[::-1, ::-1])
     data = _ScaledArray(
         proxy, np.result_type(np.float32, proxy.dtype) if is_scaled else proxy.dtype
     )
@@ -59,12 +59,12 @@ def read(path: Path, series: int | None) -> ImageFile:
 
 
 def write(path: Path, image_file: ImageFile) -> None:
-    nibabel = optional("nibabel", "nifti")
+    nibabel = import_optional("nibabel", "nifti")
     image_file = image_file.colours_as_channels()
     image_file = image_file.with_axes(
         _AXIS_ORDER[: max(map(_AXIS_ORDER.find, image_file.names)) + 1]
     )
-    data = image_file.arranged(_AXIS_ORDER, "NIfTI").data
+    data = image_file.transposed_to(_AXIS_ORDER, "NIfTI").data
     data = data.astype(np.float32) if data.dtype == np.float16 else data
     if (source := image_file.native.get("nifti")) is not None and source.shape == data.shape:
         image_class = (

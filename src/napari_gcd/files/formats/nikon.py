@@ -7,16 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from napari_gcd.files.image_file import COLOURS, NAMES, ImageFile, axis_letter, choose_series
+from napari_gcd.files.image_file import (
+    CHANNEL_COLOURS,
+    CHANNEL_NAMES,
+    ImageFile,
+    axis_letter,
+    choose_series,
+)
 from napari_gcd.files.stored import PlaneArray
 from napari_gcd.model.axes import Axis
-from napari_gcd.model.checks import optional
+from napari_gcd.model.checks import import_optional
 
 _FRAME_AXES = "CYXS"
 
 
 def read(path: Path, series: int | None) -> ImageFile:
-    with optional("nd2", "nd2").ND2File(path) as file:
+    with import_optional("nd2", "nd2").ND2File(path) as file:
         if file.is_legacy:
             raise ValueError("It is an ND2 of the JPEG 2000 kind. Export it as an OME-TIFF.")
         sizes, dtype, channels = dict(file.sizes), file.dtype, file.metadata.channels
@@ -40,8 +46,8 @@ def read(path: Path, series: int | None) -> ImageFile:
     if len(periods) == 1 and any(periods):
         calibrated_axes["T"] = Axis("T", periods.pop(), "millisecond")
     metadata = {
-        NAMES: [entry.channel.name for entry in channels],
-        COLOURS: [bytes(entry.channel.color[:3]).hex().upper() for entry in channels],
+        CHANNEL_NAMES: [entry.channel.name for entry in channels],
+        CHANNEL_COLOURS: [bytes(entry.channel.color[:3]).hex().upper() for entry in channels],
     }
     return ImageFile(
         _Frames(path, tuple(sizes.values()), dtype, frame_numbers),
@@ -58,7 +64,7 @@ class _Frames(PlaneArray):
         self._frame_numbers = frame_numbers
 
     def _read_planes(self, plane_indices: list[tuple[int, ...]]) -> Iterator[np.ndarray]:
-        with optional("nd2", "nd2").ND2File(self._path) as file:
+        with import_optional("nd2", "nd2").ND2File(self._path) as file:
             for plane_index in plane_indices:
                 # A frame is a view of the mapped file, and must not outlive it.
                 frame = file.read_frame(int(self._frame_numbers[plane_index])).copy()

@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 
 import ome_types
 
-from napari_gcd.files.image_file import COLOURS, FORMAT, NAMES
+from napari_gcd.files.image_file import CHANNEL_COLOURS, CHANNEL_NAMES, FORMAT
 from napari_gcd.model.axes import Axis
 from napari_gcd.model.units import SYMBOLS, unit_named
 
@@ -41,10 +41,10 @@ def read(xml: str, series: int) -> tuple[dict[str, Axis], Any, dict[str, Any]]:
     axes = {name: _read_axis(name, pixels) for name in _STEP_ATTRIBUTES}
     metadata: dict[str, Any] = {}
     if any(names := [channel.name or "" for channel in pixels.channels]):
-        metadata[NAMES] = names
+        metadata[CHANNEL_NAMES] = names
     if names and all("color" in channel.model_fields_set for channel in pixels.channels):
         colours = (channel.color.as_rgb_tuple(alpha=False) for channel in pixels.channels)
-        metadata[COLOURS] = [bytes(colour).hex().upper() for colour in colours]
+        metadata[CHANNEL_COLOURS] = [bytes(colour).hex().upper() for colour in colours]
     text, record = images[series].findtext("{*}Description") or "", None
     with contextlib.suppress(ValueError):
         record = json.loads(text) if FORMAT in text else None

@@ -8,9 +8,9 @@ import numpy as np
 
 from napari_gcd.files.formats import pyramid
 from napari_gcd.files.image_file import (
-    COLOURS,
-    NAMES,
-    WINDOWS,
+    CHANNEL_COLOURS,
+    CHANNEL_NAMES,
+    DISPLAY_WINDOWS,
     ImageFile,
     axis_letter,
     choose_series,
@@ -18,7 +18,7 @@ from napari_gcd.files.image_file import (
 )
 from napari_gcd.files.stored import StoredArray
 from napari_gcd.model.axes import SPACE, Axis
-from napari_gcd.model.checks import optional
+from napari_gcd.model.checks import import_optional
 from napari_gcd.model.interruption import checkpoint
 from napari_gcd.model.regions import Region
 from napari_gcd.model.units import unit_named
@@ -26,14 +26,14 @@ from napari_gcd.model.units import unit_named
 ATTRIBUTE_KEY = "napari-gcd"
 """The attribute of a Zarr group under which this package keeps its own state and provenance."""
 _AXIS_ORDER = "TCZYX"
-_OMERO_FIELDS = {NAMES: "label", COLOURS: "color", WINDOWS: "window"}
+_OMERO_FIELDS = {CHANNEL_NAMES: "label", CHANNEL_COLOURS: "color", DISPLAY_WINDOWS: "window"}
 """For keys of `ImageFile.metadata`, the field of a channel in OME-Zarr's "omero" attribute."""
 _METADATA_FILES = ("zarr.json", ".zgroup", ".zattrs", ".zmetadata", ".DS_Store")
 _AXIS_TYPES = {"T": "time", "C": "channel"}
 
 
 def read(path: Path, series: int | None) -> ImageFile:
-    zarr = optional("zarr", "zarr")
+    zarr = import_optional("zarr", "zarr")
     node = zarr.open(path.resolve(), mode="r")
     if isinstance(node, zarr.Array):
         names = getattr(node.metadata, "dimension_names", None) or node.attrs.get(
@@ -121,7 +121,7 @@ def foreign_entries(path: Path) -> list[str]:
     if not (entries := {entry.name for entry in path.iterdir()}):
         return []
     try:
-        group = optional("zarr", "zarr").open_group(path, mode="r")
+        group = import_optional("zarr", "zarr").open_group(path, mode="r")
         levels = ome_attributes(group)["multiscales"][0]["datasets"]
         expected = {level["path"] for level in levels} | set(_METADATA_FILES)
     except (LookupError, OSError, TypeError, ValueError):
@@ -138,11 +138,11 @@ def _channel_metadata(channels: list[dict[str, Any]]) -> dict[str, Any]:
         key: [channel.get(field) or "" for channel in channels]
         for key, field in _OMERO_FIELDS.items()
     }
-    metadata[COLOURS] = [colour.lstrip("#").upper() for colour in metadata[COLOURS]]
+    metadata[CHANNEL_COLOURS] = [colour.lstrip("#").upper() for colour in metadata[CHANNEL_COLOURS]]
     return {
         key: values
         for key, values in metadata.items()
-        if values and (any if key == NAMES else all)(values)
+        if values and (any if key == CHANNEL_NAMES else all)(values)
     }
 
 
@@ -187,7 +187,7 @@ def write(path: Path, image_file: ImageFile) -> None:
         min(size, chunk_sides.get(name, 1))
         for name, size in zip(image_file.names, image_file.data.shape, strict=True)
     )
-    target = Target.create(path, image_file, image_file.data.dtype, chunks, {})
+    target = StoreWriter.create(path, image_file, image_file.data.dtype, chunks, {})
     for start in range(0, len(image_file.data), chunks[0]):
         checkpoint()
         index = (slice(start, start + chunks[0]), *[slice(None)] * (len(chunks) - 1))
@@ -196,7 +196,7 @@ def write(path: Path, image_file: ImageFile) -> None:
 
 
 @dataclasses.dataclass(frozen=True)
-class Target:
+class StoreWriter:
     """A Zarr store being written. Until `finish`, it is flagged incomplete and is not OME-Zarr."""
 
     path: Path
@@ -204,7 +204,7 @@ class Target:
     """The transposition from the image's axes to the store's."""
 
     @classmethod
-    def of(cls, path: Path, image_file: ImageFile) -> "Target":
+    def of(cls, path: Path, image_file: ImageFile) -> "StoreWriter":
         """Return the target for `image_file` at `path`, without creating or opening the store."""
         return cls(
             path.resolve(),
@@ -219,9 +219,9 @@ class Target:
         dtype: np.dtype,
         chunks: tuple[int, ...],
         notes: dict[str, Any],
-    ) -> "Target":
+    ) -> "StoreWriter":
         """Create an empty store for `image_file`, and save `notes` in its attributes."""
-        zarr = optional("zarr", "zarr")
+        zarr = import_optional("zarr", "zarr")
         target = cls.of(path, image_file)
         names = image_file.colours_as_channels().names
         group = zarr.create_group(path, zarr_format=3)
@@ -240,14 +240,14 @@ class Target:
         """Return the notes that `create` saved, with the "complete" flag, or {} if none exist."""
         try:
             return dict(
-                optional("zarr", "zarr").open_group(self.path, mode="r").attrs[ATTRIBUTE_KEY]
+                import_optional("zarr", "zarr").open_group(self.path, mode="r").attrs[ATTRIBUTE_KEY]
             )
         except (KeyError, OSError, ValueError):
             return {}
 
     def put(self, index: Region, values: np.ndarray) -> None:
         """Write `values` to the region `index`. Both have their axes in the image's order."""
-        zarr = optional("zarr", "zarr")
+        zarr = import_optional("zarr", "zarr")
         array = zarr.open_array(self.path / "0", mode="r+").with_config(
             {"write_empty_chunks": True}
         )
@@ -261,7 +261,7 @@ class Target:
             | ({"unit": a.unit} if a.unit else {})
             for a in axes
         ]
-        group = optional("zarr", "zarr").open_group(self.path, mode="r+")
+        group = import_optional("zarr", "zarr").open_group(self.path, mode="r+")
         names = "".join(axis.name for axis in axes)
         levels = [
             {

@@ -13,7 +13,7 @@ from napari_gcd.files.image_file import (
 )
 from napari_gcd.files.stored import RawArray
 from napari_gcd.model.axes import Axis
-from napari_gcd.model.checks import optional
+from napari_gcd.model.checks import import_optional
 
 
 def read(path: Path, series: int | None) -> ImageFile:
@@ -39,7 +39,7 @@ def read(path: Path, series: int | None) -> ImageFile:
             )
         # Pillow would drop the low byte of 16-bit colour.
         data = (
-            optional("imagecodecs", "codecs").png_decode(path.read_bytes())
+            import_optional("imagecodecs", "codecs").png_decode(path.read_bytes())
             if is_16_bit_colour
             else np.asarray(image)
         )

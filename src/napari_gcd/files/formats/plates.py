@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from napari_gcd.files.formats import omezarr
-from napari_gcd.model.checks import optional
+from napari_gcd.model.checks import import_optional
 
 _LAYOUT_KEYS = ("plate", "well", "bioformats2raw.layout")
 
@@ -68,4 +68,4 @@ def _saved_layout(path: Path) -> Any:
 
 
 def _open_group(path: Path, mode: str) -> Any:
-    return optional("zarr", "zarr").open_group(path, mode=mode)
+    return import_optional("zarr", "zarr").open_group(path, mode=mode)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_gcd.files.image_file import converted
+from napari_gcd.files.image_file import convert_dtype
 from napari_gcd.model.interruption import checkpoint
 
 _MAX_COARSEST_SIDE = 2048
@@ -46,7 +46,7 @@ def add_levels(group: Any, names: str, min_levels: int) -> int:
                 slice(2 * span.start, 2 * span.stop) if n in halved_axes else span
                 for n, span in enumerate(index)
             )
-            coarser[index] = converted(_halve(finer[tuple(source)], halved_axes), finer.dtype)
+            coarser[index] = convert_dtype(_halve(finer[tuple(source)], halved_axes), finer.dtype)
         finer, count = coarser, count + 1
     return count
 

@@ -16,9 +16,9 @@ import tifffile
 from napari_gcd.files.formats import tiff_metadata
 from napari_gcd.files.formats.plain import is_lookup_table
 from napari_gcd.files.image_file import (
-    COLOURS,
+    CHANNEL_COLOURS,
+    CHANNEL_NAMES,
     INVERTED,
-    NAMES,
     ORIENTATION_TAG,
     SLICE_AXIS,
     ImageFile,
@@ -28,7 +28,7 @@ from napari_gcd.files.image_file import (
 )
 from napari_gcd.files.stored import PlaneArray, RawArray, StoredArray, check_size
 from napari_gcd.model.axes import UNKNOWN, Axis
-from napari_gcd.model.checks import optional
+from napari_gcd.model.checks import import_optional
 from napari_gcd.model.interruption import checkpoint
 from napari_gcd.model.regions import Region
 from napari_gcd.model.units import SYMBOLS
@@ -134,7 +134,7 @@ def write(path: Path, image_file: ImageFile) -> None:
     image_file = image_file if colour_count in (3, 4) else image_file.colours_as_channels()
     image_file = image_file.with_axes("YX")  # a scan in X and Z is a stack of single rows
     order = dict.fromkeys([*(name for name in image_file.names if name in "TCZ"), *"TCZ"])
-    image_file = image_file.arranged("".join(order) + "YXS", "OME-TIFF")
+    image_file = image_file.transposed_to("".join(order) + "YXS", "OME-TIFF")
     data, names = image_file.data, image_file.names
     if data.dtype.name in ("int64", "uint64", "float16"):
         raise ValueError(
@@ -167,8 +167,8 @@ def write(path: Path, image_file: ImageFile) -> None:
             image_file.metadata,
         )
         columns = {
-            "Name": source_metadata.get(NAMES, ()),
-            "Color": [*map(_ome_colour, source_metadata.get(COLOURS, ()))],
+            "Name": source_metadata.get(CHANNEL_NAMES, ()),
+            "Color": [*map(_ome_colour, source_metadata.get(CHANNEL_COLOURS, ()))],
         }
         metadata["Channel"] = {
             key: column for key, column in columns.items() if len(column) == count
@@ -216,7 +216,7 @@ def _open_pixels(path: Path, file: Any, series: Any, number: int) -> StoredArray
         check_size(max(ends, default=0), series_page.parent.filehandle.size)
     # Without imagecodecs, only uncompressed, Deflate (two codes) and PackBits pages are read.
     if page.compression not in (1, 8, 32946, 32773) or page.predictor > 2:
-        optional("imagecodecs", "codecs")
+        import_optional("imagecodecs", "codecs")
     return _DecodedPages(path, number, series.shape, series.dtype, page.size)
 
 

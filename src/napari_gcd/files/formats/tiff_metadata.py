@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from napari_gcd.files.image_file import COLOURS, NAMES
-from napari_gcd.files.stored import Calibrated, StoredArray
+from napari_gcd.files.image_file import CHANNEL_COLOURS, CHANNEL_NAMES
+from napari_gcd.files.stored import CalibratedArray, StoredArray
 from napari_gcd.model.axes import Axis
 from napari_gcd.model.units import unit_named
 
@@ -26,7 +26,7 @@ def read_lsm(file: Any) -> tuple[dict[str, Axis], dict[str, Any]]:
         axes["T"] = Axis("T", interval, "second")
     channels = info.get("ChannelColors") or {}
     colours = [bytes(colour[:3]).hex().upper() for colour in channels.get("Colors", ())]
-    metadata = {NAMES: channels.get("ColorNames"), COLOURS: colours}
+    metadata = {CHANNEL_NAMES: channels.get("ColorNames"), CHANNEL_COLOURS: colours}
     return axes, {key: values for key, values in metadata.items() if values}
 
 
@@ -64,13 +64,13 @@ def apply_imagej_metadata(file: Any, data: StoredArray) -> tuple[StoredArray, di
     imagej, metadata = file.imagej_metadata or {}, {}
     if (function := imagej.get("cf", _UNCALIBRATED)) in _POLYNOMIAL_FUNCTIONS:
         coefficients = [float(imagej.get(f"c{power}", 0)) for power in range(function + 2)]
-        data = Calibrated(
+        data = CalibratedArray(
             data, coefficients, np.int16 if coefficients == _SIGNED_COEFFICIENTS else np.float32
         )
     elif function != _UNCALIBRATED:
         metadata["ImageJ's calibration curve (the stored numbers were denoised)"] = function
     if tables := list(np.reshape(imagej.get("LUTs", ()), (-1, 3, 256))):
-        metadata[COLOURS] = [bytes(table[:, -1].tolist()).hex().upper() for table in tables]
+        metadata[CHANNEL_COLOURS] = [bytes(table[:, -1].tolist()).hex().upper() for table in tables]
     for key, phrase in (
         ("Labels", "slice labels"),
         ("Overlays", "overlays"),

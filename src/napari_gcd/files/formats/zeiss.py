@@ -8,10 +8,16 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from napari_gcd.files.image_file import COLOURS, NAMES, ImageFile, axis_letter, choose_series
+from napari_gcd.files.image_file import (
+    CHANNEL_COLOURS,
+    CHANNEL_NAMES,
+    ImageFile,
+    axis_letter,
+    choose_series,
+)
 from napari_gcd.files.stored import PlaneArray
 from napari_gcd.model.axes import Axis
-from napari_gcd.model.checks import optional
+from napari_gcd.model.checks import import_optional
 
 
 def read(path: Path, series: int | None) -> ImageFile:
@@ -41,7 +47,7 @@ def read(path: Path, series: int | None) -> ImageFile:
     colours = [channel.findtext("Color", "")[-6:].upper() for channel in channels]
     per_channel = {
         key: values
-        for key, values in ((NAMES, names), (COLOURS, colours))
+        for key, values in ((CHANNEL_NAMES, names), (CHANNEL_COLOURS, colours))
         if values and all(values)
     }
     read_options = {"roi": tuple(box), "scene": scene}
@@ -76,7 +82,7 @@ def _plane_ranges(file: Any, scene: int | None) -> dict[str, range]:
 
 
 def _open_file(path: Path) -> Any:
-    return optional("pylibCZIrw.czi", "czi").open_czi(str(path))
+    return import_optional("pylibCZIrw.czi", "czi").open_czi(str(path))
 
 
 class _Scene(PlaneArray):

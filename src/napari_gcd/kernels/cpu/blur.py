@@ -7,7 +7,7 @@ import numpy as np
 import scipy
 
 from napari_gcd.kernels.cpu import threads
-from napari_gcd.kernels.cpu.borders import mirrored, outside
+from napari_gcd.kernels.cpu.borders import loop_outside, mirror_index
 from napari_gcd.kernels.jit import (
     LANES,
     Buffer,
@@ -85,7 +85,7 @@ def rfftn(x: np.ndarray, shape: Sequence[int]) -> np.ndarray:
     Transforming one axis at a time skips the rows that hold only padding. Each axis is transformed
     in float64, so that the result is rounded only once per axis.
     """
-    dtype, workers = np.result_type(x, np.complex64), threads.available()
+    dtype, workers = np.result_type(x, np.complex64), threads.available_threads()
     spectrum = scipy.fft.rfft(x.astype(float), shape[2], workers=workers).astype(dtype, copy=False)
     for axis in (1, 0):
         wide = spectrum.astype(complex, copy=False)
@@ -94,7 +94,7 @@ def rfftn(x: np.ndarray, shape: Sequence[int]) -> np.ndarray:
 
 
 def irfftn(spectrum: np.ndarray, shape: Sequence[int]) -> np.ndarray:
-    workers = threads.available()
+    workers = threads.available_threads()
     for axis in (0, 1):
         spectrum = scipy.fft.ifft(spectrum, shape[axis], axis, workers=workers)
     return scipy.fft.irfft(spectrum, shape[2], workers=workers)
@@ -131,13 +131,13 @@ def _correlate(
         for tap_row in loop(psf_shape[0] * psf_shape[1]):
             z = row // shape[1] + start[0] + tap_row // psf_shape[1]
             y = row % shape[1] + start[1] + tap_row % psf_shape[1]
-            source_z, source_y = mirrored(z, x_shape[0]), mirrored(y, x_shape[1])
+            source_z, source_y = mirror_index(z, x_shape[0]), mirror_index(y, x_shape[1])
             with when((reflect > 0) | (source_z == z) & (source_y == y)):
-                pixels = x.after((source_z * x_shape[1] + source_y) * x_shape[2])
+                pixels = x.view_from((source_z * x_shape[1] + source_y) * x_shape[2])
                 for n in loop(lo, hi, LANES):
                     masked_store(line, n, hi, masked_load(pixels, start[2] + n, x_shape[2]))
-                for n in outside(lo, hi, length):
-                    line[n] = where(reflect > 0, pixels[mirrored(n + start[2], x_shape[2])], 0)
+                for n in loop_outside(lo, hi, length):
+                    line[n] = where(reflect > 0, pixels[mirror_index(n + start[2], x_shape[2])], 0)
                 for n in loop(0, width, LANES):
                     running_sum = Variable(load(sums, n))
                     for k in loop(psf_shape[2]):
@@ -170,9 +170,9 @@ def _separable(
     for z in loop(first, last):
         _sum_weighted_rows(x, z_table, z, area, plane)
         for y in loop(shape[1]):
-            _sum_weighted_rows(plane, y_table, y, width, line.after(radius))
-            for n in outside(radius, radius + width, width + 2 * radius):
-                line[n] = where(reflect > 0, line[radius + mirrored(n - radius, width)], 0)
+            _sum_weighted_rows(plane, y_table, y, width, line.view_from(radius))
+            for n in loop_outside(radius, radius + width, width + 2 * radius):
+                line[n] = where(reflect > 0, line[radius + mirror_index(n - radius, width)], 0)
             start = z * area + y * width
             for n in loop(0, width, _SPAN):
                 sums = [Variable(full_like(line, 0)) for _ in _VECTOR_STARTS]

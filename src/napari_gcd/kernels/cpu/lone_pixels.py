@@ -35,7 +35,7 @@ _NEIGHBOUR_RANK = 3
 _WORK_PER_PIXEL = 12  # in pixel-neighbour pairs, the unit of work of `threads`
 
 
-def excess(planes: np.ndarray, variance: Variance) -> np.ndarray:
+def outlier_margin(planes: np.ndarray, variance: Variance) -> np.ndarray:
     """Return an array that is positive where a pixel of the float `planes` may be a lone outlier.
 
     Let high and low be the third largest and the third smallest of a pixel's eight neighbours. A
@@ -74,12 +74,12 @@ def _excess(
 ) -> None:
     """Write the rows from `first` to `last` of `out`. `lines` is scratch for three padded rows."""
     height, width = shape[1], shape[2]
-    above, here, below = (lines.after(n * (width + 2 + LANES)) for n in range(3))
+    above, here, below = (lines.view_from(n * (width + 2 + LANES)) for n in range(3))
     for row in loop(first, last):
         y = row % height
         steps = where(y > 0, -1, 1), 0, where(y < height - 1, 1, -1)  # mirror at the borders
         for line, step in zip((above, here, below), steps, strict=True):
-            source = planes.after((row + step) * width)
+            source = planes.view_from((row + step) * width)
             for n in loop(0, width, LANES):
                 store(line, n + 1, masked_load(source, n, width))
             line[0], line[width + 1] = line[2], line[width - 1]

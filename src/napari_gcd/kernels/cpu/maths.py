@@ -73,7 +73,7 @@ def clip(t: Vector, lo: Vector, hi: Vector) -> Vector:
     return minimum(maximum(t, lo), hi)
 
 
-def or_zero(t: Vector) -> Vector:
+def nan_to_zero(t: Vector) -> Vector:
     """Replace NaN in `t` by 0, so that missing pixels and pairs across the border add nothing."""
     return where(not_nan(t), t, 0)
 

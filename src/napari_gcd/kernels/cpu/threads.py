@@ -14,7 +14,7 @@ from typing import Any
 
 from napari_gcd.model.interruption import checkpoint
 
-_LEAST_WORK = 200_000
+_MIN_WORK = 200_000
 """The least work that is worth waking a thread for."""
 _MAX_WORK = 25_000_000
 """The most work for a thread between checks for an interruption: some tens of milliseconds."""
@@ -39,7 +39,7 @@ class _PoolState:
         self.lock = threading.Lock()
         self.pool = ThreadPoolExecutor(max(os.cpu_count() or 1, 8), "napari-gcd-kernel")
         self.cores: int = _count_cores()
-        self.core_limits: list[int] = []  # one for each solve that is within `sharing`
+        self.core_limits: list[int] = []  # one for each solve that is within `share_cores`
 
 
 _shared = _PoolState()
@@ -47,7 +47,7 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: _PoolState.__init__(_shared))
 
 
-def available() -> int:
+def available_threads() -> int:
     """Return how many threads one solve may use at present."""
     with _shared.lock:
         return max(
@@ -56,7 +56,7 @@ def available() -> int:
 
 
 @contextlib.contextmanager
-def sharing(cores: int | None = None) -> Iterator[None]:
+def share_cores(cores: int | None = None) -> Iterator[None]:
     """Register a solve that runs beside others, such as a Dask task, for the length of a context.
 
     The registered solves divide `cores` evenly among them. The default is all the cores.
@@ -73,7 +73,7 @@ def sharing(cores: int | None = None) -> Iterator[None]:
 
 def thread_count(work: int) -> int:
     """Return how many threads to use for `work` pixel-neighbour pairs."""
-    return max(1, min(available(), work // _LEAST_WORK))
+    return max(1, min(available_threads(), work // _MIN_WORK))
 
 
 def run_parallel(kernel: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -> None:
@@ -92,9 +92,9 @@ def run_parallel(kernel: Callable[..., Any], calls: Sequence[tuple[Any, ...]]) -
         future.result()
 
 
-def rounds(work: int) -> int:
+def round_count(work: int) -> int:
     """Return into how many rounds to split `work`, so that an interruption is noticed soon."""
-    return 1 + work // (_MAX_WORK * available())
+    return 1 + work // (_MAX_WORK * available_threads())
 
 
 def parallel_for(kernel: Callable[..., Any], count: int, work: int, *arguments: Any) -> None:

@@ -9,7 +9,7 @@ def variance_at(variance: Variance, brightness: Vector, scale: Vector) -> Vector
 
     `brightness` and the result are in the normalised units that `Variance` describes.
     """
-    running_sum = Variable(full_like(brightness, variance.least))
+    running_sum = Variable(full_like(brightness, variance.base))
     for n in loop(0, variance.ramps.size, 2):
         running_sum.value += variance.ramps[n + 1] * maximum(brightness - variance.ramps[n], 0)
     return maximum(running_sum.value * scale, MIN_VARIANCE)

@@ -21,16 +21,16 @@ from napari_gcd.kernels.jit import (
     when,
 )
 
-_CACHE = 2**23
+_CACHE_BYTES = 2**23
 """The bytes of CPU cache that the rows under a thread's wavefront should fit in."""
 _MAX_FUSED_SWEEPS = 16
 """The most sweeps in one wavefront."""
-_LEAST_STRIP = 16
+_MIN_STRIP_ROWS = 16
 """The fewest rows in a strip. Each sweep shifts a strip by four rows, so a thinner strip would
 reuse little of the cache."""
 
 
-class Piece(NamedTuple):
+class PlaneRange(NamedTuple):
     """The planes from `lo` to `hi`, a range whose ends move inwards by `slope` at each level.
 
     Drawn against the level, a piece is a shrinking trapezoid (slope 1), a growing triangle (slope
@@ -44,7 +44,9 @@ class Piece(NamedTuple):
     """How many rows of each plane are taken through all the levels at a time. It is even."""
 
 
-def visits(shape: tuple[Index, ...], piece: Piece, sweeps: Index) -> Iterator[tuple[Index, ...]]:
+def visit_rows(
+    shape: tuple[Index, ...], piece: PlaneRange, sweeps: Index
+) -> Iterator[tuple[Index, ...]]:
     """Within a kernel, loop in wavefront order over the (sweep, z, y) of each row of `piece`."""
     depth, height, _ = shape
     levels = 2 * sweeps
@@ -65,8 +67,8 @@ def visits(shape: tuple[Index, ...], piece: Piece, sweeps: Index) -> Iterator[tu
                             yield level // 2, z, y
 
 
-def run(
-    sweep: Callable[[Piece, np.ndarray], Any],
+def run_sweeps(
+    sweep: Callable[[PlaneRange, np.ndarray], Any],
     factors: Sequence[float],
     shape: tuple[int, ...],
     row_bytes: int,
@@ -79,22 +81,22 @@ def run(
     one row in all the arrays together, and `work` is the pixel-neighbour pairs of one sweep.
     """
     depth, height, _ = shape
-    cached_rows = _CACHE // row_bytes
+    cached_rows = _CACHE_BYTES // row_bytes
     max_fused_for_depth = max(1, depth // (4 * threads.thread_count(work * len(factors))))
     fused = min(
         _MAX_FUSED_SWEEPS,
         max_fused_for_depth,
-        max(1, cached_rows // (2 * min(height, 2 * _LEAST_STRIP)) - 1),
+        max(1, cached_rows // (2 * min(height, 2 * _MIN_STRIP_ROWS)) - 1),
     )
     for fused_factors in np.array_split(np.array(factors, np.float64), -(-len(factors) // fused)):
         levels, thread_count = (
             2 * len(fused_factors),
             threads.thread_count(work * len(fused_factors)),
         )
-        strip = max(_LEAST_STRIP, cached_rows // (levels + 2) // 2 * 2)
+        strip = max(_MIN_STRIP_ROWS, cached_rows // (levels + 2) // 2 * 2)
         strip = strip if strip < height else 2 * (height + levels)
         piece_count = min(
-            thread_count * threads.rounds(work * len(fused_factors)), depth // (2 * levels)
+            thread_count * threads.round_count(work * len(fused_factors)), depth // (2 * levels)
         )
         for batch in _schedule_batches(depth, piece_count, strip, thread_count):
             threads.run_parallel(
@@ -104,24 +106,24 @@ def run(
 
 def _schedule_batches(
     depth: int, piece_count: int, strip: int, thread_count: int
-) -> Iterator[list[list[Piece]]]:
+) -> Iterator[list[list[PlaneRange]]]:
     """Yield batches to run one after another. A batch has a list of pieces for each thread.
 
     The trapezoids, which are independent of each other, come first, and then the triangles between
     them. One thread takes both half triangles at the ends of the image, so that the loads are even.
     """
     if piece_count < 2:
-        yield [[Piece(0, depth, 0, strip)]]
+        yield [[PlaneRange(0, depth, 0, strip)]]
         return
     boundaries = [depth * n // piece_count for n in range(piece_count + 1)]
-    trapezoids = [[Piece(lo, hi, 1, strip)] for lo, hi in itertools.pairwise(boundaries)]
-    first, *inner, last = (Piece(z, z, -1, strip) for z in boundaries)
+    trapezoids = [[PlaneRange(lo, hi, 1, strip)] for lo, hi in itertools.pairwise(boundaries)]
+    first, *inner, last = (PlaneRange(z, z, -1, strip) for z in boundaries)
     for assignments in (trapezoids, [[first, last], *([piece] for piece in inner)]):
         yield from (
             assignments[at : at + thread_count] for at in range(0, piece_count, thread_count)
         )
 
 
-def _sweep_pieces(sweep: Callable[..., Any], pieces: list[Piece], factors: np.ndarray) -> None:
+def _sweep_pieces(sweep: Callable[..., Any], pieces: list[PlaneRange], factors: np.ndarray) -> None:
     for piece in pieces:
         sweep(piece, factors)

@@ -4,7 +4,10 @@ import cupy as xp
 
 from napari_gcd.kernels.cuda.dual import Duals
 from napari_gcd.kernels.cuda.gcd import gcd_sweeps
-from napari_gcd.kernels.cuda.launchers import (
+from napari_gcd.kernels.cuda.memory import count, current, free_bytes, probe, put, release, using
+from napari_gcd.kernels.cuda.projector import Projector
+from napari_gcd.kernels.cuda.refine import add_back_residual, peaks, wiener_filter
+from napari_gcd.kernels.cuda.simple_kernels import (
     combine,
     correlate,
     cost,
@@ -20,6 +23,3 @@ from napari_gcd.kernels.cuda.launchers import (
     rfftn,
     separable,
 )
-from napari_gcd.kernels.cuda.memory import count, current, free_bytes, probe, put, release, using
-from napari_gcd.kernels.cuda.projector import Projector
-from napari_gcd.kernels.cuda.refine import add_back_residual, peaks, wiener_filter

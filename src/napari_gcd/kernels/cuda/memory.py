@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import cupy
 import numpy as np
 
-from napari_gcd.kernels.cuda.launchers import extrapolate
+from napari_gcd.kernels.cuda.simple_kernels import extrapolate
 from napari_gcd.model.checks import Array, is_cupy
 from napari_gcd.model.interruption import slabs
 

@@ -5,7 +5,7 @@
 // and the pilot's patch its imaginary input. The patches of one launch (one colour) do not overlap,
 // so the sums need no atomics and are always made in the same order.
 
-enum { THREADS = 256, PER_THREAD = LARGEST_PATCH / THREADS };
+enum { THREADS = 256, PER_THREAD = MAX_PATCH_PIXELS / THREADS };
 
 // The noise's variance by brightness, as Variance in model/wiener.py.
 struct Variance {
@@ -74,7 +74,7 @@ INLINE int integer_log2(integer side) {
 #define THREAD_ELEMENTS_UNROLLED(i, n) \
     _Pragma("unroll") for (int i = 0, n = threadIdx.x; i < PER_THREAD; i++, n += THREADS)
 // Loop over a thread's elements `n` of the batch, without unrolling.
-#define THREAD_ELEMENTS(n) for (int n = threadIdx.x; n < LARGEST_PATCH; n += THREADS)
+#define THREAD_ELEMENTS(n) for (int n = threadIdx.x; n < MAX_PATCH_PIXELS; n += THREADS)
 
 // Fourier transform every patch of a batch in place, without scaling. The input must be in
 // bit-reversed order along each axis.
@@ -85,10 +85,10 @@ INLINE void fft(float *re, float *im, const Batch &batch, const float *twiddles)
         const int shift = level >= batch.shift(2)   ? batch.shift(2)
                           : level >= batch.shift(1) ? batch.shift(1)
                                                     : 0;
-        for (int butterfly = threadIdx.x; butterfly < LARGEST_PATCH / 2; butterfly += THREADS) {
+        for (int butterfly = threadIdx.x; butterfly < MAX_PATCH_PIXELS / 2; butterfly += THREADS) {
             const int within = butterfly & (span - 1), a = 2 * (butterfly - within) + within,
                       b = a + span;
-            const float *w = twiddles + (within >> shift) * (LONGEST_SIDE >> (level - shift));
+            const float *w = twiddles + (within >> shift) * (MAX_PATCH_SIDE >> (level - shift));
             const float c = re[b] * w[0] - im[b] * w[1], d = re[b] * w[1] + im[b] * w[0];
             re[b] = re[a] - c, im[b] = im[a] - d;
             re[a] += c, im[a] += d;
@@ -104,11 +104,11 @@ KERNEL wiener_patches(const real *noisy, const real *pilot, const real *scale, i
                       const float *windows, const integer *order, const float *twiddles,
                       const float *spectra, real window_sum, real gain, real epsilon, integer cz,
                       integer cy, integer cx, integer patch_rows, integer batches_per_row) {
-    __shared__ float re[LARGEST_PATCH], im[LARGEST_PATCH], pilot_power[LARGEST_PATCH];
+    __shared__ float re[MAX_PATCH_PIXELS], im[MAX_PATCH_PIXELS], pilot_power[MAX_PATCH_PIXELS];
     const Axis z = AXIS(z), y = AXIS(y), x = AXIS(x);
     const Variance variance = VARIANCE;
     const Batch batch{{integer_log2(x.side), integer_log2(y.side), integer_log2(z.side)}};
-    const int size = batch.size(), patches = LARGEST_PATCH / size,
+    const int size = batch.size(), patches = MAX_PATCH_PIXELS / size,
               patch_bits = batch.shift(2) + batch.bits[2];
     const real inverse_unit = 1 / unit;
 
@@ -124,8 +124,8 @@ KERNEL wiener_patches(const real *noisy, const real *pilot, const real *scale, i
                x.mirrored(left + (n >> patch_bits) * x.side + dx);
     };
     const auto window = [&](int n) {
-        return windows[batch.index(n, 2)] * windows[LONGEST_SIDE + batch.index(n, 1)] *
-               windows[2 * LONGEST_SIDE + batch.index(n, 0)];
+        return windows[batch.index(n, 2)] * windows[MAX_PATCH_SIDE + batch.index(n, 1)] *
+               windows[2 * MAX_PATCH_SIDE + batch.index(n, 0)];
     };
     const auto reversed = [&](int n) { return (n & -size) + int(order[n & (size - 1)]); };
 
@@ -196,7 +196,7 @@ KERNEL wiener_patches(const real *noisy, const real *pilot, const real *scale, i
     __syncthreads();
     for (int b = threadIdx.x; b < used_patches; b += THREADS)
         batch_weights[b * x.overlap()] =
-            1 / sqrtf((re[b * size] + EMPTY_PATCH) * batch_weights[b * x.overlap()]);
+            1 / sqrtf((re[b * size] + GAIN_SUM_OFFSET) * batch_weights[b * x.overlap()]);
     __syncthreads();
     // Transform back, as the forward transform of the complex conjugate.
     THREAD_ELEMENTS_UNROLLED(i, n) re[reversed(n)] = y_re[i], im[reversed(n)] = -y_im[i];
@@ -222,7 +222,7 @@ KERNEL wiener_subtract(const real *noisy, real *out, const float *weights, AXES_
          n < axis.side; j--, n += axis.stride)
         COVERING(a, jz, along_z, z) COVERING(b, jy, along_y, y) COVERING(c, jx, along_x, x) {
             const float window =
-                windows[a] * windows[LONGEST_SIDE + b] * windows[2 * LONGEST_SIDE + c];
+                windows[a] * windows[MAX_PATCH_SIDE + b] * windows[2 * MAX_PATCH_SIDE + c];
             total += window * window * weights[(jz * y_count + jy) * x_count + jx];
         }
         const integer j = (z * y_size + y) * x_size + x;

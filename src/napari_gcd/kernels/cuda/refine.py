@@ -9,7 +9,7 @@ import numpy as np
 
 from napari_gcd.kernels.cuda.launch import Variant, launch, launch_thread_blocks, optional_arguments
 from napari_gcd.model.checks import Array
-from napari_gcd.model.wiener import LARGEST_PATCH, SpotTest, Triple, Variance, WienerPass
+from napari_gcd.model.wiener import MAX_PATCH_PIXELS, SpotTest, Triple, Variance, WienerPass
 
 
 def wiener_filter(y: Array, pilot: Array, scale: Array | None, spec: WienerPass) -> Array:
@@ -34,7 +34,7 @@ def wiener_filter(y: Array, pilot: Array, scale: Array | None, spec: WienerPass)
     # Patches of one colour do not overlap. Each colour takes a launch, and each batch of its
     # patches along x takes a thread block.
     colour_counts = [side // stride for side, stride in zip(spec.sides, spec.strides, strict=True)]
-    batch = 1, 1, LARGEST_PATCH // math.prod(spec.sides)
+    batch = 1, 1, MAX_PATCH_PIXELS // math.prod(spec.sides)
     for colour in itertools.product(*map(range, colour_counts)):
         per_axis = zip(colour, spec.counts, colour_counts, batch, strict=True)
         shape = tuple(
@@ -93,4 +93,4 @@ def _variance_arguments(variance: Variance) -> tuple[Any, ...]:
     The ramps get an unused last entry, because an empty array has no pointer.
     """
     ramps = cupy.asarray(np.append(variance.ramps, np.float32(0)))
-    return variance.offset, variance.unit, variance.least, ramps, variance.ramps.size
+    return variance.offset, variance.unit, variance.base, ramps, variance.ramps.size

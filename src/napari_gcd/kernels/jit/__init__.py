@@ -8,7 +8,7 @@ use, when a user first asks for them.
 
 from napari_gcd.kernels.jit.arrays import (
     Buffer,
-    aligned,
+    aligned_zeros,
     load,
     masked_load,
     masked_store,
@@ -24,14 +24,14 @@ from napari_gcd.kernels.jit.simd import (
     deinterleave,
     frexp,
     full_like,
-    integers,
+    int_vector,
     interleave,
     is_float32,
     lane,
     ldexp,
     shuffle,
     split_float,
-    total,
+    sum_lanes,
     transpose,
     widen,
 )

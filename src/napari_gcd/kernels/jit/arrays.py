@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from napari_gcd.kernels.jit.flow import Variable, when
-from napari_gcd.kernels.jit.simd import LANES, integers
+from napari_gcd.kernels.jit.simd import LANES, int_vector
 from napari_gcd.kernels.jit.values import (
     TYPES,
     Index,
@@ -38,7 +38,7 @@ class Buffer:
         element = f"getelementptr {TYPES[self.code]}, ptr {self._pointer}, {cast(at, 'q')}"
         return f"ptr {assign(element)}"
 
-    def after(self, count: Index) -> Any:
+    def view_from(self, count: Index) -> Any:
         """Return a view of the array without its first `count` elements."""
         return Buffer(self.address(count).split()[1], self.code, self.size - count)
 
@@ -62,7 +62,7 @@ def store(array: Buffer, at: Index, values: Vector) -> None:
 
 def _lanes_before(at: Index, end: Index) -> Mask:
     """Return the mask of the lanes whose index is below `end`, for a vector that starts at `at`."""
-    return integers(range(LANES)) < maximum(end - at, 0)
+    return int_vector(range(LANES)) < maximum(end - at, 0)
 
 
 def masked_load(array: Buffer, at: Index, end: Index) -> Vector:
@@ -93,7 +93,7 @@ def prefetch(array: Buffer, at: Index) -> None:
         emit(call("prefetch.p0", "void", array.address(at + offset), "i32 0", "i32 2", "i32 1"))
 
 
-def aligned(size: int, dtype: np.dtype) -> np.ndarray:
+def aligned_zeros(size: int, dtype: np.dtype) -> np.ndarray:
     """Return a flat NumPy array of zeros that starts on a cache line."""
     padded = np.zeros(size + _CACHE_LINE_BYTES, dtype)
     skip = -padded.ctypes.data % _CACHE_LINE_BYTES // padded.itemsize

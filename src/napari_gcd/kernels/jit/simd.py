@@ -34,7 +34,7 @@ def full_like(like: Any, value: Real) -> Vector:
     return cast(value, like.code, getattr(like, "lanes", 0) or LANES)
 
 
-def integers(numbers: Iterable[int]) -> Vector:
+def int_vector(numbers: Iterable[int]) -> Vector:
     """Return a constant int32 vector with one lane for each of `numbers`."""
     literals = [f"i32 {number}" for number in numbers]
     return Value(f"<{', '.join(literals)}>", "i", len(literals))
@@ -51,7 +51,7 @@ def widen(a: Vector) -> Vector:
 
 def shuffle(a: Vector, b: Vector, lanes: Iterable[int]) -> Vector:
     """Return the lanes numbered `lanes` of the concatenation of `a` and `b`."""
-    indices = integers(lanes)
+    indices = int_vector(lanes)
     return Value(assign(f"shufflevector {a}, {b}, {indices}"), a.code, indices.lanes)
 
 
@@ -60,7 +60,7 @@ def lane(a: Vector, number: int) -> Any:
     return Value(assign(f"extractelement {a}, i32 {number}"), a.code)
 
 
-def total(a: Vector) -> Real:
+def sum_lanes(a: Vector) -> Real:
     """Return the sum of the lanes of `a`, added in a fixed order."""
     while half := a.lanes // 2:
         a = shuffle(a, a, range(half)) + shuffle(a, a, range(half, 2 * half))

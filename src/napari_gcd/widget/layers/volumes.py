@@ -77,7 +77,9 @@ class VolumeLayer:
             name=f"{self._source.name} reconstructed" + UNFINISHED * (not volume.finished),
             rgb=False,
             contrast_limits=self.layer.contrast_limits,
-            metadata={"napari-gcd": settings_io.reconstruction(volume.outcome, volume.geometry)},
+            metadata={
+                "napari-gcd": settings_io.reconstruction_provenance(volume.outcome, volume.geometry)
+            },
         )
         return layer
 

@@ -8,10 +8,12 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QFileDialog, QWidget
 
 from napari_gcd.files import atomic, formats
-from napari_gcd.reader import PATH
+from napari_gcd.reader import PATH_KEY
 from napari_gcd.widget.panels.status import Status
 
-IMAGE_FILTERS = [f"{kind.label} (*{kind.suffixes[0]})" for kind in formats.WRITTEN.values()]
+IMAGE_FILTERS = [
+    f"{kind.label} (*{kind.suffixes[0]})" for kind in formats.WRITABLE_FORMATS.values()
+]
 
 
 def ask_for_file(
@@ -55,7 +57,7 @@ def ask_for_file(
 def refuse_open_files(viewer: Any, path: Path) -> None:
     """Raise ValueError if writing to `path` would overwrite a file that a layer was opened from."""
     for layer in viewer.layers:
-        opened = layer.source.path or layer.metadata.get(PATH)
+        opened = layer.source.path or layer.metadata.get(PATH_KEY)
         if opened and atomic.overlaps(Path(opened), path):
             raise ValueError(
                 f"The layer {layer.name!r} was opened from {path}. Choose another name."

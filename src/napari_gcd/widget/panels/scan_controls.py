@@ -10,7 +10,7 @@ from qtpy.QtWidgets import QComboBox, QFormLayout, QWidget
 
 from napari_gcd.model.geometry import ConeBeam, FanBeam, ParallelBeam
 from napari_gcd.model.potentials import POTENTIALS
-from napari_gcd.reader import SCAN
+from napari_gcd.reader import SCAN_KEY
 from napari_gcd.widget.layers.source import finest_level
 from napari_gcd.widget.panels.slider import ColumnSlider, LogSlider
 from napari_gcd.widget.worker.reconstructing import ScanRequest
@@ -99,7 +99,7 @@ class ScanControls(QWidget):
 
     def use_layer(self) -> None:
         """Reset the controls for a newly selected layer."""
-        is_raw_scan = self.layer.value is not None and SCAN in self.layer.value.metadata
+        is_raw_scan = self.layer.value is not None and SCAN_KEY in self.layer.value.metadata
         self.angles.native.setPlaceholderText("the scan's own" if is_raw_scan else _HALF_TURN)
         if is_raw_scan:
             self.angles.value = ""
@@ -117,7 +117,7 @@ class ScanControls(QWidget):
         """Return the request for the current controls. Raise ValueError if they are invalid."""
         if (layer := self.layer.value) is None:
             raise ValueError("Open a scan, or choose a layer of projections.")
-        data, scan_metadata = finest_level(layer), layer.metadata.get(SCAN, {})
+        data, scan_metadata = finest_level(layer), layer.metadata.get(SCAN_KEY, {})
         weights = scan_metadata.get("weights")
         weights = weights if weights is not None and weights.shape == data.shape else None
         angles = self.angles.value.strip() or scan_metadata.get("angles", _HALF_TURN)

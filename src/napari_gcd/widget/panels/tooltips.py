@@ -87,7 +87,7 @@ TOOLTIPS = {
     "max_iterations": ("Most sweeps", "Stop after this many, even if not converged."),
     "tol": (
         "Tolerance",
-        "Stop this near to the exact answer, as a share of the noise. 0 never stops early.",
+        "How near to the exact answer to aim, as a fraction of the noise. 0 never stops early.",
     ),
     "device": ("Device", "Automatic uses a GPU if one works."),
 }

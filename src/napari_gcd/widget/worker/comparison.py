@@ -41,7 +41,9 @@ def candidates(
 
     def displayed_plane(result: np.ndarray) -> np.ndarray:
         shown = np.moveaxis(
-            result[regions.within(window.shown, window.solved)], image_axes, range(len(image_axes))
+            result[regions.relative_to(window.shown, window.solved)],
+            image_axes,
+            range(len(image_axes)),
         )
         return shown.reshape(shown.shape[: len(image_axes)])
 

@@ -168,8 +168,8 @@ class DenoisingSession:
         if canvas is None:
             canvas = _new_canvas(request)
         if self._painted_iteration != run.iteration:
-            covered = regions.within(request.shown, request.solved)
-            run.paint(canvas, regions.within(visible, request.solved), covered)
+            covered = regions.relative_to(request.shown, request.solved)
+            run.paint(canvas, regions.relative_to(visible, request.solved), covered)
             if visible == request.shown:
                 self._painted_iteration = run.iteration
         if self._canvas is not None:  # the first painting is a one-off, so its time is not counted

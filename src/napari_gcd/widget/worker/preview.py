@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_gcd.engine import stage
-from napari_gcd.model.regions import Region, grown, shape_of
+from napari_gcd.model.regions import Region, expand, shape_of
 from napari_gcd.model.settings import Settings
 from napari_gcd.pipeline import Pipeline
 
@@ -42,7 +42,9 @@ def window(
     shown = list(visible)
     while True:
         for limit in range(max([_MIN_HALO, *halo.values()]), _MIN_HALO - 1, -1):
-            solved = grown(tuple(shown), {n: min(width, limit) for n, width in halo.items()}, shape)
+            solved = expand(
+                tuple(shown), {n: min(width, limit) for n, width in halo.items()}, shape
+            )
             if math.prod(shape_of(solved)) <= budget:
                 return Window(tuple(shown), solved)
         sizes = shape_of(tuple(shown))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from napari_gcd.files.scans import RawScan, angles_from, as_frames
+from napari_gcd.files.scans import RawScan, as_frames, parse_angles
 from napari_gcd.kernels.devices import Device
 from napari_gcd.model import checks
 from napari_gcd.model.checks import Array
@@ -17,14 +17,16 @@ from napari_gcd.model.outcome import Outcome
 from napari_gcd.reconstruction import helix, strength
 from napari_gcd.reconstruction.api import settings_for
 from napari_gcd.reconstruction.center import find_center
-from napari_gcd.reconstruction.raw_scan import corrected
+from napari_gcd.reconstruction.raw_scan import to_line_integrals
 from napari_gcd.reconstruction.run import Reconstruction
 from napari_gcd.reconstruction.scan import Scan
 from napari_gcd.widget.worker.requests import Point
 from napari_gcd.widget.worker.session import Post, Screen
 
 _PREVIEW_ROWS = 8  # the number of slices in the preview of a large scan
-_SMALL = 2**27  # voxels times views, up to which a scan is always reconstructed whole
+_MAX_WHOLE_VOXEL_VIEWS = (
+    2**27
+)  # voxels times views, up to which a scan is always reconstructed whole
 # A pass shorter than this is never interrupted, so that the next request can continue from it.
 _SHORT_PASS_SECONDS = 0.3
 
@@ -109,7 +111,10 @@ class ScanSession:
     def begin(self, request: ScanRequest, post: Post) -> bool:
         self.active_request, self.progress = request, None
         scan, geometry = self._centered_scan(request, post)
-        whole = request.whole or math.prod(scan.beam.shape) * scan.beam.columns <= _SMALL
+        whole = (
+            request.whole
+            or math.prod(scan.beam.shape) * scan.beam.columns <= _MAX_WHOLE_VOXEL_VIEWS
+        )
         rows = scan.typical_slices(scan.beam.slices if whole else _PREVIEW_ROWS)
         whole = rows == slice(0, scan.beam.slices)
         settings = settings_for(scan, request.options)
@@ -181,13 +186,13 @@ class ScanSession:
             self._request = self._run = None
             frames, self._notice = as_frames(request.data), ""
             if request.weights is None:
-                y, weights, self._notice = corrected(RawScan(frames))
+                y, weights, self._notice = to_line_integrals(RawScan(frames))
             else:
                 y, weights = frames, as_frames(request.weights)
             if len(request.data.shape) == 2:
                 y, weights = y[:, 0], None if weights is None else weights[:, 0]
             angles = request.angles
-            angles = angles_from(angles, len(y)) if isinstance(angles, str) else angles
+            angles = parse_angles(angles, len(y)) if isinstance(angles, str) else angles
             self._request, self._measurements = request, (y, weights, angles)
         y, weights, angles = self._measurements
         lengths, helical = request.lengths[:3], request.lengths[3:]

@@ -10,7 +10,7 @@ pairs, with one load or store for each pair.
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
-from napari_gcd.kernels.cpu.maths import clip, or_zero
+from napari_gcd.kernels.cpu.maths import clip, nan_to_zero
 from napari_gcd.kernels.jit import (
     LANES,
     SHORT_LANES,
@@ -23,7 +23,7 @@ from napari_gcd.kernels.jit import (
     cast,
     deinterleave,
     full_like,
-    integers,
+    int_vector,
     interleave,
     load,
     loop,
@@ -141,7 +141,7 @@ def compute(
     Successive voxels are assigned to the `copies` of the detector in turn. With `filtered`, the
     weights are those of filtered backprojection, which interpolates linearly between columns.
     """
-    weights, lane_numbers = footprints.weights, integers(range(LANES))
+    weights, lane_numbers = footprints.weights, int_vector(range(LANES))
     cosine = full_like(weights, geometry.cosines[view])
     sine = full_like(weights, geometry.sines[view])
     middle = 0.5 * (geometry.columns - 1)
@@ -227,17 +227,17 @@ def backproject(
         return _backproject_to_slice(geometry, footprints, rays, voxels)
     zero, source_height = cast(0, voxels.code, SHORT_LANES), geometry.source_heights[view]
     for c in loop(geometry.columns):
-        voxel_column = voxels.after(c * geometry.pixel_stride)
+        voxel_column = voxels.view_from(c * geometry.pixel_stride)
         if geometry.center_row is None:
             start = zero if overwrite else load(voxel_column, 0, SHORT_LANES)
             store(voxel_column, 0, _gather(geometry, footprints, c, rays, start))
             continue
         ray_column, magnification = (
-            footprints.buffer.after(GUARD),
+            footprints.buffer.view_from(GUARD),
             cast(footprints.magnifications[c], "d"),
         )
         for at in loop(0, geometry.rows, SHORT_LANES):
-            store(ray_column, at, _gather(geometry, footprints, c, rays.after(at), zero))
+            store(ray_column, at, _gather(geometry, footprints, c, rays.view_from(at), zero))
         origin, half_width = (
             geometry.center_row - magnification * source_height,
             1.0 if filtered else magnification,
@@ -249,7 +249,7 @@ def backproject(
         for z, values in _resample(
             ray_column, geometry.rows, origin, magnification, half_width, first, last
         ):
-            values = where(integers(range(SHORT_LANES)) < geometry.slices - z, values, 0)
+            values = where(int_vector(range(SHORT_LANES)) < geometry.slices - z, values, 0)
             store(
                 voxel_column,
                 z,
@@ -265,7 +265,7 @@ def project(
         return _project_from_slice(geometry, footprints, voxels, sums)
     source_height = geometry.source_heights[view]
     for c in loop(geometry.columns):
-        voxel_column = voxels.after(c * geometry.pixel_stride)
+        voxel_column = voxels.view_from(c * geometry.pixel_stride)
         if geometry.center_row is None:
             _scatter(geometry, footprints, c, load(voxel_column, 0, SHORT_LANES), sums)
             continue
@@ -274,7 +274,7 @@ def project(
         for row, values in _resample(
             voxel_column, geometry.slices, origin, inverse_magnification, 1.0, 0, geometry.rows
         ):
-            _scatter(geometry, footprints, c, values, sums.after(row))
+            _scatter(geometry, footprints, c, values, sums.view_from(row))
 
 
 def _resample(
@@ -294,7 +294,7 @@ def _resample(
     lanes need. That is several times quicker than a gather instruction.
     """
     lane_numbers, drift = (
-        cast(integers(range(SHORT_LANES)), source.code),
+        cast(int_vector(range(SHORT_LANES)), source.code),
         (step - 1) * (SHORT_LANES - 1),
     )
     count = cast(2 * half_width + abs(drift), "q") + 1
@@ -341,7 +341,7 @@ def _project_from_slice(
     tap_pairs, tap_stride = footprints.buffer, footprints.starts.size
     for tap in _taps(geometry, 2):
         for at in loop(0, geometry.columns, LANES):
-            values = or_zero(masked_load(voxels, at, geometry.columns))
+            values = nan_to_zero(masked_load(voxels, at, geometry.columns))
             weighted = (
                 values * load(footprints.weights, (tap + n) * tap_stride + at) for n in (0, 1)
             )

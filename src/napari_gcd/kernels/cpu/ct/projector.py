@@ -11,7 +11,7 @@ import numpy as np
 from napari_gcd.kernels.cpu import threads
 from napari_gcd.kernels.cpu.ct.footprints import DETECTOR_COPIES, GUARD, Footprints, KernelGeometry
 from napari_gcd.kernels.cpu.ct.views import Mode, ProjectionTask, Stack, copy_stack, run_steps
-from napari_gcd.kernels.jit import LANES, SHORT_LANES, Constexpr, aligned
+from napari_gcd.kernels.jit import LANES, SHORT_LANES, Constexpr, aligned_zeros
 from napari_gcd.model.geometry import Beam, Rays
 
 _WORK_PER_VECTOR = 3
@@ -113,7 +113,8 @@ class Projector:
             1
             if bands > 1
             else -(
-                -step_count // threads.rounds(self._work_per_view * step_count * len(assignments))
+                -step_count
+                // threads.round_count(self._work_per_view * step_count * len(assignments))
             )
         )
         common_arguments = [
@@ -139,10 +140,10 @@ class Projector:
             voxels = (
                 self._free_buffers.pop()
                 if self._free_buffers
-                else aligned(size, self._dtype)[LANES:]
+                else aligned_zeros(size, self._dtype)[LANES:]
             )
         back_rays, sums = (
-            aligned(n, self._dtype)
+            aligned_zeros(n, self._dtype)
             for n in (geometry.detector_size, bands * DETECTOR_COPIES * geometry.sums_size)
         )
         if mode == Mode.MAJORIZER:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from napari_gcd.kernels.cpu.ct import footprints
 from napari_gcd.kernels.cpu.ct.footprints import DETECTOR_COPIES, Footprints, KernelGeometry
-from napari_gcd.kernels.cpu.maths import or_zero
+from napari_gcd.kernels.cpu.maths import nan_to_zero
 from napari_gcd.kernels.jit import (
     LANES,
     SHORT_LANES,
@@ -87,13 +87,13 @@ def run_steps(
     mode, views = task.mode, task.views
     filtered, overwrite = mode == Mode.FILTERED, mode == Mode.MAJORIZER
     sums, row_size = (
-        stack.sums.after(band * DETECTOR_COPIES * geometry.sums_size),
+        stack.sums.view_from(band * DETECTOR_COPIES * geometry.sums_size),
         stack.row_stride * geometry.pixel_stride,
     )
     for step in loop(*steps):
         back_step = step if overwrite else step - 1
         for row in loop(*rows):
-            voxels = stack.voxels.after(row * row_size)
+            voxels = stack.voxels.view_from(row * row_size)
             if mode != Mode.FORWARD:
                 with when((back_step >= 0) & (back_step < views.size)):
                     footprints.compute(
@@ -158,7 +158,7 @@ def copy_stack(
             starts = [((z + n) * side + row) * side for n in lanes]
             ends = [start + where(z + n < last, side, 0) for n, start in enumerate(starts)]
             for c in loop(0, side, LANES):
-                voxels = stack.voxels.after(
+                voxels = stack.voxels.view_from(
                     (row * stack.row_stride + c) * geometry.pixel_stride + z - first
                 )
                 offsets = [
@@ -166,7 +166,8 @@ def copy_stack(
                 ]
                 if to_stack:
                     vectors = [
-                        or_zero(masked_load(x, s + c, e)) for s, e in zip(starts, ends, strict=True)
+                        nan_to_zero(masked_load(x, s + c, e))
+                        for s, e in zip(starts, ends, strict=True)
                     ]
                     for half, half_offsets in zip((0, SHORT_LANES), offsets, strict=True):
                         short_vectors = [

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from napari_gcd.kernels.cpu import wavefront
 from napari_gcd.kernels.cpu.curves import curvature, pixel_gap, value
 from napari_gcd.kernels.cpu.dual.parity_layout import Grid, load_even_odd
-from napari_gcd.kernels.cpu.maths import clip, or_zero
+from napari_gcd.kernels.cpu.maths import clip, nan_to_zero
 from napari_gcd.kernels.jit import (
     LANES,
     Buffer,
@@ -33,7 +33,7 @@ from napari_gcd.kernels.jit import (
     reciprocal,
     sqrt,
     store,
-    total,
+    sum_lanes,
     when,
     where,
     widen,
@@ -140,10 +140,10 @@ class Cubes:
 
 
 @kernel
-def sweep(piece: wavefront.Piece, momenta: Buffer, state: State) -> None:
+def sweep(piece: wavefront.PlaneRange, momenta: Buffer, state: State) -> None:
     """Make one sweep over `piece` for each of `momenta`."""
     grid = state.grid
-    for sweep_number, z, y in wavefront.visits(grid.shape, piece, momenta.size):
+    for sweep_number, z, y in wavefront.visit_rows(grid.shape, piece, momenta.size):
         momentum = full_like(state.x, momenta[sweep_number])
         # Recompute x on the sweep's first visit to these rows.
         with when((z | y) % 2 == 0):
@@ -249,7 +249,8 @@ def _update_stars(state: State, cubes: Cubes, momentum: Vector) -> None:
     step = reciprocal(corner_term + max_partner_term)
     old_duals = [load(state.start_duals, cubes.dual_index(k)) for k in range(len(gradients))]
     unprojected_duals = [
-        or_zero(old + step * gradient) for old, gradient in zip(old_duals, gradients, strict=True)
+        nan_to_zero(old + step * gradient)
+        for old, gradient in zip(old_duals, gradients, strict=True)
     ]
     norm, radius = _norm(unprojected_duals, zero), cubes.radius()
     shrink = where(norm > radius, radius * reciprocal(norm), 1)
@@ -279,7 +280,7 @@ def gap_rows(first: Index, last: Index, state: State, sums: Buffer) -> None:
                 running.value += widen(
                     pixel_gap(gradient, w, x, state.data_range) + _pair_gaps(state, cubes)
                 )
-        sums[row] = total(running.value)
+        sums[row] = sum_lanes(running.value)
 
 
 def _pair_gaps(state: State, cubes: Cubes) -> Vector:
@@ -287,7 +288,7 @@ def _pair_gaps(state: State, cubes: Cubes) -> Vector:
     zero = gap = full_like(state.x, 0)
     gradients = []
     for k, (first, second) in enumerate(state.pairs):
-        t = or_zero(
+        t = nan_to_zero(
             clip(cubes.x[first], *state.data_range) - clip(cubes.x[second], *state.data_range)
         )
         v = load(state.v, cubes.dual_index(k))
@@ -295,8 +296,8 @@ def _pair_gaps(state: State, cubes: Cubes) -> Vector:
             gradients.append(t * state.inverse_distance[k])
             gap -= v * gradients[k]
             continue
-        pair_strength = or_zero(cubes.pair_strength(k))
+        pair_strength = nan_to_zero(cubes.pair_strength(k))
         gap += pair_strength * value(state.psi, t) - v * t
         if state.psi.kind == HUBER:
             gap += where(pair_strength > 0, 0.5 * v * (v / pair_strength), 0)
-    return gap + or_zero(cubes.radius() * _norm(gradients, zero)) if state.isotropic else gap
+    return gap + nan_to_zero(cubes.radius() * _norm(gradients, zero)) if state.isotropic else gap

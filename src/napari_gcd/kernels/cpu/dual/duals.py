@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_gcd.kernels.cpu import threads, wavefront
 from napari_gcd.kernels.cpu.dual import dual_sweep, parity_layout
-from napari_gcd.kernels.jit import Constexpr, aligned
+from napari_gcd.kernels.jit import Constexpr, aligned_zeros
 from napari_gcd.model.problem import Problem
 
 
@@ -33,7 +33,7 @@ class Duals:
             arena = earlier._arena
         else:
             # One large allocation takes its page faults faster than several small ones.
-            arena = aligned(size, dtype)
+            arena = aligned_zeros(size, dtype)
             parity_layout.write_fences(grid, arena)
         x, v, extrapolated = np.split(arena, [grid.size, (1 + len(offsets)) * grid.size])
         if earlier is not None and arena is not earlier._arena:
@@ -42,7 +42,7 @@ class Duals:
         def to_layout(image: np.ndarray | None) -> np.ndarray | None:
             if image is None:
                 return None
-            out = aligned(grid.size, dtype)
+            out = aligned_zeros(grid.size, dtype)
             parity_layout.split(grid, image, out)
             return out
 
@@ -76,10 +76,10 @@ class Duals:
         state = self._state
         row_bytes = (self._arena.nbytes + state.y.nbytes) // state.grid.rows
 
-        def sweep(piece: wavefront.Piece, fused_momenta: np.ndarray) -> None:
+        def sweep(piece: wavefront.PlaneRange, fused_momenta: np.ndarray) -> None:
             dual_sweep.sweep(piece, fused_momenta, state)
 
-        wavefront.run(sweep, momenta, state.grid.shape, row_bytes, self._work)
+        wavefront.run_sweeps(sweep, momenta, state.grid.shape, row_bytes, self._work)
 
     def restart(self) -> None:
         np.copyto(self._state.start_duals, self._state.v)

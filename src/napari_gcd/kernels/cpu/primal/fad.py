@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_gcd.kernels.cpu import threads
-from napari_gcd.kernels.cpu.maths import clip, or_zero
+from napari_gcd.kernels.cpu.maths import clip, nan_to_zero
 from napari_gcd.kernels.jit import (
     LANES,
     Buffer,
@@ -112,7 +112,7 @@ def _nearest_in_ball(
             mu + (norm - radius) * (norm_squared / (inverse_det * adjugate_form)) / radius,
         )
     shrink = where(norm > radius, radius / norm, 1)
-    return or_zero(shrink * v0), or_zero(shrink * v1)
+    return nan_to_zero(shrink * v0), nan_to_zero(shrink * v1)
 
 
 @kernel
@@ -141,7 +141,7 @@ def _solve_stars(
             b = where(not_nan(t), full_like(t, directions[1].inverse_distance), 0)
             u, w = a * masked_load(v, at, end), b * masked_load(v, size + at, size + end)
             pixel_kappa = full_like(s, 1) if kappa is None else masked_load(kappa, at, end)
-            g, h = a * (or_zero(s) + 2 * u + w), b * (or_zero(t) + u + 2 * w)
+            g, h = a * (nan_to_zero(s) + 2 * u + w), b * (nan_to_zero(t) + u + 2 * w)
             u, w = _nearest_in_ball(a, b, g, h, radius * pixel_kappa * pixel_kappa)
             masked_store(out, at, end, u)
             masked_store(out, size + at, size + end, w)
@@ -170,10 +170,10 @@ def _update_pixels(
         for at in loop(start, end, LANES):
             adjoint = full_like(z, 0)  # C'v
             for k, (shift, direction) in enumerate(zip(shifts, directions, strict=True)):
-                v_k = v.after(k * z.size)
+                v_k = v.view_from(k * z.size)
                 behind = masked_load(v_k, at - shift, where(at >= shift, end, at) - shift)
                 adjoint += direction.inverse_distance * (
-                    masked_load(v_k, at, end) - or_zero(behind)
+                    masked_load(v_k, at, end) - nan_to_zero(behind)
                 )
             old = masked_load(z, at, end)
             w = full_like(z, 1) if weights is None else masked_load(weights, at, end)

@@ -11,10 +11,10 @@ import numpy as np
 
 from napari_gcd.kernels.cpu import wavefront
 from napari_gcd.kernels.cpu.curves import curvature
-from napari_gcd.kernels.cpu.maths import clip, or_zero
+from napari_gcd.kernels.cpu.maths import clip, nan_to_zero
 from napari_gcd.kernels.cpu.primal import rows
 from napari_gcd.kernels.cpu.primal.rows import Pixels, Terms
-from napari_gcd.kernels.cpu.wavefront import Piece
+from napari_gcd.kernels.cpu.wavefront import PlaneRange
 from napari_gcd.kernels.jit import (
     LANES,
     Buffer,
@@ -52,18 +52,18 @@ def gcd_sweeps(
     terms = Terms.of(problem)
     group_mask = 1 << 4 * group[0] + 2 * group[1] + group[2] if group else _ALL_GROUPS
 
-    def sweep(piece: Piece, factors: np.ndarray) -> None:
+    def sweep(piece: PlaneRange, factors: np.ndarray) -> None:
         shifted_differences = np.empty(terms.inverse_distance.size * LANES, x.dtype)
         _sweep(piece, factors, terms, terms.new_buffer(), x, group_mask, inner, shifted_differences)
 
     array_count = 2 + (problem.weights is not None) + (problem.kappa is not None)
     work = terms.work(x.shape[0] * x.shape[1]) // (8 if group else 1)
-    wavefront.run(sweep, relaxations, x.shape, array_count * x[0, 0].nbytes, work)
+    wavefront.run_sweeps(sweep, relaxations, x.shape, array_count * x[0, 0].nbytes, work)
 
 
 @kernel
 def _sweep(
-    piece: Piece,
+    piece: PlaneRange,
     relaxations: Buffer,
     terms: Terms,
     buffer: Buffer,
@@ -77,7 +77,7 @@ def _sweep(
     Bit 4 pz + 2 py + px of `group_mask` says whether to update the group with those parities.
     """
     height = terms.shape[1]
-    for sweep, z, y in wavefront.visits(terms.shape, piece, relaxations.size):
+    for sweep, z, y in wavefront.visit_rows(terms.shape, piece, relaxations.size):
         row_groups, row = (group_mask >> 4 * (z % 2) + 2 * (y % 2)) & 3, z * height + y
         with when(row_groups > 0):
             relaxation = full_like(x, relaxations[sweep])
@@ -142,7 +142,7 @@ def _tv_update(
                         slack * (move.value + load(shifted_differences, k * LANES)) * inverse_e
                     )
                 store(shifted_differences, k * LANES, shifted_t.value)
-                slope.value += or_zero(coupling * inverse_e * shifted_t.value)
+                slope.value += nan_to_zero(coupling * inverse_e * shifted_t.value)
                 hessian.value += where(not_nan(t), coupling * inverse_e, 0)
             gradient = w * (old - pixels.y) + strength * slope.value
             move.value = -gradient / (w + strength * hessian.value)
@@ -157,6 +157,6 @@ def _tv_cost_change(terms: Terms, buffer: Buffer, pixels: Pixels, move: Vector) 
     penalty = Variable(full_like(move, 0))
     for k in loop(terms.inverse_distance.size):
         t, coupling = rows.load_pair(terms, buffer, pixels, pixels.x, k)
-        penalty.value += or_zero(coupling * (abs(t + move) - abs(t)))
+        penalty.value += nan_to_zero(coupling * (abs(t + move) - abs(t)))
     fit = pixels.w * move * (pixels.x - pixels.y + 0.5 * move)
     return fit + terms.strength * pixels.kappa * penalty.value

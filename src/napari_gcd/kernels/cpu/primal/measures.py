@@ -19,7 +19,7 @@ from napari_gcd.kernels.jit import (
     loop,
     not_nan,
     sqrt,
-    total,
+    sum_lanes,
     where,
     widen,
 )
@@ -76,7 +76,7 @@ def _cost_rows(
                 fit = where(pixels.w > 0, pixels.w * value(terms.phi, residual), 0)
                 term = fit + _penalty(terms, buffer, pixels, isotropic)
                 running_sum.value += widen(where(not_nan(pixels.x), term, 0))
-        sums[row] = total(running_sum.value)
+        sums[row] = sum_lanes(running_sum.value)
 
 
 @kernel
@@ -93,7 +93,7 @@ def _gap_rows(
                 slope = rows.penalty_parabola(terms, buffer, pixels, pixels.x)[0]
                 slope += pixels.w * (pixels.x - pixels.y)
                 running_sum.value += widen(pixel_gap(slope, pixels.w, pixels.x, terms.data_range))
-        sums[row] = total(running_sum.value)
+        sums[row] = sum_lanes(running_sum.value)
 
 
 def _prefetch_next_rows(terms: Terms, x: Buffer, row: Index, pixels: Pixels) -> None:

@@ -15,7 +15,7 @@ import numpy as np
 
 from napari_gcd.kernels.cpu import threads
 from napari_gcd.kernels.cpu.curves import curvature
-from napari_gcd.kernels.cpu.maths import or_zero
+from napari_gcd.kernels.cpu.maths import nan_to_zero
 from napari_gcd.kernels.jit import (
     LANES,
     Buffer,
@@ -23,7 +23,7 @@ from napari_gcd.kernels.jit import (
     Real,
     Variable,
     Vector,
-    aligned,
+    aligned_zeros,
     deinterleave,
     full_like,
     interleave,
@@ -86,7 +86,7 @@ class Terms(NamedTuple):
     def new_buffer(self) -> np.ndarray:
         """Return a row buffer for one thread, filled with NaN."""
         slots = X_SLOT + self.buffered_rows * (1 if self.kappa is None else 2)
-        buffer = aligned(2 * slots * self.pitch + LANES, self.y.dtype)
+        buffer = aligned_zeros(2 * slots * self.pitch + LANES, self.y.dtype)
         buffer.fill(np.nan)
         return buffer
 
@@ -249,7 +249,7 @@ def penalty_parabola(
         for k in (first, first + 1):  # two independent neighbours hide each other's latency
             t, coupling = load_pair(terms, buffer, pixels, x, k)
             omega = where(not_nan(t), curvature(terms.psi, t, coupling), 0)
-            slope.value += omega * or_zero(t)
+            slope.value += omega * nan_to_zero(t)
             hessian.value += omega
     strength = terms.strength * pixels.kappa
     return strength * slope.value, strength * hessian.value

@@ -22,7 +22,7 @@ from napari_gcd.kernels.jit import (
     store,
     when,
 )
-from napari_gcd.model.wiener import LONGEST_SIDE, Triple
+from napari_gcd.model.wiener import MAX_PATCH_SIDE, Triple
 
 Complex = tuple[Vector, Vector]
 _MIN_SEPARATE_PLANE = 64
@@ -109,7 +109,7 @@ def transform(spectra: Buffer, table: Buffer, twiddles: Buffer) -> None:
         first, size, step, sub_length, stage_radix = (
             table[row + n] for n in range(_FIELDS_PER_STAGE)
         )
-        z = spectra.after(2 * first * SHORT_LANES)
+        z = spectra.view_from(2 * first * SHORT_LANES)
         for radix in (2, 4, 8):
             with when((sub_length == 1) & (stage_radix == radix)):
                 for line in loop(size // radix):
@@ -123,7 +123,7 @@ def transform(spectra: Buffer, table: Buffer, twiddles: Buffer) -> None:
 
 def _radix4_stage(z: Buffer, size: Index, step: Index, sub_length: Index, twiddles: Buffer) -> None:
     """Combine each four transforms of `sub_length` into one transform, in place."""
-    twiddle_step = cast(LONGEST_SIDE // 4, "q") // sub_length
+    twiddle_step = cast(MAX_PATCH_SIDE // 4, "q") // sub_length
     for line in loop(size // (4 * sub_length)):
         first = line_start(line, step, 4 * sub_length)
         for m in loop(sub_length):

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from napari_gcd.kernels.cpu import threads
-from napari_gcd.kernels.cpu.borders import mirrored
+from napari_gcd.kernels.cpu.borders import mirror_index
 from napari_gcd.kernels.cpu.variance import variance_at
 from napari_gcd.kernels.cpu.wiener import fft, strips
 from napari_gcd.kernels.cpu.wiener.strips import Scratch, Strip, window
@@ -26,7 +26,7 @@ from napari_gcd.kernels.jit import (
     Index,
     Variable,
     Vector,
-    aligned,
+    aligned_zeros,
     cast,
     full_like,
     kernel,
@@ -41,7 +41,7 @@ from napari_gcd.kernels.jit import (
     where,
 )
 from napari_gcd.model.checks import Array
-from napari_gcd.model.wiener import EMPTY_PATCH, Triple, WienerPass
+from napari_gcd.model.wiener import GAIN_SUM_OFFSET, Triple, WienerPass
 
 _GROUP_COLUMNS = SHORT_LANES**2
 """The columns that one vector of patches spans, since its lanes lie SHORT_LANES columns apart."""
@@ -96,7 +96,7 @@ def wiener_filter(
         try:
             scratch = free_scratch.pop()
         except IndexError:
-            scratch = Scratch(*(aligned(length, np.dtype(np.float32)) for length in lengths))
+            scratch = Scratch(*(aligned_zeros(length, np.dtype(np.float32)) for length in lengths))
         _filter_rows(
             rows[first:last], spec, tables, y.shape, y, pilot, scale, out, weights, scratch
         )
@@ -141,7 +141,7 @@ def _filter_rows(
     for number in loop(rows.size):
         jz, jy = divmod(rows[number], spec.counts[1])
         corner = spec.starts[0] + jz * spec.strides[0], spec.starts[1] + jy * spec.strides[1]
-        row_weights = weights.after(rows[number] * spec.counts[2])
+        row_weights = weights.view_from(rows[number] * spec.counts[2])
         for first in loop(0, last + 1, _STRIP_COLUMNS):
             covered = minimum(
                 (last - first) // _GROUP_COLUMNS * _GROUP_COLUMNS + _GROUP_COLUMNS, _STRIP_COLUMNS
@@ -177,7 +177,7 @@ def _local_scale(
     middle = strip.row_start(depth // 2, height // 2)
     for lane in loop(SHORT_LANES):
         center = strip.start + at + lane * SHORT_LANES + width // 2
-        per_lane[lane] = scale[middle + mirrored(center, strip.shape[2])]
+        per_lane[lane] = scale[middle + mirror_index(center, strip.shape[2])]
     return _load_short(per_lane, 0)
 
 
@@ -195,11 +195,15 @@ def _filter_spectra(
     """Replace the spectrum of patch number `patch` in each lane, so that another transform gives
     the weighted noise to remove. Return the patches' weights. `scale` multiplies the variance."""
     size, pairs = spec.order.size, tables.pairs
-    z = scratch.spectra.after(2 * patch * size * SHORT_LANES)
+    z = scratch.spectra.view_from(2 * patch * size * SHORT_LANES)
 
     def frequencies() -> Iterator[tuple[Index, Index, Buffer]]:
         for n in loop(pairs.size // 2):
-            yield pairs[2 * n], pairs[2 * n + 1], scratch.half_spectrum.after(3 * n * SHORT_LANES)
+            yield (
+                pairs[2 * n],
+                pairs[2 * n + 1],
+                scratch.half_spectrum.view_from(3 * n * SHORT_LANES),
+            )
 
     pilot_sum = fft.load_complex(z, 0)[1]
     variance = variance_at(spec.variance, pilot_sum * (1 / spec.window_sum), scale)
@@ -217,7 +221,7 @@ def _filter_spectra(
             entry, 2 * SHORT_LANES, (pilot_re * pilot_re + pilot_im * pilot_im) * inverse_variance
         )
     _smooth(scratch.power, size, spec.sides)
-    squared_gains = Variable(full_like(pilot_sum, EMPTY_PATCH))
+    squared_gains = Variable(full_like(pilot_sum, GAIN_SUM_OFFSET))
     for k, minus_k, entry in frequencies():
         s, q = _load_short(scratch.power, k * SHORT_LANES), _load_short(entry, 2 * SHORT_LANES)
         removed = 1 / (1 + spec.gain * (q + spec.epsilon) * s * s)
@@ -279,7 +283,7 @@ def _subtract_noise(
             for b in loop(r % spec.strides[1], spec.sides[1], spec.strides[1]):
                 jz, jy = (z - a) // spec.strides[0], (r - b) // spec.strides[1]
                 taper = window(spec, 0, a) * window(spec, 1, b)
-                row_weights = weights.after((jz * spec.counts[1] + jy) * count)
+                row_weights = weights.view_from((jz * spec.counts[1] + jy) * count)
                 for jx in loop(0, count, LANES):
                     store(
                         column_weights,

@@ -111,8 +111,8 @@ def _peaks(
         neighbours = []
         for at, size, radius, stride in zip(position, shape, radii, strides, strict=False):
             steps = where(at >= radius, -radius, radius), where(at + radius < size, radius, -radius)
-            neighbours += [(radius > 0, x.after(start + step * stride)) for step in steps]
-        neighbours += [(x_radius > 0, padded_row.after(step)) for step in (0, 2 * x_radius)]
+            neighbours += [(radius > 0, x.view_from(start + step * stride)) for step in steps]
+        neighbours += [(x_radius > 0, padded_row.view_from(step)) for step in (0, 2 * x_radius)]
         for n in loop(0, width, LANES):
             here = load(padded_row, x_radius + n)
             rise, drop = (Variable(full_like(here, _NO_NEIGHBOUR)) for _ in range(2))

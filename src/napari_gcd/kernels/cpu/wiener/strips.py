@@ -8,7 +8,7 @@ strips, which are contiguous buffers that fit in the cache.
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from napari_gcd.kernels.cpu.borders import mirrored, outside
+from napari_gcd.kernels.cpu.borders import loop_outside, mirror_index
 from napari_gcd.kernels.cpu.wiener import fft
 from napari_gcd.kernels.jit import (
     LANES,
@@ -29,7 +29,7 @@ from napari_gcd.kernels.jit import (
     when,
 )
 from napari_gcd.model.checks import Array
-from napari_gcd.model.wiener import LONGEST_SIDE, WienerPass
+from napari_gcd.model.wiener import MAX_PATCH_SIDE, WienerPass
 
 
 class Scratch(NamedTuple):
@@ -61,8 +61,8 @@ class Strip(NamedTuple):
 
     def row_start(self, a: Index, b: Index) -> Index:
         """Return the index of the image row at (a, b) from `corner`, mirrored at the borders."""
-        z = mirrored(self.corner[0] + a, self.shape[0])
-        return (z * self.shape[1] + mirrored(self.corner[1] + b, self.shape[1])) * self.shape[2]
+        z = mirror_index(self.corner[0] + a, self.shape[0])
+        return (z * self.shape[1] + mirror_index(self.corner[1] + b, self.shape[1])) * self.shape[2]
 
     def inside(self) -> tuple[Index, Index]:
         """Return the range of the strip's columns that lie within the image."""
@@ -70,7 +70,7 @@ class Strip(NamedTuple):
 
 
 def window(spec: WienerPass, axis: int, n: Index) -> Real:
-    return spec.windows[axis * LONGEST_SIDE + n]
+    return spec.windows[axis * MAX_PATCH_SIDE + n]
 
 
 def _patch_rows(spec: WienerPass) -> Iterator[tuple[Index, Index, Index, Real]]:
@@ -90,12 +90,12 @@ def load_strips(spec: WienerPass, strip: Strip, y: Buffer, pilot: Buffer, scratc
         base, target_at = strip.row_start(a, b), line * strip.length
         factor = cast(taper / spec.variance.unit, y.code)
         for source, target in ((y, scratch.y), (pilot, scratch.pilot)):
-            pixels = source.after(base)
+            pixels = source.view_from(base)
             for n in loop(lo, hi, LANES):
                 values = masked_load(pixels, strip.start + n, strip.start + hi)
                 masked_store(target, target_at + n, target_at + hi, (values - offset) * factor)
-            for n in outside(lo, hi, end):
-                pixel = pixels[mirrored(strip.start + n, strip.shape[2])]
+            for n in loop_outside(lo, hi, end):
+                pixel = pixels[mirror_index(strip.start + n, strip.shape[2])]
                 target[target_at + n] = (pixel - offset) * factor
     for n in loop(0, spec.sides[0] * spec.sides[1] * strip.length, LANES):
         store(scratch.removed, n, full_like(scratch.removed, 0))
@@ -131,7 +131,7 @@ def add_patches(spec: WienerPass, scratch: Scratch, length: Index, at: Index) ->
     offsets = [_patch_offset(spec, n) + (n & (width - 1)) for n in range(SHORT_LANES)]
     for group in loop(0, width, SHORT_LANES):
         # A window that is shorter than a vector is repeated in `spec.windows`.
-        taps = load(spec.windows, 2 * LONGEST_SIDE + group, SHORT_LANES)
+        taps = load(spec.windows, 2 * MAX_PATCH_SIDE + group, SHORT_LANES)
         for line in loop(lines):
             reals = [
                 fft.load_complex(scratch.spectra, line * width + group + offset)[0]
@@ -152,7 +152,7 @@ def add_to_image(spec: WienerPass, strip: Strip, removed: Buffer, out: Buffer) -
     for line, a, b, taper in _patch_rows(spec):
         z, y = strip.corner[0] + a, strip.corner[1] + b
         with when((z >= 0) & (z < strip.shape[0]) & (y >= 0) & (y < strip.shape[1])):
-            pixels = out.after(strip.row_start(a, b) + strip.start)
+            pixels = out.view_from(strip.row_start(a, b) + strip.start)
             for n in loop(lo, hi, LANES):
                 tapered = taper * load(removed, line * strip.length + n)
                 masked_store(pixels, n, hi, masked_load(pixels, n, hi) + tapered)

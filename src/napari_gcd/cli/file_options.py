@@ -31,7 +31,7 @@ def adapt_to_file(
                 f"--layout must give {ndim} different letters of TCZYXS, "
                 f"for the shape {image_file.data.shape}."
             )
-        image_file = image_file.named(layout).replace(
+        image_file = image_file.with_axis_names(layout).replace(
             alpha=image_file.alpha and layout.find("S") == image_file.names.find("S")
         )
     if "axes" in flags:  # the saved spacing belongs to the saved axes
@@ -138,4 +138,4 @@ def _with_axis_names(
             f"It does not say what its axes are: {names}, of shape {shape}. Name them with "
             f"--layout, such as {example}, or pass --axes."
         )
-    return image_file.named(fill_axis_letters(names, axes, channel_axis, "TCZ"))
+    return image_file.with_axis_names(fill_axis_letters(names, axes, channel_axis, "TCZ"))

@@ -5,7 +5,7 @@ from typing import Any
 from napari.layers import Image
 from qtpy.QtCore import QObject, QTimer, Signal
 
-from napari_gcd.reader import PATH
+from napari_gcd.reader import PATH_KEY
 from napari_gcd.widget.controller import Controller
 from napari_gcd.widget.layers.conversion import axes_in_file
 from napari_gcd.widget.layers.source import Source, finest_level
@@ -72,7 +72,7 @@ class Follower(QObject):
         is_new = controller.use(source, reset=reset)
         if source is None:
             controller.status.say("Open an image, or try File > Open Sample > napari-gcd.")
-        elif is_new and layer.source.path and PATH not in layer.metadata:
+        elif is_new and layer.source.path and PATH_KEY not in layer.metadata:
             self._read_file_axes(source)
         elif not is_new:
             self._relabel()

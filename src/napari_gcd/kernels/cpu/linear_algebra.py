@@ -3,7 +3,7 @@
 import numpy as np
 
 from napari_gcd.kernels.cpu import curves, threads
-from napari_gcd.kernels.cpu.maths import or_zero
+from napari_gcd.kernels.cpu.maths import nan_to_zero
 from napari_gcd.kernels.jit import (
     LANES,
     Buffer,
@@ -17,7 +17,7 @@ from napari_gcd.kernels.jit import (
     masked_store,
     maximum,
     minimum,
-    total,
+    sum_lanes,
     widen,
 )
 from napari_gcd.model.potentials import Curve
@@ -78,10 +78,10 @@ def _dot(first: Index, last: Index, x: Buffer, y: Buffer, sums: Buffer) -> None:
     for chunk in loop(first, last):
         running_sum, end = Variable(full_like(sums, 0)), minimum(x.size, (chunk + 1) * _CHUNK_SIZE)
         for at in loop(chunk * _CHUNK_SIZE, end, LANES):
-            running_sum.value += or_zero(
+            running_sum.value += nan_to_zero(
                 widen(masked_load(x, at, end)) * widen(masked_load(y, at, end))
             )
-        sums[chunk] = total(running_sum.value)
+        sums[chunk] = sum_lanes(running_sum.value)
 
 
 @kernel

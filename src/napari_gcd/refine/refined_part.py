@@ -38,8 +38,8 @@ class RefinedPart:
     def counts(self) -> PixelCounts:
         """The counts of repaired and saturated pixels, where the part overlaps the job's core."""
         job, layout = self._job, self._job.layout
-        core = regions.overlap(job.core or regions.whole(layout.shape), self._part.region)
-        inside = regions.within(core, self._part.region)
+        core = regions.intersect(job.core or regions.whole(layout.shape), self._part.region)
+        inside = regions.relative_to(core, self._part.region)
         box = tuple(slice(0, 1) if axis is None else inside[axis] for axis in layout.kernel_axes)
         counted = np.ones(self._repairs.values.size, bool)
         for at, span in zip(self._repairs.at, box, strict=True):
