@@ -65,7 +65,7 @@ def test_scale_does_not_matter(potential, scale, dtype):
     best = denoise(Y, 2.0, potential=potential, delta=4.0, tol=1e-3)
     beta = 2.0 * (scale if potential.startswith("tv") else 1)
     result = denoise((Y * scale).astype(dtype), beta, potential=potential, delta=4.0 * scale)
-    assert rmsd(result.astype(float) / scale, best) < 0.01 * SIGMA
+    assert rmsd(result.astype(float) / scale, best) < 0.01 * SIGMA < 0.1 * rmsd(best, Y)
 
 
 @pytest.mark.parametrize("options", MODELS)
@@ -169,6 +169,7 @@ def test_channels_may_have_their_own_values():
     y = scene((12, 13, 3))
     result = denoise(y, [1, 2, 3], delta=[3, 4, 5], channel_axis=-1)
     assert np.array_equal(result[..., 1], denoise(y[..., 1], 2, delta=4))
+    assert rmsd(result[..., 1], denoise(y[..., 1], 1, delta=3)) > 0.05 * SIGMA
 
 
 def test_iterate_ends_on_what_denoise_returns():

@@ -151,7 +151,9 @@ def test_exports_keep_the_figures(tmp_path, suffix, rng):
 
 def test_a_sample_has_the_last_word(rng):
     y = 100 * SUBJECTS["camera"][:128, :128] + rng.normal(0, 8, (128, 128))
-    outcomes = [run(y, noise=rng.normal(0, sigma, (64, 64)))[1] for sigma in (2, 8, 12)]
+    runs = (run(y, noise=rng.normal(0, sigma, (64, 64))) for sigma in (2, 8, 12))
+    results, outcomes = zip(*runs, strict=True)
+    assert rmsd(results[0], y) < 2 < 7 < rmsd(results[1], y) < rmsd(results[2], y)
     assert [outcome.noise_checks[0].sigma for outcome in outcomes] == pytest.approx(
         [2, 8, 12], rel=0.15
     )
@@ -172,7 +174,9 @@ def test_a_sample_tells_noise_from_a_texture_that_looks_the_same(rng):
 def test_dark_frames_leave_the_shot_noise_to_the_image(name, shape, rng):
     y, clean = subjects.camera(200 * SUBJECTS[name], rng)
     dark = subjects.camera(np.zeros(shape), rng)[0]
-    assert rmsd(denoise(y, noise=dark), clean) < 1.05 * rmsd(denoise(y), clean)
+    assert (
+        rmsd(denoise(y, noise=dark), clean) < 1.05 * rmsd(denoise(y), clean) < 0.7 * rmsd(y, clean)
+    )
 
 
 def test_each_channel_takes_its_own_part_of_a_sample(rng):

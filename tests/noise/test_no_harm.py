@@ -84,7 +84,9 @@ def test_well_exposed_nuclei_keep_their_intensity():
     for a, b, c in rng.random((40, 3)) * clean.shape:
         clean = np.maximum(clean, 200.0 * (12 * (z - a) ** 2 + (y - b) ** 2 + (x - c) ** 2 < 25))
     clean = subjects.blur(clean, (0.6, 2, 2)) + 3
-    result = denoise(np.rint(rng.poisson(10 * clean) / 10).astype("u1"), spacing=(5, 1, 1))
+    noisy = np.rint(rng.poisson(10 * clean) / 10).astype("u1")
+    result = denoise(noisy, spacing=(5, 1, 1))
+    assert np.std(result - clean) < 0.7 * np.std(noisy - clean)
     assert result[clean > 70].mean() == pytest.approx(clean[clean > 70].mean(), rel=0.003)
 
 
@@ -92,6 +94,7 @@ def test_well_exposed_nuclei_keep_their_intensity():
 @pytest.mark.parametrize("width", [1, 1.3, 2])
 def test_spots_of_six_sigmas_keep_their_sum(ndim, width):
     assert 0.9 < ladder.spot_sums(ndim, width, 6)[0] < 1.05
+    assert ladder.spot_sums(ndim, width, 0.3)[1] < 0.5  # which is lost in the noise that goes
 
 
 def test_a_colour_image_is_denoised_even_if_its_colours_are_not_named():

@@ -83,6 +83,7 @@ def test_undersampled_spots_are_no_faults(width, rng):
     result, messages = denoise_and_warnings(rng.poisson(clean))
     assert "Repaired" not in messages
     assert result[clean > 130].mean() > 0.9 * clean[clean > 130].mean()
+    assert result[clean < 20.1].std() < 0.6 * np.sqrt(20)
 
 
 def test_the_single_pixels_of_a_sharp_subject_are_no_faults(rng):
@@ -101,6 +102,7 @@ def test_saturated_pixels_stay_so_and_their_fraction_is_reported(top, dtype, rng
     y = (light + rng.normal(0, 1, light.shape) * np.sqrt(light + 4)).clip(0, top).astype(dtype)
     result, messages = denoise_and_warnings(y)
     assert (result[y == top] == top).all() and result.max() == top
+    assert np.std((result - light)[light < top / 2]) < 0.8 * np.std((y - light)[light < top / 2])
     percentage = float(re.search(r"([\d.]+)% are saturated", messages)[1])
     assert percentage == pytest.approx(100 * np.mean(y == top), rel=0.05)
 

@@ -86,6 +86,7 @@ def test_scale_and_offset_do_not_matter(dtype, scale, offset):
     result = denoise((Y.astype(float) * scale + offset).astype(dtype))
     assert result.dtype == dtype
     assert rmsd((result.astype(float) - offset) / scale, denoise(Y)) < 0.03 * SIGMA
+    assert rmsd(denoise(Y), CLEAN) < 0.6 * SIGMA
 
 
 def test_the_strength_still_governs_the_result():
@@ -116,13 +117,14 @@ def test_weights_kappa_and_bounds_keep_their_meaning():
     assert result.max() == 150
     assert np.abs(result - CLEAN.clip(None, 150))[:40].max() < 3 * SIGMA
     assert rmsd(denoise(Y, weights=7.0, kappa=0.5), denoise(Y)) < 0.03 * SIGMA
+    assert rmsd(denoise(Y), CLEAN) < 0.6 * SIGMA
 
 
 def test_padding_stays_as_it_is_and_does_not_darken_the_rim():
     result = denoise(np.pad(Y, 30))
     inside = result[30:-30, 30:-30].copy()
     result[30:-30, 30:-30] = 0
-    assert not result.any()
+    assert not result.any() and rmsd(inside, CLEAN) < 0.6 * SIGMA
     assert abs(np.mean(np.r_[(inside - CLEAN)[0], (inside - CLEAN)[-1]])) < 0.3 * SIGMA
 
 
@@ -263,5 +265,6 @@ def test_intensities_are_kept():
     clean = skimage.data.cell()[250:500, 300:550].astype(np.float32)
     y = np.random.default_rng(0).poisson(clean / 4).astype(np.float32) * 4
     result = denoise(y)
+    assert rmsd(result, clean) < 0.3 * rmsd(y, clean)
     for region in (clean > -1, clean > 150, clean < 40):
         assert result[region].mean() == pytest.approx(y[region].mean(), rel=0.01)

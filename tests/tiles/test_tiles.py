@@ -63,7 +63,7 @@ def test_there_are_no_seams(name, potential, factor, monkeypatch):
     out = np.empty_like(y)
     assert len(list(runner.run(y, settings, grid.tiles(), out.__setitem__))) > 1
     whole = denoise(y, settings.beta, potential=potential, delta=settings.delta, tol=0.002)
-    assert np.abs(out - whole).max() < 0.1 * sigma
+    assert np.abs(out - whole).max() < 0.1 * sigma < np.std(out - y)
 
 
 @pytest.mark.parametrize("chunks", [-1, 7, (1, 1, 90, 3), ((1, 1), (3,), (1, 88, 1), (100,))])

@@ -69,7 +69,7 @@ def test_it_beats_tuned_non_local_means():
 )
 def test_it_does_not_harm_a_sharp_subject(clean):
     y = noisy(clean, 15)
-    assert rmsd(denoise(y), clean) < 1.02 * rmsd(denoise(y, refine=False), clean)
+    assert rmsd(denoise(y), clean) < 1.02 * rmsd(denoise(y, refine=False), clean) < 0.5 * 15
 
 
 @pytest.mark.parametrize(
@@ -88,13 +88,14 @@ def test_a_thin_fibre_survives():
     clean = 25 * np.exp(-0.5 * (rows - 150 - 40 * np.sin(columns / 50)) ** 2)
     result = denoise(noisy(clean, 10))
     assert result[clean > 20].mean() > 0.7 * clean[clean > 20].mean()
+    assert rmsd(result, clean) < 0.2 * 10
 
 
 def test_one_cell_in_a_wide_frame():
     clean, box = np.full((1100, 1300), 20, np.float32), np.s_[900:980, 150:230]
     clean[box] = CROP[40:120, 40:120]
     y = noisy(clean, 15)
-    assert rmsd(denoise(y)[box], clean[box]) < 1.1 * rmsd(denoise(y[box]), clean[box])
+    assert rmsd(denoise(y)[box], clean[box]) < 1.1 * rmsd(denoise(y[box]), clean[box]) < 0.7 * 15
 
 
 @pytest.mark.parametrize("corner", [(0, 0, 0), (21, 110, 199), (36, 216, 5)])
@@ -129,9 +130,9 @@ def test_few_photons(photons, gain, offset):
 )
 def test_resampled_noise_is_still_noise(resample):
     y = noisy(CROP, 20)
-    assert rmsd(denoise(resample(y)), resample(CROP)) < 1.15 * rmsd(
-        resample(denoise(y)), resample(CROP)
-    )
+    error = rmsd(denoise(resample(y)), resample(CROP))
+    assert error < 1.15 * rmsd(resample(denoise(y)), resample(CROP))
+    assert error < 0.75 * rmsd(resample(y), resample(CROP))
 
 
 def test_clipped_pixels():
@@ -148,7 +149,7 @@ def test_a_mark_for_no_data_stays_and_harms_nothing(mark, where):
     y[where] = mark
     result = denoise(y)
     assert (result[where] == mark).all()
-    assert rmsd(result[known], CROP[known]) < 1.1 * expected
+    assert rmsd(result[known], CROP[known]) < 1.1 * expected < 0.6 * 20
 
 
 @pytest.mark.parametrize("mark", [np.finfo(np.float32).min, 9.97e36])
@@ -189,8 +190,11 @@ def test_deblurring_does_not_make_an_image_worse(kind):
 
 
 def test_correlated_noise_in_a_volume_too_thin_for_longer_patches():
-    y = blur(noisy(np.zeros((70, 3, 8)), 10), 1.5)
-    assert denoise(y).std() <= y.std()
+    """Alone it could be a texture, and is left as it is. Once it is known as noise, it goes."""
+    y, more = (blur(noisy(np.zeros((n, 3, 8)), 10, seed=n), 1.5) for n in (70, 700))
+    with pytest.warns(UserWarning, match="could not be told from fine detail"):
+        assert rmsd(denoise(y), y) < 0.1 * y.std()
+    assert denoise(y, noise=more).std() < 0.7 * y.std()
 
 
 @pytest.mark.parametrize("shape", [(25, 43, 73), (200, 200)])

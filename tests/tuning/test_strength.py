@@ -56,6 +56,7 @@ def test_every_potential_is_tuned_and_a_switch_keeps_the_strength(potential):
     other = resolve(y, huber.replace(beta=None, potential=potential), huber)
     switched = denoise(y, other.beta, delta=other.delta, potential=potential)
     assert rmsd(switched, y) == pytest.approx(rmsd(first, y), rel=0.15)
+    assert rmsd(switched, CLEAN) < 0.7 * rmsd(y, CLEAN)
 
 
 @pytest.mark.parametrize("potential", ["qgg", "quadratic"])
@@ -65,11 +66,13 @@ def test_a_switch_keeps_the_strength_where_edges_dwarf_the_noise(potential):
     other = resolve(y, huber.replace(beta=None, potential=potential), huber)
     switched = denoise(y, other.beta, delta=3, potential=potential)
     assert rmsd(switched, y) == pytest.approx(rmsd(denoise(y, 4, delta=3), y), rel=0.15)
+    assert rmsd(switched, y) > 0.5 * 10
 
 
 def test_padding_scale_and_offset_change_nothing():
     y = NOISY["white"]()
     best = rmsd(denoise(y), CLEAN)
+    assert best < 0.6 * rmsd(y, CLEAN)
     assert rmsd(denoise(np.pad(y, 400))[400:-400, 400:-400], CLEAN) < 1.08 * best
     for scale, offset in ((1e-12, 0), (1e12, 0), (1, 1e9)):
         assert rmsd((denoise(y * scale + offset) - offset) / scale, CLEAN) == pytest.approx(

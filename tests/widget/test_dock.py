@@ -209,7 +209,7 @@ def test_the_dock_follows_the_active_layer_and_remembers_its_strength(dock):
     dock.type("beta", "7")
     dock.settle()
     dock.viewer.layers.selection.active = first
-    assert rmsd(dock.run().data, Y) < 2 * SIGMA
+    assert rmsd(dock.run().data, denoise(Y)) < MAX_RMSD < 0.5 * SIGMA < rmsd(denoise(Y), Y)
     dock.viewer.layers.selection.active = second
     assert dock.controls.beta.value == 7
 
