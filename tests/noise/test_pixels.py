@@ -102,7 +102,7 @@ def test_saturated_pixels_stay_so_and_their_fraction_is_reported(top, dtype, rng
     y = (light + rng.normal(0, 1, light.shape) * np.sqrt(light + 4)).clip(0, top).astype(dtype)
     result, messages = denoise_and_warnings(y)
     assert (result[y == top] == top).all() and result.max() == top
-    assert np.std((result - light)[light < top / 2]) < 0.8 * np.std((y - light)[light < top / 2])
+    assert np.std((result - light)[light < top / 2]) < 0.5 * np.std((y - light)[light < top / 2])
     percentage = float(re.search(r"([\d.]+)% are saturated", messages)[1])
     assert percentage == pytest.approx(100 * np.mean(y == top), rel=0.05)
 

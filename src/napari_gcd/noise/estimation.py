@@ -44,12 +44,18 @@ def estimate(
         if white
         else _unclipped_spectrum(filled, valid, patches, blank_pixels)
     )
+    # Saturated pixels have no noise, and would pull the variance's line flat.
+    measurable = valid & ~(blank_pixels.clipped & (y == filled.max()))
+    if unsaturated := _majority_patches(filled, valid, measurable, patches):
+        patches = unsaturated
+    else:
+        measurable = valid
     range_levels = levels.measure(patches, power)
     if not range_levels.bound.any():
         return None
     squares = None
     if not (np.ptp(power) or range_levels.flat.all()) and y.ndim > 1 < min(patches.shape[-2:]):
-        squares = Patches.of(filled, valid, np.array([1, 2, 2][-y.ndim :]), no_oversampling)
+        squares = Patches.of(filled, measurable, np.array([1, 2, 2][-y.ndim :]), no_oversampling)
     line = levels.fit_line(range_levels, patches.radius.size, squares)
     brightness, variance = variance_table(range_levels, line, patches, float(filled.max()))
     relative_power = power.reshape(patches.shape) if np.ptp(power) else np.empty(0)
@@ -115,18 +121,8 @@ def _unclipped_spectrum(
 
     Clipping whitens noise.
     """
-    sides, valid_unclipped, unclipped = np.array(patches.shape), valid & ~blank_pixels.clipped, None
-    if blank_pixels.clipped.any():
-        unclipped_count, valid_count = (
-            np.count_nonzero(valid_corners(mask, patches.shape))
-            for mask in (valid_unclipped, valid)
-        )
-        unclipped = (
-            Patches.of(y, valid_unclipped, sides, patches.oversampling)
-            if 2 * unclipped_count > valid_count
-            else None
-        )
-    if unclipped is None or unclipped.shape != patches.shape:
+    sides, valid_unclipped = np.array(patches.shape), valid & ~blank_pixels.clipped
+    if (unclipped := _majority_patches(y, valid, valid_unclipped, patches)) is None:
         return spectrum.estimate(y, valid, patches, blank_pixels.step)
     noise_spectrum = spectrum.estimate(y, valid_unclipped, unclipped, blank_pixels.step)
     if math.prod(noise_spectrum.patches.oversampling) > 1:
@@ -137,3 +133,19 @@ def _unclipped_spectrum(
     return noise_spectrum._replace(
         patches=patches if patches.shape == noise_spectrum.patches.shape else noise_spectrum.patches
     )
+
+
+def _majority_patches(
+    y: np.ndarray, valid: np.ndarray, subset: np.ndarray, patches: Patches
+) -> Patches | None:
+    """Return patches like `patches` that lie wholly in `subset`, a part of the mask `valid`.
+
+    Return None if `subset` is all of `valid`, or if it holds fewer than half of the patches.
+    """
+    if np.array_equal(subset, valid):
+        return None
+    inside, total = (np.count_nonzero(valid_corners(m, patches.shape)) for m in (subset, valid))
+    if 2 * inside <= total:
+        return None
+    fewer = Patches.of(y, subset, patches.shape // patches.oversampling, patches.oversampling)
+    return fewer if fewer and fewer.shape == patches.shape else None
