@@ -41,9 +41,8 @@ def real_array(name: str, value: Any) -> Array:
     if is_labelled(value):
         value = value.data
     if is_dask(value) and isinstance(getattr(value, "_meta", None), np.ma.MaskedArray):
-        value = value.map_blocks(
-            _nan_for_masked, meta=np.empty((0,) * value.ndim, result_dtype(value.dtype))
-        )
+        meta = np.empty((0,) * value.ndim, result_dtype(value.dtype))
+        value = value.map_blocks(_nan_for_masked, meta=meta)
     if not is_dask(value) and not is_cupy(value):
         try:
             value = as_sliceable(value)
@@ -65,7 +64,7 @@ def _nan_for_masked(array: np.ndarray) -> np.ndarray:
 
 
 def as_sliceable(value: Any) -> Array:
-    """Return `value` as NumPy, or as Dask if it is a chunked store, which may be too large."""
+    """Return `value` as NumPy, or as Dask if it is a chunked store, which may not fit in memory."""
     if isinstance(getattr(value, "chunks", None), tuple) and not hasattr(value, "dims"):
         import dask.array
 
@@ -81,7 +80,7 @@ def result_dtype(dtype: np.dtype) -> np.dtype:
 def check_broadcasts(
     name: str, array: Array, shape: tuple[int, ...], owner: str = "the image's"
 ) -> None:
-    """Check that `array` broadcasts to an image of `shape`."""
+    """Check that `array` broadcasts to `shape`. `owner` tells the user whose shape that is."""
     sizes = zip(reversed(array.shape), reversed(shape), strict=False)
     if array.ndim > len(shape) or any(size not in (1, full_size) for size, full_size in sizes):
         raise ValueError(
@@ -112,9 +111,8 @@ def number(
     if isinstance(value, bool) or not isinstance(value, Real):
         raise TypeError(f"{name} must be a number, not {value!r}.")
     result = float(value)
-    if not (math.isfinite(result) and minimum <= result <= maximum) or (
-        above and result == minimum
-    ):
+    meets_minimum = result > minimum if above else result >= minimum
+    if not (math.isfinite(result) and meets_minimum and result <= maximum):
         expected = "a finite number"
         if minimum > -math.inf:
             expected += f" above {minimum:g}" if above else f" of at least {minimum:g}"
@@ -127,10 +125,12 @@ def number(
 def numbers(
     name: str, values: Iterable[Any], minimum: float = -math.inf, maximum: float = math.inf
 ) -> tuple[float, ...]:
+    """Return `values` as finite floats, each from `minimum` to `maximum`."""
     return tuple(number(name, value, minimum, maximum) for value in values)
 
 
 def integer(name: str, value: Any, minimum: float = -math.inf) -> int:
+    """Return `value` as an int of at least `minimum`. A whole float, such as 3.0, is accepted."""
     is_whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
     if isinstance(value, bool) or not is_whole:
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
@@ -140,6 +140,7 @@ def integer(name: str, value: Any, minimum: float = -math.inf) -> int:
 
 
 def flag(name: str, value: Any) -> bool:
+    """Return `value` as a bool. Only Python's and NumPy's booleans are accepted."""
     if not isinstance(value, bool | np.bool_):
         raise TypeError(f"{name} must be True or False, not {value!r}.")
     return bool(value)
@@ -155,7 +156,7 @@ def choice(name: str, value: Any, choices: Iterable[str]) -> str:
 
 
 def hint(word: Any, choices: Iterable[str]) -> str:
-    """Return a sentence that names the one of `choices` which `word` resembles, or ""."""
+    """Return a "Did you mean" sentence for the choice most like `word`, or "" if none is close."""
     matches = difflib.get_close_matches(str(word).lower(), list(choices), n=1)
     return f" Did you mean {matches[0]!r}?" if matches else ""
 

@@ -1,4 +1,4 @@
-"""A quick look at an image: how large its values are, and how large its noise."""
+"""Quick estimates of the size of an image's values and of its noise."""
 
 import math
 from typing import NamedTuple
@@ -35,7 +35,8 @@ class Scale(NamedTuple):
 def estimate_scale(y: Array, span: float) -> Scale:
     """Return the scale of the 3D image `y`, whose values cover `span`, from short runs of pixels.
 
-    This only sets tolerances, where too low an estimate is safe. `napari_gcd.tuning` looks closer.
+    The estimate is rough, and suits tolerances, where too low a value is safe. `napari_gcd.noise`
+    measures the noise in full.
     """
     runs = _read_runs(y)
     values = runs[np.isfinite(runs)]
@@ -60,16 +61,10 @@ def estimate_scale(y: Array, span: float) -> Scale:
             return Scale(magnitude, 0.01 * spread)
     with np.errstate(invalid="ignore", over="ignore"):
         first_diffs = np.abs(np.diff(runs))
-    ratio = (
-        math.sqrt(3)
-        * _median(first_diffs[(first_diffs > 0) & (first_diffs < np.inf)])
-        / _median(second_diffs)
-    )
-    return Scale(
-        magnitude,
-        noise,
-        min(max(ratio, 1), _MAX_TEXTURE ** (1 / _TEXTURE_POWER)) ** _TEXTURE_POWER,
-    )
+    first_diffs = first_diffs[(first_diffs > 0) & (first_diffs < np.inf)]
+    ratio = math.sqrt(3) * _median(first_diffs) / _median(second_diffs)
+    texture = min(max(ratio, 1), _MAX_TEXTURE ** (1 / _TEXTURE_POWER)) ** _TEXTURE_POWER
+    return Scale(magnitude, noise, texture)
 
 
 def _median(values: np.ndarray) -> float:
@@ -102,8 +97,7 @@ def _read_runs(y: Array) -> np.ndarray:
     # Multiples of the golden ratio spread the runs' first columns evenly.
     first = (n * 0.6180339887 % 1 * (width - length + 1)).astype(np.int64)
     if y.flags.c_contiguous:  # one index is far quicker than three
-        return on_host(y.reshape(-1)[(row * width + first)[:, None] + np.arange(length)]).astype(
-            np.float64
-        )
+        flat_index = (row * width + first)[:, None] + np.arange(length)
+        return on_host(y.reshape(-1)[flat_index]).astype(np.float64)
     index = (row // height)[:, None], (row % height)[:, None], first[:, None] + np.arange(length)
     return on_host(y[index]).astype(np.float64)

@@ -1,4 +1,4 @@
-"""The steps of the second stage, as the kernels take them. `refine` has their equations."""
+"""The parameters of the second stage's kernels. `napari_gcd.refine` has the equations."""
 
 from typing import Any, NamedTuple
 
@@ -11,10 +11,10 @@ MAX_PATCH_SIDE = 64
 MAX_PATCH_PIXELS = 4096
 """The most pixels in a patch, whose spectrum must fit in a GPU's shared memory."""
 GAIN_SUM_OFFSET = 0.2
-"""Added to a patch's sum of squared gains, so that one which keeps nothing has a finite weight."""
+"""Added to a patch's sum of squared gains, so that its weight is finite even if all gains are 0."""
 
 MIN_VARIANCE = 1e-12
-"""The smallest variance, in units of the noise's. It stands in for 0, which the gain divides by."""
+"""The smallest variance, relative to the noise's. It keeps the gain from dividing by 0."""
 
 Triple = tuple[int, int, int]
 
@@ -27,7 +27,7 @@ class Variance(NamedTuple):
     base: float
     """The variance at and below the first knot."""
     ramps: Array
-    """Pairs (knot, slope). The variance is least + sum slope max(brightness - knot, 0)."""
+    """Pairs (knot, slope). The variance is `base` + sum(slope * max(brightness - knot, 0))."""
 
     @classmethod
     def of(cls, brightness: Any, sigma: Any, factor: float = 1.0) -> "Variance":
@@ -58,11 +58,11 @@ class WienerPass(NamedTuple):
     counts: Triple
     """The number of patches along each axis."""
     windows: Array
-    """A row of LONGEST_SIDE for each axis: its window, with a sum of squares of 1, repeated."""
+    """A row for each axis: its window, whose squares sum to 1, repeated to `MAX_PATCH_SIDE`."""
     order: Array
     """For each element of a patch, its position when the bits of each index are reversed."""
     twiddles: Array
-    """The real and imaginary parts of exp(-2 pi i n / LONGEST_SIDE), in turn."""
+    """The real and imaginary parts of exp(-2 pi i n / `MAX_PATCH_SIDE`), interleaved."""
     spectra: Array
     """For each frequency: the window's real and imaginary parts, over its sum, and the inverse
     of the noise's relative power."""

@@ -114,10 +114,8 @@ def _constant_areas(y: np.ndarray) -> np.ndarray:
     side = MIN_AREA_SIDE[min(y.ndim, 2)]
     size = [side if axis >= y.ndim - 2 and n > 1 else 1 for axis, n in enumerate(y.shape)]
     equals_next = y[..., 1:] == y[..., :-1]
-    if (
-        np.count_nonzero(equals_next[..., :-2] & equals_next[..., 1:-1] & equals_next[..., 2:])
-        < side
-    ):
+    runs_of_four = equals_next[..., :-2] & equals_next[..., 1:-1] & equals_next[..., 2:]
+    if np.count_nonzero(runs_of_four) < side:
         return np.zeros(y.shape, bool)
     valid = np.isfinite(y)
     highest = scipy.ndimage.maximum_filter(np.where(valid, y, -np.inf), size)
@@ -135,7 +133,7 @@ def _are_single_photons(ones: np.ndarray) -> bool:
 def _is_dark_background(y: np.ndarray, minimum: float, step: float) -> bool:
     """Say whether the image rises from its `minimum` by single steps, or gradually.
 
-    A dark background does. Beside padding, the image starts at its full height instead.
+    An image rises like that from a dark background. Beside padding, it jumps to its full height.
     """
     at_minimum = y == minimum
     first_rim = (y > minimum) & (np.roll(at_minimum, 1, -1) | np.roll(at_minimum, -1, -1))

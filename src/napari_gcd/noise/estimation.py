@@ -125,14 +125,11 @@ def _unclipped_spectrum(
     if (unclipped := _majority_patches(y, valid, valid_unclipped, patches)) is None:
         return spectrum.estimate(y, valid, patches, blank_pixels.step)
     noise_spectrum = spectrum.estimate(y, valid_unclipped, unclipped, blank_pixels.step)
-    if math.prod(noise_spectrum.patches.oversampling) > 1:
-        patches = (
-            Patches.of(y, valid, sides, noise_spectrum.patches.oversampling)
-            or noise_spectrum.patches
-        )
-    return noise_spectrum._replace(
-        patches=patches if patches.shape == noise_spectrum.patches.shape else noise_spectrum.patches
-    )
+    spectrum_patches = noise_spectrum.patches
+    if math.prod(spectrum_patches.oversampling) > 1:
+        patches = Patches.of(y, valid, sides, spectrum_patches.oversampling) or spectrum_patches
+    same_shape = patches.shape == spectrum_patches.shape
+    return noise_spectrum._replace(patches=patches if same_shape else spectrum_patches)
 
 
 def _majority_patches(

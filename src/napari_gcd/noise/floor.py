@@ -1,7 +1,7 @@
-"""Whether the highest frequencies hold a floor of white noise, under whatever else is there.
+"""Testing whether the highest frequencies hold a floor of white noise.
 
 Optics leave those frequencies empty, and so does any filter that correlates noise. A floor in them
-is a detector's noise that no filter has touched, and all that stands above it is the subject.
+is a detector's noise that no filter has touched, and all power above the floor is the subject's.
 """
 
 import numpy as np
@@ -78,7 +78,6 @@ def _relative_to_line(brightness: np.ndarray, power: np.ndarray) -> tuple[np.nda
     )
     slope = (median_power[-1] - median_power[0]) / (np.ptp(median_brightness) or 1)
     line = median_power.mean() + slope * (brightness - median_brightness.mean())
-    is_shot_noise = (np.diff(median_power) > 0).all() and median_power[
-        -1
-    ] > SAME_RATIO * median_power[0]
+    rises = (np.diff(median_power) > 0).all()
+    is_shot_noise = rises and median_power[-1] > SAME_RATIO * median_power[0]
     return power / np.maximum(line, median_power[median_power > 0].min() / 2), bool(is_shot_noise)

@@ -1,10 +1,12 @@
-"""How the noise's variance depends on the brightness.
+"""Measuring how the noise's variance depends on the brightness.
 
 Detail only adds power, so the flattest patches of each range of brightness give an upper bound on
 the variance there. Once its spectrum is divided out, noise is as strong at one frequency as at the
-next, and in one patch as in the next. Where the power keeps falling in either sense, the bound
-still holds detail, and the fall is followed to its end. A detector's variance is a straight line in
-brightness, so a line is fitted under the ranges. A range leaves it only on good evidence.
+next, and in one patch as in the next. If the power keeps falling towards higher frequencies or
+flatter patches, the bound still holds detail, and the fall is extrapolated to its limit.
+
+A detector's variance is a straight line in brightness, so a line is fitted under the ranges'
+variances. Each range takes its variance from that line, unless there is good evidence against it.
 """
 
 from typing import NamedTuple
@@ -29,8 +31,8 @@ _FLATNESS_GROUPS = (0.0, 0.3), (0.3, 0.7), (0.7, 1.0)
 """The flat, the rough and the busy patches of a range, as fractions of their ranking by
 flatness."""
 _RING_STARTS = 0.45, 0.6, 0.75, 0.89
-"""Where each ring of coefficients starts, as a fraction of all, in the order of falling detail. The
-last ring holds five coefficients of an 8 x 8 patch, which are the fewest that average well."""
+"""Where each ring of coefficients starts, as a fraction of the coefficients sorted from most detail
+to least. The last ring of an 8 x 8 patch holds five, the fewest that give a steady mean."""
 _EXPONENTS = np.linspace(1.5, 4, 11)  # the exponents of natural scenes' power laws
 _GAUSSIAN_KURTOSIS = 3.0
 
@@ -67,19 +69,17 @@ def measure(patches: Patches, spectrum: np.ndarray) -> Levels:
     """
     order = _order_by_detail(patches, spectrum)
     starts = np.unique(np.multiply(_RING_STARTS, len(order)).astype(int))
-    low, *rings = np.split(order, starts[starts > 0]) if len(order) > 2 else (order, order)
+    low_band, *rings = np.split(order, starts[starts > 0]) if len(order) > 2 else (order, order)
     powers = (patches.power(*group) for group in _FLATNESS_GROUPS)
     whitened = (map(Power, p.energy / spectrum, p.brightness, p.weight) for p in powers)
     white, darkest = not np.ptp(spectrum), float(patches.means.min())
+    filtered = spectrum.min() < NEGLIGIBLE
     entries = [
-        _measure_range(
-            group, low, rings, darkest, white=white, filtered=spectrum.min() < NEGLIGIBLE
-        )
+        _measure_range(group, low_band, rings, darkest, white=white, filtered=filtered)
         for group in zip(*whitened, strict=True)
     ]
-    levels = _count_spots_as_detail(
-        Levels(*map(np.array, zip(*entries, strict=True))), patches, spectrum
-    )
+    levels = Levels(*map(np.array, zip(*entries, strict=True)))
+    levels = _count_spots_as_detail(levels, patches, spectrum)
     order = np.argsort(levels.brightness)
     levels = Levels(*(field[order] for field in levels))
     if not white or levels.flat.any():
@@ -93,7 +93,8 @@ def _count_spots_as_detail(levels: Levels, patches: Patches, spectrum: np.ndarra
     """Return `levels` with narrow spots counted as detail.
 
     A spot as narrow as a pixel has nearly the spectrum of noise, but has its power in one place,
-    which raises the kurtosis. An amplified photon does too, but its spectrum does not fall at all.
+    which raises the kurtosis. An amplified photon also raises the kurtosis, but its spectrum is
+    flat, whereas a spot's falls a little.
     """
     if not levels.flat.any():
         return levels
@@ -135,8 +136,8 @@ def _power_law_fraction(patches: Patches) -> float:
 def _order_by_detail(patches: Patches, spectrum: np.ndarray) -> np.ndarray:
     """Return the indices of the coefficients that hold noise, from most detail to least.
 
-    The busiest patches show where this subject has its detail. Among the coefficients where they
-    show little, detail is taken to fall as the cube of the frequency, as in natural images.
+    The busiest patches show which coefficients hold this subject's detail. Among the coefficients
+    with little of it, detail is taken to fall as the cube of the frequency, as in natural images.
     """
     busy = patches.power(*_FLATNESS_GROUPS[-1])
     usable = np.flatnonzero(
@@ -145,9 +146,8 @@ def _order_by_detail(patches: Patches, spectrum: np.ndarray) -> np.ndarray:
     observed = (busy.weight @ busy.energy / spectrum)[usable]
     sines = np.sin(np.pi / 2 * patches.indices[:, usable] / np.c_[list(patches.shape)])
     expected = np.linalg.norm(sines, axis=0) ** -3 / spectrum[usable]
-    return usable[
-        np.lexsort((-expected, -np.maximum(observed, HARMLESS_RATIO * np.quantile(observed, 0.25))))
-    ]
+    observed = np.maximum(observed, HARMLESS_RATIO * np.quantile(observed, 0.25))
+    return usable[np.lexsort((-expected, -observed))]
 
 
 def _measure_range(
@@ -159,18 +159,24 @@ def _measure_range(
     white: bool,
     filtered: bool,
 ) -> tuple[float, float, float, float, bool]:
-    """Return one entry of `Levels`, given the range's flat, rough and busy patches."""
+    """Return one entry of `Levels`, given the range's flat, rough and busy patches.
+
+    `low_band` and `rings` index the coefficients, from most detail to least. `darkest` is the
+    brightness of the sample's darkest patch. `white` says that the noise's spectrum is flat, and
+    `filtered` that it is nearly empty at some frequencies.
+    """
     flat, rough, _ = powers
-    *outer, band = rings
-    while outer and not _exceeds(flat, outer[-1], flat, band):
-        band = np.r_[band, outer.pop()]
+    # The measured band starts as the last ring, and takes in each earlier ring that is no stronger.
+    *unmerged_rings, band = rings
+    while unmerged_rings and not _exceeds(flat, unmerged_rings[-1], flat, band):
+        band = np.r_[band, unmerged_rings.pop()]
     bound, error = _band_mean(flat, band)
     is_flat = _band_mean(flat, low_band)[0] <= HARMLESS_RATIO * bound
 
     # Where photons are few, the flattest patches are also those whose noise is weak by chance. So
     # rougher patches are averaged in, as long as they agree with the flat ones.
     agreeing = [flat]
-    for power in () if outer else powers[1:]:
+    for power in () if unmerged_rings else powers[1:]:
         detailed = _band_mean(power, low_band)[0] > SIMILAR_RATIO * _band_mean(power, band)[0]
         if detailed and _exceeds(power, band, flat, band):
             break
@@ -179,18 +185,14 @@ def _measure_range(
         counts = np.array([power.weight for power in agreeing])
         energy = np.average([power.energy for power in agreeing], 0, counts)
         brightness = np.average([power.brightness for power in agreeing], 0, counts)
-        return (
-            float(brightness),
-            *_band_mean(Power(energy, brightness, counts.sum()), band),
-            0.0,
-            is_flat,
-        )
+        bound, error = _band_mean(Power(energy, brightness, counts.sum()), band)
+        return float(brightness), bound, error, 0.0, is_flat
 
     detail = 0.0
-    if white and len(outer) == len(rings) - 1 > 1:
+    if white and len(unmerged_rings) == len(rings) - 1 > 1:
         # No two rings have the same power. Aitken's extrapolation follows the fall to its end, as a
         # geometric series in which each step is at most half of the one before.
-        falls = -np.diff([*(_band_mean(flat, ring)[0] for ring in outer), bound])
+        falls = -np.diff([*(_band_mean(flat, ring)[0] for ring in unmerged_rings), bound])
         detail = falls[-1] / max(falls[:-1].sum() / max(falls[1:].sum(), falls[-1]) - 1, 1)
     # Rougher patches may have more power from being brighter, or from a camera's noise that changes
     # with the hue. The rest of their excess is detail. It is extrapolated down to patches that have
@@ -202,14 +204,11 @@ def _measure_range(
         flat_detail, rough_detail = (
             max(_band_mean(group, low_band)[0] - bound, 0) for group in (flat, rough)
         )
-        detail = max(
-            detail,
-            (rough_energy - allowed_ratio * bound)
-            * flat_detail
-            / max(rough_detail - flat_detail, rough_energy - bound),
-        )
-    # Natural spectra fall ever more slowly, so a large fraction of detail is taken to be larger
-    # still.
+        excess = rough_energy - allowed_ratio * bound
+        detail_step = max(rough_detail - flat_detail, rough_energy - bound)
+        detail = max(detail, excess * flat_detail / detail_step)
+    # Natural spectra fall ever more slowly, so the extrapolations find too little detail. The
+    # estimate is raised, the more so the larger its fraction of the bound.
     detail = min(detail * (1 + detail / (bound or 1)), bound)
     return float(flat.brightness), bound, error, detail, is_flat
 
@@ -234,17 +233,10 @@ def fit_line(levels: Levels, patch_pixels: int, squares: Patches | None = None) 
     line. `patch_pixels` is the size of the patches from which `levels` was measured.
     """
     # The amount of detail is only a guess, and a real detector strays slightly from its line.
-    variance_error2 = np.square(
-        [levels.error, Z_UNLIKELY * levels.detail, NEGLIGIBLE * levels.bound]
-    ).sum(axis=0)
-    points = np.array(
-        [
-            levels.brightness,
-            levels.bound - levels.detail,
-            variance_error2,
-            levels.bound / patch_pixels,
-        ]
-    )
+    errors = [levels.error, Z_UNLIKELY * levels.detail, NEGLIGIBLE * levels.bound]
+    variance_error2, brightness_error2 = np.square(errors).sum(axis=0), levels.bound / patch_pixels
+    without_detail = levels.bound - levels.detail
+    points = np.array([levels.brightness, without_detail, variance_error2, brightness_error2])
     line = _fit_under_points(*points)
     if squares is None:
         return line
@@ -267,9 +259,8 @@ def _fit_under_points(
     `variance_error2` and `brightness_error2` are the squared errors of each point's coordinates.
     """
     # A range with no noise at all is exact, but must not have an infinite weight.
-    variance_error2 = np.maximum(
-        variance_error2, variance_error2[variance_error2 > 0].min(initial=1.0)
-    )
+    min_error2 = variance_error2[variance_error2 > 0].min(initial=1.0)
+    variance_error2 = np.maximum(variance_error2, min_error2)
     slope, excess = np.ptp(variance) / (np.ptp(brightness) or 1), 0
     for _ in range(MAX_STEPS):
         weights = 1 / (variance_error2 + slope**2 * brightness_error2 + np.square(excess))
@@ -277,11 +268,8 @@ def _fit_under_points(
             np.average(a, weights=weights) for a in (brightness, variance)
         )
         leverage = float(weights @ (brightness - mean_brightness) ** 2)
-        slope = (
-            max(weights @ ((brightness - mean_brightness) * variance) / leverage, 0)
-            if leverage
-            else 0
-        )
+        covariance = weights @ ((brightness - mean_brightness) * variance)
+        slope = max(covariance / leverage, 0) if leverage else 0
         excess = np.maximum(variance - mean_variance - slope * (brightness - mean_brightness), 0)
     error = leverage**-0.5 if leverage else np.inf
     # The slope shrinks towards 0 if the ranges are too close in brightness to show it.
@@ -304,13 +292,11 @@ def variances(levels: Levels, line: Line) -> np.ndarray:
     if (flat := levels.flat).any():
         interpolated = np.interp(brightness, brightness[flat], variance[flat], left=0, right=0)
         return np.maximum(variance, np.minimum(interpolated, without_detail))
-    # Where detail is everywhere, a range or two that seem to hold less are not believed.
-    noise_fraction = np.quantile(
-        without_detail / np.where(levels.bound > 0, levels.bound, 1), 3 / 4
-    )
+    # Where detail is everywhere, a range or two that seem to hold less detail are not believed.
+    noise_fractions = without_detail / np.where(levels.bound > 0, levels.bound, 1)
+    noise_fraction = np.quantile(noise_fractions, 3 / 4)
     variance = np.minimum(variance, HARMLESS_RATIO * noise_fraction * levels.bound)
     # If nearly all the power was taken for detail, the little that is left may be only the error of
-    # that extrapolation, so it shrinks towards 0.
-    return variance**3 / (variance**2 + (Z_UNLIKELY * NEGLIGIBLE * levels.detail) ** 2).clip(
-        TINY**8
-    )
+    # that extrapolation, so the variance shrinks towards 0.
+    extrapolation_error = Z_UNLIKELY * NEGLIGIBLE * levels.detail
+    return variance**3 / (variance**2 + extrapolation_error**2).clip(TINY**8)

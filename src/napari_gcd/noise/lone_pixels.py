@@ -125,7 +125,7 @@ def _candidates_at(
     no_data: Sequence[float],
     earlier: Repairs,
 ) -> Candidates:
-    """Return the pixels at `index` that are beyond the rule's threshold, and alone in that.
+    """Return the pixels at `index` that are beyond the rule's threshold and stand out alone.
 
     The `earlier` repairs are applied to the neighbourhoods first.
     """
@@ -192,9 +192,8 @@ def _find_suspects(y: Array, table: VarianceTable, rule: Repair) -> Index:
         for value in rule.stuck:
             suspect |= slab == value
         suspect = suspect[:, row - first :][:, :rows]
-        indices.append(
-            np.add(np.unravel_index(np.flatnonzero(suspect), suspect.shape), [[z], [row], [0]])
-        )
+        index_in_slab = np.unravel_index(np.flatnonzero(suspect), suspect.shape)
+        indices.append(np.add(index_in_slab, [[z], [row], [0]]))
     return tuple(np.concatenate(indices, axis=1)[3 - y.ndim :][np.argsort(order)])
 
 

@@ -73,7 +73,7 @@ class Noise(NamedTuple):
         return self._replace(variance=variance, sigmas=sigmas, photon=0.0)
 
     def probe(self, y: np.ndarray, amplitude: float) -> np.ndarray:
-        """Return noise like that in `y`, but `gains` times as large. It is repeatable."""
+        """Return noise like that in `y`, but `amplitude` times as large. The seed is fixed."""
         rng = np.random.default_rng(0)
 
         def random_signs(shape: list[int]) -> np.ndarray:
@@ -86,9 +86,8 @@ class Noise(NamedTuple):
             lost_fraction = np.clip(
                 NEGLIGIBLE**-2 / max(counts.sum(), 1), amplitude**2 / (1 + amplitude**2), 1 / 2
             )
-            change = (lost_fraction * counts - rng.binomial(counts.clip(0), lost_fraction)) / (
-                1 - lost_fraction
-            )
+            lost = rng.binomial(counts.clip(0), lost_fraction)
+            change = (lost_fraction * counts - lost) / (1 - lost_fraction)
             return (self.photon * change * (self.sigmas > 0)).astype(np.float32)
         if self.spectrum.size:
             shape = [scipy.fft.next_fast_len(n, real=True) for n in y.shape]
@@ -104,8 +103,7 @@ class Noise(NamedTuple):
             field = random_signs(list(y.shape))
         field = self.sigmas * field
         for along, variance in self.stripes:
-            line_offsets = random_signs(
-                [1 if axis in along else n for axis, n in enumerate(y.shape)]
-            )
+            offsets_shape = [1 if axis in along else n for axis, n in enumerate(y.shape)]
+            line_offsets = random_signs(offsets_shape)
             field += math.sqrt(variance * self._dark_variance) * line_offsets * (self.sigmas > 0)
         return (amplitude * field).astype(np.float32)

@@ -44,7 +44,7 @@ def valid_corners(valid: np.ndarray, sides: tuple[int, ...]) -> np.ndarray:
 def extract_patches(y: np.ndarray, valid: np.ndarray, sides: np.ndarray) -> np.ndarray | None:
     """Return a repeatable choice of the patches that hold only `valid` pixels, or None if few.
 
-    The sides are shortened to fit the image, and to fit between the gaps that part the crops.
+    The sides are shortened to fit the image, and to fit between the gaps that separate the crops.
     """
     is_gap = np.r_[True, ~valid.reshape(len(y), -1).any(axis=1), True]
     thickness = np.diff(np.flatnonzero(is_gap)).max() - 1
@@ -53,9 +53,8 @@ def extract_patches(y: np.ndarray, valid: np.ndarray, sides: np.ndarray) -> np.n
     corners = np.flatnonzero(is_corner)
     if len(corners) < MIN_SAMPLES:
         return None
-    if len(corners) > (
-        count := max(_MAX_VALUES // max(math.prod(fitted_sides), MIN_SAMPLES), 4 * MIN_SAMPLES)
-    ):
+    count = max(_MAX_VALUES // max(math.prod(fitted_sides), MIN_SAMPLES), 4 * MIN_SAMPLES)
+    if len(corners) > count:
         corners = np.sort(np.random.default_rng(0).choice(corners, count, replace=False))
     return sliding_window_view(y, fitted_sides)[np.unravel_index(corners, is_corner.shape)]
 

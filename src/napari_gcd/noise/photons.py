@@ -54,8 +54,7 @@ def poisson_noise(y: np.ndarray, valid: np.ndarray, photon: float) -> Noise:
 def _fano_factor(counts: np.ndarray, lag: int) -> float:
     """Return the variance over the mean, from pixels `lag` apart along the first axis.
 
-    If two Poisson counts have the same mean, (a - b)^2 / (a + b) has the mean 1, whatever theirs
-    is.
+    For two Poisson counts a and b of any one mean, (a - b)^2 / (a + b) has the expected value 1.
     """
     a, b = counts[lag:], counts[:-lag]
     nonzero = a + b > 0
@@ -70,9 +69,8 @@ def _is_poisson_mixture(counts: np.ndarray) -> bool:
     """
     histogram = np.bincount(counts, minlength=_HISTOGRAM_BINS) + 1.0
     rises = np.diff(np.log(np.arange(1, _HISTOGRAM_BINS) * histogram[1:] / histogram[:-1]))
-    return bool(
-        (rises > -Z_UNLIKELY * np.sqrt(np.convolve(1 / histogram, [1, 4, 1], "valid"))).all()
-    )
+    standard_errors = np.sqrt(np.convolve(1 / histogram, [1, 4, 1], "valid"))
+    return bool((rises > -Z_UNLIKELY * standard_errors).all())
 
 
 def _passes_pearson_test(counts: np.ndarray) -> bool:

@@ -1,4 +1,4 @@
-"""The power that is left of noise with a recorded spectrum after a linear filter."""
+"""Computing how much noise passes a linear filter, given the noise's recorded spectrum."""
 
 import functools
 from typing import NamedTuple
@@ -35,9 +35,8 @@ class Correlation(NamedTuple):
             to_grid = interpolation_matrix(count, _FREQUENCIES) / len(_FREQUENCIES)
             matrices.append(response @ to_grid)
             means.append(to_grid.sum(axis=0, keepdims=True))
-        power = multiply_along_axes(matrices, self.spectrum) / multiply_along_axes(
-            means, self.spectrum
-        )
+        mean_power = multiply_along_axes(means, self.spectrum)
+        power = multiply_along_axes(matrices, self.spectrum) / mean_power
         for along, variance in self.stripes:
             gains = [
                 np.abs(taps.sum(axis=1)) ** 2 if axis in along else (np.abs(taps) ** 2).sum(axis=1)

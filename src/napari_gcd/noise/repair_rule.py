@@ -1,8 +1,8 @@
 """Choosing, once for each channel, which of its lone pixels are a detector's faults.
 
-How far such a pixel must stand out, and how much shoulder chance may give it, follows from how many
-the sample holds and from what they look like together. They may also be the subject: photons, or
-the finest detail of an image that no optics have blurred.
+The rule sets how far a fault must stand out, and how much shoulder it may have by chance. Both
+limits follow from how many lone pixels the sample holds, and from what they look like together.
+Lone pixels may also be the subject: photons, or the finest detail of an image with no optical blur.
 """
 
 import math
@@ -82,9 +82,8 @@ def with_noisy_pixels(y: np.ndarray, noise: Noise, rule: Repair) -> Noise:
     """
     if rule.threshold > _THRESHOLDS[2] or rule.leniency <= 0 or rule.spared or noise.photon:
         return noise
-    noisy = find(
-        y, (noise.brightness, noise.variance), rule._replace(threshold=Z_UNLIKELY, stuck=())
-    )
+    lower_rule = rule._replace(threshold=Z_UNLIKELY, stuck=())
+    noisy = find(y, (noise.brightness, noise.variance), lower_rule)
     sigmas = noise.sigmas.copy()
     # The sigma is capped. A taller pixel is what is left of a cluster of faults, and would outweigh
     # all other pixels.

@@ -64,25 +64,20 @@ def measure(trial: Trial) -> Residual:
     brightness, slope, laplacian = _local_shape(x, valid, at)
 
     ranges = brightness_ranges(brightness, MIN_SAMPLES**2)
-    bias = (
-        math.sqrt(sum(len(members) * residual[members].mean() ** 2 for members in ranges) / len(at))
-        / removed
-    )
+    squared_bias = sum(len(members) * residual[members].mean() ** 2 for members in ranges) / len(at)
+    bias = math.sqrt(squared_bias) / removed
     edge_ratio = _edge_ratio(residual, slope, ranges)
 
     product = float(residual @ laplacian)
     if probe_response is not None:
         response_laplacian = _local_shape(probe_response.response, valid, at)[2]
-        product -= float(
-            np.nan_to_num(probe_response.noise - probe_response.response).ravel()[at]
-            @ response_laplacian
-        )
+        removed_probe = np.nan_to_num(probe_response.noise - probe_response.response).ravel()[at]
+        product -= float(removed_probe @ response_laplacian)
     blur = product / (np.linalg.norm(residual) * np.linalg.norm(laplacian) or 1)
 
     # A narrow spot is judged by its sum, with its neighbours. Its peak may lose a little more.
-    change, systematic = _dimming(
-        y.ravel()[at], residual, brightness - laplacian / (2 * x.ndim + 1)
-    )
+    spot_brightness = brightness - laplacian / (2 * x.ndim + 1)
+    change, systematic = _dimming(y.ravel()[at], residual, spot_brightness)
     peak_change, systematic_at_peaks = _dimming(y.ravel()[at], residual, brightness)
     dimming = max(
         systematic * (abs(change) > _HARMLESS_DIMMING),
@@ -109,7 +104,7 @@ def _edge_ratio(residual: np.ndarray, slope: np.ndarray, ranges: list[np.ndarray
 def _dimming(y: np.ndarray, residual: np.ndarray, brightness: np.ndarray) -> tuple[float, float]:
     """Return the bright objects' relative change, and how systematic that change is.
 
-    The second figure is the size of the residual's mean in them, over its root mean square.
+    The second figure is the residual's absolute mean in those objects, over its root mean square.
     """
     background, peak = np.quantile(brightness, [1 / 2, EXTREME_QUANTILE])
     lost = residual[bright := brightness > (background + peak) / 2]

@@ -1,4 +1,4 @@
-"""The value at which a detector saturates, going by the largest values of an image."""
+"""Finding the value at which a detector saturates, from the largest values of an image."""
 
 import math
 

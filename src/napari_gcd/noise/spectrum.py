@@ -10,7 +10,7 @@ flat patches as in the flattest, since detail comes and goes. And it must have o
 - A strong filter, as in demosaicking, enlarging and CT, which leaves the highest frequencies
   nearly empty. Optics do that to a texture too, but a detector then adds a floor of white noise.
 
-For the last two there must also be a subject: an image that is one even texture is that texture.
+The last two causes also need a subject: if the image is one even texture, that is the subject.
 A filter's power falls ever faster, so low frequencies that stand above a plateau are the subject's.
 """
 
@@ -69,9 +69,9 @@ def estimate(y: np.ndarray, valid: np.ndarray, patches: Patches, step: float) ->
         return longer.spectrum(longer.profiles[axis][longer.patches.indices[axis]])
     if not whitest.falls_deeply:
         mild = np.ptp(whitest.product) and whitest.is_product and whitest.unevenness < SAME_RATIO
-        return (
-            whitest.spectrum(whitest.product) if mild and whitest.contrast > _STEEP_RATIO else white
-        )
+        if mild and whitest.contrast > _STEEP_RATIO:
+            return whitest.spectrum(whitest.product)
+        return white
     longer = whitest.with_longer_patches(y, valid, step, np.ones(y.ndim, bool))
     # A blurred subject also has a spectrum that is steep from the start, so such a spectrum needs
     # more contrast to be taken for noise.
@@ -104,9 +104,8 @@ def oversampled_axes(patches: Patches, power: np.ndarray) -> np.ndarray:
             power[patches.oblique & (along > lo) & (along <= lo + LOWEST)]
             for lo in (0, 1 / 2 - NEGLIGIBLE)
         )
-        is_steep.append(
-            bool(low.size and middle.size and low.mean() > _STEEP_RATIO * middle.mean())
-        )
+        steep = low.size and middle.size and low.mean() > _STEEP_RATIO * middle.mean()
+        is_steep.append(bool(steep))
     return np.array(is_steep)
 
 
@@ -188,11 +187,8 @@ class _WhitestSpectrum:
             self.power[strong & (others > lo) & (others <= hi)]
             for lo, hi in ((LOWEST, LOW + NEGLIGIBLE), (LOW + NEGLIGIBLE, 1))
         )
-        return (
-            axis
-            if lower.size and upper.size and lower.mean() < SIMILAR_RATIO * upper.mean()
-            else None
-        )
+        white_elsewhere = lower.size and upper.size and lower.mean() < SIMILAR_RATIO * upper.mean()
+        return axis if white_elsewhere else None
 
     @functools.cached_property
     def product(self) -> np.ndarray:

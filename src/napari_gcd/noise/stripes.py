@@ -2,7 +2,7 @@
 
 Such an offset is the same in both halves of its line, and independent of the next line's. So the
 two halves have white noise in common. A subject's edges are shared by few lines, and its gratings
-by few frequencies, and medians over both leave them out.
+by few frequencies, so medians over the lines and over the frequencies leave those out.
 """
 
 import math
@@ -35,9 +35,8 @@ def estimate(y: np.ndarray) -> dict[tuple[int, ...], float]:
 
 def _half_line_offsets(crop: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the typical second difference across the lines, in each half of each line."""
-    differences = np.sort(
-        np.stack(np.split(np.diff(crop, 2, -2)[..., crop.shape[-1] % 2 :], 2, -1))
-    )
+    differences = np.diff(crop, 2, -2)[..., crop.shape[-1] % 2 :]
+    differences = np.sort(np.stack(np.split(differences, 2, -1)))
     valid_count = np.count_nonzero(np.isfinite(differences), axis=-1, keepdims=True)
     # The mean of the middle half of the values is robust enough here. Unlike a median, it is not
     # rounded to a grey level.
@@ -76,6 +75,5 @@ def _band_energies(lines: np.ndarray, lo: float, hi: float) -> np.ndarray:
     window, frequencies = np.hanning(count + 2)[1:-1], np.arange(count) / count
     coefficients = scipy.fft.dct(lines * window / np.sqrt(np.mean(window**2)), norm="ortho")
     band = (frequencies >= lo) & (frequencies < hi)
-    return np.square(
-        coefficients[:, band] / (4 * np.sin(np.pi / 2 * frequencies[band]) ** 2)
-    ).ravel()
+    difference_gain = 4 * np.sin(np.pi / 2 * frequencies[band]) ** 2
+    return np.square(coefficients[:, band] / difference_gain).ravel()

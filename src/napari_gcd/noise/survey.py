@@ -1,4 +1,4 @@
-"""All that is measured of the noise in one channel's sample, in order."""
+"""Running every measurement of the noise on one channel's sample, in order."""
 
 import functools
 import math
@@ -26,11 +26,8 @@ class NoiseSurvey:
         self, raw: np.ndarray, *, robust: bool = False, noise_alone: np.ndarray | None = None
     ) -> None:
         blank_pixels = blanks.find(raw)
-        raw = (
-            np.where(np.isin(raw, blank_pixels.no_data), np.nan, raw)
-            if blank_pixels.no_data
-            else raw
-        )
+        if blank_pixels.no_data:
+            raw = np.where(np.isin(raw, blank_pixels.no_data), np.nan, raw)
         values = raw[np.isfinite(raw)]
         self.offset = float(values.min()) if values.size else 0.0
         self.unit = (float(np.ptp(values)) if values.size else 0) or 1.0
@@ -50,19 +47,16 @@ class NoiseSurvey:
         self._image_sigma = self.measured.sigma if self.measured else 0.0
         if noise_alone is not None:
             sample = self._repair_gross_faults(self._to_sample_unit(noise_alone))
-            from_image, self.measured = (
-                self.measured,
-                user_noise.estimate(self.y, self.blanks, sample),
-            )
+            from_image = self.measured
+            self.measured = user_noise.estimate(self.y, self.blanks, sample)
             # The user may know that some of what looks like noise is texture, but hardly all of it.
             if (
                 from_image
                 and not from_image.doubtful
                 and self.measured.sigma < from_image.sigma / HARMLESS_RATIO**2
             ):
-                self.measured = self.measured._replace(
-                    mismatch=self.measured.sigma / from_image.sigma
-                )
+                mismatch = self.measured.sigma / from_image.sigma
+                self.measured = self.measured._replace(mismatch=mismatch)
 
     @functools.cached_property
     def noise(self) -> Noise:
@@ -126,9 +120,8 @@ class NoiseSurvey:
         self._rule = repair_rule.choose(y, table, self._axes)
         repairs = lone_pixels.find(y, table, self._rule)
         y, self.repaired_mask[repairs.at] = lone_pixels.apply_repairs(self.y, repairs), True
-        if np.nansum(np.square(y - roughly_repaired)) > NEGLIGIBLE / 2 * np.sum(
-            np.square(noise.sigmas)
-        ):
+        repair_energy = np.nansum(np.square(y - roughly_repaired))
+        if repair_energy > NEGLIGIBLE / 2 * np.sum(np.square(noise.sigmas)):
             noise = self._estimate(y)
         self.blanks = self.blanks._replace(clipped=self.blanks.clipped & (y == self.y))
         self.y = y
@@ -139,9 +132,8 @@ class NoiseSurvey:
         if len(self._axes) < 2 or min(y.shape[axis] for axis in self._axes) < MIN_SIDE:
             return y
         table = np.zeros(1), np.full(1, max(self._quick_sigma(y), self.blanks.step) ** 2)
-        return lone_pixels.apply_repairs(
-            y, lone_pixels.find(y, table, repair_rule.gross_fault_rule(self._axes))
-        )
+        repairs = lone_pixels.find(y, table, repair_rule.gross_fault_rule(self._axes))
+        return lone_pixels.apply_repairs(y, repairs)
 
     def _quick_sigma(self, y: np.ndarray) -> float:
         if self.blanks.is_drawing:

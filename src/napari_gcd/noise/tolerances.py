@@ -1,4 +1,4 @@
-"""When two measurements count as the same. Every decision about the noise is put in these terms."""
+"""The tolerances within which two measurements count as equal. All noise decisions use them."""
 
 Z_SIGNIFICANT, Z_UNLIKELY, Z_CERTAIN = 2.0, 3.0, 4.0
 """Z-scores, in standard errors. Chance exceeds them once in 40, in 700 and in 30,000 trials."""

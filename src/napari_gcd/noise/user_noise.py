@@ -1,6 +1,6 @@
-"""The noise model from an array that holds noise alone, which the user gives.
+"""Building the noise model from the user's noise sample, an array that holds noise alone.
 
-The array has the last word on the spectrum, the stripes and the variance at its own brightness.
+The noise sample decides the spectrum, the stripes and the variance at the sample's brightness.
 It cannot show shot noise, so the variance's growth with brightness still comes from the image.
 """
 
@@ -37,9 +37,8 @@ def estimate(y: np.ndarray, blank_pixels: blanks.Blanks, sample: np.ndarray) -> 
     brightness, variance = np.array([sample_mean]), np.array([sample_variance])
 
     image_valid = np.isfinite(y) & ~blank_pixels.mask
-    image = np.where(image_valid, y, y[image_valid].mean() if image_valid.any() else 0).astype(
-        np.float32
-    )
+    fill_value = y[image_valid].mean() if image_valid.any() else 0
+    image = np.where(image_valid, y, fill_value).astype(np.float32)
     sides = relative_power.shape if relative_power.size else estimation.patch_sides(y.shape)
     patches = Patches.of(image, image_valid, np.array(sides), np.ones(y.ndim, int))
     oversampling, variance_ratio = np.ones(y.ndim, int), 0.0
@@ -56,13 +55,13 @@ def estimate(y: np.ndarray, blank_pixels: blanks.Blanks, sample: np.ndarray) -> 
             range_levels, line, patches, float(image.max())
         )
         variance = _anchor_variances(brightness, image_variance, line, sample_mean, sample_variance)
-        variance_ratio = (
-            sample_variance * power[patches.oblique].mean() / _flat_variance(patches, sample_mean)
-        )
+        oblique_variance = sample_variance * power[patches.oblique].mean()
+        variance_ratio = oblique_variance / _flat_variance(patches, sample_mean)
     noise = estimation.build_noise(
         image, image_valid, brightness, variance, relative_power, oversampling
     )
-    if (variance_ratio := max(variance_ratio, _unevenness(filled, sample_valid))) > HARMLESS_RATIO:
+    variance_ratio = max(variance_ratio, _unevenness(filled, sample_valid))
+    if variance_ratio > HARMLESS_RATIO:
         noise = noise._replace(mismatch=math.sqrt(variance_ratio))
     return noise.with_stripes(stripes.estimate(sample))
 
@@ -70,7 +69,7 @@ def estimate(y: np.ndarray, blank_pixels: blanks.Blanks, sample: np.ndarray) -> 
 def _unevenness(sample: np.ndarray, valid: np.ndarray) -> float:
     """Return the mean variance of the patches of `sample` over their median variance.
 
-    Noise alone gives about 1, and a part of the subject gives more.
+    The ratio is about 1 for noise alone, and larger if `sample` includes part of the subject.
     """
     values = extract_patches(sample, valid, estimation.patch_sides(sample.shape))
     if values is None:
@@ -80,7 +79,7 @@ def _unevenness(sample: np.ndarray, valid: np.ndarray) -> float:
 
 
 def _flat_variance(patches: Patches, brightness: float) -> float:
-    """Return the power in the flatter patches at `brightness`, which the noise cannot exceed."""
+    """Return an upper bound on the variance at `brightness`: the power in the flatter patches."""
     energy, means, _ = patches.power(0.0, 1 / 2)
     order = np.argsort(means)
     variance = np.interp(brightness, means[order], energy[order][:, patches.oblique].mean(axis=1))
@@ -91,13 +90,13 @@ def _spectrum_and_variance(
     sample: np.ndarray, valid: np.ndarray, max_sides: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """Return the relative power of a patch's coefficients (empty if white), and the variance."""
-    white = np.empty(0), float(sample[valid].var())
+    white_spectrum, total_variance = np.empty(0), float(sample[valid].var())
     sides = np.minimum(2 * estimation.patch_sides(sample.shape), max_sides)
     while math.prod(sides) * MIN_SAMPLES > np.count_nonzero(valid):
         sides[np.argmax(sides)] //= 2
     patches = Patches.of(sample, valid, sides, np.ones(sample.ndim, int))
     if patches is None or patches.radius.size < estimation.MIN_PATCH_PIXELS:
-        return white
+        return white_spectrum, total_variance
     power = patches.energies.mean(axis=0, dtype=np.float64)
     power = spectrum.without_slopes(patches, power).clip(TINY * power[1:].max())
     power[0] = power[patches.band(0, 0)].mean()
@@ -106,10 +105,9 @@ def _spectrum_and_variance(
     # The logarithm of a mean of n squares has a variance of 2 / n.
     standard_error = math.sqrt(2 * patches.radius.size / np.count_nonzero(valid))
     oblique_power = power[patches.oblique]
-    if np.std(np.log(oblique_power)) < math.hypot(
-        SAME_RATIO * standard_error, math.log(SAME_RATIO) / 2
-    ):
-        return white[0], float(oblique_power.mean())
+    max_white_spread = math.hypot(SAME_RATIO * standard_error, math.log(SAME_RATIO) / 2)
+    if np.std(np.log(oblique_power)) < max_white_spread:
+        return white_spectrum, float(oblique_power.mean())
     return (power / power.mean()).reshape(patches.shape), float(power.mean())
 
 
@@ -120,10 +118,10 @@ def _anchor_variances(
     sample_mean: float,
     sample_variance: float,
 ) -> np.ndarray:
-    """Return variances that pass through the noise sample's, and grow as the image's do.
+    """Return the variance at each `brightness`, on a line through the noise sample's variance.
 
-    They stay between `sample_variance` and `image_variance`, because the noise sample may have
-    another offset than the image.
+    The line rises as the image's variance does. The result stays between `sample_variance` and
+    `image_variance`, because the noise sample's offset may differ from the image's.
     """
     rise = brightness - sample_mean
     joining_slope = (

@@ -24,9 +24,8 @@ def filter_projections(y: np.ndarray, valid: np.ndarray, beam: Beam) -> np.ndarr
     ramp, out, obliquity = _ramp_filter(length).astype(y.dtype), np.empty_like(y), beam.obliquity()
     fading = np.linspace(1, 0, length - columns, dtype=y.dtype)
     for views, *_ in slabs((len(y), min(y[0].size, 2**21))):
-        weighted = fill_missing_rays(y[views], valid[views]) * (
-            ray_weights[views] * np.cos(beam.fan_angles())
-        ).astype(y.dtype)
+        weights = (ray_weights[views] * np.cos(beam.fan_angles())).astype(y.dtype)
+        weighted = fill_missing_rays(y[views], valid[views]) * weights
         weighted /= 1 if obliquity is None else obliquity
         # Pad each row as if an object wider than the detector faded out, and did not end at once.
         padding = weighted[..., -1:] * fading**4 + weighted[..., :1] * fading[::-1] ** 4
@@ -84,10 +83,8 @@ def _ray_weights(beam: Beam) -> np.ndarray:
 
     def taper(angles: np.ndarray) -> np.ndarray:
         position = (angles - start) % period / span
-        return (
-            np.sin(np.pi / 2 * np.clip(np.minimum(position, 1 - position) / _TAPER_FRACTION, 0, 1))
-            ** 2
-        )
+        fade = np.clip(np.minimum(position, 1 - position) / _TAPER_FRACTION, 0, 1)
+        return np.sin(np.pi / 2 * fade) ** 2
 
     direct = taper(beam.angles[:, None])
     conjugate = taper(beam.angles[:, None] + np.pi - 2 * beam.fan_angles())

@@ -80,9 +80,8 @@ class Convolution:
             padded_shape = tuple(size + n - 1 for size, n in zip(sizes, taps.shape, strict=True))
             r = self._correlate(r, taps, tuple(1 - n for n in taps.shape), padded_shape, False)
             for axis in range(3):
-                r = _fold_borders(r.swapaxes(0, axis), left_margins[axis], sizes[axis]).swapaxes(
-                    0, axis
-                )
+                r = _fold_borders(r.swapaxes(0, axis), left_margins[axis], sizes[axis])
+                r = r.swapaxes(0, axis)
             r = self._kernels.xp.ascontiguousarray(r)
         return r
 
@@ -144,11 +143,9 @@ class Matrix:
         return self._products[1](r)
 
     def magnitudes(self) -> Blur:
-        return (
-            self
-            if self._matrix.data.min() >= 0
-            else Matrix(abs(self._matrix), self._dtype, self._kernels)
-        )
+        if self._matrix.data.min() >= 0:
+            return self
+        return Matrix(abs(self._matrix), self._dtype, self._kernels)
 
 
 class Masked:
@@ -157,10 +154,8 @@ class Masked:
     def __init__(self, blur: Blur, valid: Array, dtype: np.dtype, kernels: Kernels) -> None:
         self._blur, self._valid, self._dtype, self._kernels = blur, valid, dtype, kernels
         mask, magnitudes = valid.astype(dtype), blur.magnitudes()
-        row_sums, valid_sums = (
-            magnitudes.forward(kernels.xp.ones_like(mask)),
-            magnitudes.forward(mask),
-        )
+        row_sums = magnitudes.forward(kernels.xp.ones_like(mask))
+        valid_sums = magnitudes.forward(mask)
         self._scale = mask * row_sums / kernels.xp.maximum(valid_sums, 1e-6 * float(row_sums.max()))
 
     def forward(self, x: Array) -> Array:
@@ -171,8 +166,6 @@ class Masked:
 
     def magnitudes(self) -> Blur:
         magnitudes = self._blur.magnitudes()
-        return (
-            self
-            if magnitudes is self._blur
-            else Masked(magnitudes, self._valid, self._dtype, self._kernels)
-        )
+        if magnitudes is self._blur:
+            return self
+        return Masked(magnitudes, self._valid, self._dtype, self._kernels)

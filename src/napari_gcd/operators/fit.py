@@ -38,22 +38,18 @@ class Fit:
 
         The result, times the residual, is the derivative of the data fit.
         """
-        return (
-            self.weights
-            if phi.kind == QUADRATIC
-            else self.weights * self._kernels.curvature(phi, residual)
-        )
+        if phi.kind == QUADRATIC:
+            return self.weights
+        return self.weights * self._kernels.curvature(phi, residual)
 
     def separable_curvatures(self, curvatures: Array, group_mask: Array) -> Array:
         """Return De Pierro's separable curvatures, |A|' (curvatures |A| group_mask).
 
         `group_mask` is 1 at the pixels that are updated together, and 0 elsewhere.
         """
-        return (
-            curvatures
-            if self._magnitudes is None
-            else self._magnitudes.adjoint(curvatures * self._magnitudes.forward(group_mask))
-        )
+        if self._magnitudes is None:
+            return curvatures
+        return self._magnitudes.adjoint(curvatures * self._magnitudes.forward(group_mask))
 
     @functools.cached_property
     def _magnitudes(self) -> Blur | None:

@@ -20,10 +20,8 @@ class Haar:
     def adjoint(self, r: Array) -> Array:
         x = r.copy()
         for band in reversed(list(_bands(x))):
-            sums, differences = (
-                _ROOT_HALF * band[: len(band) // 2],
-                _ROOT_HALF * band[len(band) // 2 :],
-            )
+            half = len(band) // 2
+            sums, differences = _ROOT_HALF * band[:half], _ROOT_HALF * band[half:]
             band[::2], band[1::2] = sums + differences, sums - differences
         return x
 

@@ -118,9 +118,8 @@ def project(volume: Array, geometry: Scanner | FourierSampling, *, device: str =
             raise ValueError(
                 f"volume has the shape {x.shape}. It must have the mask's, {geometry.mask.shape}."
             )
-        return _as_array_like(
-            x, Fourier(np).forward(checks.on_host(x).astype(dtype)) * geometry.mask
-        )
+        kspace = Fourier(np).forward(checks.on_host(x).astype(dtype))
+        return _as_array_like(x, kspace * geometry.mask)
     if x.ndim not in (2, 3) or x.shape[-1] != x.shape[-2]:
         raise ValueError(
             f"volume has the shape {x.shape}. It must be one square slice or a stack of them. "
@@ -148,9 +147,10 @@ def project(volume: Array, geometry: Scanner | FourierSampling, *, device: str =
 def settings_for(measurement: Measurement, options: dict[str, Any]) -> Settings:
     """Return the settings for the keyword `options` of `reconstruct`, checked against the data."""
     for name in options.keys() - RECONSTRUCTION_OPTIONS:
-        hint = " It belongs to denoise." * (name in DEFAULTS) or checks.hint(
-            name, RECONSTRUCTION_OPTIONS
-        )
+        if name in DEFAULTS:
+            hint = " It belongs to denoise."
+        else:
+            hint = checks.hint(name, RECONSTRUCTION_OPTIONS)
         raise TypeError(f"reconstruct has no option {name!r} for this geometry.{hint}")
     settings = Settings.of(RECONSTRUCTION_DEFAULTS | options | {"refine": False})
     if settings.potential == "lq-iso":

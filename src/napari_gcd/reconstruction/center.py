@@ -33,9 +33,8 @@ def find_center(scan: Scan) -> float:
     rows, angles = scan.typical_slices(_SAMPLE_ROWS), _angles_from_widest_gap(scan.beam.angles)
     sample, order = scan.slices(rows.start, rows.stop).loaded(), np.argsort(angles)
     angles = angles[order]
-    sinogram = (
-        fill_missing_rays(sample.y, sample.weights > 0).astype(np.float64).mean(axis=1)[order]
-    )
+    sinogram = fill_missing_rays(sample.y, sample.weights > 0).astype(np.float64)
+    sinogram = sinogram.mean(axis=1)[order]
     valid = sample.weights.any(axis=(1, 2))[order]
     sinogram, angles = sinogram[valid], angles[valid]
     # The step comes from the whole span, since later turns may repeat the first turn's directions.
@@ -56,31 +55,23 @@ def find_center(scan: Scan) -> float:
         else paired[:1]
     )
     after = np.clip(np.searchsorted(angles, opposite_angles[paired]), 1, len(angles) - 1)
-    fraction = (opposite_angles[paired] - angles[after]) / np.maximum(
-        angles[after] - angles[after - 1], step / 2
-    )
-    center, mismatch = _match_mirrored(
-        sinogram[paired],
-        sinogram[after] + fraction[:, None] * (sinogram[after] - sinogram[after - 1]),
-    )
+    gaps = np.maximum(angles[after] - angles[after - 1], step / 2)
+    fraction = (opposite_angles[paired] - angles[after]) / gaps
+    opposites = sinogram[after] + fraction[:, None] * (sinogram[after] - sinogram[after - 1])
+    center, mismatch = _match_mirrored(sinogram[paired], opposites)
     if (
         len(paired) == 1
         and mismatch > _MAX_TRUSTED_MISMATCH
         and scan.beam.columns >= _MIN_VO_COLUMNS
     ):
         with contextlib.suppress(ImportError):
-            half_turn, search_radius = (
-                sinogram[angles < angles[0] + np.pi + step / 2],
-                scan.beam.columns / 16,
-            )
+            half_turn = sinogram[angles < angles[0] + np.pi + step / 2]
+            search_radius = scan.beam.columns / 16
             search_range = np.clip(
                 [center - search_radius, center + search_radius], 0, scan.beam.columns - 1
             )
-            return float(
-                import_algotom("prep.calculation").find_center_vo(
-                    np.exp(-half_turn), *search_range, ncore=1
-                )
-            )
+            calculation = import_algotom("prep.calculation")
+            return float(calculation.find_center_vo(np.exp(-half_turn), *search_range, ncore=1))
     return center
 
 

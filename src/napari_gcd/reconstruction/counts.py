@@ -1,4 +1,4 @@
-"""From a detector's counts to line integrals and their weights. Lazy arrays stay lazy."""
+"""Converting a detector's counts to line integrals and their weights. Lazy arrays stay lazy."""
 
 import functools
 from typing import Any
@@ -28,11 +28,10 @@ def line_integrals(counts: Array, flat: Array | None, dark: Array) -> tuple[Arra
     An undefined y is NaN, with weight 0. If `flat` is None, the brightest rays stand in for it.
     """
     views, rows, _ = counts.shape
-    index = (
-        slice(first := max(0, views - _SAMPLE_VIEWS) // 2, first + _SAMPLE_VIEWS),
-        slice(0, rows, -(-rows // _SAMPLE_ROWS)),
-    )
-    sample = checks.on_host(counts[index]).astype(np.float32)
+    first_view = max(0, views - _SAMPLE_VIEWS) // 2
+    sample_views = slice(first_view, first_view + _SAMPLE_VIEWS)
+    sample_rows = slice(0, rows, -(-rows // _SAMPLE_ROWS))
+    sample = checks.on_host(counts[sample_views, sample_rows]).astype(np.float32)
     if flat is None:
         flat = np.nanquantile(sample, _AIR_QUANTILE)
     dark, open_beam = (
@@ -52,9 +51,8 @@ def line_integrals(counts: Array, flat: Array | None, dark: Array) -> tuple[Arra
         return -np.log(signal / open_beam), np.where(signal > 0, signal, np.float32(0))
 
     y, signal = flat_correct(counts, dark, open_beam)
-    return y, signal * np.float32(
-        _estimate_gain(*flat_correct(sample, dark[index[1]], open_beam[index[1]]))
-    )
+    gain = _estimate_gain(*flat_correct(sample, dark[sample_rows], open_beam[sample_rows]))
+    return y, signal * np.float32(gain)
 
 
 def _estimate_gain(y: np.ndarray, signal: np.ndarray) -> float:

@@ -28,18 +28,12 @@ def rebinning_indices(beam: Beam, first: int, last: int) -> tuple[np.ndarray, np
     short scan, the outermost rows of the neighbouring views stand in.
     """
     assert beam.center_row is not None
-    source_heights, half_short_scan = (
-        beam.source_heights(),
-        abs(beam.feed_per_radian) * beam.short_scan / 2,
-    )
+    source_heights = beam.source_heights()
+    half_short_scan = abs(beam.feed_per_radian) * beam.short_scan / 2
     middle = (first + last - 1) / 2 + beam.center_row - (beam.rows - 1) / 2
     sees_middle = abs(source_heights - middle) <= beam.rows / 2
-    distances = abs(
-        source_heights
-        - np.clip(
-            middle, source_heights.min() + half_short_scan, source_heights.max() - half_short_scan
-        )
-    )
+    lowest, highest = source_heights.min() + half_short_scan, source_heights.max() - half_short_scan
+    distances = abs(source_heights - np.clip(middle, lowest, highest))
     views = np.flatnonzero(sees_middle | (distances <= max(half_short_scan, distances.min())))
     rows = np.arange(first, last) + (beam.center_row - source_heights[views, None])
     return views, np.rint(rows).clip(0, beam.rows - 1).astype(int)
@@ -52,6 +46,7 @@ def mismatch(y: np.ndarray, beam: Beam, center: float) -> float:
     The views of `y` must be in the order of their angles.
     """
     assert beam.center_row is not None and beam.distance is not None
+    center_row = beam.center_row
     max_offset, views = min(center, beam.columns - 1 - center), np.arange(len(y))
     offsets = np.linspace(-max_offset, max_offset, _PAIRED_COLUMNS)
     fan_angles = np.arctan(offsets / beam.distance)
@@ -60,17 +55,11 @@ def mismatch(y: np.ndarray, beam: Beam, center: float) -> float:
     count = np.searchsorted(beam.angles, beam.angles[-1] - angle_to_opposite.min())
     paired = views[: max(1, count) : max(1, count // _PAIRED_VIEWS), None]
     opposite = np.interp(beam.angles[paired] + angle_to_opposite, beam.angles, views, right=np.nan)
-    a, b = (
-        scipy.ndimage.map_coordinates(
-            y,
-            np.array(
-                np.broadcast_arrays(
-                    view, beam.center_row + side * row_offset, center + side * offsets
-                )
-            )[:, np.isfinite(opposite)],
-            order=1,
-            mode="nearest",
-        )
-        for view, side in ((paired, 1), (opposite, -1))
-    )
+
+    def rays_at(view: np.ndarray, side: int) -> np.ndarray:
+        row, column = center_row + side * row_offset, center + side * offsets
+        coordinates = np.array(np.broadcast_arrays(view, row, column))[:, np.isfinite(opposite)]
+        return scipy.ndimage.map_coordinates(y, coordinates, order=1, mode="nearest")
+
+    a, b = rays_at(paired, 1), rays_at(opposite, -1)
     return mismatch_fraction(a, b) if a.size else 1.0

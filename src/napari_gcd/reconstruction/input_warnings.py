@@ -75,9 +75,9 @@ def pitch_warning(y: np.ndarray, beam: Beam) -> str:
         helix.mismatch(y, beam._replace(feed_per_radian=sign * beam.feed_per_radian), beam.center)
         for sign in (1, -1)
     )
-    return "The views fit a pitch of the other sign far better. Try that." * (
-        flipped < _FLIPPED_MISMATCH_RATIO * mismatch
-    )
+    if flipped < _FLIPPED_MISMATCH_RATIO * mismatch:
+        return "The views fit a pitch of the other sign far better. Try that."
+    return ""
 
 
 def values_warning(views: np.ndarray) -> str:
@@ -109,10 +109,8 @@ def looks_like_counts(views: np.ndarray) -> bool:
     if np.median(values) > _MIN_MEDIAN_COUNTS and (values == np.rint(values)).all():
         return True
     ray_counts = (valid & (views > 0)).sum(axis=(0, 1))
-    profile = (
-        np.where(valid, views, 0).sum(axis=(0, 1), dtype=float)[ray_counts > 0]
-        / ray_counts[ray_counts > 0]
-    )
+    column_sums = np.where(valid, views, 0).sum(axis=(0, 1), dtype=float)
+    profile = column_sums[ray_counts > 0] / ray_counts[ray_counts > 0]
     edge_columns = 1 + int(_EDGE_FRACTION * len(profile))
     edge_level = min(np.median(profile[:edge_columns]), np.median(profile[-edge_columns:]))
     return bool(edge_level > profile.mean() + _MIN_EDGE_EXCESS * np.ptp(profile))

@@ -39,9 +39,8 @@ class Kspace:
                 f"shape, {mask.shape}. What the mask leaves out is ignored."
             )
         if weights is not None:
-            checks.check_broadcasts(
-                "weights", weights := checks.real_array("weights", weights), y.shape
-            )
+            weights = checks.real_array("weights", weights)
+            checks.check_broadcasts("weights", weights, y.shape)
         dtype = np.result_type(checks.result_dtype(y.real.dtype), np.complex64)
         loaded = with_weights(y, mask if weights is None else mask * checks.on_host(weights), dtype)
         index = (slice(None), None) if y.ndim == 2 else ()
@@ -89,9 +88,8 @@ class Kspace:
         squared_frequency = sum(
             f**2 for f in np.meshgrid(*map(np.fft.fftfreq, self.y.shape), indexing="ij")
         )
-        return (held | np.roll(np.flip(held), 1, (0, 1, 2))) & (
-            squared_frequency > HELD_OUT_FRACTION**2
-        )
+        held |= np.roll(np.flip(held), 1, (0, 1, 2))
+        return held & (squared_frequency > HELD_OUT_FRACTION**2)
 
     def stiffness(self) -> float:
         return float(self.weights.mean())

@@ -1,4 +1,4 @@
-"""From a raw scan, as a file holds it, to line integrals and weights."""
+"""Converting a raw scan, as a file holds it, to line integrals and weights."""
 
 import numpy as np
 

@@ -160,9 +160,8 @@ def reconstruction_stencil(measurement: Measurement, settings: Settings) -> Sten
 
 def bytes_needed(measurement: Measurement, settings: Settings) -> int:
     """Return the memory that a reconstruction takes, including the penalty's dual variables."""
-    arrays = len(reconstruction_stencil(measurement, settings).offsets) + 3 * (
-        settings.kappa is not None
-    )
+    kappa_arrays = 3 * (settings.kappa is not None)
+    arrays = len(reconstruction_stencil(measurement, settings).offsets) + kappa_arrays
     duals = 1.1 * arrays * math.prod(measurement.volume_shape) * measurement.dtype.itemsize
     return measurement.bytes_needed() + int(duals)
 

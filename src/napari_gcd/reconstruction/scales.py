@@ -30,13 +30,8 @@ def scales_of(image: Array) -> tuple[float, float]:
 def typical_beta(measurement: Measurement, settings: Settings, peak: float) -> float:
     """Return a beta within a few times of the best, for most scans. `measurement` must be
     loaded."""
-    return (
-        _TYPICAL_SLOPE
-        * measurement.stiffness()
-        * peak
-        / (2 * _potential_slope(settings, _EDGE_FRACTION * peak))
-        or 1.0
-    )
+    slope = _potential_slope(settings, _EDGE_FRACTION * peak)
+    return _TYPICAL_SLOPE * measurement.stiffness() * peak / (2 * slope) or 1.0
 
 
 def _potential_slope(settings: Settings, t: float) -> float:

@@ -108,9 +108,8 @@ class Scan:
         views = np.flatnonzero(distances <= distances.min() + beam.pitch)
         views = views[np.argsort(beam.angles[views])]
         y, weights = with_weights(*self._select_rays(views, np.arange(beam.rows)), self.dtype)
-        return backprojection.fill_missing_rays(y, weights > 0), beam._replace(
-            angles=beam.angles[views]
-        )
+        filled = backprojection.fill_missing_rays(y, weights > 0)
+        return filled, beam._replace(angles=beam.angles[views])
 
     def slices(self, first: int, last: int) -> "Scan":
         """Return the slices from `first` to `last` as a parallel- or fan-beam scan. For a cone,
@@ -200,9 +199,8 @@ class Scan:
             contrasts = _finite_or_zero(self.y[:, beam.rows // 2][views]).std(axis=1)
             middle = source_heights[views][contrasts.argmax()] - self.first_slice
         elif middle is None:
-            contrasts = _finite_or_zero(self.y[:: max(1, len(self.y) // _SUBSAMPLE_COUNT)]).std(
-                axis=(0, 2)
-            )
+            view_step = max(1, len(self.y) // _SUBSAMPLE_COUNT)
+            contrasts = _finite_or_zero(self.y[::view_step]).std(axis=(0, 2))
             middle = np.convolve(contrasts, np.ones(count), "valid").argmax() + (count - 1) / 2
         first = int(np.clip(round(middle - (count - 1) / 2), 0, total - count))
         return slice(first, first + count)
@@ -216,9 +214,8 @@ class Scan:
     def bytes_needed(self) -> int:
         cone, size = self.beam.center_row is not None, self.dtype.itemsize
         images = 6 + (cone or min(1, 2 * _STACK_SLICES / self.beam.rows))
-        return int(
-            size * ((6 + cone) * math.prod(self.beam.shape) + images * math.prod(self.volume_shape))
-        )
+        values = (6 + cone) * math.prod(self.beam.shape) + images * math.prod(self.volume_shape)
+        return int(size * values)
 
     def initial_image(self, kernels: Kernels) -> Array:
         return self.filtered_backprojection(kernels)
@@ -228,12 +225,8 @@ class Scan:
         if self.beam.travel:
             x = kernels.xp.empty(self.volume_shape, dtype=self.dtype)
             for z in range(len(x)):
-                x[z] = (
-                    self._rebinned(z, z + 1)
-                    .loaded()
-                    .filtered_backprojection(kernels)
-                    .reshape(x.shape[1:])
-                )
+                fan_scan = self._rebinned(z, z + 1).loaded()
+                x[z] = fan_scan.filtered_backprojection(kernels).reshape(x.shape[1:])
             return x
         rays = backprojection.filter_projections(self.y, self.weights > 0, self.beam)
         projector = kernels.Projector(self.beam, self.dtype)
@@ -259,9 +252,8 @@ class Scan:
         run_length = max(1, min(_HELD_OUT_COLUMNS, columns // 16))
         view_groups = np.arange(views) // max(1, views // columns)
         held = random.random((views, 1, columns // run_length + 2)) < HELD_OUT_FRACTION
-        run_numbers = (
-            np.arange(columns) + random.integers(run_length, size=(views, 1, 1))
-        ) // run_length
+        shifts = random.integers(run_length, size=(views, 1, 1))
+        run_numbers = (np.arange(columns) + shifts) // run_length
         return np.take_along_axis(held, run_numbers, axis=2)[view_groups]
 
     def stiffness(self) -> float:
@@ -270,18 +262,14 @@ class Scan:
     def noise(self) -> float:
         y = np.where(self.weights > 0, self.y, np.nan)
         roughness = np.abs(np.diff(y, 2)) * np.sqrt(self.weights[..., 1:-1])
-        return (
-            MEDIAN_TO_SIGMA * float(np.median(roughness[roughness > 0]))
-            if (roughness > 0).any()
-            else 0.0
-        )
+        roughness = roughness[roughness > 0]
+        return MEDIAN_TO_SIGMA * float(np.median(roughness)) if roughness.size else 0.0
 
 
 def subsample(y: Array) -> np.ndarray:
     """Return a few evenly spaced rows of a few evenly spaced views of `y`, in memory."""
-    return checks.on_host(
-        y[tuple(slice(None, None, max(1, n // _SUBSAMPLE_COUNT)) for n in y.shape[:2])]
-    )
+    index = tuple(slice(None, None, max(1, n // _SUBSAMPLE_COUNT)) for n in y.shape[:2])
+    return checks.on_host(y[index])
 
 
 def _finite_or_zero(y: Array) -> np.ndarray:

@@ -58,17 +58,12 @@ def tiling(
 def halo(scan: Scan, settings: Settings) -> int:
     """Return the number of slices by which a slab must extend beyond its core on each side."""
     rows = scan.typical_slices(1)
-    slice_settings = crop_settings(settings, (rows, slice(None), slice(None))).replace(
-        initial=None, device="cpu"
-    )
-    strength = run.Reconstruction(
-        scan.slices(rows.start, rows.stop), slice_settings
-    ).relative_strength
-    strength *= (
-        1
-        if slice_settings.kappa is None
-        else float(checks.on_host(slice_settings.kappa).max()) ** 2
-    )
+    slice_settings = crop_settings(settings, (rows, slice(None), slice(None)))
+    slice_settings = slice_settings.replace(initial=None, device="cpu")
+    slice_scan = scan.slices(rows.start, rows.stop)
+    strength = run.Reconstruction(slice_scan, slice_settings).relative_strength
+    if slice_settings.kappa is not None:
+        strength *= float(checks.on_host(slice_settings.kappa).max()) ** 2
     return min(scan.beam.rows, math.ceil(_TYPICAL_HALO * math.sqrt(max(strength, 1))))
 
 

@@ -21,8 +21,8 @@ _SEARCH_FACTOR = 2.0
 _TRIAL_TOL = 0.05
 _BOOST_LIMITS, _BOOST_POWER = (1.15, 2.0), 0.3
 """Prediction rewards fitting what voxels cannot represent, so the best image has a larger beta than
-the best prediction. Beta is multiplied by the lower limit times this power of the ratio of the
-least error to the error that noise alone gives, but by no more than the upper limit."""
+the best prediction. Beta is multiplied by lower limit * excess ** power, up to the upper limit. The
+excess is the least held-out error over the error that noise alone gives."""
 
 
 def choose(measurement: Measurement, settings: Settings) -> Settings:
@@ -54,11 +54,8 @@ def choose(measurement: Measurement, settings: Settings) -> Settings:
     )
     noise_error = sample.noise() ** 2 * np.count_nonzero(sample.weights * held) / 2
     excess = max(min_error / noise_error, 1) if noise_error else 1
-    return settings.replace(
-        beta=_round_to_3_digits(
-            beta * min(_BOOST_LIMITS[0] * excess**_BOOST_POWER, _BOOST_LIMITS[1])
-        )
-    )
+    boost = min(_BOOST_LIMITS[0] * excess**_BOOST_POWER, _BOOST_LIMITS[1])
+    return settings.replace(beta=_round_to_3_digits(beta * boost))
 
 
 def _trial_problem(measurement: Measurement, settings: Settings) -> tuple[Any, Settings]:

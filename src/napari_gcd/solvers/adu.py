@@ -92,11 +92,11 @@ class ADU(ReconstructionSolver):
         kernels.xp.copyto(self._previous_x, self.x)
         if not self.sweeps:
             norms.clear()
-        if len(norms) > 1 and norm > (
-            norms[-2] if self._subsets > 2 else _DIVERGENCE_RATIO * min(norms)
-        ):
-            self._subsets = max(1, self._subsets - 1)
-            norms.clear()
+        if len(norms) > 1:
+            max_norm = norms[-2] if self._subsets > 2 else _DIVERGENCE_RATIO * min(norms)
+            if norm > max_norm:
+                self._subsets = max(1, self._subsets - 1)
+                norms.clear()
         norms.append(norm)
 
     def misfit(self, weights: Array | None = None) -> float:

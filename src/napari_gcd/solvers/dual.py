@@ -113,9 +113,8 @@ class Dual(DenoisingSolver):
         self._checked_gap = gap
         if gap > last_gap:
             if self._sweeps_since_restart <= 2 * _RESTART_PERIOD or self.settings.psi.smooth:
-                self._max_momentum = 0.85 * min(
-                    self._max_momentum, self._momentum(self._sweeps_since_restart)
-                )
+                momentum = min(self._max_momentum, self._momentum(self._sweeps_since_restart))
+                self._max_momentum = 0.85 * momentum
             self.duals.restart()
             self._sweeps_since_restart = 0
 

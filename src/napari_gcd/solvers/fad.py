@@ -72,15 +72,10 @@ class FAD(DenoisingSolver):
 
         def distance(a: Array, b: Array) -> float:
             difference = a - b
-            return math.sqrt(
-                3 * self.kernels.dot(difference, difference) / max(self.problem.pixel_count, 1)
-            )
+            squared_norm = self.kernels.dot(difference, difference)
+            return math.sqrt(3 * squared_norm / max(self.problem.pixel_count, 1))
 
         dual = distance(self._extrapolated[0], self._z)
         primal = distance(self._extrapolated[1], self._z) + distance(*self._vs)
-        return (
-            _RESIDUAL_MARGIN
-            * self._gamma
-            * max(dual, primal)
-            / (self.problem.min_weight * self.problem.tol_sigma)
-        )
+        scale = self.problem.min_weight * self.problem.tol_sigma
+        return _RESIDUAL_MARGIN * self._gamma * max(dual, primal) / scale

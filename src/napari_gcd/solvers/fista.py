@@ -55,9 +55,8 @@ class Fista(Descent):
 
     @classmethod
     def work_arrays(cls, job: Job, kernels: Kernels) -> float:
-        return 10 + cls.denoiser.work_arrays(
-            job._replace(settings=_inner_settings(job.settings)), kernels
-        )
+        inner_job = job._replace(settings=_inner_settings(job.settings))
+        return 10 + cls.denoiser.work_arrays(inner_job, kernels)
 
     def _sweep(self, x: Array) -> None:
         fit, xp = self._fit, self.kernels.xp

@@ -13,7 +13,7 @@ from napari_gcd.solvers.denoising import DenoisingSolver, Descent
 _TV_EPSILON = 0.1
 """The difference below which TV's curvature is capped, in sigmas of the noise.
 
-The paper has 2 for a sigma of 20.
+The paper uses 2 for a sigma of 20.
 """
 _RELAXED_SWEEPS = 48
 """The number of over-relaxed sweeps, after which Nesterov's momentum takes over.
@@ -104,9 +104,8 @@ class GCD(Descent):
         spectral_radius, factors = stiffness / (1 + stiffness), [1.0]
         half_step_factor = 1 / (1 - spectral_radius**2 / 2)
         while len(factors) < _RELAXED_SWEEPS:
-            factors.append(
-                min(_MAX_RELAXATION, 1 / (1 - spectral_radius**2 * half_step_factor / 4))
-            )
+            factor = 1 / (1 - spectral_radius**2 * half_step_factor / 4)
+            factors.append(min(_MAX_RELAXATION, factor))
             half_step_factor = 1 / (1 - spectral_radius**2 * factors[-1] / 4)
         return factors
 

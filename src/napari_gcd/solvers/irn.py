@@ -44,9 +44,9 @@ class IRN(Descent):
         self._couplings = xp.zeros((len(self._pairs), *x.shape), dtype=x.dtype)
         """2 beta kappa for each pair, at its first pixel; 0 where there is no pair."""
         kappa = xp.ones_like(x) if problem.kappa is None else problem.kappa
-        for k, ((first, second), inverse_distance) in enumerate(
-            zip(self._pairs, problem.stencil.inverse_distance.tolist(), strict=True)
-        ):
+        inverse_distances = problem.stencil.inverse_distance.tolist()
+        pairs = zip(self._pairs, inverse_distances, strict=True)
+        for k, ((first, second), inverse_distance) in enumerate(pairs):
             second_factor = kappa[first] * inverse_distance if problem.isotropic else kappa[second]
             exists = self._fit.valid[first] & self._fit.valid[second]
             self._couplings[k][first] = (
@@ -136,16 +136,14 @@ class IRN(Descent):
             differences *= self._couplings > 0
         if problem.isotropic:
             squares = xp.zeros_like(x)
-            for difference, inverse_distance in zip(
-                differences, problem.stencil.inverse_distance.tolist(), strict=True
-            ):
+            inverse_distances = problem.stencil.inverse_distance.tolist()
+            for difference, inverse_distance in zip(differences, inverse_distances, strict=True):
                 squares += (inverse_distance * difference) ** 2
             differences = xp.sqrt(squares)
         if not self._pairs:
             return self._couplings
-        return self._couplings * self.kernels.curvature(
-            self._with_threshold(problem.psi, differences, _PENALTY_QUANTILE), differences
-        )
+        psi = self._with_threshold(problem.psi, differences, _PENALTY_QUANTILE)
+        return self._couplings * self.kernels.curvature(psi, differences)
 
     def _with_threshold(self, curve: Curve, values: Array, fraction: float) -> Curve:
         """Return `curve` with a threshold below which its weight stops growing, if it needs one.
@@ -161,9 +159,8 @@ class IRN(Descent):
         floor = max(
             0.25 * (hi - lo) / (1 + self._reweightings) ** 3, _MIN_THRESHOLD * self.problem.sigma
         )
-        return curve._replace(
-            delta=max(min(float(np.quantile(magnitudes, fraction)), 10 * floor), floor)
-        )
+        quantile = float(np.quantile(magnitudes, fraction))
+        return curve._replace(delta=max(min(quantile, 10 * floor), floor))
 
     def _conjugate_gradients(
         self,
@@ -181,9 +178,8 @@ class IRN(Descent):
         step, product, z = xp.zeros_like(r), xp.empty_like(r), preconditioner * r
         p, rz = z.copy(), kernels.dot(r, z)
         relative = math.sqrt(rz / scale) if scale > 0 else 1.0
-        tolerance = min(
-            max(_FORCING[0] * relative ** _FORCING[1], _CG_TOL_RANGE[0]), _CG_TOL_RANGE[1]
-        )
+        tolerance = _FORCING[0] * relative ** _FORCING[1]
+        tolerance = min(max(tolerance, _CG_TOL_RANGE[0]), _CG_TOL_RANGE[1])
         target_rz = rz * tolerance**2
         for _ in range(_MAX_CG_STEPS):
             apply_hessian(p, product)

@@ -46,9 +46,8 @@ class RobustGCD(Descent):
         """Set the surrogate's curvatures at the pixels of `group`, from the fit's `curvatures`."""
         members = _group_index(group)
         self._scratch[members] = 1
-        self._curvatures[members] = self._fit.separable_curvatures(curvatures, self._scratch)[
-            members
-        ]
+        separable = self._fit.separable_curvatures(curvatures, self._scratch)
+        self._curvatures[members] = separable[members]
         self._scratch[members] = 0
 
     def _sweep(self, x: Array) -> None:
