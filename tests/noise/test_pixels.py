@@ -99,10 +99,13 @@ def test_an_scmos_cameras_empty_field_has_no_spots(shape, photons):
 @pytest.mark.parametrize(("top", "dtype"), [(255, "u1"), (4095, "u2"), (731.5, "f4")])
 def test_saturated_pixels_stay_so_and_their_fraction_is_reported(top, dtype, rng):
     light = 1.6 * top * CELLS
-    y = (light + rng.normal(0, 1, light.shape) * np.sqrt(light + 4)).clip(0, top).astype(dtype)
-    result, messages = denoise_and_warnings(y)
+    unclipped = (light + rng.normal(0, 1, light.shape) * np.sqrt(light + 4)).clip(0)
+    result, messages = denoise_and_warnings(y := unclipped.clip(0, top).astype(dtype))
     assert (result[y == top] == top).all() and result.max() == top
-    assert np.std((result - light)[light < top / 2]) < 0.5 * np.std((y - light)[light < top / 2])
+    noise, error, unclipped_error = (
+        np.std((x - light)[light < top / 2]) for x in (y, result, denoise(unclipped))
+    )
+    assert error < 1.05 * unclipped_error < 0.7 * noise
     percentage = float(re.search(r"([\d.]+)% are saturated", messages)[1])
     assert percentage == pytest.approx(100 * np.mean(y == top), rel=0.05)
 

@@ -157,7 +157,7 @@ def test_tiles_leave_no_seam(shape, monkeypatch):
     monkeypatch.setattr(lazy, "_CHUNKS_PER_BUDGET", 0)
     monkeypatch.setattr(
         lazy,
-        "_sizes",
+        "_chunk_sizes",
         lambda size, _, halo: (size // 2 + 1, size - size // 2 - 1) if size > 99 else (size,),
     )
     monkeypatch.setattr(

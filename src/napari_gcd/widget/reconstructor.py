@@ -253,7 +253,7 @@ class Reconstructor(QWidget):
                     self.curves.redraw()
                     self.status.say(f"Pass {event.iteration}.")
                     self.status.show_progress((self.worker.progress or (0, 0))[0])
-                case Volume() if event is newest:
+                case Volume() if event is newest or event.outcome is None:
                     self.result.show(event, self._source)
                 case Failed(_, error):
                     self._solving = False
