@@ -11,7 +11,7 @@ from napari_gcd.engine import planning
 from napari_gcd.engine.measures import evaluate
 from napari_gcd.engine.run import Run
 from napari_gcd.model import checks, evidence
-from napari_gcd.model.axes import guess_axes, kind_of
+from napari_gcd.model.axes import default_joint_axis, guess_axes, joining_notice, kind_of
 from napari_gcd.model.checks import Array
 from napari_gcd.model.job import Job
 from napari_gcd.model.outcome import Outcome
@@ -194,18 +194,37 @@ def _check_arguments(
 ) -> tuple[Array, Settings]:
     """Return the validated image and settings.
 
-    If the user named no axes, take them from the dimension names of an xarray with more than three,
-    or else warn if smoothing along every axis looks like a mistake.
+    If the user named no axes, take them from the dimension names of an xarray that has time or
+    colours to join, or more than three axes. Otherwise warn if smoothing along every axis looks
+    like a mistake.
     """
     names = [str(name) for name in image.dims] if checks.is_labelled(image) else []
     image, settings = checks.real_array("image", image), Settings.of({"beta": beta, **options})
-    if settings.axes is not None or settings.channel_axis is not None:
+    if settings.joint_axis is not None:
+        return image, settings.with_colours_as_channels(image.shape)
+    if settings.axes is not None:
+        return image, settings
+    if settings.may_join and (joint_axis := default_joint_axis(image.shape, names)) is not None:
+        axes, channel_axis = guess_axes(image.shape, names)
+        if settings.channel_axis is not None:
+            channel_axis = settings.channel_axis
+        named_channels = settings.channel_axis in (joint_axis, joint_axis - image.ndim)
+        axes = tuple(n for n in axes if n not in (joint_axis, channel_axis))
+        if axes and not named_channels and len(settings.spacing or axes) == len(axes):
+            settings = settings.replace(axes=axes, channel_axis=channel_axis)
+            if "joint_axis" in options:  # as None
+                return image, settings
+            notice = joining_notice(names[joint_axis], "pass joint_axis=None")
+            warnings.warn(notice, stacklevel=3)
+            return image, settings.replace(joint_axis=joint_axis)
+    if settings.channel_axis is not None:
         return image, settings
     if len(names) > 3 and all(map(kind_of, names)):
         axes, channel_axis = guess_axes(image.shape, names)
         return image, settings.replace(axes=axes, channel_axis=channel_axis)
     if warning := _axes_warning(image.shape, names, settings):
-        warnings.warn(f"{warning} Pass channel_axis or axes to say what is meant.", stacklevel=3)
+        remedy = "Pass joint_axis, channel_axis or axes to say what is meant."
+        warnings.warn(f"{warning} {remedy}", stacklevel=3)
     return image, settings
 
 

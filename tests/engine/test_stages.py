@@ -37,13 +37,14 @@ class RunningMean(Stage):
     def joint_axes(self, job):
         return (1,)
 
-    def begin(self, job, parts, inputs, earlier):
-        run = RunningMean()
-        run.inputs = inputs
-        return run
+    def begin(self, job, earlier):
+        return self
 
-    def finish(self, problems, images, kernels):
-        return list(ndimage.uniform_filter1d(np.stack(images), 5, axis=0))
+    def prepare(self, part, y):
+        return y
+
+    def finish(self, solved, kernels):
+        yield from ndimage.uniform_filter1d(np.stack([x for _, x in solved]), 5, axis=0)
 
 
 @pytest.fixture

@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from napari_gcd.engine import stage
 from napari_gcd.engine.stage import Stage
 from napari_gcd.kernels.devices import Device
 from napari_gcd.model import checks
 from napari_gcd.model.evidence import NoiseCheck
 from napari_gcd.model.job import Job
 from napari_gcd.model.methods import METHODS
+from napari_gcd.model.regions import shape_of
 from napari_gcd.model.settings import PER_PIXEL
 from napari_gcd.solvers.denoising import DenoisingSolver
 from napari_gcd.solvers.dual import Dual
@@ -113,10 +113,15 @@ def _work_arrays(plan: Plan, stages: tuple[Stage, ...]) -> float:
 
 
 def _group_pixels(plan: Plan) -> int:
-    """Return the number of pixels in the largest group of parts."""
-    if not any(job_stage.joint_axes(plan.job) for job_stage in plan.stages):
-        return math.prod(next(plan.job.layout.parts()).shape)
-    return sum(math.prod(part.shape) for part in stage.groups(plan.stages, plan.job)[0])
+    """Return the most pixels that are held at once: a part, or a window along the joint axes."""
+    job = plan.job
+    sides = list(shape_of(next(job.layout.parts()).region))
+    for job_stage in plan.stages:
+        for axis in job_stage.joint_axes(job):
+            # A window may reach into one more part, if slices are stacked.
+            window = job_stage.window(job) + 2 * (sides[axis] - 1)
+            sides[axis] = int(min(job.layout.shape[axis], window))
+    return math.prod(sides)
 
 
 def job_bytes(plan: Plan, *, together: bool) -> int:
@@ -133,8 +138,14 @@ def job_bytes(plan: Plan, *, together: bool) -> int:
         and layout.parts_contiguous
     )
     groups = size / _group_pixels(plan)
-    working_bytes = group_bytes(plan, dtype, borrowed=borrowed) * (groups if together else 1)
-    result_arrays = float(groups > 1)
+    working_bytes: float = group_bytes(plan, dtype, borrowed=borrowed)
+    if together and any(job_stage.joint_axes(plan.job) for job_stage in plan.stages):
+        # Only the solvers are held for all the parts. The window is counted below.
+        working_bytes = group_bytes(plan._replace(stages=plan.stages[:1]), dtype, borrowed=borrowed)
+        working_bytes *= size / math.prod(next(layout.parts()).shape)
+    elif together:
+        working_bytes *= groups
+    result_arrays = float(size > math.prod(next(layout.parts()).shape))
     # The later stages run while the solvers are still held.
     if together and (later_stages := plan.stages[1:]):
         result_arrays += 1 + _work_arrays(plan, later_stages) / groups

@@ -31,15 +31,17 @@ def solve(plan: Plan, progress: Callable[[float], Any] | None = None) -> tuple[A
         assert progress
         progress((parts_done + part_fraction) / part_count)
 
+    def advance(loop: Loop[DenoisingSolver]) -> None:
+        nonlocal parts_done
+        loop.finish(None if progress is None else report_progress)
+        parts_done += 1
+
     with plan.device.active():
         for parts in groups:
             group = GroupRun(plan, parts)
-            for n in range(len(parts)):
-                group.loops[n].finish(None if progress is None else report_progress)
-                parts_done += 1
-            reports.append(group.report)
-            for part, result in zip(parts, group.results(keep_solvers=False), strict=True):
+            for part, result in zip(parts, group.stream(advance), strict=True):
                 out = _write_result(plan, part, result, out)
+            reports.append(group.report)
             del group, result
     return out, _outcome(plan, reports)
 
@@ -100,9 +102,8 @@ class Run:
                 earlier_groups = []
         with plan.device.active():
             for parts in stage.groups(plan.stages, plan.job):
-                self._groups.append(
-                    GroupRun(plan, parts, earlier_groups.pop(0) if earlier_groups else None)
-                )
+                earlier_group = earlier_groups.pop(0) if earlier_groups else None
+                self._groups.append(GroupRun(plan, parts, earlier_group).start())
         self._loops: list[Loop[DenoisingSolver]] = [
             loop for group in self._groups for loop in group.loops
         ]
@@ -120,7 +121,7 @@ class Run:
         if self._stages_pending:
             with self.plan.device.active():
                 self._results = [
-                    x for group in self._groups for x in group.results(keep_solvers=True)
+                    x for group in self._groups for x in group.results()
                 ]
 
     @property
@@ -204,4 +205,4 @@ def _arrangement(plan: Plan) -> tuple[Any, ...]:
     """Return what two plans must have in common for the iterates of one to fit the other."""
     layout = plan.job.layout
     roles = stage.roles(plan.stages, plan.job)
-    return layout.kernel_axes, roles, layout.channel_axis, plan.device.name
+    return layout.kernel_axes, roles, layout.channel_axis, layout.slices_per_part, plan.device.name

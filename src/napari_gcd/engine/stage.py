@@ -6,7 +6,8 @@ of `Stage`.
 
 import abc
 import math
-from typing import Protocol
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol
 
 from napari_gcd.kernels.interface import Kernels
 from napari_gcd.model.axes import Role
@@ -20,19 +21,27 @@ Halo = dict[int, float]
 """For each axis of the image, how many pixels around a region bear on that region's result."""
 
 
-class StageRun(Protocol):
-    """A stage at work on one group of parts. Each list has an entry for each part."""
+class Solved(NamedTuple):
+    """One part's problem, and its image after the stages so far."""
 
-    inputs: list[Array]
-    """The pixels to solve for, which the stage may have changed."""
+    problem: Problem
+    x: Array
+
+
+class StageRun(Protocol):
+    """A stage at work on one group of parts, which it gets one after another."""
 
     @property
     def pixel_counts(self) -> list[PixelCounts]: ...
 
-    def finish(self, problems: list[Problem], images: list[Array], kernels: Kernels) -> list[Array]:
-        """Return the stage's results, given the `images` of the stage before it.
+    def prepare(self, part: Part, y: Array) -> Array:
+        """Return the pixels to solve for in place of `y`, before the `part` is solved."""
 
-        The stage may overwrite `images`.
+    def finish(self, solved: Iterator[Solved], kernels: Kernels) -> Iterator[Array]:
+        """Yield the stage's result for each part. The stage may overwrite the images.
+
+        A part may be solved only when it is taken from `solved`, so a stage that takes no more
+        than it needs streams the group.
         """
 
 
@@ -62,9 +71,11 @@ class Stage(abc.ABC):
         """Return the batch axes along which the stage must see the parts together."""
         return ()
 
-    def begin(
-        self, job: Job, parts: list[Part], inputs: list[Array], earlier: StageRun | None
-    ) -> StageRun | None:
+    def window(self, job: Job) -> float:
+        """Return how many indices along a joint axis the stage holds at once."""
+        return math.inf
+
+    def begin(self, job: Job, earlier: StageRun | None) -> StageRun | None:
         """Start work on a group of parts before they are solved, or return None if there is none.
 
         `earlier` is this stage's work on the same group, in the run that is being continued.

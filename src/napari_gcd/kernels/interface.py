@@ -15,7 +15,7 @@ from napari_gcd.model.geometry import Rays
 from napari_gcd.model.operator import Operator
 from napari_gcd.model.potentials import Curve
 from napari_gcd.model.problem import Problem
-from napari_gcd.model.wiener import SpotTest, Triple, WienerPass
+from napari_gcd.model.wiener import SpotTest, Triple, Variance, WienerPass
 
 
 class Duals(Protocol):
@@ -154,6 +154,14 @@ class Kernels(Protocol):
         A pixel is compared with those that are a radius away from it along each axis. An axis is
         left out if its radius is 0, and must otherwise be at least two radii long.
         """
+
+    # A joint axis
+
+    def variance_map(self, x: Array, variance: Variance) -> Array:
+        """Return the noise's variance at each pixel's brightness, in the units of `variance`."""
+
+    def mix_frames(self, matrix: np.ndarray, frames: Array, out: Array) -> None:
+        """Add to out[k] the sum over t of matrix[k, t] frames[t]. `matrix` is on the host."""
 
     # Blur
 

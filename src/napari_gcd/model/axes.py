@@ -13,6 +13,7 @@ _NAMES_BY_KIND = {
     "time": ("t", "time", "frame", "frames", "timepoint"),
     "channel": ("c", "ch", "channel", "channels", "s", "rgb", "color", "colour"),
 }
+_COLOUR_NAMES = ("s", "rgb", "color", "colour")  # the channels of one camera, and not dyes
 _MAX_CHANNELS = 4  # as in RGBA: a longer axis without a name is taken for space
 
 
@@ -84,6 +85,30 @@ def kind_of(name: str) -> str | None:
     """Return "space", "time" or "channel" for an axis name, or None if the name tells nothing."""
     return next(
         (kind for kind, names in _NAMES_BY_KIND.items() if name.strip().lower() in names), None
+    )
+
+
+def default_joint_axis(shape: Sequence[int], names: Sequence[str]) -> int | None:
+    """Return the axis that is joined unless the user says otherwise: time, or else RGB.
+
+    Fluorescence channels are not, because one dye's structure must not show in another's channel.
+    """
+    long_axes = [(axis, name) for axis, name in enumerate(names) if shape[axis] > 1]
+    times = [axis for axis, name in long_axes if kind_of(name) == "time"]
+    colours = [axis for axis, name in long_axes if is_colour(name) and shape[axis] == 3]
+    return next(iter(times + colours), None)
+
+
+def is_colour(name: str) -> bool:
+    return name.strip().lower() in _COLOUR_NAMES
+
+
+def joining_notice(name: str, remedy: str) -> str:
+    """Return the line which says that the axis `name` is joined by default, and how to undo that."""
+    what = "colours" if is_colour(name) else "frames"
+    return (
+        f"The {what} along {name!r} are denoised together, so they are no longer independent. "
+        f"To keep them apart, {remedy}."
     )
 
 

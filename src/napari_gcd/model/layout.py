@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from napari_gcd.model import checks
 from napari_gcd.model.axes import UNKNOWN, Axis, Role
 from napari_gcd.model.checks import Array
+from napari_gcd.model.joint import MAX_WINDOW, WINDOW
 from napari_gcd.model.neighbourhoods import NEIGHBOR_COUNTS, stencil
 from napari_gcd.model.refinement import check_fit
 from napari_gcd.model.regions import Region, crop
@@ -40,10 +41,9 @@ class Layout:
         self.shape = shape = tuple(shape)
         if not shape:
             raise ValueError("image is a single number. Pass an array with at least one axis.")
-        self.channel_axis = (
-            None
-            if settings.channel_axis is None
-            else self._normalise_axis("channel_axis", settings.channel_axis)
+        self.channel_axis, self.joint_axis = (
+            None if (axis := getattr(settings, name)) is None else self._normalise_axis(name, axis)
+            for name in ("channel_axis", "joint_axis")
         )
         self.channels = 1 if self.channel_axis is None else shape[self.channel_axis]
         self.user_axes = self._smoothed_axes(settings.axes)
@@ -59,7 +59,7 @@ class Layout:
         """Whether diagonal pixels count as neighbours."""
         self._check_arrays(settings)
 
-        self._stack_axis, self._slices_per_part = (
+        self._stack_axis, self.slices_per_part = (
             self._choose_stacking() if settings.psf is None else (None, 1)
         )
         outer = () if self._stack_axis is None else (self._stack_axis,)
@@ -82,11 +82,17 @@ class Layout:
             settings.distance_weighting,
         )
 
+    @property
+    def window(self) -> int:
+        """The number of frames along the joint axis that a new choice filters together."""
+        frames = 1 if self.joint_axis is None else self.shape[self.joint_axis]
+        return frames if frames <= MAX_WINDOW else WINDOW
+
     def parts(self) -> Iterator[Part]:
         """Yield the parts. None is larger than the first."""
         spans = [[slice(0, size)] for size in self.shape]
         for axis in self.batch_axes:
-            size, step = self.shape[axis], self._slices_per_part if axis == self._stack_axis else 1
+            size, step = self.shape[axis], self.slices_per_part if axis == self._stack_axis else 1
             spans[axis] = [slice(start, min(start + step, size)) for start in range(0, size, step)]
         for region in itertools.product(*spans):
             z, y, x = (
@@ -118,18 +124,21 @@ class Layout:
 
     def _smoothed_axes(self, requested: Sequence[int] | None) -> tuple[int, ...]:
         if requested is None:
-            axes = tuple(a for a in range(len(self.shape)) if a != self.channel_axis)
+            unsmoothed = self.channel_axis, self.joint_axis
+            axes = tuple(a for a in range(len(self.shape)) if a not in unsmoothed)
             if len(axes) > 3:
                 raise ValueError(
                     f"The image has shape {self.shape}, and at most three axes can be smoothed "
-                    f"together. Name them, as in axes={axes[-3:]}, or pass channel_axis."
+                    f"together. Name them, as in axes={axes[-3:]}, or pass channel_axis, or "
+                    "joint_axis for time."
                 )
         else:
             axes = tuple(self._normalise_axis("axes", axis) for axis in requested)
         if not 1 <= len(axes) <= 3 or len(set(axes)) < len(axes):
             raise ValueError(f"axes must name one to three different axes, not {axes}.")
-        if self.channel_axis in axes:
-            raise ValueError(f"channel_axis {self.channel_axis} is among axes. Take it out of one.")
+        for name in ("channel_axis", "joint_axis"):
+            if (axis := getattr(self, name)) in axes:
+                raise ValueError(f"{name} {axis} is among axes. Take it out of one.")
         return axes
 
     def _dimensions(self, spacing: Sequence[float] | None) -> tuple[Axis, ...]:
@@ -205,11 +214,18 @@ class Layout:
         )
 
     def _choose_stacking(self) -> tuple[int | None, int]:
-        """Return the axis along which slices are stacked, if any, and how many go into a part."""
-        stackable = [axis for axis in self.batch_axes if axis != self.channel_axis]
+        """Return the axis along which slices are stacked, if any, and how many go into a part.
+
+        With a joint axis, a part holds frames of only one series.
+        """
+        stackable = [
+            axis
+            for axis in self.batch_axes
+            if axis != self.channel_axis and self.joint_axis in (None, axis)
+        ]
         count = _STACK_PIXELS // math.prod(self.shape[axis] for axis in self.axes)
         slices = math.prod(self.shape[axis] for axis in stackable)
-        if slices <= _MAX_UNSTACKED_SLICES or count < 2 or len(self.nonsingleton_axes) == 3:
+        if slices <= (_MAX_UNSTACKED_SLICES if self.joint_axis is None else 1) or count < 2 or len(self.nonsingleton_axes) == 3:
             return None, 1
         return max(stackable, key=self.shape.__getitem__), count
 
@@ -222,4 +238,6 @@ def crop_settings(settings: Settings, index: Region) -> Settings:
         for name in (*PER_CHANNEL, "psf", "refinement"):
             if isinstance(values := getattr(settings, name), tuple):
                 changes[name] = values[index[settings.channel_axis]]
+        if (cut := changes.get("refinement")) and cut[0].joint is None:
+            changes["refinement"] = cut[0]._replace(joint=settings.refinement[0].joint), *cut[1:]
     return settings.replace(**changes)

@@ -2,7 +2,8 @@
 
 from typing import Any, NamedTuple, TypeVar
 
-from napari_gcd.model import checks, noise_model, passes, version2
+from napari_gcd.model import checks, joint, noise_model, passes, version2
+from napari_gcd.model.joint import Joint
 from napari_gcd.model.noise_model import NoiseModel
 from napari_gcd.model.passes import Gaussian, Pass, Wiener
 
@@ -25,6 +26,8 @@ class Refinement(NamedTuple):
     """The value of w / kappa^2 at which the passes take the noise to be as large as measured."""
     mean_weight: float | None = None
     """The mean of the option `weights` over the whole image. None takes that of each part."""
+    joint: Joint | None = None
+    """The choices for the joint axis. If that is the channel axis, the first channel has them."""
 
     def passes_of(self, kind: type[P]) -> list[P]:
         return [pass_ for pass_ in self.passes if isinstance(pass_, kind)]
@@ -37,9 +40,11 @@ class Refinement(NamedTuple):
     def to_json(self) -> dict[str, Any]:
         noise = checks.to_json(self.noise)
         used = [name for name, value in noise.items() if value]
-        return self._asdict() | {
+        fields = {name: value for name, value in self._asdict().items() if name != "joint"}
+        return fields | {
             "noise": {name: noise[name] for name in used},
             "passes": [passes.to_json(pass_) for pass_ in self.passes],
+            **({"joint": self.joint.to_json()} if self.joint else {}),
         }
 
 
@@ -78,4 +83,5 @@ def _check_refinement(item: Any) -> Refinement:
         weighting=checks.number("weighting", refinement.weighting, 0, above=True),
         mean_weight=refinement.mean_weight
         and checks.number("mean_weight", refinement.mean_weight, 0),
+        joint=None if item.joint is None else joint.checked(item.joint, refinement.ndim),
     )

@@ -10,6 +10,7 @@ from typing import Any
 
 from napari_gcd.model import checks, psf, refinement
 from napari_gcd.model.checks import Array
+from napari_gcd.model.joint import MAX_COLOURS
 from napari_gcd.model.methods import SOLVERS
 from napari_gcd.model.potentials import DATA_FITS, POTENTIALS, QGG, Curve, Potential
 from napari_gcd.model.psf import PSF
@@ -51,9 +52,13 @@ class Settings:
         Whether the penalty on a pair is divided by its distance.
     axes : sequence of int, or None
         The one to three axes smoothed together; slices along any other are independent.
-        None takes every axis but `channel_axis`.
+        None takes every axis but `channel_axis` and `joint_axis`.
     channel_axis : int or None
         An axis that is not smoothed, and along which automatic values may differ.
+    joint_axis : int or None
+        An axis along which the same scene is seen again, such as time, colour or wavelength.
+        Its frames help each other in the second stage, so they are no longer independent.
+        It may also be the `channel_axis`.
     weights : array or None
         Non-negative trust in each pixel, broadcast to the image. 0 fills the pixel in.
     kappa : array or None
@@ -113,6 +118,7 @@ class Settings:
     distance_weighting: bool = True
     axes: Sequence[int] | None = None
     channel_axis: int | None = None
+    joint_axis: int | None = None
     weights: Array | None = None
     kappa: Array | None = None
     bounds: tuple[float | None, float | None] | None = None
@@ -209,8 +215,37 @@ class Settings:
     def auto_fields(self) -> list[str]:
         """The names of the values that are needed and still to be chosen from the image."""
         needed = {"beta": True, "delta": self.psi.has_delta, "data_delta": self.phi.has_delta}
-        needed["refinement"] = self.refines
-        return [name for name in needed if needed[name] and getattr(self, name) is None]
+        names = [name for name in needed if needed[name] and getattr(self, name) is None]
+        return names + ["refinement"] * (self.refines and not self._has_refinement)
+
+    @property
+    def _has_refinement(self) -> bool:
+        """Whether `refinement` is given, with its choices for the joint axis if there is one."""
+        return bool(self.refinement and (self.joint_axis is None or self.refinement[0].joint))
+
+    @property
+    def may_join(self) -> bool:
+        """Whether time or colour may be joined by default: all is automatic, and is refined."""
+        return self.beta is None and self.refines and self.refinement is None
+
+    def with_colours_as_channels(self, shape: tuple[int, ...]) -> "Settings":
+        """Return the settings with a joint axis as short as RGBA as the channel axis too.
+
+        Each colour then gets its own noise and strength. Values that are given for a single channel
+        rule that out.
+        """
+        axis = self.joint_axis
+        if axis is None or self.channel_axis is not None or not -len(shape) <= axis < len(shape):
+            return self
+        single = self.refinement is not None and len(self.refinement) == 1
+        return self if single or shape[axis] > MAX_COLOURS else self.replace(channel_axis=axis)
+
+    @property
+    def joins(self) -> bool:
+        """Whether frames may share: there is a joint axis, and it has not been found useless."""
+        if self.joint_axis is None or not self.refines:
+            return False
+        return not self._has_refinement or any(r.joint and r.joint.shares for r in self.refinement)
 
     def for_channel(self, name: str, channel: int) -> Any:
         """Return one channel's `beta`, `delta`, `data_delta`, `psf` or `refinement`, by `name`."""
@@ -280,6 +315,7 @@ _CHECKS = {
     "distance_weighting": checks.flag,
     "axes": lambda name, v: tuple(checks.integer(name, axis) for axis in checks.as_tuple(v)),
     "channel_axis": checks.integer,
+    "joint_axis": checks.integer,
     "bounds": _check_bounds,
     "data_fit": lambda name, v: checks.choice(name, v, DATA_FITS),
     "p": lambda name, v: checks.number(name, v, 1, 2),

@@ -72,9 +72,9 @@ class Noise(NamedTuple):
         variance, sigmas = self.variance * factor**2, self.sigmas * factor
         return self._replace(variance=variance, sigmas=sigmas, photon=0.0)
 
-    def probe(self, y: np.ndarray, amplitude: float) -> np.ndarray:
-        """Return noise like that in `y`, but `amplitude` times as large. The seed is fixed."""
-        rng = np.random.default_rng(0)
+    def probe(self, y: np.ndarray, amplitude: float, seed: int = 0) -> np.ndarray:
+        """Return noise like that in `y`, but `amplitude` times as large."""
+        rng = np.random.default_rng(seed)
 
         def random_signs(shape: list[int]) -> np.ndarray:
             return rng.integers(0, 2, shape, np.int8) * np.float32(2) - 1

@@ -22,6 +22,7 @@ from napari_gcd.model.settings import Settings
 from napari_gcd.model.wiener import Triple, Variance
 from napari_gcd.noise.power import Correlation
 from napari_gcd.refine import inpainting, wiener
+from napari_gcd.refine.kernel_axes import axis_map_of, correlation_on, to_kernel_triple
 from napari_gcd.refine.spot_recovery import SpotRecovery
 
 _STRENGTH_EXPONENT = 0.6
@@ -35,29 +36,6 @@ _LOW_WEIGHT_FRACTION = 0.1
 MAX_WIDENING = 2.0  # the largest factor by which a high strength widens a Gaussian pass
 _AVERAGING_WIDTH = 2.0
 """The width of the Gaussian that averages the weights and kappa, for a patch's variance."""
-
-
-def refine(job: Job, part: Part, problem: Problem, x: Array, kernels: Kernels) -> Array:
-    """Return the refined image of one part, given its minimiser `x`, which is overwritten."""
-    refinement: Refinement = job.settings.for_channel("refinement", part.channel)
-    strength = effective_strength(job.settings, job.layout, part.channel, refinement)
-    if not (strength and refinement.strength and problem.data_range[0] < problem.data_range[1]):
-        return x
-    variance_factor = (strength / refinement.strength) ** _STRENGTH_EXPONENT
-    filters = Filters(job, part, problem, x, refinement, variance_factor, kernels)
-    # The sum is built in the minimiser's array, which the first Wiener pass has read by then.
-    total = filters.pilot
-    total_weight = sum(step.weight for step in refinement.passes_of(Minimiser))
-    weights = np.trim_zeros([step.weight for step in refinement.passes_of(Wiener)], "b")
-    for weight, filtered in zip(weights, filters.wiener_passes(), strict=False):
-        kernels.combine(weight, filtered, total_weight, total)
-        total_weight = 1
-    filtered = None
-    for gaussian in refinement.passes_of(Gaussian):
-        if gaussian.weight:
-            kernels.combine(gaussian.weight, filters.blurred(gaussian.widths), total_weight, total)
-            total_weight = 1
-    return filters.finish(total)
 
 
 def effective_strength(
@@ -90,42 +68,68 @@ class Filters:
         kernels: Kernels,
     ) -> None:
         self._problem, self._kernels, self._x = problem, kernels, x
+        self.xp = kernels.xp
         self._robust = not job.settings.is_l2_denoising
         self._refinement = refinement
         self._variance = Variance.of(
             refinement.noise.brightness, refinement.noise.sigma, variance_factor
         )
         layout = job.layout
-        axis_map = [
-            layout.axes.index(axis) if axis in layout.axes else None for axis in layout.kernel_axes
-        ]
+        axis_map = axis_map_of(layout)
         self._axis_map, self._variance_factor = axis_map, variance_factor
         self._wieners = [
-            dataclasses.replace(step, patch=_to_kernel_triple(step.patch, axis_map, 1))
+            dataclasses.replace(step, patch=to_kernel_triple(step.patch, axis_map, 1))
             for step in refinement.passes_of(Wiener)
         ]
-        self._sides = _to_kernel_triple(refinement.passes_of(Wiener)[0].patch, axis_map, 1)
-        self._corner = _to_kernel_triple(
+        self._sides = to_kernel_triple(refinement.passes_of(Wiener)[0].patch, axis_map, 1)
+        self._corner = to_kernel_triple(
             [job.corner[axis] if job.corner else 0 for axis in layout.axes], axis_map, 0
         )
-        self._correlation = Correlation(
-            _spectrum_on_kernel_axes(np.array(refinement.noise.spectrum), axis_map),
-            tuple(
-                Stripes(
-                    tuple(kernel_axis for kernel_axis, n in enumerate(axis_map) if n in along),
-                    variance,
-                )
-                for along, variance in refinement.noise.stripes
-            ),
-        )
-        self._valid = self._find_valid_pixels()
+        self._correlation = correlation_on(refinement.noise, axis_map)
+        self.valid = self._find_valid_pixels()
         self._variance_scale = self._local_variance_scale()
         self.pilot = x
-        if self._valid is not None:
+        if self.valid is not None:
             self.pilot = inpainting.inpaint(
-                x, self._valid, self._sides, self._variance.offset, kernels
+                x, self.valid, self._sides, self._variance.offset, kernels
             )
-        self._y = self._trusted_data()
+        self.y = self._trusted_data()
+
+    @classmethod
+    def of(
+        cls, job: Job, part: Part, problem: Problem, x: Array, kernels: Kernels
+    ) -> "Filters | None":
+        """Return the filters for a part's minimiser `x`, or None if there is nothing to refine."""
+        refinement: Refinement = job.settings.for_channel("refinement", part.channel)
+        strength = effective_strength(job.settings, job.layout, part.channel, refinement)
+        lo, hi = problem.data_range
+        if not (strength and refinement.strength and lo < hi):
+            return None
+        variance_factor = (strength / refinement.strength) ** _STRENGTH_EXPONENT
+        return cls(job, part, problem, x, refinement, variance_factor, kernels)
+
+    def blend(self) -> Array:
+        """Return the weighted sum of the passes. It overwrites `pilot`."""
+        refinement, combine = self._refinement, self._kernels.combine
+        # The sum is built in the pilot's array, which the first Wiener pass has read by then.
+        total = self.pilot
+        total_weight = sum(step.weight for step in refinement.passes_of(Minimiser))
+        weights = np.trim_zeros([step.weight for step in refinement.passes_of(Wiener)], "b")
+        for weight, filtered in zip(weights, self.wiener_passes(), strict=False):
+            combine(weight, filtered, total_weight, total)
+            total_weight = 1
+        filtered = None
+        for gaussian in refinement.passes_of(Gaussian):
+            if gaussian.weight:
+                combine(gaussian.weight, self.blurred(gaussian.widths), total_weight, total)
+                total_weight = 1
+        return total
+
+    def variance_map(self, unit: float) -> Array:
+        """Return the variance that the passes assume at each pixel, over `unit` squared."""
+        variance = self._kernels.variance_map(self.pilot, self._variance)
+        variance *= (self._variance.unit / unit) ** 2
+        return variance if self._variance_scale is None else variance * self._variance_scale
 
     def wiener_passes(self) -> Iterator[Array]:
         """Yield each Wiener pass's result. Each is the pilot of the next pass."""
@@ -133,7 +137,7 @@ class Filters:
         for spec in wiener.passes(
             pilot.shape, self._corner, self._wieners, self._correlation, self._variance
         ):
-            yield (pilot := self._kernels.wiener_filter(self._y, pilot, self._variance_scale, spec))
+            yield (pilot := self._kernels.wiener_filter(self.y, pilot, self._variance_scale, spec))
 
     def blurred(self, widths: Sequence[float]) -> Array:
         """Return the noisy image under a Gaussian filter.
@@ -142,23 +146,26 @@ class Filters:
         """
         factor = min(math.sqrt(self._variance_factor), MAX_WIDENING)
         taps = [gaussian_taps(0 if n is None else factor * widths[n]) for n in self._axis_map]
-        blurred = self._kernels.separable(self._y, taps, True)
+        blurred = self._kernels.separable(self.y, taps, True)
         if self._variance_scale is None:
             return blurred
-        return self._y + self._kernels.xp.minimum(self._variance_scale, 1) * (blurred - self._y)
+        return self.y + self._kernels.xp.minimum(self._variance_scale, 1) * (blurred - self.y)
 
     def fill_invalid(self, x: Array) -> Array:
         """Return `x` with the pilot's values at the pixels that are not valid."""
-        return x if self._valid is None else self._kernels.xp.where(self._valid, x, self.pilot)
+        return x if self.valid is None else self._kernels.xp.where(self.valid, x, self.pilot)
 
-    def finish(self, result: Array) -> Array:
-        """Recover the spots in `result`, restore the pixels that are not valid, and return it."""
+    def finish(self, result: Array, *, sums: bool = True) -> Array:
+        """Recover the spots in `result`, restore the pixels that are not valid, and return it.
+
+        Without `sums`, only the spots' heights are recovered.
+        """
         problem, xp = self._problem, self._kernels.xp
         for spots in () if self._robust else self._refinement.passes_of(Spots):
             recovery = SpotRecovery(self._sides, self._correlation, self._variance, self._kernels)
-            recovery.recover(result, self._y, self._variance_scale, sums=spots.sums)
-        if self._valid is not None:
-            xp.copyto(result, self._x, where=~self._valid)
+            recovery.recover(result, self.y, self._variance_scale, sums=sums and spots.sums)
+        if self.valid is not None:
+            xp.copyto(result, self._x, where=~self.valid)
         if self._blank is not None:
             xp.copyto(result, problem.y, where=self._blank)
         return result
@@ -191,7 +198,7 @@ class Filters:
             return None
         taps = [gaussian_taps(_AVERAGING_WIDTH if side > 1 else 0) for side in self._sides]
         valid = (
-            xp.ones_like(problem.y) if self._valid is None else self._valid.astype(problem.y.dtype)
+            xp.ones_like(problem.y) if self.valid is None else self.valid.astype(problem.y.dtype)
         )
         numerator, denominator = (
             kernels.separable(valid if array is None else valid * array**power, taps, True)
@@ -206,8 +213,8 @@ class Filters:
     def _trusted_data(self) -> Array:
         """Return y, with the pilot in place of invalid pixels, low weights and impulses."""
         problem, xp, y = self._problem, self._kernels.xp, self._problem.y
-        if self._valid is not None:
-            y = xp.where(self._valid, y, self.pilot)
+        if self.valid is not None:
+            y = xp.where(self.valid, y, self.pilot)
         if problem.weights is not None:
             low_weight = _LOW_WEIGHT_FRACTION * (
                 self._refinement.mean_weight or problem.mean_weight
@@ -226,22 +233,3 @@ class Filters:
                 abs(y - self.pilot) > _IMPULSE_SIGMAS * xp.interp(self.pilot, *knots), self.pilot, y
             )
         return y
-
-
-def _to_kernel_triple(values: Sequence[int], axis_map: list[int | None], default: int) -> Triple:
-    """Return the `values` of the smoothed axes on the three kernel axes, or else `default`."""
-    z, y, x = (default if n is None else values[n] for n in axis_map)
-    return z, y, x
-
-
-def _spectrum_on_kernel_axes(power: np.ndarray, axis_map: list[int | None]) -> np.ndarray:
-    """Return the spectrum `power`, moved from the smoothed axes to the three kernel axes.
-
-    Kernel axis n is the smoothed axis `axis_map[n]`, or has the length 1 if that is None.
-    """
-    if not power.size:
-        return np.ones((1, 1, 1))
-    order = [n for n in axis_map if n is not None]
-    power = power.transpose([*order, *(n for n in range(power.ndim) if n not in order)])
-    power = power.mean(axis=tuple(range(len(order), power.ndim)))
-    return power[tuple(None if n is None else slice(None) for n in axis_map)]

@@ -14,7 +14,6 @@ from napari_gcd.model.layout import Part
 from napari_gcd.model.problem import Problem
 from napari_gcd.model.refinement import Refinement
 from napari_gcd.noise import lone_pixels
-from napari_gcd.refine.filters import refine
 
 
 class RefinedPart:
@@ -25,7 +24,7 @@ class RefinedPart:
     """
 
     def __init__(self, job: Job, part: Part, y: Array, earlier: "RefinedPart | None") -> None:
-        self._job, self._part, self._original = job, part, y
+        self._job, self.part, self._original = job, part, y
         self._refinement: Refinement = job.settings.for_channel("refinement", part.channel)
         self._active = bool(job.settings.for_channel("beta", part.channel))
         if earlier is not None and self._has_same_repairs(earlier):
@@ -33,13 +32,13 @@ class RefinedPart:
         else:
             self._repairs = self._find_repairs()
         self.y = lone_pixels.apply_repairs(y, self._repairs)
+        self.counts = self._count()
 
-    @property
-    def counts(self) -> PixelCounts:
-        """The counts of repaired and saturated pixels, where the part overlaps the job's core."""
+    def _count(self) -> PixelCounts:
+        """Count the repaired and saturated pixels, where the part overlaps the job's core."""
         job, layout = self._job, self._job.layout
-        core = regions.intersect(job.core or regions.whole(layout.shape), self._part.region)
-        inside = regions.relative_to(core, self._part.region)
+        core = regions.intersect(job.core or regions.whole(layout.shape), self.part.region)
+        inside = regions.relative_to(core, self.part.region)
         box = tuple(slice(0, 1) if axis is None else inside[axis] for axis in layout.kernel_axes)
         counted = np.ones(self._repairs.values.size, bool)
         for at, span in zip(self._repairs.at, box, strict=True):
@@ -52,11 +51,14 @@ class RefinedPart:
             job.corner[layout.channel_axis] if job.corner and layout.channel_axis is not None else 0
         )
         repaired = int(counted.sum()) * job.settings.repair * bool(pixels)
-        return PixelCounts(first_channel + self._part.channel, pixels, repaired, saturated)
+        return PixelCounts(first_channel + self.part.channel, pixels, repaired, saturated)
 
-    def finish(self, problem: Problem, x: Array, kernels: Kernels) -> Array:
-        """Return the refined image for the minimiser `x`, which is overwritten."""
-        result, xp = refine(self._job, self._part, problem, x, kernels), kernels.xp
+    def finish(self, problem: Problem, result: Array, kernels: Kernels) -> Array:
+        """Return the filters' `result` with its saturated and spared pixels back, within bounds.
+
+        The part's pixels are dropped, so that a long series does not pile up in memory.
+        """
+        xp, original, self._original, self.y = kernels.xp, self._original, None, None
         if self._refinement.noise.saturation and self._active:
             saturation, margin = self._refinement.noise.saturation
             for slab in slabs(result.shape):
@@ -67,7 +69,7 @@ class RefinedPart:
                 gap = saturation - refined[at := y == saturation]
                 refined[at] = saturation - gap * xp.clip(gap / margin - 1, 0, 1)
         if not self._job.settings.repair and (index := self._repairs.at)[0].size:
-            result[index] = kernels.put(checks.on_host(self._original[index]), result.dtype)
+            result[index] = kernels.put(checks.on_host(original[index]), result.dtype)
         if any(map(math.isfinite, problem.bounds)):
             xp.clip(result, *problem.bounds, out=result)
         return result
@@ -94,8 +96,8 @@ class RefinedPart:
         )
         if settings.kappa is None or not repairs.values.size:
             return repairs
-        kappa = checks.on_host(layout.to_kernel_axes(settings.kappa, self._part))
-        smoothed = np.broadcast_to(kappa, self._part.shape)[repairs.at] > 0
+        kappa = checks.on_host(layout.to_kernel_axes(settings.kappa, self.part))
+        smoothed = np.broadcast_to(kappa, self.part.shape)[repairs.at] > 0
         return lone_pixels.Repairs(
             tuple(at[smoothed] for at in repairs.at), repairs.values[smoothed]
         )

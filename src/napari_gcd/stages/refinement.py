@@ -1,6 +1,8 @@
 """The second stage: repairing lone pixels before the solve, and refining the minimiser after it."""
 
-from napari_gcd.engine.stage import Halo, Stage, StageRun
+from collections.abc import Iterator
+
+from napari_gcd.engine.stage import Halo, Solved, Stage, StageRun
 from napari_gcd.kernels.interface import Kernels
 from napari_gcd.model.checks import Array
 from napari_gcd.model.evidence import PixelCounts
@@ -8,7 +10,7 @@ from napari_gcd.model.job import Job
 from napari_gcd.model.layout import Part
 from napari_gcd.model.passes import Gaussian, Wiener
 from napari_gcd.model.problem import Problem
-from napari_gcd.refine.filters import MAX_WIDENING
+from napari_gcd.refine.filters import MAX_WIDENING, Filters
 from napari_gcd.refine.refined_part import RefinedPart
 
 _GAUSSIAN_REACH = 2 * MAX_WIDENING
@@ -44,30 +46,32 @@ class RefinementStage(Stage):
         masked = blanks or settings.weights is not None or settings.kappa is not None
         return _MASKED_WORK_ARRAYS if masked or not settings.is_l2_denoising else _WORK_ARRAYS
 
-    def begin(
-        self, job: Job, parts: list[Part], inputs: list[Array], earlier: StageRun | None
-    ) -> StageRun:
-        earlier_parts = (
-            earlier.parts if isinstance(earlier, _RefinementRun) else [None] * len(parts)
-        )
-        return _RefinementRun(
-            [
-                RefinedPart(job, *arguments)
-                for arguments in zip(parts, inputs, earlier_parts, strict=True)
-            ]
-        )
+    def begin(self, job: Job, earlier: StageRun | None) -> StageRun:
+        return RefinementRun(job, earlier)
 
 
-class _RefinementRun:
+class RefinementRun:
     """Refines each part of a group by itself."""
 
-    def __init__(self, parts: list[RefinedPart]) -> None:
-        self.parts, self.inputs = parts, [part.y for part in parts]
+    def __init__(self, job: Job, earlier: StageRun | None) -> None:
+        self.job = job
+        self.parts: list[RefinedPart] = []
+        self._earlier: list[RefinedPart] = (
+            earlier.parts if isinstance(earlier, RefinementRun) else []
+        )
 
     @property
     def pixel_counts(self) -> list[PixelCounts]:
         return [part.counts for part in self.parts]
 
-    def finish(self, problems: list[Problem], images: list[Array], kernels: Kernels) -> list[Array]:
-        solved = zip(self.parts, problems, images, strict=True)
-        return [part.finish(problem, x, kernels) for part, problem, x in solved]
+    def prepare(self, part: Part, y: Array) -> Array:
+        earlier = self._earlier.pop(0) if self._earlier else None
+        self.parts.append(RefinedPart(self.job, part, y, earlier))
+        return self.parts[-1].y
+
+    def finish(self, solved: Iterator[Solved], kernels: Kernels) -> Iterator[Array]:
+        for n, (problem, x) in enumerate(solved):
+            if filters := Filters.of(self.job, self.parts[n].part, problem, x, kernels):
+                x = filters.finish(filters.blend())
+            del filters
+            yield self.parts[n].finish(problem, x, kernels)

@@ -44,13 +44,13 @@ def choose(channel: ChannelSample, model: Settings) -> tuple[Refinement, Trial]:
     noise, unit, blanks = channel.noise, channel.unit, channel.survey.blanks
     in_sample_unit = NoiseModel(
         tuple(noise.brightness.tolist()),
-        _rounded(np.sqrt(noise.variance)),
-        _rounded(noise.spectrum),
+        rounded(np.sqrt(noise.variance)),
+        rounded(noise.spectrum),
         noise.stripes,
     )
     sides = _PATCH_SIDES[max(1, len(channel.job.layout.nonsingleton_axes))]
     wieners = (
-        Wiener(0.0, _patch_sides(channel, side), *gains)
+        Wiener(0.0, patch_sides(channel, side), *gains)
         for side, gains in zip(sides, GAINS, strict=True)
     )
     refinement = Refinement(
@@ -70,7 +70,7 @@ def choose(channel: ChannelSample, model: Settings) -> tuple[Refinement, Trial]:
     digits = 1 - math.floor(math.log10(finest * unit))
     in_image_unit = in_sample_unit._replace(
         brightness=tuple(round(value * unit + channel.offset, digits) for value in brightness),
-        sigma=_rounded(np.array(sigma) * unit),
+        sigma=rounded(np.array(sigma) * unit),
         padding=tuple(blanks.padding),
         no_data=tuple(blanks.no_data),
         repair=channel.survey.repair_rule_for(noise),
@@ -101,7 +101,7 @@ def _saturation(channel: ChannelSample, result: np.ndarray) -> tuple[float, floa
     return saturation, float(f"{margin * channel.unit:.3g}")
 
 
-def _patch_sides(channel: ChannelSample, side: int) -> tuple[int, ...]:
+def patch_sides(channel: ChannelSample, side: int) -> tuple[int, ...]:
     """Return a patch's sides: longer on an oversampled axis, but never longer than the image."""
     layout = channel.job.layout
     sizes = np.array([layout.shape[axis] for axis in layout.axes])
@@ -133,7 +133,7 @@ def _choose_blend(
         gaussians: list[Results] = []
 
         def add_gaussian(widths: np.ndarray) -> None:
-            tried_widths.append(_rounded(widths))
+            tried_widths.append(rounded(widths))
             gaussians.append((up.blurred(tried_widths[-1]), down.blurred(tried_widths[-1])))
 
         errors: list[float] = []
@@ -214,7 +214,7 @@ class _SamplePasses:
         return sample
 
 
-def _rounded(values: np.ndarray) -> tuple[float, ...]:
+def rounded(values: np.ndarray) -> tuple[float, ...]:
     """Return `values` to three significant digits, as nested tuples."""
     return nested_tuples(
         np.array([float(f"{value:.3g}") for value in values.ravel()]).reshape(values.shape)

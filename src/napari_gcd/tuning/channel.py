@@ -8,7 +8,7 @@ import numpy as np
 from napari_gcd.engine.measures import penalty_only
 from napari_gcd.model.job import Job
 from napari_gcd.model.layout import Layout
-from napari_gcd.model.settings import Settings
+from napari_gcd.model.settings import PER_CHANNEL, Settings
 from napari_gcd.noise.model import Noise
 from napari_gcd.noise.survey import NoiseSurvey
 from napari_gcd.tuning import sampling
@@ -23,7 +23,8 @@ class ChannelSample:
 
     def __init__(self, job: Job, index: int) -> None:
         self.job, self.index = job, index
-        self.raw, self.weights, self.kappa, self.gaps = sampling.read_sample(job, index)
+        sample = sampling.read_sample(job, index)
+        self.raw, self.weights, self.kappa, self.gaps, self.regions = sample
         self.survey = NoiseSurvey(
             self.raw,
             robust=job.settings.data_fit != "l2",
@@ -89,10 +90,15 @@ class ChannelSample:
 
     def to_image_unit(self, model: Settings) -> dict[str, float]:
         """Return beta and the two deltas of `model` in the image's unit, to three digits."""
-        return {
-            name: float(f"{model.for_channel(name, 0) * self.unit**p:.3g}")
-            for name, p in _unit_powers(model)
-        }
+        scaled = rescaled(model, self.unit)
+        return {name: float(f"{scaled.for_channel(name, 0):.3g}") for name in PER_CHANNEL}
+
+
+def rescaled(model: Settings, factor: float) -> Settings:
+    """Return `model` for an image that is `factor` times as large."""
+    return model.replace(
+        **{name: model.for_channel(name, 0) * factor**p for name, p in _unit_powers(model)}
+    )
 
 
 def _unit_powers(settings: Settings) -> list[tuple[str, float]]:

@@ -10,8 +10,9 @@ from napari_gcd.model.layout import Layout
 from napari_gcd.model.refinement import Refinement
 from napari_gcd.model.settings import Settings
 from napari_gcd.noise import residual
-from napari_gcd.tuning import blend, deblurring
+from napari_gcd.tuning import blend, deblurring, joint, series
 from napari_gcd.tuning.channel import ChannelSample
+from napari_gcd.tuning.series_trial import ChosenChannel
 from napari_gcd.tuning.strength import StrengthSearch
 
 _MAX_FALLBACKS = 2
@@ -36,70 +37,103 @@ class _AutomaticChoice(NamedTuple):
     check: NoiseCheck
 
 
+class _ChannelChoice(NamedTuple):
+    values: dict[str, Any]
+    """The chosen options, in the image's unit."""
+    check: NoiseCheck | None
+    """The check, if the strength or the noise is new."""
+    counts: PixelCounts | None
+    """The estimated counts, if the refinement is new."""
+
+
 def choose(job: Job, match_strength_of: Settings | None = None) -> Choice:
     """Choose every automatic value of `job`.
 
     If `match_strength_of` is given, beta is chosen to smooth about as much as those settings do.
     """
     settings, count = job.settings, job.layout.channels
-    drop_refinement = not settings.refines or settings.noise is not None
+    keep_refinement = "refinement" not in settings.auto_fields and settings.noise is None
     job = job.replace(
-        refine=settings.refines, refinement=None if drop_refinement else settings.refinement
+        refine=settings.refines,
+        refinement=settings.refinement if settings.refines and keep_refinement else None,
     )
     if not (names := job.settings.auto_fields):
         return Choice(job.replace(noise=None))
-    by_channel, checks, estimated_counts = [], [], []
-    for index in range(count):
-        values, check = _choose_for_channel(channel := ChannelSample(job, index), match_strength_of)
-        by_channel.append(values)
-        checks += [check] if check else []
-        estimated_counts += (
-            [_estimate_counts(channel, values["refinement"])] if "refinement" in values else []
-        )
-    values = {name: tuple(channel_values[name] for channel_values in by_channel) for name in names}
+    layout, indices = job.layout, range(count)
+    one_series = layout.joint_axis is not None and layout.joint_axis == layout.channel_axis
+    by_channel = [
+        choice
+        for group in ([indices] if one_series else [[index] for index in indices])
+        for choice in _choose_for_series([ChannelSample(job, n) for n in group], match_strength_of)
+    ]
+    values = {name: tuple(choice.values[name] for choice in by_channel) for name in names}
     scalars = {name: v[0] for name, v in values.items() if count == 1 and name != "refinement"}
     auto_bounds = settings.psf is not None and settings.beta is None and settings.bounds is None
     if auto_bounds and not match_strength_of and (lo := deblurring.lower_bound(job)) is not None:
         scalars["bounds"] = lo, None
     # The option `noise` is dropped, because the chosen values hold all that was learnt from it.
     return Choice(
-        job.replace(**values | scalars, noise=None), tuple(checks), tuple(estimated_counts)
+        job.replace(**values | scalars, noise=None),
+        tuple(choice.check for choice in by_channel if choice.check),
+        tuple(choice.counts for choice in by_channel if choice.counts),
     )
+
+
+def _choose_for_series(
+    channels: list[ChannelSample], match_strength_of: Settings | None
+) -> list[_ChannelChoice]:
+    """Choose for one channel, or for all if they are the frames along the joint axis."""
+    job = channels[0].job
+    if job.layout.joint_axis is None or "refinement" not in job.settings.auto_fields:
+        return [_choose_for_channel(channel, match_strength_of)[0] for channel in channels]
+    crops = series.read_crops(channels)
+    if len(channels) == 1 and not series.measure_noise(channels[0], crops):
+        crops = []
+    pairs = [_choose_for_channel(channel, match_strength_of) for channel in channels]
+    choices = [choice for choice, _ in pairs]
+    chosen = [
+        ChosenChannel(channel, automatic.model, choice.values["refinement"])
+        for channel, (choice, automatic) in zip(channels, pairs, strict=True)
+        if automatic
+    ]
+    shared, residuals = joint.choose(chosen, crops)
+    choices[0].values["refinement"] = chosen[0].refinement._replace(joint=shared)
+    for n, figures in enumerate(residuals):
+        if check := choices[n].check:
+            choices[n] = choices[n]._replace(check=check._replace(residual=_rounded_all(figures)))
+    return choices
 
 
 def _choose_for_channel(
     channel: ChannelSample, match_strength_of: Settings | None
-) -> tuple[dict[str, Any], NoiseCheck | None]:
-    """Return the channel's chosen values, and its check if the strength or the noise is new."""
+) -> tuple[_ChannelChoice, _AutomaticChoice | None]:
+    """Return the channel's choice, and that for an automatic strength if it was needed."""
     job = channel.job
     requested = channel.to_sample_unit(job.settings, job.layout)
     auto_beta = requested.beta is None and match_strength_of is None
     values: dict[str, Any] = {}
-    auto_choice = None
+    automatic = counts = None
     if "refinement" in job.settings.auto_fields:
         # The refinement is chosen for the automatic strength, even if the user gave one. The ratio
         # of the two strengths then says how much more smoothing is wanted.
-        auto_choice = _choose_and_check(
+        automatic = _choose_and_check(
             channel, requested.replace(beta=None, delta=None, data_delta=None), refining=True
         )
-        values["refinement"] = auto_choice.refinement
+        values["refinement"] = automatic.refinement
+        counts = _estimate_counts(channel, values["refinement"])
     elif auto_beta:
-        auto_choice = _choose_and_check(channel, requested, refining=False)
-    if (
-        auto_choice
-        and auto_beta
-        and not (auto_choice.refinement and (requested.delta or requested.data_delta))
-    ):
-        model = auto_choice.model
+        automatic = _choose_and_check(channel, requested, refining=False)
+    has_delta = requested.delta or requested.data_delta
+    if automatic and auto_beta and not (automatic.refinement and has_delta):
+        model = automatic.model
     else:
         match_strength_of = match_strength_of and channel.to_sample_unit(
             match_strength_of, Layout(job.image.shape, match_strength_of)
         )
         model = StrengthSearch(channel).choose(requested, match_strength_of)
     reported = auto_beta or job.settings.noise is not None
-    return values | channel.to_image_unit(
-        model
-    ), auto_choice.check if auto_choice and reported else None
+    check = automatic.check if automatic and reported else None
+    return _ChannelChoice(values | channel.to_image_unit(model), check, counts), automatic
 
 
 def _choose_and_check(
@@ -122,11 +156,10 @@ def _choose_and_check(
         figures = residual.measure(trial)
         if figures.passed or noise_given or channel.noise.doubtful:
             break
-    scaled = figures._replace(removed=figures.removed * channel.unit)
     check = NoiseCheck(
         channel.noise.kind + ", given" * noise_given,
         _rounded(channel.sigma * channel.unit),
-        Residual._make([*map(_rounded, scaled[:-1]), scaled.passed]),
+        _rounded_all(figures._replace(removed=figures.removed * channel.unit)),
         channel.noise.doubtful,
         fell_back=attempt > 0,
         mismatch=_rounded(channel.noise.mismatch),
@@ -143,6 +176,10 @@ def _estimate_counts(channel: ChannelSample, refinement: Refinement) -> PixelCou
     saturation = refinement.noise.saturation[0] if refinement.noise.saturation else np.nan
     saturated = np.count_nonzero(channel.raw[~channel.survey.repaired_mask] == saturation)
     return PixelCounts(channel.index, pixels, round(factor * repaired), round(factor * saturated))
+
+
+def _rounded_all(figures: Residual) -> Residual:
+    return Residual._make([*map(_rounded, figures[:-1]), figures.passed])
 
 
 def _rounded(value: float) -> float:

@@ -5,6 +5,7 @@ For noise with covariance S, the squared error of a denoiser f is estimated with
 kind, b . J b estimates the last trace, and two solves give J b.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 
@@ -15,6 +16,7 @@ from napari_gcd.engine.planning import Plan, method_for
 from napari_gcd.engine.run import solve
 from napari_gcd.kernels import devices
 from napari_gcd.model.job import Job
+from napari_gcd.noise.frames import SeriesNoise
 from napari_gcd.noise.model import Noise
 from napari_gcd.noise.residual import ProbeResponse
 from napari_gcd.noise.tolerances import MAX_STEPS, TINY
@@ -50,7 +52,7 @@ class SureRisk:
     The two `inputs` to denoise differ by the probe: "up" has more of it, and "down" less.
     """
 
-    def __init__(self, y: np.ndarray, noise: Noise) -> None:
+    def __init__(self, y: np.ndarray, noise: Noise | SeriesNoise) -> None:
         self._y, self._probe = y.astype(np.float32), noise.probe(y, _PROBE_AMPLITUDE)
         self._blank = np.flatnonzero(noise.sigmas == 0)
         # Photons can only be taken away. Other noise is probed to both sides, which is more exact.
@@ -102,20 +104,32 @@ class SureRisk:
         A blend holds all the `fixed` denoisers and one of the `options`. The weights are not
         negative and have a sum of 1. The option's weight comes last.
         """
-        residuals, traces = zip(
-            *(self._terms(*results) for results in fixed + options), strict=True
-        )
-        linear, products = np.array(traces) / self.noise_energy, np.empty((len(traces),) * 2)
-        for a, b in zip(*np.triu_indices(len(traces)), strict=True):
-            products[a, b] = products[b, a] = _dot(residuals[a], residuals[b])
-        # With a sum of 1, the linear term can be written as a quadratic one.
-        matrix = (
-            products / self.noise_energy + linear + linear[:, None] + _RIDGE * np.eye(len(linear))
-        )
+        matrix = self._risk_matrix(fixed + options)
         blends = ([*range(len(fixed)), len(fixed) + n] for n in range(len(options)))
         solutions = [_minimise_on_simplex(matrix[np.ix_(members, members)]) for members in blends]
         best = int(np.argmin([value for value, _ in solutions]))
         return solutions[best][1], best
+
+    def best_pair(self, candidates: list[Results]) -> np.ndarray:
+        """Return the weights of the best blend that holds at most two of the `candidates`."""
+        matrix, weights = self._risk_matrix(candidates), np.zeros(len(candidates))
+        solutions = {
+            pair: _minimise_on_simplex(matrix[np.ix_(pair, pair)])
+            for pair in itertools.combinations(range(len(candidates)), 2)
+        }
+        best = min(solutions, key=lambda pair: solutions[pair][0])
+        weights[list(best)] = solutions[best][1]
+        return weights
+
+    def _risk_matrix(self, candidates: list[Results]) -> np.ndarray:
+        """Return M, such that w'Mw is the risk of the blend with weights w, if they sum to 1."""
+        residuals, traces = zip(*(self._terms(*results) for results in candidates), strict=True)
+        linear, products = np.array(traces) / self.noise_energy, np.empty((len(traces),) * 2)
+        for a, b in zip(*np.triu_indices(len(traces)), strict=True):
+            products[a, b] = products[b, a] = _dot(residuals[a], residuals[b])
+        # With a sum of 1, the linear term can be written as a quadratic one.
+        ridge = _RIDGE * np.eye(len(linear))
+        return products / self.noise_energy + linear + linear[:, None] + ridge
 
     def _terms(self, up: np.ndarray, down: np.ndarray) -> tuple[np.ndarray, float]:
         """Return the residual f(y) - y, and trace(S J)."""

@@ -39,6 +39,8 @@ class Sample(NamedTuple):
     kappa: np.ndarray | None
     gaps: np.ndarray
     """The mask, along the first axis, of the layers between the crops."""
+    regions: list[Region]
+    """Where the crops lie in the image."""
 
 
 def read_sample(job: Job, channel: int) -> Sample:
@@ -56,7 +58,8 @@ def read_sample(job: Job, channel: int) -> Sample:
             checks.non_negative(name, array)
     if weights is not None:
         y[weights == 0] = math.nan
-    return Sample(y, weights, kappa, np.arange(1, len(y) + 1) % (len(crops[0]) + 1) == 0)
+    gaps = np.arange(1, len(y) + 1) % (len(crops[0]) + 1) == 0
+    return Sample(y, weights, kappa, gaps, regions)
 
 
 def noise_alone(job: Job, channel: int) -> np.ndarray:

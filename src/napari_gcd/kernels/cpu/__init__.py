@@ -5,6 +5,7 @@ import numpy as xp
 from napari_gcd.kernels.cpu.blur import correlate, irfftn, multiplier, rfftn, separable
 from napari_gcd.kernels.cpu.ct.projector import Projector
 from napari_gcd.kernels.cpu.dual.duals import Duals
+from napari_gcd.kernels.cpu.frames import mix_frames, variance_map
 from napari_gcd.kernels.cpu.linear_algebra import (
     combine,
     curvature,

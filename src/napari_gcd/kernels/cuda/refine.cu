@@ -276,3 +276,26 @@ KERNEL peaks(const real *image, real *out, integer depth, integer height, intege
         out[j] = clip(maximum(min_above, min_below) / sigma * factor - start, 0, 1);
     }
 }
+
+// Write the noise's variance at the brightness of each pixel of `x` to `out`.
+KERNEL variance_map(const real *x, real *out, VARIANCE_PARAMETERS, integer size) {
+    const Variance variance = VARIANCE;
+    ELEMENTS(j, size) out[j] = variance.at(float((x[j] - offset) / unit), 1);
+}
+
+// Add to frame k of `out` the sum over t of matrix[k, t] frames[t]. A thread keeps the sums of
+// several rows in registers, so that it reads its pixel of each frame once for all of them.
+KERNEL mix_frames(const real *matrix, integer rows, integer count, const real *frames, real *out,
+                  integer pixels) {
+    enum { SUMS = 8 };
+    ELEMENTS(j, pixels) for (integer row = 0; row < rows; row += SUMS) {
+        real sums[SUMS] = {};
+        for (integer t = 0; t < count; t++) {
+            const real value = frames[t * pixels + j];
+            _Pragma("unroll") for (int k = 0; k < SUMS; k++)
+                if (row + k < rows) sums[k] += matrix[(row + k) * count + t] * value;
+        }
+        _Pragma("unroll") for (int k = 0; k < SUMS; k++)
+            if (row + k < rows) out[(row + k) * pixels + j] += sums[k];
+    }
+}

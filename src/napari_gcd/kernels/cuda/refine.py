@@ -1,4 +1,4 @@
-"""Launchers for refine.cu: the Wiener filter and spot recovery."""
+"""Launchers for refine.cu: the Wiener filter, spot recovery, and the mixing of frames."""
 
 import itertools
 import math
@@ -85,6 +85,19 @@ def peaks(x: Array, radii: Triple, scale: Array | None, test: SpotTest) -> Array
     )
     launch(Variant("refine", x.dtype), "peaks", x.shape, *arguments, test.fine, test.start)
     return out
+
+
+def variance_map(x: Array, variance: Variance) -> Array:
+    out = cupy.empty_like(x)
+    arguments = x, out, *_variance_arguments(variance), x.size
+    launch(Variant("refine", x.dtype), "variance_map", (1, 1, x.size), *arguments)
+    return out
+
+
+def mix_frames(matrix: np.ndarray, frames: Array, out: Array) -> None:
+    pixels, factors = frames.size // len(frames), np.ascontiguousarray(matrix, frames.dtype)
+    arguments = cupy.asarray(factors), *matrix.shape, frames, out, pixels
+    launch(Variant("refine", frames.dtype), "mix_frames", (1, 1, pixels), *arguments)
 
 
 def _variance_arguments(variance: Variance) -> tuple[Any, ...]:
