@@ -19,8 +19,12 @@ _MEASURED_PIXELS = 2**16  # in the differences at one lag: enough for a variance
 
 
 class Verdict(NamedTuple):
+    """What the differences between frames say of the noise that was found within the frames."""
+
     noise: Noise | None = None
-    """The noise that the differences show, if it should replace that found within the frames."""
+    """The noise in the differences, if it should replace the other."""
+    noise_alone: np.ndarray | None = None
+    """Differences that hold noise alone, if neither they nor a frame tell noise from texture."""
     independent: bool = True
     """False if neighbouring frames have much of their noise in common, as after averaging."""
 
@@ -31,32 +35,42 @@ def compare(crops: list[np.ndarray], within_frames: Noise) -> Verdict:
     Noise is as large between distant frames as between neighbours. Motion grows with the lag, and
     so does noise that lasts for several frames.
     """
-    near = _noise_at_lag(crops, 1)
-    if near is None:  # the frames are copies of each other, or too small to tell
+    brightness, near = _differences(crops, 1)
+    if (noise := estimation.estimate(brightness + near)) is None:  # copies, or too few pixels
         return Verdict(independent=not _mostly_copies(crops))
-    expected = np.interp(near.brightness, within_frames.brightness, within_frames.variance)
-    ratio = float(np.median(near.variance / expected))
-    same_kind = bool(near.spectrum.size) == bool(within_frames.spectrum.size)
+    expected = np.interp(noise.brightness, within_frames.brightness, within_frames.variance)
+    ratio = float(np.median(noise.variance / expected))
+    same_kind = bool(noise.spectrum.size) == bool(within_frames.spectrum.size)
     if same_kind and 1 / SAME_RATIO < ratio < SAME_RATIO and not within_frames.doubtful:
         return Verdict()
-    far = _noise_at_lag(crops, max(1, len(crops[0]) // 2))
-    if far is None or far.sigma**2 > SAME_RATIO * near.sigma**2:
-        return Verdict(independent=ratio > 1 / SIMILAR_RATIO)
-    if near.doubtful or (ratio > 1 and not _scene_is_still(crops)):
+    if not _scene_is_still(crops):
         return Verdict()
-    return Verdict(near)
+    brightness, far = _differences(crops, len(crops[0]) // 2)
+    if noise.doubtful:
+        steady = np.nanmean(np.square(far)) < SAME_RATIO * np.nanmean(np.square(near))
+        return Verdict(noise_alone=near if steady and within_frames.doubtful else None)
+    far_noise = estimation.estimate(brightness + far)
+    if far_noise is None or far_noise.sigma**2 > SAME_RATIO * noise.sigma**2:
+        return Verdict(independent=ratio > 1 / SIMILAR_RATIO)
+    return Verdict(noise)
 
 
-def _noise_at_lag(crops: list[np.ndarray], lag: int) -> Noise | None:
-    """Return the noise in the differences of frames that are `lag` apart."""
+def _differences(crops: list[np.ndarray], lag: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the brightness of pairs of frames that are `lag` apart, and their differences.
+
+    The differences are scaled to the noise of one frame. A layer of NaN parts the pairs.
+    """
     pairs = [(crop, t) for crop in crops for t in range(len(crop) - lag)]
     count = max(len(crops), _MEASURED_PIXELS // crops[0][0].size)
-    layers = []
+    gap = np.full_like(crops[0][0][:1], np.nan)
+    brightness, differences = [gap], [gap]
     for crop, t in (pairs[n] for n in np.unique(np.linspace(0, len(pairs) - 1, count).astype(int))):
         a, b = crop[t], crop[t + lag]
         if np.isfinite(a + b).any() and not np.array_equal(a, b, equal_nan=True):
-            layers += [_brightness(a + b) / 2 + (b - a) / 2**0.5, np.full_like(a[:1], np.nan)]
-    return estimation.estimate(np.concatenate(layers[:-1])) if layers else None
+            brightness += [_brightness(a + b) / 2, gap]
+            differences += [(b - a) / 2**0.5, gap]
+    inner = slice(1, -1) if len(differences) > 1 else slice(None)
+    return np.concatenate(brightness[inner]), np.concatenate(differences[inner])
 
 
 def _brightness(frame: np.ndarray) -> np.ndarray:
@@ -125,6 +139,10 @@ class SeriesNoise(NamedTuple):
 
     def probe(self, y: np.ndarray, amplitude: float) -> np.ndarray:
         """Return noise like that in the series `y`, but `amplitude` times as large."""
+        first = self.frames[0]
+        if first.photon and all(noise.photon == first.photon for noise in self.frames):
+            # The fewer the photons in a call, the larger the fraction of them that it must take.
+            return first._replace(sigmas=self.sigmas).probe(y, amplitude)
         probes = np.stack([noise.probe(y[t], amplitude, t) for t, noise in enumerate(self.frames)])
         if self.covariance is None:
             return probes

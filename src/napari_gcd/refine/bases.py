@@ -68,7 +68,9 @@ class Bases:
     def _basis(self, analysis: np.ndarray, synthesis: np.ndarray) -> Basis:
         squares = np.square(analysis)
         correlated = np.sum(analysis @ self._covariance * analysis, axis=1)
-        factors = correlated / (squares @ np.diag(self._covariance))
+        # Correlated noise cancels in a difference of colours, but a camera's does so only in fine
+        # detail. So no component is taken to be quieter than independent noise would make it.
+        factors = np.maximum(correlated / (squares @ np.diag(self._covariance)), 1)
         return Basis(analysis, synthesis, squares * factors[:, None])
 
 

@@ -34,6 +34,7 @@ _IMPULSE_SIGMAS = 3.5
 _LOW_WEIGHT_FRACTION = 0.1
 """Below this fraction of the mean weight, a pixel's value gives way to the minimiser's."""
 MAX_WIDENING = 2.0  # the largest factor by which a high strength widens a Gaussian pass
+_LOCAL_MEAN_WIDTH = 3.0  # of the Gaussian for a local mean, which leaves a tenth of the noise
 _AVERAGING_WIDTH = 2.0
 """The width of the Gaussian that averages the weights and kappa, for a patch's variance."""
 
@@ -125,11 +126,20 @@ class Filters:
                 total_weight = 1
         return total
 
-    def variance_map(self, unit: float) -> Array:
-        """Return the variance that the passes assume at each pixel, over `unit` squared."""
-        variance = self._kernels.variance_map(self.pilot, self._variance)
+    def pilot_and_variance(self, unit: float) -> tuple[Array, Array]:
+        """Return a pilot for a joint axis, and the noise's variance at it, over `unit` squared.
+
+        Where photons are few, the minimiser is too dark, as a median would be. Many frames show
+        that bias, so this pilot has the local mean of the data.
+        """
+        taps = [gaussian_taps(0 if n is None else _LOCAL_MEAN_WIDTH) for n in self._axis_map]
+        pilot = self._kernels.separable(self.y - self.pilot, taps, True)
+        pilot += self.pilot
+        variance = self._kernels.variance_map(pilot, self._variance)
         variance *= (self._variance.unit / unit) ** 2
-        return variance if self._variance_scale is None else variance * self._variance_scale
+        if self._variance_scale is not None:
+            variance *= self._variance_scale
+        return pilot, variance
 
     def wiener_passes(self) -> Iterator[Array]:
         """Yield each Wiener pass's result. Each is the pilot of the next pass."""

@@ -75,7 +75,7 @@ class _JointRun(RefinementRun):
         def frames() -> Iterator[Frame]:
             for n, (problem, x) in enumerate(solved):
                 filters = Filters.of(job, self.parts[n].part, problem, x, kernels)
-                part_frames = self._frames_of(filters, x, unit, copy=bool(joint.weights.alone))
+                part_frames = self._frames_of(filters, x, unit)
                 alone = filters.blend() if filters and joint.weights.alone else None
                 waiting.append((Solved(problem, x), filters, alone))
                 yield from part_frames
@@ -99,14 +99,11 @@ class _JointRun(RefinementRun):
         pairs = zip(array.shape, layout.kernel_axes, strict=True)
         return array.reshape(-1, *[1, 1, 1, *(n for n, axis in pairs if axis in layout.axes)][-3:])
 
-    def _frames_of(
-        self, filters: Filters | None, x: Array, unit: float, *, copy: bool
-    ) -> list[Frame]:
-        """Return the frames of a part with the minimiser `x`. With `copy`, copy their pilots."""
+    def _frames_of(self, filters: Filters | None, x: Array, unit: float) -> list[Frame]:
+        """Return the frames of a part with the minimiser `x`."""
         if filters is None:
             return [Frame(frame, frame, frame, None, False) for frame in self._split(x)]
-        pilot = filters.pilot.copy() if copy else filters.pilot
-        y, pilot, variance = map(self._split, (filters.y, pilot, filters.variance_map(unit)))
+        y, pilot, variance = map(self._split, (filters.y, *filters.pilot_and_variance(unit)))
         if filters.valid is None:
             lowest = highest = y
             masks = [None] * len(y)

@@ -135,7 +135,11 @@ def _flickers(trial: SeriesTrial) -> bool:
 def _has_noisy_pixels(trial: SeriesTrial) -> bool:
     """Say whether the pixels that vary most in one half of the frames do so in the other too."""
     y, channel = trial.y[trial.present], trial.channels[0]
-    if len(y) < _MIN_FRAMES_PER_PIXEL or not channel.sample.job.settings.repair:
+    noise = channel.sample.noise
+    # Interpolated pixels have variances of their own by design, and counts have no read noise.
+    if noise.spectrum.size or noise.photon or not channel.sample.job.settings.repair:
+        return False
+    if len(y) < _MIN_FRAMES_PER_PIXEL:
         return False
     halves = []
     for half in np.array_split(y, 2):

@@ -6,19 +6,27 @@ import numpy as np
 import scipy
 
 from napari_gcd.model import checks
+from napari_gcd.model.layout import Layout
 from napari_gcd.model.regions import Region, crop
-from napari_gcd.noise import frames
+from napari_gcd.noise import frames, user_noise
 from napari_gcd.noise.estimation import build_noise
 from napari_gcd.noise.model import Noise
 from napari_gcd.noise.smoothing import box_mean
 from napari_gcd.noise.tolerances import NEGLIGIBLE
 from napari_gcd.tuning.channel import ChannelSample
 
-TRIAL_PIXELS = 3 * 2**16
-"""The pixels on which the candidates are tried: enough to weigh them to about 0.05 dB."""
+_MIN_TRIAL_PIXELS, _MAX_TRIAL_PIXELS, _TRIAL_FRACTION = 3 * 2**15, 3 * 2**16, 1 / 4
+"""The candidates are tried on this fraction of the image, so that the choice takes no longer than
+the rest. Within these limits, the sample weighs them to about 0.05 dB."""
 _CROP_COUNT = 8
 _MIN_CROP_PIXELS = {1: 2**8, 2: 48 * 64, 3: 16 * 32 * 32}
 """The fewest pixels in a frame of a crop, by the number of axes: a little more than a patch."""
+
+
+def trial_pixels(layout: Layout) -> float:
+    """Return the number of pixels on which the candidates are tried."""
+    wanted = _TRIAL_FRACTION * math.prod(layout.shape)
+    return min(max(wanted, _MIN_TRIAL_PIXELS), _MAX_TRIAL_PIXELS)
 
 
 def read_crops(channels: list[ChannelSample]) -> list[np.ndarray]:
@@ -70,7 +78,11 @@ def measure_noise(channel: ChannelSample, crops: list[np.ndarray]) -> bool:
     if channel.noise.photon:  # counts tell their own noise
         return True
     scaled = [((values - channel.offset) / channel.unit).astype(np.float32) for values in crops]
-    noise, independent = frames.compare(scaled, channel.noise)
+    noise, noise_alone, independent = frames.compare(scaled, channel.noise)
+    if noise_alone is not None:
+        given = user_noise.estimate(channel.y, channel.survey.blanks, noise_alone + np.nanmean(channel.y))
+        if given.mismatch == 1:
+            channel.use_noise(given)
     if noise is not None:
         brightness, variance = _extended_table(noise)
         valid = channel.noise.sigmas > 0
@@ -95,7 +107,7 @@ def _regions(channel: ChannelSample) -> list[Region]:
     sides = [window if n == layout.joint_axis else 1 for n in range(len(layout.shape))]
     for n in layout.axes:
         sides[n] = layout.shape[n]
-    max_pixels = max(_MIN_CROP_PIXELS[len(layout.axes)] * window, TRIAL_PIXELS // _CROP_COUNT)
+    max_pixels = max(_MIN_CROP_PIXELS[len(layout.axes)] * window, trial_pixels(layout) // _CROP_COUNT)
     while math.prod(sides) > max_pixels:
         longest = max(layout.axes, key=sides.__getitem__)
         sides[longest] -= max(1, sides[longest] // 16)

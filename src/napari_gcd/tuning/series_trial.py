@@ -19,7 +19,7 @@ from napari_gcd.refine.filters import Filters
 from napari_gcd.refine.space import Space
 from napari_gcd.tuning.channel import ChannelSample, rescaled
 from napari_gcd.tuning.risk import Results, SureRisk, trial_solve
-from napari_gcd.tuning.series import TRIAL_PIXELS
+from napari_gcd.tuning.series import trial_pixels
 
 
 class ChosenChannel(NamedTuple):
@@ -43,7 +43,7 @@ class SeriesTrial:
         long_axes = [layout.axes.index(axis) for axis in layout.nonsingleton_axes]
         self._axis = long_axes[0]
         """The smoothed axis along which crops lie side by side."""
-        count = min(max(1, round(TRIAL_PIXELS / crops[0].size)), len(crops))
+        count = min(max(1, round(trial_pixels(layout) / crops[0].size)), len(crops))
         chosen = [crops[n * len(crops) // count] for n in range(count)]
         raw = np.concatenate(chosen, 1 + self._axis)
         self._frames_of = [slice(t, t + 1) for t in range(len(raw))] if channels[1:] else [slice(None)]
@@ -74,15 +74,16 @@ class SeriesTrial:
         return self.kernels.put(series.reshape(len(series), *shape), np.dtype(np.float32))
 
     def alone(self, y: np.ndarray) -> list[np.ndarray]:
-        """Return the frames of `y` refined alone, their minimisers, and the noise's variance."""
+        """Return the frames of `y` refined alone, their pilots, and the noise's variance."""
         outputs = [np.empty_like(y) for _ in range(3)]
-        alone, minimisers, variance = outputs
+        alone, pilot, variance = outputs
         for n, (channel, at) in enumerate(zip(self.channels, self._frames_of, strict=True)):
             job = Job.of(y[at], self._model_of(channel))
-            minimisers[at] = self._starts[n] = trial_solve(job.replace(initial=self._starts[n]))
-            for part, filters in self._filters(job, channel, minimisers[at].copy()):
-                _store(variance[at], job, part, filters.variance_map(1.0))
-                _store(alone[at], job, part, filters.blend())
+            x = self._starts[n] = trial_solve(job.replace(initial=self._starts[n]))
+            for part, filters in self._filters(job, channel, x.copy()):
+                arrays = *filters.pilot_and_variance(1.0), filters.blend()
+                for output, array in zip((pilot, variance, alone), arrays, strict=True):
+                    _store(output[at], job, part, array)
         return outputs
 
     def residuals(self, risk: SureRisk, results: Results) -> list[residual.Residual]:
@@ -128,8 +129,9 @@ class SeriesTrial:
         table = noise.brightness * factor, noise.variance * factor**2
         built = estimation.build_noise(frame, valid, *table, noise.spectrum, noise.oversampling)
         if noise.photon:  # one sigma for all pixels, since most of them hold no photon
-            sigma = np.float32(noise.sigma * factor)
-            return built._replace(sigmas=valid * sigma, photon=noise.photon * factor)
+            photon = noise.photon * factor
+            light = max(frame.mean() - table[0][0], photon / frame.size)
+            return built._replace(sigmas=valid * np.float32(photon * light) ** 0.5, photon=photon)
         return built._replace(stripes=noise.stripes)
 
 
