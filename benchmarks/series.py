@@ -68,7 +68,7 @@ def add_spots(series: np.ndarray, places: list, height: float, width: float = 1.
 def jiggling(frames: int, side: int, rng: Random) -> np.ndarray:
     """Return beads in Brownian motion."""
     count = side**2 // 300
-    paths = (rng.uniform(0, side, (count, 2)) + rng.normal(0, 0.7, (frames, count, 2)).cumsum(0))
+    paths = rng.uniform(0, side, (count, 2)) + rng.normal(0, 0.7, (frames, count, 2)).cumsum(0)
     places = [(t, *place) for t in range(frames) for place in paths[t] % side]
     return add_spots(np.full((frames, side, side), 0.05), places, 0.8, 1.8)
 
@@ -104,7 +104,7 @@ def drifting_volume(frames: int, side: int, rng: Random) -> np.ndarray:
 
 
 def brief_spots(frames: int, side: int, rng: Random) -> tuple[list[Place], list[Place]]:
-    """Return the places of flashes of one frame, and those of a spot that moves 9 pixels a frame."""
+    """Return the places of one-frame flashes, and those of a spot that moves 9 pixels a frame."""
     flashes = [
         (t, int(rng.integers(side // 3, side - 8)), int(rng.integers(8, side - 8)))
         for t in range(2, frames - 1, 3)

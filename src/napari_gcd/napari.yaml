@@ -15,6 +15,9 @@ contributions:
     - id: napari-gcd.cells
       title: Noisy cells (2D)
       python_name: napari_gcd.samples:cells_layers
+    - id: napari-gcd.time_lapse
+      title: Noisy time-lapse (2D and time)
+      python_name: napari_gcd.samples:time_lapse_layers
     - id: napari-gcd.phantom
       title: Noisy phantom (3D)
       python_name: napari_gcd.samples:phantom_layers
@@ -39,6 +42,9 @@ contributions:
     - key: cells
       display_name: Noisy cells (2D)
       command: napari-gcd.cells
+    - key: time_lapse
+      display_name: Noisy time-lapse (2D and time)
+      command: napari-gcd.time_lapse
     - key: phantom
       display_name: Noisy phantom (3D)
       command: napari-gcd.phantom

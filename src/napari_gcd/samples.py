@@ -66,6 +66,24 @@ def cells() -> tuple[np.ndarray, np.ndarray]:
     return rng.poisson(clean).astype(np.uint16), clean
 
 
+def time_lapse() -> tuple[np.ndarray, np.ndarray]:
+    """Return dim cells, among spots that light up and fade: as photon counts, and clean."""
+    rng, frames = np.random.default_rng(4), 60
+    clean = np.repeat(cells()[1][None, :256, :256] / 4, frames, axis=0)
+    y, x = np.ogrid[:256, :256]
+    for row, column in rng.uniform(10, 246, (24, 2)):
+        trace = np.convolve(rng.random(frames) < 0.03, 0.8 ** np.arange(frames))[:frames]
+        glow = 12 * np.exp(-((y - row) ** 2 + (x - column) ** 2) / 32)
+        clean += np.multiply.outer(trace.astype(np.float32), glow.astype(np.float32))
+    return rng.poisson(clean).astype(np.uint16), clean
+
+
+def time_lapse_layers() -> LayerData:
+    return _clean_and_noisy_layers(
+        "time-lapse", *time_lapse(), contrast_limits=(0, 16), axis_labels=("t", "y", "x")
+    )
+
+
 def cells_layers() -> LayerData:
     return _clean_and_noisy_layers(
         "cells", *cells(), contrast_limits=(0, 50), axis_labels=("y", "x")

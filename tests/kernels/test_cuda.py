@@ -13,8 +13,10 @@ from reference import SIGMA, Model, case, rmsd, scene
 from napari_gcd import cli, cost, denoise, iterate
 from napari_gcd.kernels import devices
 from napari_gcd.model import version2
+from napari_gcd.model.checks import on_host
 from napari_gcd.model.regions import whole
 from napari_gcd.model.settings import Settings
+from napari_gcd.model.wiener import Variance
 from napari_gcd.pipeline import Pipeline
 
 SMOOTH_POTENTIALS = ["quadratic", "huber", "fair", "hyperbola", "qgg"]
@@ -200,6 +202,51 @@ def test_the_refinement_on_a_grid_smaller_than_the_image(cupy, monkeypatch):
         patch_shapes=[[16] * 3, [2, 2, 2], [1, 4, 4]],
         blend_weights=[0, 0, 1, 0, 0],
     )
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize(("rows", "count"), [(1, 2), (11, 9)])
+def test_frames_are_mixed_as_by_a_matrix_product(cupy, rows, count, dtype, rng):
+    matrix, frames = (
+        rng.normal(size=(rows, count)),
+        rng.normal(size=(count, 1, 7, 43)).astype(dtype),
+    )
+    start = rng.normal(size=(rows, 1, 7, 43)).astype(dtype)
+    variance = Variance.of([-1.0, 0.0, 5.0], [1.0, 2.0, 3.0])
+    for name in ("cpu", "cuda"):
+        kernels = devices.select(name).kernels
+        on_device, out = (kernels.put(a.copy(), np.dtype(dtype)) for a in (frames, start))
+        kernels.mix_frames(matrix, on_device, out)
+        np.testing.assert_allclose(on_host(out), start + np.tensordot(matrix, frames, 1), atol=1e-5)
+        expected = np.interp(frames, [-1, 0, 5], [1, 4, 9]) / 9
+        np.testing.assert_allclose(
+            on_host(kernels.variance_map(on_device, variance)), expected, 1e-5
+        )
+
+
+@pytest.mark.parametrize("shape", [(5, 9, 12), (3, 4, 5, 9)])
+def test_a_joint_axis_matches_the_cpu(cupy, shape, rng):
+    y = (scene(shape[1:]) + rng.normal(0, SIGMA, shape)).astype(np.float32)
+    y[1, ..., 3:6, 3:6] += 15 * SIGMA  # a brief spot
+    y[2, ..., 0, 0] = np.nan
+    passes = [{"kind": "wiener", "weight": 1, "patch": [4] * (y.ndim - 1), "gain": 1, "epsilon": 0}]
+    joint = {
+        "window": len(y),
+        "weights": {"alone": 0.1, "change": 0.2, "cosine": 0.3, "principal": 0.4},
+        "passes": passes,
+        "still_passes": passes,
+        "components": [np.arange(len(y)).tolist()],
+        "factors": np.linspace(1, 2, len(y)).tolist(),
+        "flicker": True,
+        "noisy_pixels": True,
+    }
+    noise = {"brightness": [0, 300], "sigma": [SIGMA, 2 * SIGMA]}
+    refinement = {"noise": noise, "passes": passes, "strength": 1, "weighting": 1, "joint": joint}
+    options = {"beta": 2, "delta": 3, "tol": 0, "max_iterations": 2, "refine": True}
+    options |= {"joint_axis": 0, "refinement": [refinement]}
+    on_cpu, on_gpu = (denoise(y, device=device, **options) for device in ("cpu", "cuda"))
+    np.testing.assert_allclose(on_gpu, on_cpu, atol=1e-3 * SIGMA)
+    assert np.nanstd(on_cpu - y) > SIGMA / 4
 
 
 def test_the_refinement_keeps_a_cupy_array_on_the_gpu(cupy):

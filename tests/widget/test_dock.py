@@ -221,7 +221,7 @@ def test_colour_keeps_its_alpha(dock, rng):
     assert result.rgb
     assert np.array_equal(result.data[..., 3], rgba[..., 3])
     assert (
-        rmsd(result.data[..., :3], denoise(rgba[..., :3], channel_axis=2, **dock_options(dock)))
+        rmsd(result.data[..., :3], denoise(rgba[..., :3], joint_axis=2, **dock_options(dock)))
         < MAX_RMSD
     )
 
@@ -232,8 +232,11 @@ def test_other_kinds_of_layer(dock, kind):
     data = {"dask": da.from_array(y, chunks=9), "multiscale": [y, y[:, ::2, ::2]], "time": y}[kind]
     dock.viewer.add_image(data, axis_labels=("t" if kind == "time" else "z", "y", "x"))
     result, axes = dock.run(), (1, 2) if kind == "time" else (0, 1, 2)
-    assert dock.controls.axes.current_choice.startswith(f"{len(axes)}D")
-    assert rmsd(result.data, denoise(y, axes=axes, **dock_options(dock))) < MAX_RMSD
+    assert dock.controls.axes.current_choice.startswith(
+        "Each frame" if kind == "time" else "The volume"
+    )
+    options = dock_options(dock) | {"joint_axis": 0 if kind == "time" else None}
+    assert rmsd(result.data, denoise(y, axes=axes, **options)) < MAX_RMSD
 
 
 def test_a_large_layer_is_previewed_where_the_user_looks(dock, monkeypatch):

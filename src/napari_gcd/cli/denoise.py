@@ -29,7 +29,9 @@ from napari_gcd.cli.running import (
 )
 from napari_gcd.files import atomic, formats, settings_io
 from napari_gcd.files.formats import plates
+from napari_gcd.files.image_file import ImageFile
 from napari_gcd.model import checks
+from napari_gcd.model.axes import joining_notice
 from napari_gcd.model.checks import import_optional
 from napari_gcd.model.outcome import Outcome
 from napari_gcd.model.psf import KernelPSF
@@ -102,9 +104,15 @@ class Batch:
                     f"warning: the settings were used with {missing_arrays[0]}. "
                     f"Pass --{missing_arrays[0]} for the same result."
                 )
-        if self.flags.get("beta", 0) is None or {"axes", "channel_axis"} & set(self.flags):
+        new_axes = {"axes", "channel_axis"} & set(self.flags)
+        if (
+            self.flags.get("beta", 0) is None
+            or new_axes
+            or self.flags.get("joint_axis") is not None
+        ):
             self.saved.pop("refinement", None)  # it was chosen for the saved strength and axes
-        Settings.of(self.saved | self.flags | {"axes": None})  # raises if an option is invalid
+        # This raises if an option is invalid. Axes, which may be letters, depend on the file.
+        Settings.of(self.saved | self.flags | {"axes": None, "joint_axis": None})
         self._input_by_output: dict[Path, Path] = {}
         self._main_file_of: dict[Path, Path] = {}
         """For each companion file of an image that has been read, the input that led to it."""
@@ -196,7 +204,8 @@ class Batch:
             show_error(f"warning: {output} does not keep {'; '.join(lost)}.")
         smoothed = "".join(image_file.names[axis] for axis in settings.axes or ())
         details = f"{smoothed} of {image_file.names}; {_describe_outcome(outcome)}"
-        return f"wrote {output} ({details}). {outcome.notice}".strip()
+        sentences = f"wrote {output} ({details}).", _joining(outcome, image_file), outcome.notice
+        return " ".join(filter(None, sentences))
 
     def _plate_output(self, plate: Path) -> Path | None:
         """Return the path of the output plate, or None if each image is to be a separate file.
@@ -280,6 +289,19 @@ def _stored_identity(output: Path) -> str | None:
     with contextlib.suppress(*EXPECTED_ERRORS, KeyError):
         return formats.read_document(output)["run"]["job"]
     return None
+
+
+def _joining(outcome: Outcome, image_file: ImageFile) -> str:
+    """Return the sentence that says what was done along the joint axis, if there is one."""
+    settings = outcome.settings
+    if settings.joint_axis is None:
+        return ""
+    name = image_file.names[settings.joint_axis]
+    if not settings.refines:
+        return f"Nothing is shared along {name}: that needs an automatic beta, or --refine."
+    if not settings.joins:
+        return f"Sharing along {name} would not help, so its frames were denoised alone."
+    return joining_notice(name, "pass --joint none")
 
 
 def _describe_outcome(outcome: Outcome) -> str:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from napari_gcd.files.image_file import ImageFile
-from napari_gcd.model.axes import SPACE, UNKNOWN, fill_axis_letters, spacing_of
+from napari_gcd.model.axes import SPACE, UNKNOWN, default_joint_axis, fill_axis_letters, spacing_of
+from napari_gcd.model.joint import MAX_COLOURS
 from napari_gcd.model.settings import Settings
 
 _SPACING_DIFFERS_WARNING = (
@@ -36,9 +37,12 @@ def adapt_to_file(
         )
     if "axes" in flags:  # the saved spacing belongs to the saved axes
         saved = {
-            name: value for name, value in saved.items() if name not in ("spacing", "channel_axis")
+            name: value
+            for name, value in saved.items()
+            if name not in ("spacing", "channel_axis", "joint_axis")
         }
     options = saved | flags
+    image_file, joint_axis = _joint_axis_in(image_file, options.get("joint_axis"))
     axes, channel_axis = options.get("axes"), options.get("channel_axis")
     if isinstance(axes, str):
         image_file = _with_axis_names(
@@ -61,19 +65,26 @@ def adapt_to_file(
 
     names = image_file.names
     if not axes:
-        axes = tuple(n for n, name in enumerate(names) if name in SPACE and n != channel_axis)
+        others = channel_axis, joint_axis
+        axes = tuple(n for n, name in enumerate(names) if name in SPACE and n not in others)
     elif "axes" not in flags and any(names[axis] not in SPACE for axis in axes):
         raise ValueError(
             f"The settings smooth the axes {axes}, but this file's are {names}. "
             "Pass --axes to say which to smooth."
         )
     if channel_axis is None:
-        channel_axis = next(
-            (names.index(n) for n in "CS" if n in names and names.index(n) not in axes), None
-        )
+        # The bands of a spectrum that is joined have one noise model, and one strength.
+        spectrum = joint_axis is not None and image_file.data.shape[joint_axis] > MAX_COLOURS
+        taken = *axes, *[joint_axis] * spectrum
+        channel_axis = next((n for n in map(names.find, "CS") if n >= 0 and n not in taken), None)
     file_spacing = spacing_of([image_file.axes[axis] for axis in axes], image_file.axis("X").unit)
     warning, requested_spacing = "", options.get("spacing")
-    settings = Settings.of(options | {"axes": axes, "channel_axis": channel_axis})
+    settings = Settings.of(
+        options | {"axes": axes, "channel_axis": channel_axis, "joint_axis": joint_axis}
+    )
+    unsaid = "joint_axis" not in flags and joint_axis is None and not options.get("axes")
+    if unsaid and settings.may_join:
+        settings = _with_default_joint_axis(settings, image_file, options.get("channel_axis"))
     if flags.get("spacing") is not None:
         image_file = _with_spacing(image_file, axes, settings.spacing or ())
     elif not file_spacing and requested_spacing is None and image_file.axis("X").unit:
@@ -95,6 +106,42 @@ def adapt_to_file(
             file_spacing, ",".join(map(str, requested_spacing))
         )
     return image_file, settings, warning
+
+
+def _joint_axis_in(image_file: ImageFile, wanted: str | int | None) -> tuple[ImageFile, int | None]:
+    """Return `image_file`, and the number of the joint axis that is `wanted`.
+
+    If the file leaves that axis unnamed, it gets the wanted letter, or T.
+    """
+    names = image_file.names
+    if wanted is None:
+        return image_file, None
+    if isinstance(wanted, str):
+        letter = "S" if wanted == "C" and "C" not in names and "S" in names else wanted
+        only_unnamed = letter not in names and names.count(UNKNOWN) == 1
+        axis = names.find(UNKNOWN if only_unnamed else letter)
+    else:
+        letter, axis = "T", wanted % len(names) if -len(names) <= wanted < len(names) else -1
+    if axis < 0:
+        raise ValueError(
+            f"Its axes are {names}, so it has no axis {wanted} to join. "
+            "Pass --joint with another, or with none. See also --layout."
+        )
+    if names[axis] == UNKNOWN and letter not in names:
+        image_file = image_file.with_axis_names(names[:axis] + letter + names[axis + 1 :])
+    return image_file, axis
+
+
+def _with_default_joint_axis(
+    settings: Settings, image_file: ImageFile, named_channel_axis: int | None
+) -> Settings:
+    """Return `settings` with time or RGB joined, unless the user named that axis as channels."""
+    names, shape = image_file.names, list(image_file.data.shape)
+    if image_file.alpha and "S" in names:
+        shape[names.index("S")] -= 1
+    axis = default_joint_axis(shape, names)
+    kept_apart = named_channel_axis is not None and named_channel_axis % len(names) == axis
+    return settings if kept_apart else settings.replace(joint_axis=axis)
 
 
 def _same_ratios(a: Sequence[float], b: Sequence[float]) -> bool:

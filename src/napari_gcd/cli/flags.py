@@ -13,6 +13,7 @@ from napari_gcd.model.settings import ARRAYS, DEFAULTS, PER_CHANNEL, Settings
 _EPILOG = """examples:
   napari-gcd denoise stack.tif -o clean.ome.tif
   napari-gcd denoise raw/*.tif -o clean/ --settings tuned.json --dtype source
+  napari-gcd denoise spectrum.lsm -o clean.ome.tif --joint C
   napari-gcd denoise huge.ome.zarr -o clean.ome.zarr --memory 8GB
 
 exit codes: 0 all done, 1 a file failed, 2 wrong flags or settings, 130 interrupted"""
@@ -87,11 +88,12 @@ def add_options(
         default = defaults[name]
         default_text = "" if default is None else f" (default: {default})"
         keywords: dict[str, Any] = {"help": help_text + default_text, "default": argparse.SUPPRESS}
-        group.add_argument(f"--{name.replace('_', '-')}", **keywords | _argparse_keywords(name))
+        spellings = ["--joint"] * (name == "joint_axis") + [f"--{name.replace('_', '-')}"]
+        group.add_argument(*spellings, dest=name, **keywords | _argparse_keywords(name))
 
 
 def options_from(arguments: argparse.Namespace) -> dict[str, Any]:
-    """Return the options that the user's flags set. `axes` may be letters, and arrays are paths."""
+    """Return the options that the user's flags set. Axes may be letters, and arrays are paths."""
     options = {name: value for name, value in vars(arguments).items() if name in DEFAULTS}
     if "spacing" in options:
         options["spacing"] = sum(options["spacing"], ())
@@ -118,6 +120,8 @@ def option_helps() -> dict[str, str]:
         "neighbors": "4 or 8 in 2D, 6 or 26 in 3D (default: the fewer)",
         "axes": "the axes smoothed together, as numbers or as letters such as YX "
         "(default: the file's X, Y and Z)",
+        "joint_axis": "the axis whose frames are denoised together: a letter such as T or C, a "
+        "number, or none (default: time, or else RGB, unless --beta or --axes is given)",
         "spacing": "the pixel size along each smoothed axis (default: the file's)",
         "refinement": "measure the noise in each file, in place of what --settings records",
         "noise": "an image that holds noise alone, such as a crop of empty background or dark "
@@ -141,6 +145,7 @@ def _argparse_keywords(name: str) -> dict[str, Any]:
         "axes": {"nargs": "+"},
         "spacing": {"nargs": "+", "type": _number_list_parser(float), "metavar": "X"},
         "bounds": {"nargs": 2, "type": bound, "metavar": ("LO", "HI")},
+        "joint_axis": {"type": _joint_axis, "metavar": "AXIS"},
         "psf": {"type": _psf},
         "refinement": {"choices": ["auto"]},
     }
@@ -174,6 +179,17 @@ def per_channel(text: str) -> Any:
 
 def bound(text: str) -> float | None:
     return None if text.lower() == "none" else float(text)
+
+
+def _joint_axis(text: str) -> str | int | None:
+    """Parse an axis's letter, its number, or "none"."""
+    if text.lower() == "none":
+        return None
+    if re.fullmatch(r"-?\d+", text):
+        return int(text)
+    if text.upper() not in tuple("TCZYXS"):
+        raise argparse.ArgumentTypeError(f"{text!r} is no axis. Give T, C, a number or none.")
+    return text.upper()
 
 
 def _psf(text: str) -> Any:

@@ -34,6 +34,7 @@ _UNTIMED_CASES: dict[str, dict[str, Any]] = {
     "deblurring": {"psf": 1.0, "solver": "gcd"},
     "l1 fit": {"data_fit": "l1", "beta": 0.1, "max_iterations": 1},
     "second stage": {"refine": True},
+    "joint axis": {"refine": True, "joint_axis": 0},
 }
 """The options of further cases, whose results are compared but which are not timed."""
 

@@ -120,9 +120,7 @@ class Run:
         """Run the later stages, if any. From then on, `image` and `paint` give their result."""
         if self._stages_pending:
             with self.plan.device.active():
-                self._results = [
-                    x for group in self._groups for x in group.results()
-                ]
+                self._results = [x for group in self._groups for x in group.results()]
 
     @property
     def _stages_pending(self) -> bool:

@@ -65,10 +65,13 @@ def identity_document(settings: Settings) -> Document:
     version2_passes = [
         version2.downgrade(stored_pass) for stored_pass in stored["refinement"] or ()
     ]
+    joins = settings.refines and settings.joint_axis is not None
+    if not joins:
+        del stored["joint_axis"]
     if not settings.refines:
         del stored["repair"], stored["refine"], stored["refinement"]
         document["version"] = 1
-    elif settings.repair and None not in version2_passes:
+    elif settings.repair and not joins and None not in version2_passes:
         del stored["repair"]
         stored["refinement"] = version2_passes or None
         document["version"] = 2

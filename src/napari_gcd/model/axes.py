@@ -104,7 +104,7 @@ def is_colour(name: str) -> bool:
 
 
 def joining_notice(name: str, remedy: str) -> str:
-    """Return the line which says that the axis `name` is joined by default, and how to undo that."""
+    """Return the line which says that the axis `name` is joined, and how to undo that."""
     what = "colours" if is_colour(name) else "frames"
     return (
         f"The {what} along {name!r} are denoised together, so they are no longer independent. "

@@ -47,6 +47,8 @@ class Joint(NamedTuple):
     """The noise's covariance between colours, up to a factor. Empty if they are independent."""
     sigmas: tuple[float, ...] = ()
     """Each frame's sigma, up to a factor, if the series is one window."""
+    factors: tuple[float, ...] = ()
+    """Each frame's variance over that of the noise model, if the frames of one window differ."""
     flicker: bool = False
     """Whether the scene's brightness is fitted in each frame."""
     noisy_pixels: bool = False
@@ -59,7 +61,7 @@ class Joint(NamedTuple):
 
     @property
     def mostly_shares(self) -> bool:
-        """Whether the frames alone weigh less than the rest. Spots' sums are then found jointly."""
+        """Whether the frames alone weigh less than the rest. Spots are then recovered jointly."""
         return self.weights.alone < 1 / 2
 
     def to_json(self) -> dict[str, Any]:
@@ -82,6 +84,7 @@ def checked(item: Any, ndim: int) -> Joint:
         _check_rows("components", raw.components, window),
         _check_rows("covariance", raw.covariance, window),
         checks.numbers("sigmas", raw.sigmas, 0),
+        checks.numbers("factors", raw.factors, 0),
         checks.flag("flicker", raw.flicker),
         checks.flag("noisy_pixels", raw.noisy_pixels),
     )
@@ -90,8 +93,8 @@ def checked(item: Any, ndim: int) -> Joint:
     totals = [sum(joint.weights), *[sum(step.weight for step in joint.passes)] * joint.shares]
     if not np.allclose(totals, 1) or sum(step.weight for step in joint.still_passes) > 1 + 1e-6:
         raise ValueError("the weights along the joint axis must sum to 1")
-    if len(joint.sigmas) not in (0, window) or not all(joint.sigmas):
-        raise ValueError("sigmas must be positive, with one for each frame of the window")
+    if any(len(row) not in (0, window) or not all(row) for row in (joint.sigmas, joint.factors)):
+        raise ValueError("sigmas and factors must be positive, with one for each frame of a window")
     if joint.covariance and (
         len(joint.covariance) != window or np.linalg.eigvalsh(joint.covariance).min() <= 0
     ):

@@ -225,7 +225,11 @@ class Layout:
         ]
         count = _STACK_PIXELS // math.prod(self.shape[axis] for axis in self.axes)
         slices = math.prod(self.shape[axis] for axis in stackable)
-        if slices <= (_MAX_UNSTACKED_SLICES if self.joint_axis is None else 1) or count < 2 or len(self.nonsingleton_axes) == 3:
+        if (
+            slices <= (_MAX_UNSTACKED_SLICES if self.joint_axis is None else 1)
+            or count < 2
+            or len(self.nonsingleton_axes) == 3
+        ):
             return None, 1
         return max(stackable, key=self.shape.__getitem__), count
 

@@ -7,13 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from napari_gcd.model.scale import MEDIAN_ABS_NORMAL
 from napari_gcd.noise import estimation
+from napari_gcd.noise.lone_pixels import MIN_SIDE
 from napari_gcd.noise.model import Noise
+from napari_gcd.noise.power import Correlation
 from napari_gcd.noise.smoothing import box_mean
-from napari_gcd.noise.tolerances import MIN_SAMPLES, SAME_RATIO, SIMILAR_RATIO
+from napari_gcd.noise.tolerances import HARMLESS_RATIO, MIN_SAMPLES, SAME_RATIO, SIMILAR_RATIO
 
 _BRIGHTNESS_SIDE = 9
 """The side of the box that, applied twice, leaves the scene's brightness and none of its detail."""
+_SECOND_DIFFERENCE = np.array([1.0, -2.0, 1.0])
 _DETAIL_SIDE = 5  # of the box in which detail is measured: a little more than an edge's width
 _MEASURED_PIXELS = 2**16  # in the differences at one lag: enough for a variance to 2%
 
@@ -95,6 +99,34 @@ def _scene_is_still(crops: list[np.ndarray]) -> bool:
             common += np.nansum(np.square(a + b - _brightness(a + b)))
             apart += np.nansum(np.square(a - b - _brightness(a - b)))
     return common > SIMILAR_RATIO * apart
+
+
+def variance_factors(series: np.ndarray, noise: Noise) -> np.ndarray | None:
+    """Return each frame's variance over that of `noise`, or None if one model fits all frames.
+
+    The bands of a spectrum often differ so. The variance is that of the finest detail, in which
+    optics leave little of the scene.
+    """
+    axes = np.flatnonzero(np.array(series.shape[1:]) >= MIN_SIDE)[-2:].tolist()
+    taps = [_SECOND_DIFFERENCE if n in axes else np.ones(1) for n in range(series.ndim - 1)]
+    spectrum = noise.spectrum if noise.spectrum.size else np.ones([1] * len(taps))
+    gain = Correlation(spectrum).filtered_power([row[None] for row in taps]).item()
+    ratios = np.full(len(series), np.nan)
+    for t, frame in enumerate(series):
+        if axes and np.isfinite(frame).any():
+            fine, variance = frame, np.interp(_brightness(frame), noise.brightness, noise.variance)
+            for axis in axes:
+                fine, variance = np.diff(fine, 2, axis), np.delete(variance, [0, -1], axis)
+            # A difference of zero comes from clipped pixels.
+            if (squares := (fine**2 / variance)[np.abs(fine) > 0]).size >= MIN_SAMPLES**2:
+                ratios[t] = np.median(squares) / (gain * MEDIAN_ABS_NORMAL**2)
+    if np.count_nonzero(measured := np.isfinite(ratios)) < 2:
+        return None
+    # What even the quieter frames have beyond the model is the scene's detail.
+    quiet, loud = np.quantile(ratios[measured], [1 / 4, 1])
+    if loud < HARMLESS_RATIO * ratios[measured].min():
+        return None
+    return np.where(measured, ratios / max(quiet, 1), 1)
 
 
 def colour_correlation(y: np.ndarray, denoised: np.ndarray, sigmas: np.ndarray) -> np.ndarray:

@@ -13,14 +13,12 @@ from napari_gcd.kernels.interface import Kernels
 from napari_gcd.model.checks import Array
 from napari_gcd.model.job import Job
 from napari_gcd.model.layout import Layout, Part
-from napari_gcd.model.noise_model import Stripes
 from napari_gcd.model.passes import Gaussian, Minimiser, Spots, Wiener
 from napari_gcd.model.problem import Problem
 from napari_gcd.model.psf import gaussian_taps
 from napari_gcd.model.refinement import Refinement
 from napari_gcd.model.settings import Settings
-from napari_gcd.model.wiener import Triple, Variance
-from napari_gcd.noise.power import Correlation
+from napari_gcd.model.wiener import Variance
 from napari_gcd.refine import inpainting, wiener
 from napari_gcd.refine.kernel_axes import axis_map_of, correlation_on, to_kernel_triple
 from napari_gcd.refine.spot_recovery import SpotRecovery
@@ -89,6 +87,9 @@ class Filters:
         self._correlation = correlation_on(refinement.noise, axis_map)
         self.valid = self._find_valid_pixels()
         self._variance_scale = self._local_variance_scale()
+        if (factors := _frame_factors(job, part, refinement)) is not None:
+            scale = self.xp.ones_like(x) if self._variance_scale is None else self._variance_scale
+            self._variance_scale = scale * kernels.put(factors, x.dtype)
         self.pilot = x
         if self.valid is not None:
             self.pilot = inpainting.inpaint(
@@ -165,15 +166,15 @@ class Filters:
         """Return `x` with the pilot's values at the pixels that are not valid."""
         return x if self.valid is None else self._kernels.xp.where(self.valid, x, self.pilot)
 
-    def finish(self, result: Array, *, sums: bool = True) -> Array:
+    def finish(self, result: Array, *, spots: bool = True) -> Array:
         """Recover the spots in `result`, restore the pixels that are not valid, and return it.
 
-        Without `sums`, only the spots' heights are recovered.
+        Without `spots`, they are taken to have been recovered already.
         """
         problem, xp = self._problem, self._kernels.xp
-        for spots in () if self._robust else self._refinement.passes_of(Spots):
+        for step in self._refinement.passes_of(Spots) if spots and not self._robust else ():
             recovery = SpotRecovery(self._sides, self._correlation, self._variance, self._kernels)
-            recovery.recover(result, self.y, self._variance_scale, sums=sums and spots.sums)
+            recovery.recover(result, self.y, self._variance_scale, sums=step.sums)
         if self.valid is not None:
             xp.copyto(result, self._x, where=~self.valid)
         if self._blank is not None:
@@ -243,3 +244,11 @@ class Filters:
                 abs(y - self.pilot) > _IMPULSE_SIGMAS * xp.interp(self.pilot, *knots), self.pilot, y
             )
         return y
+
+
+def _frame_factors(job: Job, part: Part, refinement: Refinement) -> np.ndarray | None:
+    """Return the factors on the variance of the part's frames, if they fit the joint axis."""
+    joint, axis = refinement.joint, job.layout.joint_axis
+    if joint is None or axis is None or len(joint.factors) != job.layout.shape[axis]:
+        return None
+    return np.reshape(joint.factors[part.region[axis]], (-1, 1, 1))

@@ -61,7 +61,7 @@ class JointFilters:
             self._add_filtered(basis, weight, total, sigma)
             total += weight * self.still
 
-    def recover_sums(self, total: Array) -> None:
+    def recover_spots(self, total: Array) -> None:
         """Give back to the spots in `total`, a blend of candidates, the light that they have lost.
 
         A still spot is judged in the mean frame, where the light that comes back has little noise.
@@ -69,7 +69,9 @@ class JointFilters:
         space, still = self._space, self._space.mean(total)
         total -= still
         space.recover_spots(total, self._y - self.mean, self._variance)
-        space.recover_spots(still, self.mean, space.mix(self._bases.still.variances, self._variance))
+        space.recover_spots(
+            still, self.mean, space.mix(self._bases.still.variances, self._variance)
+        )
         total += still
 
     def put_back(self, total: Array) -> None:

@@ -76,7 +76,7 @@ class Space:
         )
 
     def wiener(self, y: Array, pilot: Array, variance: Array, passes: Sequence[Wiener]) -> Array:
-        """Return the weighted sum of the Wiener `passes`. What their weights lack of 1 goes to y."""
+        """Return the weighted sum of the `passes`. What their weights lack of 1 goes to `y`."""
 
         def run(y: Array, pilot: Array, variance: Array) -> Array:
             total = y * (1 - sum(step.weight for step in passes))

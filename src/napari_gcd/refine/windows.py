@@ -102,7 +102,7 @@ def _filter_window(frames: list[Frame], joint: Joint, space: Space, unit: float)
         if candidate != "alone" and candidate_weight:
             filters.add(candidate, candidate_weight / weight, total)
     if joint.mostly_shares:
-        filters.recover_sums(total)
+        filters.recover_spots(total)
     filters.put_back(total)
     total *= weight * unit
     total += weight * offset
@@ -111,7 +111,7 @@ def _filter_window(frames: list[Frame], joint: Joint, space: Space, unit: float)
 
 
 def _fill_from_other_frames(y: Array, pilot: Array, frames: list[Frame], space: Space) -> None:
-    """Give each pixel that is not valid its mean over the frames in which it is, if there are any."""
+    """Give each pixel that is not valid its mean over any frames in which it is valid."""
     xp = space.kernels.xp
     valid = xp.ones_like(y)
     for t, frame in enumerate(frames):

@@ -90,7 +90,7 @@ class _JointRun(RefinementRun):
                 x = x.astype(problem.y.dtype, copy=False)
                 if alone is not None:
                     kernels.combine(joint.weights.alone, alone, 1, x)
-                x = filters.finish(filters.fill_invalid(x), sums=not joint.mostly_shares)
+                x = filters.finish(filters.fill_invalid(x), spots=not joint.mostly_shares)
             yield self.parts[n].finish(problem, x, kernels)
 
     def _split(self, array: Array) -> Array:

@@ -9,7 +9,6 @@ from napari_gcd.model.evidence import PixelCounts
 from napari_gcd.model.job import Job
 from napari_gcd.model.layout import Part
 from napari_gcd.model.passes import Gaussian, Wiener
-from napari_gcd.model.problem import Problem
 from napari_gcd.refine.filters import MAX_WIDENING, Filters
 from napari_gcd.refine.refined_part import RefinedPart
 

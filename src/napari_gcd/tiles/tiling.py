@@ -17,6 +17,7 @@ from napari_gcd.model.settings import PER_PIXEL, Settings
 
 _CHUNK_SIDES = {1: 2**16, 2: 512, 3: 64}
 """The side of a stored chunk, by the number of smoothed axes. A core is made of whole chunks."""
+_FRAME_STEP = 8  # along a joint axis, a core is a multiple of this many frames
 _MAX_STACKED_PIXELS = 2**22
 """Small independent slices are stacked into one tile, up to this many pixels in all."""
 USABLE_MEMORY_FRACTION = 0.8
@@ -74,7 +75,7 @@ def tiling(plan: planning.Plan, budget: float | None, *, may_exceed_budget: bool
         gpu_bytes = (
             USABLE_MEMORY_FRACTION * device.kernels.free_bytes() if device.is_gpu else math.inf
         )
-    dtype = checks.result_dtype(image.dtype)
+    dtype, roles = checks.result_dtype(image.dtype), stage.roles(plan.stages, plan.job)
     input_arrays = [image, *(a for name in PER_PIXEL if (a := getattr(settings, name)) is not None)]
 
     def memory_ratio(sides: list[int]) -> float:
@@ -82,14 +83,14 @@ def tiling(plan: planning.Plan, budget: float | None, *, may_exceed_budget: bool
         input_bytes = math.prod(sides) * sum(array.dtype.itemsize for array in input_arrays)
         tile_job = Job(image, settings, Layout(tuple(sides), _without_shape_options(settings)))
         working_bytes = planning.group_bytes(plan._replace(job=tile_job), dtype)
+        result_bytes = math.prod(sides) * dtype.itemsize
         if not device.is_gpu:
-            return (input_bytes + working_bytes) / max(host_bytes, 1)
-        return max(
-            (input_bytes + math.prod(sides) * dtype.itemsize) / max(host_bytes, 1),
-            working_bytes / max(gpu_bytes, 1),
-        )
+            # The result is one of the working arrays, unless frames stream through those.
+            streams = Role.JOINT in roles
+            return (input_bytes + working_bytes + result_bytes * streams) / max(host_bytes, 1)
+        on_host = (input_bytes + result_bytes) / max(host_bytes, 1)
+        return max(on_host, working_bytes / max(gpu_bytes, 1))
 
-    roles = stage.roles(plan.stages, plan.job)
     coupled_axes = [axis for axis, role in enumerate(roles) if role is not Role.APART]
     core = [size if axis in coupled_axes else 1 for axis, size in enumerate(shape)]
     halo, chunk_side = dict.fromkeys(coupled_axes, 0), _CHUNK_SIDES[len(layout.axes)]
@@ -100,17 +101,19 @@ def tiling(plan: planning.Plan, budget: float | None, *, may_exceed_budget: bool
     if memory_ratio(core) > 1:
         halo = stage.halo(plan.stages, plan.job)
     while memory_ratio(outer_shape()) > 1:
-        min_core = {
-            a: max(chunk_side, halo[a] * (4 if may_exceed_budget else 0.5)) for a in coupled_axes
-        }
+        steps = {a: _FRAME_STEP if roles[a] is Role.JOINT else chunk_side for a in coupled_axes}
+        min_halos = 4 if may_exceed_budget else 0.5
         splittable = [
-            a for a in coupled_axes if core[a] > min_core[a] and shape[a] > chunk_side + 2 * halo[a]
+            a
+            for a, step in steps.items()
+            if core[a] > max(step, min_halos * halo[a]) and shape[a] > step + 2 * halo[a]
         ]
         if splittable:
             axis = max(splittable, key=lambda a: core[a] / (halo[a] + 1))
-            # Shrink the core by at least one chunk, then even out the tiles along the axis.
-            count = -(-shape[axis] // (-(-core[axis] // chunk_side) - 1) // chunk_side)
-            core[axis] = -(-shape[axis] // (count * chunk_side)) * chunk_side
+            # Shrink the core by at least one step, then even out the tiles along the axis.
+            step = steps[axis]
+            count = -(-shape[axis] // (-(-core[axis] // step) - 1) // step)
+            core[axis] = -(-shape[axis] // (count * step)) * step
         elif may_exceed_budget:
             break
         elif chunk_side > 8:
@@ -123,7 +126,7 @@ def tiling(plan: planning.Plan, budget: float | None, *, may_exceed_budget: bool
             )
 
     chunk_shape = [
-        min(size, chunk_side) if axis in coupled_axes else 1 for axis, size in enumerate(shape)
+        min(size, chunk_side) if axis in layout.axes else 1 for axis, size in enumerate(shape)
     ]
     for axis in reversed(layout.batch_axes):  # stack small independent slices into one tile
         if (

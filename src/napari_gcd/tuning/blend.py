@@ -7,6 +7,7 @@ import dataclasses
 import itertools
 import math
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -214,7 +215,7 @@ class _SamplePasses:
         return sample
 
 
-def rounded(values: np.ndarray) -> tuple[float, ...]:
+def rounded(values: np.ndarray) -> tuple[Any, ...]:
     """Return `values` to three significant digits, as nested tuples."""
     return nested_tuples(
         np.array([float(f"{value:.3g}") for value in values.ravel()]).reshape(values.shape)

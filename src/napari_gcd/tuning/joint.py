@@ -84,6 +84,7 @@ def _describe(joint: Joint, trial: SeriesTrial) -> Joint:
             dataclasses.replace(step, weight=bool(n) / (len(own_passes) - 1))
             for n, step in enumerate(own_passes)
         ),
+        factors=trial.factors,
         noisy_pixels=len(trial.channels) == 1 and _has_noisy_pixels(trial),
     )
 
@@ -150,12 +151,18 @@ def _has_noisy_pixels(trial: SeriesTrial) -> bool:
     return bool(correlation > max(NEGLIGIBLE, Z_CERTAIN / math.sqrt(len(a))))
 
 
-def _weigh(joint: Joint, trial: SeriesTrial, risk: SureRisk, inputs: list[tuple[np.ndarray, ...]]) -> tuple[Joint, Results]:
+def _weigh(
+    joint: Joint, trial: SeriesTrial, risk: SureRisk, inputs: list[tuple[np.ndarray, ...]]
+) -> tuple[Joint, Results]:
     """Return `joint` with the weights of least expected error, and the results of that blend.
 
     At most two candidates are blended, since each takes about as long as the frames alone.
     """
-    names = ["change", *["cosine"] * (joint.window > MAX_COLOURS), *["principal"] * bool(joint.components)]
+    names = [
+        "change",
+        *["cosine"] * (joint.window > MAX_COLOURS),
+        *["principal"] * bool(joint.components),
+    ]
     up, down = (_candidates(joint, trial, arrays, names) for arrays in inputs)
     results = {name: (up[name], down[name]) for name in down}
     # The filtered mean lacks faint, fine detail, which the plain mean keeps along with its noise.
@@ -188,8 +195,9 @@ def _candidates(
     The entry "plain" is what the plain mean of the frames has more than the filtered mean.
     """
     y, alone, pilot, variance = arrays
-    stacks = (trial.to_device(x[trial.present]) for x in (y, pilot, variance))
-    filters = JointFilters(*stacks, joint, bases.Bases(joint, trial.present), trial.space)
+    series, pilot, variance = (trial.to_device(x[trial.present]) for x in (y, pilot, variance))
+    frame_bases = bases.Bases(joint, trial.present)
+    filters = JointFilters(series, pilot, variance, joint, frame_bases, trial.space)
     results = {"alone": alone}
     for name in names:
         total = trial.to_device(np.zeros_like(y[trial.present]))

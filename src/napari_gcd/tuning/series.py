@@ -35,7 +35,8 @@ def read_crops(channels: list[ChannelSample]) -> list[np.ndarray]:
     `channels` has one entry, or one for each frame. Values are in the image's unit, and are NaN
     where they are no data.
     """
-    (image, settings, layout, *_), axis = channels[0].job, channels[0].job.layout.joint_axis
+    image, settings, layout, *_ = channels[0].job
+    axis = layout.joint_axis or 0
     regions = _regions(channels[0])
 
     def read(array: checks.Array) -> list[np.ndarray]:
@@ -80,7 +81,9 @@ def measure_noise(channel: ChannelSample, crops: list[np.ndarray]) -> bool:
     scaled = [((values - channel.offset) / channel.unit).astype(np.float32) for values in crops]
     noise, noise_alone, independent = frames.compare(scaled, channel.noise)
     if noise_alone is not None:
-        given = user_noise.estimate(channel.y, channel.survey.blanks, noise_alone + np.nanmean(channel.y))
+        given = user_noise.estimate(
+            channel.y, channel.survey.blanks, noise_alone + np.nanmean(channel.y)
+        )
         if given.mismatch == 1:
             channel.use_noise(given)
     if noise is not None:
@@ -93,7 +96,7 @@ def measure_noise(channel: ChannelSample, crops: list[np.ndarray]) -> bool:
 
 
 def _extended_table(noise: Noise) -> tuple[np.ndarray, np.ndarray]:
-    """Return the table of `noise`, continued in a line to the sample's largest value, which is 1."""
+    """Return the table of `noise`, continued in a line to 1, the sample's largest value."""
     brightness, variance = noise.brightness, noise.variance
     if len(brightness) < 2 or brightness[-1] > 1 - NEGLIGIBLE:
         return brightness, variance
@@ -107,7 +110,9 @@ def _regions(channel: ChannelSample) -> list[Region]:
     sides = [window if n == layout.joint_axis else 1 for n in range(len(layout.shape))]
     for n in layout.axes:
         sides[n] = layout.shape[n]
-    max_pixels = max(_MIN_CROP_PIXELS[len(layout.axes)] * window, trial_pixels(layout) // _CROP_COUNT)
+    max_pixels = max(
+        _MIN_CROP_PIXELS[len(layout.axes)] * window, trial_pixels(layout) // _CROP_COUNT
+    )
     while math.prod(sides) > max_pixels:
         longest = max(layout.axes, key=sides.__getitem__)
         sides[longest] -= max(1, sides[longest] // 16)

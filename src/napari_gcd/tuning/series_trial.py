@@ -9,6 +9,7 @@ from napari_gcd.engine.prepare import LoadedPart
 from napari_gcd.kernels import devices
 from napari_gcd.model.checks import Array, on_host
 from napari_gcd.model.job import Job
+from napari_gcd.model.joint import Joint
 from napari_gcd.model.layout import Part
 from napari_gcd.model.noise_model import NoiseModel
 from napari_gcd.model.refinement import Refinement
@@ -17,6 +18,7 @@ from napari_gcd.noise import estimation, frames, lone_pixels, residual
 from napari_gcd.noise.model import Noise
 from napari_gcd.refine.filters import Filters
 from napari_gcd.refine.space import Space
+from napari_gcd.tuning import blend
 from napari_gcd.tuning.channel import ChannelSample, rescaled
 from napari_gcd.tuning.risk import Results, SureRisk, trial_solve
 from napari_gcd.tuning.series import trial_pixels
@@ -46,20 +48,41 @@ class SeriesTrial:
         count = min(max(1, round(trial_pixels(layout) / crops[0].size)), len(crops))
         chosen = [crops[n * len(crops) // count] for n in range(count)]
         raw = np.concatenate(chosen, 1 + self._axis)
-        self._frames_of = [slice(t, t + 1) for t in range(len(raw))] if channels[1:] else [slice(None)]
+        self._frames_of = (
+            [slice(t, t + 1) for t in range(len(raw))] if channels[1:] else [slice(None)]
+        )
         for channel, at in zip(channels, self._frames_of, strict=True):
             raw[at] = _repaired(raw[at], channel.refinement.noise)
         valid, self.y = np.isfinite(raw), self.normalised(raw)
         self.present: list[bool] = valid.reshape(len(raw), -1).any(axis=1).tolist()
         self.noise = frames.SeriesNoise(
-            [self._noise_of(channels[t % len(channels)], self.y[t], valid[t]) for t in range(len(raw))]
+            [
+                self._noise_of(channels[t % len(channels)], self.y[t], valid[t])
+                for t in range(len(raw))
+            ]
         )
-        self._valid, self._starts = valid, [None] * len(channels)
+        self.factors: tuple[float, ...] = ()
+        """Each frame's variance over the model's, if the series is one window and they differ."""
+        first = self.noise.frames[0]
+        if (
+            len(channels) == 1
+            and len(raw) == layout.shape[layout.joint_axis or 0]
+            and not first.photon
+        ):
+            factors = frames.variance_factors(np.where(valid, self.y, np.nan), first)
+            if factors is not None:
+                self.factors = blend.rounded(factors)
+                pairs = zip(self.noise.frames, self.factors, strict=True)
+                self.noise = frames.SeriesNoise([noise.weakened(f**0.5) for noise, f in pairs])
+        self._valid = valid
+        self._starts: list[np.ndarray | None] = [None] * len(channels)
         axis_map = [*[None] * 3, *long_axes][-3:]
-        self.space = Space(axis_map, [0] * len(layout.axes), channels[0].refinement.noise, self.kernels)
+        self.space = Space(
+            axis_map, [0] * len(layout.axes), channels[0].refinement.noise, self.kernels
+        )
 
     def normalised(self, raw: np.ndarray) -> np.ndarray:
-        """Return the series `raw` in the trial's unit. A missing pixel gets its mean over frames."""
+        """Return the series `raw` in the trial's unit. A missing pixel gets its mean in time."""
         offsets = np.array([channel.sample.offset for channel in self.channels])
         y = ((raw.T - offsets).T / self.unit).astype(np.float32)
         if (valid := np.isfinite(y)).all():
@@ -106,7 +129,9 @@ class SeriesTrial:
         self, job: Job, channel: ChosenChannel, x: np.ndarray
     ) -> Iterator[tuple[Part, Filters]]:
         """Yield each part of `job`, and its filters with `x` as their pilot."""
-        refinement = channel.refinement._replace(noise=self._noise_model_of(channel))
+        refinement = channel.refinement._replace(
+            noise=self._noise_model_of(channel), joint=Joint(len(self.y), factors=self.factors)
+        )
         for part in job.layout.parts():
             loaded = LoadedPart(job, part)
             problem, pilot = loaded.problem(self.kernels), loaded.put(loaded.read(x), self.kernels)
@@ -116,7 +141,9 @@ class SeriesTrial:
     def _model_of(self, channel: ChosenChannel) -> Settings:
         """Return the channel's automatic strength, for the trial's unit and with no weights."""
         model = rescaled(channel.model, channel.sample.unit / self.unit)
-        return model.replace(beta=model.for_channel("beta", 0) / channel.sample.weighting, joint_axis=0)
+        return model.replace(
+            beta=model.for_channel("beta", 0) / channel.sample.weighting, joint_axis=0
+        )
 
     def _noise_model_of(self, channel: ChosenChannel) -> NoiseModel:
         noise = channel.refinement.noise

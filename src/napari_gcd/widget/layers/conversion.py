@@ -15,6 +15,13 @@ def image_file_of(request: Request) -> ImageFile:
     """Return the source of `request` as an `ImageFile`, with axis letters and world geometry."""
     source, settings = request.source, request.settings
     layer, names = source.layer, "".join(map(_axis_letter, source.names))
+    if (joint_axis := settings.joint_axis) not in (
+        None,
+        settings.channel_axis,
+    ) and "T" not in names:
+        names = "".join(
+            "T" if (n, name) == (joint_axis, "?") else name for n, name in enumerate(names)
+        )
     names = fill_axis_letters(names, settings.axes or (), settings.channel_axis, "ZTC")
     origin = np.array(layer.data_to_world(np.zeros(layer.ndim)))
     linear = np.transpose([layer.data_to_world(unit) - origin for unit in np.eye(layer.ndim)])

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from napari_gcd.model.axes import guess_axes
+from napari_gcd.model.axes import default_joint_axis, guess_axes, kind_of
 from napari_gcd.model.checks import Array
 from napari_gcd.model.regions import Region, whole
 
@@ -64,31 +64,74 @@ class Source:
         """Return the axes to smooth together and the channel axis, as the labels suggest."""
         return guess_axes(self.shape, self.names)
 
-    def choices(self) -> list[tuple[str, tuple[int, ...]]]:
-        """Return a (description, axes) pair for every set of 3 or 2 axes to smooth together."""
-        ndim, choices = self.layer.ndim, []
-        names = [*self._slider_labels(), *["colour"] * self.rgb]
+    def default_choice(self) -> Any:
+        """Return the choice of axes that the labels suggest. Time, or else RGB, is joined."""
+        axes, joint_axis = self.guess_axes()[0], default_joint_axis(self.shape, self.names)
+        return self.choice_for(axes, None if joint_axis in axes else joint_axis)
+
+    def choice_for(self, axes: tuple[int, ...], joint_axis: int | None) -> Any:
+        """Return the value in the list of `choices` that stands for these axes.
+
+        It is the tuple of all the axes that are seen together, if their names tell which is the
+        joint one, and otherwise the pair (axes, joint axis).
+        """
+        together = axes if joint_axis is None else tuple(sorted((*axes, joint_axis)))
+        return together if self.roles(together) == (axes, joint_axis) else (axes, joint_axis)
+
+    def roles(self, choice: Any) -> tuple[tuple[int, ...], int | None]:
+        """Return the smoothed axes and the joint axis of a value in the list of `choices`."""
+        if choice and isinstance(choice[0], tuple):
+            return choice
+        names = self.names
+        not_space = [axis for axis in choice if kind_of(names[axis]) in ("time", "channel")]
+        if len(choice) < 3 or not not_space:
+            return choice, None
+        return tuple(axis for axis in choice if axis != not_space[0]), not_space[0]
+
+    def choices(self) -> list[tuple[str, Any]]:
+        """Return a (description, value) pair for each sensible way to smooth and join the axes."""
+        ndim, kinds = self.layer.ndim, [kind_of(name) for name in self.names]
+        space = [axis for axis in range(ndim) if kinds[axis] not in ("time", "channel")]
+        pairs: list[tuple[tuple[int, ...], int | None]] = [(self.guess_axes()[0], None)]
         for count in (3, 2):
-            for axes in reversed(list(itertools.combinations(range(ndim), count))):
-                batch_names = ", ".join(
-                    names[axis] for axis in range(len(names)) if axis not in axes
-                )
-                description = f"{count}D: {', '.join(names[axis] for axis in axes)}"
-                choices.append(
-                    (description + (f" (each {batch_names})" if batch_names else ""), axes)
-                )
-        return choices
+            for axes in reversed(list(itertools.combinations(space, count))):
+                # Frames are planes or volumes on the last axes of space.
+                joinable = [n for n in range(len(kinds)) if n not in axes and self.shape[n] > 1]
+                joinable *= list(axes) == space[-count:]
+                pairs += [(axes, joint_axis) for joint_axis in (*joinable, None)]
+        pairs += [self.roles(self.default_choice())]
+        unique = reversed(dict.fromkeys(reversed(pairs[1:] if pairs[0] in pairs[1:] else pairs)))
+        return [(self.describe(*pair), self.choice_for(*pair)) for pair in unique]
+
+    def describe(self, axes: tuple[int, ...], joint_axis: int | None) -> str:
+        """Return these axes in plain words, such as "Each volume, using its neighbours in time"."""
+        kinds, labels = [kind_of(name) for name in self.names], self._slider_labels()
+        others = [n for n in range(self.layer.ndim) if n not in axes]
+        timed = [kinds[n] for n in others if kinds[n] != "channel"] == ["time"]
+        piece = "volume" if len(axes) == 3 else "frame" if timed else "slice" if others else "image"
+        subject = f"{'Each' if others else 'The'} {piece} ({', '.join(labels[n] for n in axes)})"
+        if joint_axis is None:
+            return subject + (", each colour alone" if self.rgb else " alone" * bool(others))
+        if kinds[joint_axis] == "channel":
+            return f"{subject}, using all its {'colours' if self.rgb else 'channels'}"
+        direction = "in time" if kinds[joint_axis] == "time" else f"along {labels[joint_axis]}"
+        return f"{subject}, using its neighbours {direction}"
 
     def spacing(self, axes: tuple[int, ...]) -> tuple[float, ...]:
-        """Return the pixel size along `axes`, in the last axis's unit where the units convert."""
+        """Return the pixel size along `axes`, in the last axis's unit.
+
+        A step in another quantity, such as time among lengths, counts as the finest of the others.
+        """
         layer = self.layer
         origin = np.array(layer.data_to_world(np.zeros(layer.ndim)))
         sizes = []
         for axis in axes:
             step = np.array(layer.data_to_world(np.eye(layer.ndim)[axis])) - origin
             factor = _unit_factor(layer.units[axis], layer.units[axes[-1]]) or 1.0
+            if (kind_of(self.names[axis]) == "time") != (kind_of(self.names[axes[-1]]) == "time"):
+                factor = 0.0
             sizes.append(float(f"{np.linalg.norm(step) * factor:.7g}"))
-        return tuple(sizes)
+        return tuple(size or min(filter(None, sizes), default=1.0) for size in sizes)
 
     def visible(self) -> Region:
         """Return the region of the full-resolution image that is on screen."""

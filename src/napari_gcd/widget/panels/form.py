@@ -9,6 +9,7 @@ from napari.layers import Image, Labels
 
 from napari_gcd.model import checks
 from napari_gcd.model.evidence import NoiseCheck
+from napari_gcd.model.joint import MAX_COLOURS
 from napari_gcd.model.neighbourhoods import NEIGHBOR_COUNTS
 from napari_gcd.model.potentials import DATA_FITS, POTENTIALS
 from napari_gcd.model.psf import KernelPSF
@@ -48,6 +49,8 @@ class Form:
         self.choices = Choices()
         self._choices_by_layer: dict[Any, Choices] = {}
         self._layers: list[Any] = []
+        self._roles: tuple[tuple[int, ...], int | None] | None = None
+        """The chosen axes, as they were before any change of the layer's labels."""
 
     @contextlib.contextmanager
     def quietly(self) -> Iterator[Controls]:
@@ -108,7 +111,7 @@ class Form:
                 initial_values = (
                     _NEW_LAYER_VALUES
                     | dict.fromkeys(PER_CHANNEL)
-                    | {"axes": source.guess_axes()[0]}
+                    | {"axes": source.default_choice()}
                 )
                 self._restore(self.choices.values if is_remembered else initial_values)
         self.refresh()
@@ -120,6 +123,8 @@ class Form:
             control = getattr(self.controls, name)
             if name in PER_CHANNEL:
                 control.set(value, recentre=True)
+            elif name == "axes" and self.source:
+                self.select_axes(*self.source.roles(value))
             elif hasattr(control, "choices") and value not in control.choices:  # a deleted layer
                 control.value = control.choices[0]
             else:
@@ -130,11 +135,13 @@ class Form:
         if (source := self.source) is None:
             return False
         with self.quietly() as c:
-            before = c.axes.value, list(c.beta.channels)
+            before = self._roles, list(c.beta.channels)
             _refill(c.axes, source.choices())
             if not self.choices.user_picked_axes:
-                c.axes.value = source.guess_axes()[0]
-            if changed := before != (c.axes.value, source.channel_names(self.channel_axis())):
+                c.axes.value = source.default_choice()
+            elif self._roles:
+                self.select_axes(*self._roles)
+            if changed := before != (self.roles(), source.channel_names(self.channel_axis())):
                 self.reset_to_auto()
         self.refresh()
         return changed
@@ -179,7 +186,7 @@ class Form:
 
     def read_spacing(self) -> None:
         """Parse and store the typed spacing. Raise ValueError if the text is invalid."""
-        axes, text = self.controls.axes.value or (), self.controls.spacing.value
+        axes, text = self.roles()[0], self.controls.spacing.value
         words = text.replace(", ", " ").replace("×", " ").replace("x", " ").split()  # noqa: RUF001
         try:
             steps = [_parse_number("Spacing", word) or 0.0 for word in words]
@@ -228,7 +235,7 @@ class Form:
             raise ValueError("There is no image to denoise. Open one, or try File > Open Sample.")
         if finest_level(source.layer).shape != source.data.shape:
             raise ValueError("The layer has changed its shape. Choose it again.")
-        axes = c.axes.value
+        axes, joint_axis = self.roles()
         options = {name: getattr(c, name).value for name in (*DIRECT_OPTIONS, *PER_CHANNEL)}
         lo, hi = (
             _parse_number("Lowest value", c.lo.value),
@@ -238,6 +245,7 @@ class Form:
         options |= {
             "axes": axes,
             "channel_axis": self.channel_axis(),
+            "joint_axis": joint_axis,
             "neighbors": None if isotropic else NEIGHBOR_COUNTS[len(axes)][c.diagonals.value],
             "spacing": self._spacing(),
             "bounds": None if lo is None and hi is None else (lo, hi),
@@ -334,6 +342,7 @@ class Form:
                 self.source.channel_names(self.channel_axis()) if self.source else []
             )
         self._show_spacing()
+        self._roles = self.roles() if self.source else None
 
     def _show_spacing(self) -> None:
         """Show the spacing in use, and a note if the layer's file holds a different one."""
@@ -341,13 +350,12 @@ class Form:
         spacing = self._spacing() if self.source else ()
         with self.quietly():
             c.spacing.value = _format_spacing(spacing)
-        file_spacing = (
-            [axes[axis].step or 0.0 for axis in c.axes.value] if axes and spacing else [0.0]
-        )
+        in_file = [axes[axis] for axis in self.roles()[0]] if axes and spacing else []
+        file_spacing = [(axis.name != "T" and axis.step) or 0.0 for axis in in_file] or [0.0]
         if differs := all(file_spacing) and not np.allclose(
             file_spacing, spacing, rtol=_SPACING_RTOL, atol=0
         ):
-            unit = SYMBOLS.get(axes[c.axes.value[-1]].unit or "", "")
+            unit = SYMBOLS.get(in_file[-1].unit or "", "")
             c.spacing_note.setText(
                 f"Its file says {_format_spacing(file_spacing)} {unit}. {_USE_SPACING_LINK}"
             )
@@ -355,14 +363,29 @@ class Form:
 
     def channel_axis(self) -> int | None:
         """Return the loaded or guessed channel axis, or None if there is none or it is smoothed."""
-        axis = self.choices.channel_axis
-        axis = self.source.guess_axes()[1] if axis is None and self.source else axis
-        return None if axis in (self.controls.axes.value or ()) else axis
+        (axes, joint_axis), axis = self.roles(), self.choices.channel_axis
+        if axis is None and self.source:
+            axis = self.source.guess_axes()[1]
+            if axis is not None and axis == joint_axis and self.source.shape[axis] > MAX_COLOURS:
+                return None  # the bands of a spectrum that is joined have one strength
+        return None if axis in axes else axis
+
+    def roles(self) -> tuple[tuple[int, ...], int | None]:
+        """Return the smoothed axes and the joint axis that are chosen."""
+        return self.source.roles(self.controls.axes.value or ()) if self.source else ((), None)
+
+    def select_axes(self, axes: tuple[int, ...], joint_axis: int | None) -> None:
+        """Choose these axes, and add them to the list if it lacks them."""
+        assert self.source
+        box, choice = self.controls.axes, self.source.choice_for(axes, joint_axis)
+        if choice not in box.choices:
+            box.set_choice(self.source.describe(axes, joint_axis), choice)
+        box.value = choice
 
     def _spacing(self) -> tuple[float, ...]:
         """Return the user's spacing if it covers every smoothed axis, else the layer's."""
         assert self.source
-        axes, user_spacing = self.controls.axes.value, self.choices.spacing
+        axes, user_spacing = self.roles()[0], self.choices.spacing
         return (
             tuple(user_spacing[a] for a in axes)
             if set(axes) <= set(user_spacing)

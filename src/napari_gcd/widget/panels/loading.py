@@ -46,10 +46,19 @@ def load(form: Form, settings: Settings) -> str:
 def _load_axes(form: Form, settings: Settings, source: Source) -> str:
     """Load the axes, the spacing and the channel axis. Return a remark if they do not fit."""
     c, choices, ndim = form.controls, form.choices, len(source.shape)
-    axes = [axis + ndim * (axis < 0) for axis in settings.axes or c.axes.value]
-    if tuple(sorted(axes)) not in c.axes.choices or len(settings.spacing or axes) != len(axes):
+    joint_axis = settings.joint_axis and settings.joint_axis + ndim * (settings.joint_axis < 0)
+    if settings.axes is None and joint_axis is None and settings.may_join:
+        joint_axis = form.roles()[1]
+    own_axes = [axis for axis in form.roles()[0] if axis != joint_axis]
+    axes = [axis + ndim * (axis < 0) for axis in settings.axes or own_axes]
+    usable = set(axes) & set(range(source.layer.ndim)) - {joint_axis}
+    if not (
+        2 <= len(usable) == len(axes) == len(settings.spacing or axes) <= 3
+        and joint_axis in (None, *range(ndim))
+    ):
         return "The file's axes and spacing do not fit this layer, which keeps its own."
-    c.axes.value, choices.user_picked_axes = tuple(sorted(axes)), settings.axes is not None
+    form.select_axes(tuple(sorted(axes)), joint_axis)
+    choices.user_picked_axes = (settings.axes, settings.joint_axis) != (None, None)
     has_channel_axis = settings.channel_axis is not None and -ndim <= settings.channel_axis < ndim
     choices.channel_axis = (settings.channel_axis or 0) % ndim if has_channel_axis else None
     # Saved axes with no spacing mean that all pixels were taken to be equally far apart.
@@ -70,6 +79,6 @@ def _load_values(form: Form, settings: Settings, source: Source) -> str:
         getattr(form.controls, name).set(value, recentre=True)
     # A refinement for another kind of image is left out, and so is chosen anew.
     with contextlib.suppress(ValueError):
-        check_fit(settings.refinement or (), channels, len(form.controls.axes.value))
+        check_fit(settings.refinement or (), channels, len(form.roles()[0]))
         form.choices.refinement = settings.refinement
     return ""

@@ -33,6 +33,10 @@ def end_message(began: Began, ended: Ended, last_point: Point | None) -> str:
         text = f"Converged in {effort}."
     if request.settings.refines and not request.window:
         text += " Refined." if outcome.settings.refines else " Not refined."
+    if outcome.settings.joins:
+        text += " The frames or colours helped each other, so they are no longer independent."
+    elif outcome.settings.refines and outcome.settings.joint_axis is not None:
+        text += " Sharing between frames or colours would not help, so each was denoised alone."
     if last_point and last_point.psnr is not None:
         text += f" PSNR {last_point.psnr:.2f} dB."
     # A preview's pixel counts do not hold for the whole layer, so they are left out.

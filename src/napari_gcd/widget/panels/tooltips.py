@@ -5,7 +5,11 @@ TOOLTIPS = {
         "Layer",
         "The image to denoise. It follows the layer that you select, and is never changed.",
     ),
-    "axes": ("Smooth", "The axes that are smoothed together. Leave out time and channels."),
+    "axes": (
+        "Denoise",
+        "What is smoothed together, and whether time or colour helps it. Frames that help each "
+        "other are no longer independent. They do so only under Refine.",
+    ),
     "problem": ("Problem", "What is wrong with the image. The method follows from it."),
     "blur": (
         "Blur width",
