@@ -130,9 +130,10 @@ def test_bands_may_differ_in_their_noise(rng):
 
 @pytest.mark.filterwarnings("ignore:Repaired")
 def test_an_scmos_cameras_noisy_pixels_leave_no_specks(rng):
-    y, clean = subjects.scmos(np.full((20, 96, 96), 2.0), rng)
-    x = denoise(y, joint_axis=0)
-    assert np.abs(x - clean).max() < np.std(y - clean) / 2
+    y, clean = subjects.scmos(5 * series.still(20, 96, rng), rng)
+    error = denoise(y, joint_axis=0) - clean
+    specks = error - ndimage.median_filter(error, (1, 3, 3))
+    assert np.abs(specks).max() < np.std(y - clean) / 2
 
 
 def test_sparse_counts_keep_their_light(rng):

@@ -178,7 +178,7 @@ def test_the_command_streams_a_movie_that_does_not_fit(long, tmp_path):
         image_file=formats.read(tmp_path / "raw.tif"),
         settings=Settings(joint_axis=0),
         output=tmp_path / "out.ome.zarr",
-        budget=lambda: 20e6,
+        budget=lambda: 15e6,
     )
     assert "blocks" in job.run().notice
     assert np.abs(formats.read(job.output).data[:] - x).max() < 0.02 * SIGMA

@@ -239,6 +239,41 @@ def test_other_kinds_of_layer(dock, kind):
     assert rmsd(result.data, denoise(y, axes=axes, **options)) < MAX_RMSD
 
 
+def test_a_time_lapse_is_one_plain_choice_and_its_preview_follows_the_slider(dock, monkeypatch):
+    monkeypatch.setattr(preview, "MAX_WHOLE_PIXELS", 1000)
+    clean = np.repeat(scene((40, 40), sigma=0)[None], 20, axis=0)
+    y = clean + np.random.default_rng(0).normal(0, 20, clean.shape)
+    dock.open(y, axis_labels=("t", "y", "x"), scale=(100, 0.3, 0.3), units=("ms", "um", "um"))
+    dock.viewer.dims.set_current_step(0, 10)
+    assert dock.controls.axes.current_choice == "Each frame (y, x), using its neighbours in time"
+    assert dock.controller.request().settings.spacing == (0.3, 0.3)
+    errors = []
+    for position in (0, 50):
+        dock.controls.beta.slider.setValue(position)
+        dock.settle()
+        shown = dock.controller.display.frame.request.shown
+        errors.append(rmsd(dock.result.data, clean[shown]))
+    assert errors[1] < errors[0] / 2 and errors[1] < 0.6 * rmsd(denoise(y[10]), clean[10])
+    dock.run()
+    assert "no longer independent" in dock.message
+    dock.choose("axes", (1, 2))
+    assert dock.controls.axes.current_choice == "Each frame (y, x) alone"
+    assert dock.controller.request().settings.joint_axis is None
+
+
+def test_time_smoothed_as_space_compares_no_seconds_with_microns(dock):
+    dock.open(
+        scene((6, 20, 20)),
+        axis_labels=("t", "y", "x"),
+        scale=(100, 0.3, 0.3),
+        units=("ms", "um", "um"),
+    )
+    dock.controller.form.select_axes((0, 1, 2), None)
+    dock.settle()
+    settings = dock.controller.request().settings
+    assert (settings.axes, settings.joint_axis, settings.spacing) == ((0, 1, 2), None, (0.3,) * 3)
+
+
 def test_a_large_layer_is_previewed_where_the_user_looks(dock, monkeypatch):
     monkeypatch.setattr(preview, "MAX_WHOLE_PIXELS", 1000)
     y = scene((50, 24, 24)).astype(np.float32)
