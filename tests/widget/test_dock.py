@@ -248,7 +248,7 @@ def test_a_time_lapse_is_one_plain_choice_and_its_preview_follows_the_slider(doc
     assert dock.controls.axes.current_choice == "Each frame (y, x), using its neighbours in time"
     assert dock.controller.request().settings.spacing == (0.3, 0.3)
     errors = []
-    for position in (0, 50):
+    for position in (-100, 0):
         dock.controls.beta.slider.setValue(position)
         dock.settle()
         shown = dock.controller.display.frame.request.shown
