@@ -122,6 +122,18 @@ def test_noise_that_lasts_for_several_frames_is_not_taken_for_the_scene(rng):
     assert gain(denoise(copies, joint_axis=0), alone(copies), clean[:6]) > -0.1
 
 
+@pytest.mark.parametrize("shape", [(SIDE, SIDE), (SIDE,)], ids=["pixels", "columns"])
+def test_a_cameras_fixed_pattern_is_not_taken_for_the_scene(shape, rng):
+    clean = 60 * ndimage.gaussian_filter(series.still(16, SIDE, rng), (0, 2, 2))
+    y = clean + rng.normal(0, 12, clean.shape) + rng.normal(0, 6, shape)
+    assert gain(denoise(y, joint_axis=0), alone(y), clean) > 0
+
+
+def test_grey_that_is_stored_as_rgb_is_not_shared(rng):
+    y = np.dstack([subjects.camera(30 * series.scene(96, rng), rng)[0]] * 3)
+    assert np.array_equal(denoise(y, joint_axis=-1), denoise(y, channel_axis=-1))
+
+
 def test_bands_may_differ_in_their_noise(rng):
     clean = 100 * series.spectrum(8, SIDE, rng)
     y = clean + rng.normal(size=clean.shape) * rng.uniform(2, 20, (8, 1, 1))

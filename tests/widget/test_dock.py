@@ -245,7 +245,7 @@ def test_a_time_lapse_is_one_plain_choice_and_its_preview_follows_the_slider(doc
     y = clean + np.random.default_rng(0).normal(0, 20, clean.shape)
     dock.open(y, axis_labels=("t", "y", "x"), scale=(100, 0.3, 0.3), units=("ms", "um", "um"))
     dock.viewer.dims.set_current_step(0, 10)
-    assert dock.controls.axes.current_choice == "Each frame (y, x), using its neighbours in time"
+    assert dock.controls.axes.current_choice == "Each frame, using its neighbours in time"
     assert dock.controller.request().settings.spacing == (0.3, 0.3)
     errors = []
     for position in (-100, 0):
@@ -257,7 +257,7 @@ def test_a_time_lapse_is_one_plain_choice_and_its_preview_follows_the_slider(doc
     dock.run()
     assert "no longer independent" in dock.message
     dock.choose("axes", (1, 2))
-    assert dock.controls.axes.current_choice == "Each frame (y, x) alone"
+    assert dock.controls.axes.current_choice == "Each frame alone"
     assert dock.controller.request().settings.joint_axis is None
 
 

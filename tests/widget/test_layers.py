@@ -152,10 +152,7 @@ def test_smooth_switches_between_2d_and_3d(dock, shape, axes):
 @pytest.mark.parametrize("owner", ["layer", "sliders"])
 def test_axes_are_called_and_treated_as_they_are_labelled(dock, owner):
     layer = dock.open(scene((9, 20, 21)))
-    assert (
-        dock.controls.axes.current_choice
-        == f"The volume ({', '.join(dock.viewer.dims.axis_labels)})"
-    )
+    assert dock.controls.axes.current_choice == "The volume"
     (layer if owner == "layer" else dock.viewer.dims).axis_labels = ("t", "y", "x")
     dock.settle()
     assert dock.controller.request().settings.axes == (1, 2)

@@ -300,7 +300,8 @@ def _joining(outcome: Outcome, image_file: ImageFile) -> str:
     if not settings.refines:
         return f"Nothing is shared along {name}: that needs an automatic beta, or --refine."
     if not settings.joins:
-        return f"Sharing along {name} would not help, so its frames were denoised alone."
+        what = {"S": "colour", "C": "channel"}.get(name, "frame")
+        return f"Sharing along {name} would not help, so each {what} was denoised alone."
     return joining_notice(name, "pass --joint none")
 
 

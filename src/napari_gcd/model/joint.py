@@ -16,6 +16,8 @@ WINDOW = 32
 which is less than the filters leave in what changes."""
 MAX_WINDOW = 2 * WINDOW
 """A series of up to this many frames is one window."""
+MAX_COMMON = 0.9
+"""Frames that have more than this fraction of their noise in common have nothing to share."""
 MAX_COLOURS = 4
 """Along a joint axis of up to this length, each frame is a channel with its own noise."""
 
@@ -49,6 +51,8 @@ class Joint(NamedTuple):
     """Each frame's sigma, up to a factor, if the series is one window."""
     factors: tuple[float, ...] = ()
     """Each frame's variance over that of the noise model, if the frames of one window differ."""
+    pattern: float = 0.0
+    """The fraction of the noise's variance that is the same in every frame."""
     flicker: bool = False
     """Whether the scene's brightness is fitted in each frame."""
     noisy_pixels: bool = False
@@ -85,6 +89,7 @@ def checked(item: Any, ndim: int) -> Joint:
         _check_rows("covariance", raw.covariance, window),
         checks.numbers("sigmas", raw.sigmas, 0),
         checks.numbers("factors", raw.factors, 0),
+        checks.number("pattern", raw.pattern, 0, MAX_COMMON),
         checks.flag("flicker", raw.flicker),
         checks.flag("noisy_pixels", raw.noisy_pixels),
     )

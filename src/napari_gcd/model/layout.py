@@ -136,7 +136,7 @@ class Layout:
             axes = tuple(self._normalise_axis("axes", axis) for axis in requested)
         if not 1 <= len(axes) <= 3 or len(set(axes)) < len(axes):
             raise ValueError(f"axes must name one to three different axes, not {axes}.")
-        for name in ("channel_axis", "joint_axis"):
+        for name in ("joint_axis", "channel_axis"):
             if (axis := getattr(self, name)) in axes:
                 raise ValueError(f"{name} {axis} is among axes. Take it out of one.")
         return axes

@@ -58,7 +58,8 @@ class Settings:
     joint_axis : int or None
         An axis along which the same scene is seen again, such as time, colour or wavelength.
         Its frames help each other in the second stage, so they are no longer independent.
-        It may also be the `channel_axis`.
+        An exact minimiser shares nothing. It may also be the `channel_axis`. An xarray's time
+        or RGB axis is joined by default, unless `beta`, `axes` or None is given.
     weights : array or None
         Non-negative trust in each pixel, broadcast to the image. 0 fills the pixel in.
     kappa : array or None

@@ -3,9 +3,11 @@
 A series has the frames along its first axis, and NaN where a pixel is missing.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from napari_gcd.model.scale import MEDIAN_ABS_NORMAL
 from napari_gcd.noise import estimation
@@ -13,7 +15,13 @@ from napari_gcd.noise.lone_pixels import MIN_SIDE
 from napari_gcd.noise.model import Noise
 from napari_gcd.noise.power import Correlation
 from napari_gcd.noise.smoothing import box_mean
-from napari_gcd.noise.tolerances import HARMLESS_RATIO, MIN_SAMPLES, SAME_RATIO, SIMILAR_RATIO
+from napari_gcd.noise.tolerances import (
+    HARMLESS_RATIO,
+    MIN_SAMPLES,
+    SAME_RATIO,
+    SIMILAR_RATIO,
+    Z_CERTAIN,
+)
 
 _BRIGHTNESS_SIDE = 9
 """The side of the box that, applied twice, leaves the scene's brightness and none of its detail."""
@@ -23,40 +31,33 @@ _MEASURED_PIXELS = 2**16  # in the differences at one lag: enough for a variance
 
 
 class Verdict(NamedTuple):
-    """What the differences between frames say of the noise that was found within the frames."""
+    """Noise that differences between frames show, and that one frame hides. Both may be None."""
 
     noise: Noise | None = None
-    """The noise in the differences, if it should replace the other."""
     noise_alone: np.ndarray | None = None
     """Differences that hold noise alone, if neither they nor a frame tell noise from texture."""
-    independent: bool = True
-    """False if neighbouring frames have much of their noise in common, as after averaging."""
 
 
 def compare(crops: list[np.ndarray], within_frames: Noise) -> Verdict:
-    """Compare the noise `within_frames` with that between the frames of the series `crops`.
+    """Look between the frames of the series `crops` for more noise than that `within_frames`.
 
-    Noise is as large between distant frames as between neighbours. Motion grows with the lag, and
-    so does noise that lasts for several frames.
+    Noise is as large between distant frames as between neighbours, and motion grows with the lag.
     """
+    if not _scene_is_still(crops):
+        return Verdict()
     brightness, near = _differences(crops, 1)
     if (noise := estimation.estimate(brightness + near)) is None:  # copies, or too few pixels
-        return Verdict(independent=not _mostly_copies(crops))
-    expected = np.interp(noise.brightness, within_frames.brightness, within_frames.variance)
-    ratio = float(np.median(noise.variance / expected))
-    same_kind = bool(noise.spectrum.size) == bool(within_frames.spectrum.size)
-    if same_kind and 1 / SAME_RATIO < ratio < SAME_RATIO and not within_frames.doubtful:
         return Verdict()
-    if not _scene_is_still(crops):
+    expected = np.interp(noise.brightness, within_frames.brightness, within_frames.variance)
+    if np.median(noise.variance / expected) < SAME_RATIO and not within_frames.doubtful:
         return Verdict()
     brightness, far = _differences(crops, len(crops[0]) // 2)
     if noise.doubtful:
         steady = np.nanmean(np.square(far)) < SAME_RATIO * np.nanmean(np.square(near))
         return Verdict(noise_alone=near if steady and within_frames.doubtful else None)
     far_noise = estimation.estimate(brightness + far)
-    if far_noise is None or far_noise.sigma**2 > SAME_RATIO * noise.sigma**2:
-        return Verdict(independent=ratio > 1 / SIMILAR_RATIO)
-    return Verdict(noise)
+    steady = far_noise is not None and far_noise.sigma**2 < SAME_RATIO * noise.sigma**2
+    return Verdict(noise if steady else None)
 
 
 def _differences(crops: list[np.ndarray], lag: int) -> tuple[np.ndarray, np.ndarray]:
@@ -83,10 +84,6 @@ def _brightness(frame: np.ndarray) -> np.ndarray:
     return box_mean(box_mean(filled, sides), sides)
 
 
-def _mostly_copies(crops: list[np.ndarray]) -> bool:
-    return np.mean([np.mean(crop[1:] == crop[:-1]) for crop in crops]) > 1 / 2
-
-
 def _scene_is_still(crops: list[np.ndarray]) -> bool:
     """Say whether the frames have more detail in common than apart.
 
@@ -101,25 +98,32 @@ def _scene_is_still(crops: list[np.ndarray]) -> bool:
     return common > SIMILAR_RATIO * apart
 
 
+def common_fractions(series: np.ndarray, noise: Noise) -> tuple[float, float]:
+    """Return the fractions of the variance of `noise` that near and distant frames have in common.
+
+    A camera's fixed pattern is in both, and the noise of a running average only in the first. What
+    is common must be missing from the differences, and must also show in the frames.
+    """
+    fine = _fine_detail(series, noise)
+    power = _mean_power(fine)
+    lags = 1, len(series) // 2
+    near, far = (_mean_power(fine[lag:] - fine[:-lag]) / 2 for lag in lags)
+    if not (math.isfinite(power + near + far) and power):
+        return 0.0, 0.0
+    return max(1 - near / min(power, 1), 0), max(1 - far / min(power, 1), 0)
+
+
 def variance_factors(series: np.ndarray, noise: Noise) -> np.ndarray | None:
     """Return each frame's variance over that of `noise`, or None if one model fits all frames.
 
-    The bands of a spectrum often differ so. The variance is that of the finest detail, in which
-    optics leave little of the scene.
+    The bands of a spectrum often differ so.
     """
-    axes = np.flatnonzero(np.array(series.shape[1:]) >= MIN_SIDE)[-2:].tolist()
-    taps = [_SECOND_DIFFERENCE if n in axes else np.ones(1) for n in range(series.ndim - 1)]
-    spectrum = noise.spectrum if noise.spectrum.size else np.ones([1] * len(taps))
-    gain = Correlation(spectrum).filtered_power([row[None] for row in taps]).item()
-    ratios = np.full(len(series), np.nan)
-    for t, frame in enumerate(series):
-        if axes and np.isfinite(frame).any():
-            fine, variance = frame, np.interp(_brightness(frame), noise.brightness, noise.variance)
-            for axis in axes:
-                fine, variance = np.diff(fine, 2, axis), np.delete(variance, [0, -1], axis)
-            # A difference of zero comes from clipped pixels.
-            if (squares := (fine**2 / variance)[np.abs(fine) > 0]).size >= MIN_SAMPLES**2:
-                ratios[t] = np.median(squares) / (gain * MEDIAN_ABS_NORMAL**2)
+    ratios, coarse = (
+        np.array([_median_power(frame) for frame in _fine_detail(series, noise, step)])
+        for step in (1, 2)
+    )
+    # A frame that was interpolated lacks only its finest noise.
+    ratios = np.fmax(ratios, np.minimum(coarse, 1))
     if np.count_nonzero(measured := np.isfinite(ratios)) < 2:
         return None
     # What even the quieter frames have beyond the model is the scene's detail.
@@ -127,6 +131,43 @@ def variance_factors(series: np.ndarray, noise: Noise) -> np.ndarray | None:
     if loud < HARMLESS_RATIO * ratios[measured].min():
         return None
     return np.where(measured, ratios / max(quiet, 1), 1)
+
+
+def _fine_detail(series: np.ndarray, noise: Noise, step: int = 1) -> np.ndarray:
+    """Return second differences along two axes of each frame, in sigmas of what `noise` gives.
+
+    Optics leave little of the scene in them. They are taken between sums of `step` pixels.
+    """
+    axes = np.flatnonzero(np.array(series.shape[1:]) >= MIN_SIDE * step)[-2:].tolist()
+    row = np.repeat(_SECOND_DIFFERENCE, step)
+    taps = [row if n in axes else np.ones(1) for n in range(series.ndim - 1)]
+    spectrum = noise.spectrum if noise.spectrum.size else np.ones([1] * len(taps))
+    gain = Correlation(spectrum).filtered_power([row[None] for row in taps]).item()
+    fine = series if axes else np.full_like(series, np.nan)
+    for axis in axes:
+        fine = scipy.ndimage.correlate1d(fine, row, 1 + axis, mode="constant", cval=np.nan)
+    sides = [len(row) | 1 for row in taps]
+    brightness = np.stack([box_mean(frame, sides) for frame in np.nan_to_num(series)])
+    return fine / np.sqrt(gain * np.interp(brightness, noise.brightness, noise.variance))
+
+
+def _median_power(values: np.ndarray) -> float:
+    """Return the variance of normal `values` from their median, or NaN if they are too few.
+
+    Zeros come from clipped pixels, and are left out.
+    """
+    sizes = np.abs(values[np.abs(values) > 0])
+    if sizes.size < MIN_SAMPLES**2:
+        return math.nan
+    return float(np.median(sizes) / MEDIAN_ABS_NORMAL) ** 2
+
+
+def _mean_power(values: np.ndarray) -> float:
+    """Return the mean square of `values`, which are in sigmas, with their outliers capped."""
+    finite = values[np.isfinite(values)]
+    if finite.size < MIN_SAMPLES**2:
+        return math.nan
+    return float(np.mean(np.minimum(np.square(finite), 2 * Z_CERTAIN**2)))
 
 
 def colour_correlation(y: np.ndarray, denoised: np.ndarray, sigmas: np.ndarray) -> np.ndarray:
@@ -142,10 +183,10 @@ def colour_correlation(y: np.ndarray, denoised: np.ndarray, sigmas: np.ndarray) 
     detail = box_mean(np.square(grey - box_mean(grey, sides)), sides)
     flat = usable & (detail <= np.quantile(detail[usable], 1 / 4))
     residuals = ((y - denoised)[:, flat] / sigmas[:, flat]).astype(np.float64)
-    return _correlation(residuals @ residuals.T + np.eye(len(y)))
+    return correlation(residuals @ residuals.T + np.eye(len(y)))
 
 
-def _correlation(covariance: np.ndarray) -> np.ndarray:
+def correlation(covariance: np.ndarray) -> np.ndarray:
     return covariance / np.sqrt(np.outer(np.diag(covariance), np.diag(covariance)))
 
 
@@ -180,5 +221,5 @@ class SeriesNoise(NamedTuple):
             return probes
         sigmas = self.sigmas
         white = probes / np.where(sigmas > 0, sigmas, 1)
-        mixed = np.tensordot(np.linalg.cholesky(_correlation(self.covariance)), white, 1)
+        mixed = np.tensordot(np.linalg.cholesky(correlation(self.covariance)), white, 1)
         return (sigmas * mixed).astype(np.float32)

@@ -33,6 +33,8 @@ class Bases:
             self._covariance = np.array(joint.covariance)[np.ix_(at, at)]
         elif fits and joint.sigmas:
             self._covariance = np.diag(np.square(joint.sigmas)[at])
+        if joint.pattern:
+            self._covariance = with_pattern(self._covariance, joint.pattern)
         if fits and joint.components:
             self._components = np.array(joint.components)[:, at]
 
@@ -72,6 +74,12 @@ class Bases:
         # detail. So no component is taken to be quieter than independent noise would make it.
         factors = np.maximum(correlated / (squares @ np.diag(self._covariance)), 1)
         return Basis(analysis, synthesis, squares * factors[:, None])
+
+
+def with_pattern(covariance: np.ndarray, fraction: float) -> np.ndarray:
+    """Return `covariance` with this `fraction` of the variance common to all frames."""
+    sigmas = np.sqrt(np.diag(covariance))
+    return (1 - fraction) * covariance + fraction * np.outer(sigmas, sigmas)
 
 
 def _cosines(count: int) -> np.ndarray:

@@ -48,7 +48,8 @@ class JointFilters:
     def still(self) -> Array:
         """The filtered mean of the frames, as a stack of one."""
         variance = self._space.mix(self._bases.still.variances, self._variance)
-        return self._space.wiener(self.mean, self._pilot_mean, variance, self._joint.still_passes)
+        space = self._space.for_mean_of(len(self._y))
+        return space.wiener(self.mean, self._pilot_mean, variance, self._joint.still_passes)
 
     def add(self, candidate: str, weight: float, total: Array) -> None:
         """Add `weight` times the `candidate`, which is the name of a field of `Weights`."""
@@ -69,7 +70,7 @@ class JointFilters:
         space, still = self._space, self._space.mean(total)
         total -= still
         space.recover_spots(total, self._y - self.mean, self._variance)
-        space.recover_spots(
+        space.for_mean_of(len(total)).recover_spots(
             still, self.mean, space.mix(self._bases.still.variances, self._variance)
         )
         total += still

@@ -1,5 +1,6 @@
 """Filters across space for a stack of frames, which treat each frame by itself."""
 
+import copy
 import dataclasses
 from collections.abc import Callable, Sequence
 
@@ -7,10 +8,11 @@ import numpy as np
 
 from napari_gcd.kernels.interface import Kernels
 from napari_gcd.model.checks import Array
-from napari_gcd.model.noise_model import NoiseModel
+from napari_gcd.model.noise_model import NoiseModel, Stripes
 from napari_gcd.model.passes import Wiener
 from napari_gcd.model.psf import gaussian_taps
 from napari_gcd.model.wiener import SpotTest, Variance, WienerPass
+from napari_gcd.noise.power import Correlation
 from napari_gcd.refine import wiener
 from napari_gcd.refine.kernel_axes import AxisMap, correlation_on, to_kernel_triple
 from napari_gcd.refine.spot_recovery import SpotRecovery
@@ -35,6 +37,14 @@ class Space:
         self._specs: dict[tuple[object, ...], list[WienerPass]] = {}
         self.smoothed = [n is not None for n in axis_map]
         """Whether each of a frame's three axes is smoothed."""
+
+    def for_mean_of(self, count: int) -> "Space":
+        """Return the space for the mean of `count` frames, in which stripes may not average out."""
+        space, (spectrum, stripes) = copy.copy(self), self._correlation
+        stronger = tuple(Stripes(along, count * variance) for along, variance in stripes)
+        if stronger:
+            space._correlation, space._specs = Correlation(spectrum, stronger), {}
+        return space
 
     def mix(self, matrix: np.ndarray, stack: Array) -> Array:
         """Return the stack whose frame k is the sum over t of matrix[k, t] stack[t]."""

@@ -119,10 +119,11 @@ def tiling(plan: planning.Plan, budget: float | None, *, may_exceed_budget: bool
         elif chunk_side > 8:
             chunk_side //= 2
         else:
+            remedy = "keep the frames apart (--joint none)" if Role.JOINT in roles else "lower beta"
             raise planning.TooLarge(
                 f"At this strength, blocks must overlap by {max(halo.values())} pixels, and "
                 f"the smallest takes {memory_ratio(outer_shape()):.1f} times the memory that "
-                "there is for it. Allow more memory, or lower beta."
+                f"there is for it. Allow more memory, or {remedy}."
             )
 
     chunk_shape = [

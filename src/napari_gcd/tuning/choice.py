@@ -87,8 +87,8 @@ def _choose_for_series(
     if job.layout.joint_axis is None or "refinement" not in job.settings.auto_fields:
         return [_choose_for_channel(channel, match_strength_of)[0] for channel in channels]
     crops = series.read_crops(channels)
-    if len(channels) == 1 and not series.measure_noise(channels[0], crops):
-        crops = []
+    if len(channels) == 1:
+        series.measure_noise(channels[0], crops)
     pairs = [_choose_for_channel(channel, match_strength_of) for channel in channels]
     choices = [choice for choice, _ in pairs]
     chosen = [

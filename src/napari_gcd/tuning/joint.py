@@ -8,7 +8,7 @@ import numpy as np
 
 from napari_gcd.kernels import devices
 from napari_gcd.model.checks import on_host
-from napari_gcd.model.joint import MAX_COLOURS, Joint, Weights
+from napari_gcd.model.joint import MAX_COLOURS, MAX_COMMON, Joint, Weights
 from napari_gcd.model.noise_model import nested_tuples
 from napari_gcd.model.passes import Wiener
 from napari_gcd.noise import frames, residual
@@ -27,6 +27,9 @@ _MAX_COMPONENTS = 12
 """The most principal components that are recorded. Few spectra have more above their noise."""
 _MIN_WEIGHT = 0.15
 """A candidate with less weight gains under 0.05 dB, and is not worth its time."""
+_MIN_PATTERN = 0.07
+"""The least fraction of the noise that counts as common to frames. Real movies show up to 0.05 in
+their finest detail, which may be the scene's."""
 _MIN_FLICKER_GAIN = 0.002
 """In noise variances: what fitting flicker must gain, which is twice the noise that it adds."""
 _MIN_FRAMES_PER_PIXEL = 8  # fewer frames do not tell a pixel's own variance
@@ -48,12 +51,23 @@ def choose(channels: list[ChosenChannel], crops: list[np.ndarray]) -> JointChoic
         trial = SeriesTrial(channels, crops)
         if sum(trial.present) < 2:
             return alone
-        joint, risk = _describe(alone.joint, trial), SureRisk(trial.y, trial.noise)
+        near, far = trial.common_fractions()
+        if near > min(far + _MIN_PATTERN, MAX_COMMON):  # the noise lasts, as in a running average
+            return alone
+        joint = _describe(alone.joint, trial)._replace(pattern=round(far, 2) * (far > _MIN_PATTERN))
+        joint = joint._replace(pattern=min(joint.pattern, MAX_COMMON))
+        covariance = bases.with_pattern(np.eye(joint.window), joint.pattern)
+        noise = trial.noise._replace(covariance=covariance) if joint.pattern else trial.noise
+        risk = SureRisk(trial.y, noise)
         inputs = [(y, *trial.alone(y)) for y in risk.inputs]
         if joint.window == layout.shape[layout.joint_axis or 0]:
             joint = _with_covariance(joint, trial, *inputs[1][:2])
-            joint = joint._replace(components=_components(joint, trial, crops))
+            # Stripes may be the same in every frame, which only the still scene allows for.
+            if not trial.noise.frames[0].stripes:
+                joint = joint._replace(components=_components(joint, trial, crops))
         if joint.covariance:  # the probe must be correlated as the noise is
+            if np.triu(frames.correlation(np.array(joint.covariance)), 1).max() > MAX_COMMON:
+                return alone
             risk = SureRisk(trial.y, trial.noise._replace(covariance=np.array(joint.covariance)))
             inputs = [(y, *trial.alone(y)) for y in risk.inputs]
         # The principal components, where there are any, follow flicker by themselves.
@@ -169,6 +183,7 @@ def _weigh(
     plain = results.pop("plain")
     with_plain = (up["change"] + plain[0], down["change"] + plain[1])
     plain_weight = round(float(risk.blend([results["change"]], [with_plain])[0][1]), 2)
+    plain_weight *= not trial.noise.frames[0].stripes
     for name in set(names) - {"principal"}:
         results[name] = (up[name] + plain_weight * plain[0], down[name] + plain_weight * plain[1])
     best = risk.best_pair(list(results.values()))

@@ -69,17 +69,13 @@ def read_crops(channels: list[ChannelSample]) -> list[np.ndarray]:
     return sorted(usable, key=lambda values: -_activity(values))
 
 
-def measure_noise(channel: ChannelSample, crops: list[np.ndarray]) -> bool:
-    """Give `channel` the noise that its frames show, where they show it better than one frame does.
-
-    Return whether the frames have noise of their own, without which sharing gains nothing.
-    """
-    if not crops or len(crops[0]) < 2 or channel.job.settings.noise is not None:
-        return True
-    if channel.noise.photon:  # counts tell their own noise
-        return True
+def measure_noise(channel: ChannelSample, crops: list[np.ndarray]) -> None:
+    """Give `channel` the noise that its frames show, if one frame hides some of it."""
+    known = channel.job.settings.noise is not None or channel.noise.photon
+    if known or not crops or len(crops[0]) < 2:
+        return
     scaled = [((values - channel.offset) / channel.unit).astype(np.float32) for values in crops]
-    noise, noise_alone, independent = frames.compare(scaled, channel.noise)
+    noise, noise_alone = frames.compare(scaled, channel.noise)
     if noise_alone is not None:
         given = user_noise.estimate(
             channel.y, channel.survey.blanks, noise_alone + np.nanmean(channel.y)
@@ -92,7 +88,6 @@ def measure_noise(channel: ChannelSample, crops: list[np.ndarray]) -> bool:
         filled = np.where(valid, channel.y, np.nanmean(channel.y))
         built = build_noise(filled, valid, brightness, variance, noise.spectrum, noise.oversampling)
         channel.use_noise(built._replace(stripes=noise.stripes))
-    return independent
 
 
 def _extended_table(noise: Noise) -> tuple[np.ndarray, np.ndarray]:

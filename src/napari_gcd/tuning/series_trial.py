@@ -81,6 +81,13 @@ class SeriesTrial:
             axis_map, [0] * len(layout.axes), channels[0].refinement.noise, self.kernels
         )
 
+    def common_fractions(self) -> tuple[float, float]:
+        """Return the fractions of the noise that near and distant frames have in common."""
+        noise = self.noise.frames[0]
+        if len(self.channels) > 1 or self.factors:
+            return 0.0, 0.0
+        return frames.common_fractions(np.where(self._valid, self.y, np.nan), noise)
+
     def normalised(self, raw: np.ndarray) -> np.ndarray:
         """Return the series `raw` in the trial's unit. A missing pixel gets its mean in time."""
         offsets = np.array([channel.sample.offset for channel in self.channels])

@@ -109,7 +109,9 @@ class Source:
         others = [n for n in range(self.layer.ndim) if n not in axes]
         timed = [kinds[n] for n in others if kinds[n] != "channel"] == ["time"]
         piece = "volume" if len(axes) == 3 else "frame" if timed else "slice" if others else "image"
-        subject = f"{'Each' if others else 'The'} {piece} ({', '.join(labels[n] for n in axes)})"
+        subject = f"{'Each' if others else 'The'} {piece}"
+        if axes != tuple(range(self.layer.ndim))[-len(axes) :]:
+            subject += f" ({', '.join(labels[n] for n in axes)})"
         if joint_axis is None:
             return subject + (", each colour alone" if self.rgb else " alone" * bool(others))
         if kinds[joint_axis] == "channel":

@@ -147,8 +147,11 @@ class Controls(QWidget):
         form.setFieldGrowthPolicy(QFormLayout.FieldGrowthPolicy.AllNonFixedFieldsGrow)
         for name in names:
             label, tooltip = TOOLTIPS[name]
-            form.addRow(label, self.native(name))
-            form.labelForField(self.native(name)).setToolTip(tooltip)
+            if name == "axes":  # its choices are whole phrases, which need the dock's width
+                form.addRow(self.native(name))
+            else:
+                form.addRow(label, self.native(name))
+                form.labelForField(self.native(name)).setToolTip(tooltip)
             self._forms[name] = form
         return form
 
