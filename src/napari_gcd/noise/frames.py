@@ -148,7 +148,8 @@ def _fine_detail(series: np.ndarray, noise: Noise, step: int = 1) -> np.ndarray:
         fine = scipy.ndimage.correlate1d(fine, row, 1 + axis, mode="constant", cval=np.nan)
     sides = [len(row) | 1 for row in taps]
     brightness = np.stack([box_mean(frame, sides) for frame in np.nan_to_num(series)])
-    return fine / np.sqrt(gain * np.interp(brightness, noise.brightness, noise.variance))
+    variance = np.interp(brightness, noise.brightness, noise.variance)
+    return fine / np.sqrt(gain * np.where(variance > 0, variance, np.nan))
 
 
 def _median_power(values: np.ndarray) -> float:

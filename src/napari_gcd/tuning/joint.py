@@ -170,7 +170,8 @@ def _weigh(
 ) -> tuple[Joint, Results]:
     """Return `joint` with the weights of least expected error, and the results of that blend.
 
-    At most two candidates are blended, since each takes about as long as the frames alone.
+    At most two candidates are blended, since each takes about as long as the frames alone. Volumes
+    alone often need only one pass, so they get one candidate.
     """
     names = [
         "change",
@@ -189,7 +190,8 @@ def _weigh(
     best = risk.best_pair(list(results.values()))
     by_name = dict(zip(results, best.tolist(), strict=True))
     lesser, greater = sorted(by_name, key=by_name.__getitem__)[-2:]
-    lesser_weight = round(by_name[lesser], 2) * (by_name[lesser] >= _MIN_WEIGHT)
+    worthwhile = by_name[lesser] >= _MIN_WEIGHT and not all(trial.space.smoothed)
+    lesser_weight = round(by_name[lesser], 2) * worthwhile
     weights = {"alone": 0.0, lesser: lesser_weight, greater: round(1 - lesser_weight, 2)}
     blended = [sum(w * results[name][n] for name, w in weights.items()) for n in (0, 1)]
     still_passes = tuple(

@@ -84,7 +84,7 @@ class SeriesTrial:
     def common_fractions(self) -> tuple[float, float]:
         """Return the fractions of the noise that near and distant frames have in common."""
         noise = self.noise.frames[0]
-        if len(self.channels) > 1 or self.factors:
+        if len(self.channels) > 1 or self.factors or noise.photon:
             return 0.0, 0.0
         return frames.common_fractions(np.where(self._valid, self.y, np.nan), noise)
 
