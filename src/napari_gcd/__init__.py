@@ -8,6 +8,7 @@ from napari_gcd.api import Record, cost, denoise, iterate
 from napari_gcd.files.formats import load_settings
 from napari_gcd.files.settings_io import save_settings
 from napari_gcd.model.geometry import ConeBeam, FanBeam, FourierSampling, ParallelBeam
+from napari_gcd.model.optics import Optics
 from napari_gcd.model.outcome import ConvergenceWarning
 from napari_gcd.reconstruction.api import project, reconstruct
 
@@ -16,6 +17,7 @@ __all__ = [
     "ConvergenceWarning",
     "FanBeam",
     "FourierSampling",
+    "Optics",
     "ParallelBeam",
     "Record",
     "cost",

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from napari_gcd.engine import planning
 from napari_gcd.engine.measures import evaluate
 from napari_gcd.engine.run import Run
-from napari_gcd.model import checks, evidence
+from napari_gcd.model import checks, evidence, psf
 from napari_gcd.model.axes import default_joint_axis, guess_axes, joining_notice, kind_of
 from napari_gcd.model.checks import Array
 from napari_gcd.model.job import Job
@@ -200,6 +200,8 @@ def _check_arguments(
     """
     names = [str(name) for name in image.dims] if checks.is_labelled(image) else []
     image, settings = checks.real_array("image", image), Settings.of({"beta": beta, **options})
+    if warning := psf.kernel_warning(settings.psfs):
+        warnings.warn(warning, stacklevel=3)
     if settings.joint_axis is not None:
         return image, settings.with_colours_as_channels(image.shape)
     if settings.axes is not None:
@@ -219,7 +221,8 @@ def _check_arguments(
             return image, settings.replace(joint_axis=joint_axis)
     if settings.channel_axis is not None:
         return image, settings
-    if len(names) > 3 and all(map(kind_of, names)):
+    has_optics = any(isinstance(each, psf.OpticalPSF) for each in settings.psfs)
+    if (len(names) > 3 or (names and has_optics)) and all(map(kind_of, names)):
         axes, channel_axis = guess_axes(image.shape, names)
         return image, settings.replace(axes=axes, channel_axis=channel_axis)
     if warning := _axes_warning(image.shape, names, settings):

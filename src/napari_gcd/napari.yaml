@@ -18,6 +18,9 @@ contributions:
     - id: napari-gcd.time_lapse
       title: Noisy time-lapse (2D and time)
       python_name: napari_gcd.samples:time_lapse_layers
+    - id: napari-gcd.blurred
+      title: Blurred widefield stack (3D)
+      python_name: napari_gcd.samples:blurred_layers
     - id: napari-gcd.phantom
       title: Noisy phantom (3D)
       python_name: napari_gcd.samples:phantom_layers
@@ -48,6 +51,9 @@ contributions:
     - key: phantom
       display_name: Noisy phantom (3D)
       command: napari-gcd.phantom
+    - key: blurred
+      display_name: Blurred widefield stack (3D)
+      command: napari-gcd.blurred
     - key: scan
       display_name: Low-dose CT scan
       command: napari-gcd.scan

@@ -18,6 +18,7 @@ from napari_gcd.model.job import Job
 from napari_gcd.model.outcome import Outcome
 from napari_gcd.model.regions import Region
 from napari_gcd.model.settings import Settings
+from napari_gcd.stages.deconvolution import DeconvolutionStage
 from napari_gcd.stages.joint import JointStage
 from napari_gcd.stages.minimisation import MinimisationStage
 from napari_gcd.stages.refinement import RefinementStage
@@ -48,7 +49,12 @@ class Pipeline:
 
     @property
     def stages(self) -> tuple[Stage, ...]:
-        """Minimisation, followed by refinement unless the user asked for the minimiser itself."""
+        """Minimisation and then refinement, unless the user asked for the minimiser itself.
+
+        A deconvolution has both within it.
+        """
+        if self.job.settings.deconvolves:
+            return (DeconvolutionStage(),)
         if self.job.settings.joins:
             return MinimisationStage(), JointStage()
         if self.job.settings.refines:

@@ -9,12 +9,20 @@ import dask.array as da
 import numpy as np
 
 from napari_gcd.files import formats, scans
-from napari_gcd.files.image_file import CHANNEL_COLOURS, CHANNEL_NAMES, ImageFile, SeveralSeries
+from napari_gcd.files.image_file import (
+    CHANNEL_COLOURS,
+    CHANNEL_NAMES,
+    OPTICS,
+    ImageFile,
+    SeveralSeries,
+)
 from napari_gcd.model.checks import Array
 from napari_gcd.reconstruction.raw_scan import to_line_integrals
 
 PATH_KEY = "napari-gcd file"
 """The key in a layer's metadata for the file that this package opened it from."""
+OPTICS_KEY = "napari-gcd optics"
+"""The key in a layer's metadata for what its file says of the optics of each of its channels."""
 SCAN_KEY = "napari-gcd scan"
 """The key in a layer's metadata for its CT scan's details, such as `angles` and `weights`."""
 _DEFAULT_COLORMAPS = "green", "magenta", "cyan", "yellow", "red", "blue"
@@ -45,6 +53,7 @@ def layer_arguments(
     rgb = image_file.names[order[-1]] == "S" and data.shape[-1] in (3, 4)
     axes = [image_file.axes[n] for n in order[: len(order) - rgb]]
     axes = [axis.in_unit(image_file.axis("X").unit) for axis in axes]
+    optics = image_file.metadata.get(OPTICS)
     return {
         "data": data,
         "name": formats.split_name(path)[0],
@@ -55,7 +64,7 @@ def layer_arguments(
         "axis_labels": [
             str(n - len(axes)) if a.name == "?" else a.name.lower() for n, a in enumerate(axes)
         ],
-        "metadata": {PATH_KEY: str(path.resolve())},
+        "metadata": {PATH_KEY: str(path.resolve())} | ({OPTICS_KEY: optics} if optics else {}),
     }
 
 
@@ -122,6 +131,8 @@ def _split_channels(arguments: dict[str, Any], metadata: dict[str, Any]) -> list
     for n, layer in enumerate(layers if count > 1 else ()):
         layer["name"] += f" {names[n]}" if len(names) == count and names[n] else f" c{n}"
         layer["metadata"] = dict(layer["metadata"])
+        if len(optics := metadata.get(OPTICS, ())) == count:
+            layer["metadata"][OPTICS_KEY] = [optics[n]]
         colour = f"#{colours[n]}" if colours else _DEFAULT_COLORMAPS[n % len(_DEFAULT_COLORMAPS)]
         layer |= {"colormap": colour, "blending": "additive"}
     return layers

@@ -3,9 +3,12 @@
 from typing import Any
 
 import numpy as np
+import scipy
 
+from napari_gcd.model import diffraction
 from napari_gcd.model.geometry import ParallelBeam
-from napari_gcd.reader import SCAN_KEY
+from napari_gcd.model.optics import Optics
+from napari_gcd.reader import OPTICS_KEY, SCAN_KEY
 from napari_gcd.reconstruction.api import project
 from napari_gcd.reconstruction.counts import line_integrals
 
@@ -13,6 +16,9 @@ LayerData = list[tuple[np.ndarray, dict[str, Any], str]]
 
 # The photons that enter each ray, and the attenuation per pixel for a phantom value of 1.
 _PHOTONS_PER_RAY, _ATTENUATION = 3000, 1.5e-4
+
+_OPTICS: dict[str, Any] = {"na": 1.3, "wavelength": 0.52, "immersion": 1.518}
+_VOXEL = 0.2, 0.1, 0.1  # in microns
 
 # Each row: the centre (z, y, x), the semi-axes, the rotation about z in degrees, the value added.
 _ELLIPSOIDS = [
@@ -82,6 +88,35 @@ def time_lapse_layers() -> LayerData:
     return _clean_and_noisy_layers(
         "time-lapse", *time_lapse(), contrast_limits=(0, 16), axis_labels=("t", "y", "x")
     )
+
+
+def blurred_cell() -> tuple[np.ndarray, np.ndarray]:
+    """Return fibres and vesicles: as a widefield microscope counts them, and as they are."""
+    rng, shape = np.random.default_rng(5), (32, 128, 128)
+    sharp = np.zeros(shape, np.float32)
+    for _ in range(20):
+        turns = rng.normal(0, 0.05, (300, 3)).cumsum(axis=0) + rng.normal(size=3)
+        steps = turns * (0.1, 1, 1) / (2 * np.linalg.norm(turns[:, 1:], axis=1, keepdims=True))
+        path = rng.uniform((12, 0, 0), (20, 128, 128)) + steps.cumsum(axis=0)
+        np.add.at(sharp, tuple(path[((path >= 0) & (path < shape)).all(axis=1)].astype(int).T), 1)
+    sharp[tuple(rng.integers((10, 4, 4), (22, 124, 124), (40, 3)).T)] += 25
+    sharp = 3000 * scipy.ndimage.gaussian_filter(sharp, 0.9) + 2
+    psf = diffraction.kernel(Optics(**_OPTICS), _VOXEL, shape[0])
+    light = scipy.signal.fftconvolve(sharp - 2, psf, "same").clip(0) + 2
+    return rng.poisson(light).astype(np.uint16), sharp
+
+
+def blurred_layers() -> LayerData:
+    blurred, sharp = blurred_cell()
+    options = {"scale": _VOXEL, "units": ("um",) * 3, "axis_labels": ("z", "y", "x")}
+    return [
+        (sharp, {"name": "sharp cell", "visible": False, **options}, "image"),
+        (
+            blurred,
+            {"name": "blurred cell", "metadata": {OPTICS_KEY: [_OPTICS]}, **options},
+            "image",
+        ),
+    ]
 
 
 def cells_layers() -> LayerData:

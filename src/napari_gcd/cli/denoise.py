@@ -14,7 +14,7 @@ import psutil
 
 from napari_gcd.batch.denoise_job import DenoiseJob
 from napari_gcd.batch.resumable import incomplete_path
-from napari_gcd.cli import flags, inputs
+from napari_gcd.cli import flags, inputs, psf_options
 from napari_gcd.cli.file_options import adapt_to_file
 from napari_gcd.cli.running import (
     DONE,
@@ -34,7 +34,6 @@ from napari_gcd.model import checks
 from napari_gcd.model.axes import joining_notice
 from napari_gcd.model.checks import import_optional
 from napari_gcd.model.outcome import Outcome
-from napari_gcd.model.psf import KernelPSF
 from napari_gcd.model.settings import PER_CHANNEL, Settings
 
 
@@ -94,6 +93,14 @@ class Batch:
         for name, value in self.flags.items():
             if isinstance(value, Path):
                 self.flags[name] = _read_array_option(name, value)
+        self._optics, self._psf_source = psf_options.given(arguments), None
+        """The optics' flags, and "auto" or the beads, from which each file's PSF is made."""
+        if isinstance(self.flags.get("psf"), str | ImageFile):
+            self._psf_source, self.flags["psf"] = self.flags["psf"], None
+        if self._optics and (self.flags.get("psf") or isinstance(self._psf_source, ImageFile)):
+            raise ValueError(
+                f"--{next(iter(self._optics))} describes optics, so --psf must be auto."
+            )
         if arguments.settings:
             document = formats.read_document(arguments.settings)
             self.saved = settings_io.options_in(document, str(arguments.settings))
@@ -104,13 +111,9 @@ class Batch:
                     f"warning: the settings were used with {missing_arrays[0]}. "
                     f"Pass --{missing_arrays[0]} for the same result."
                 )
-        new_axes = {"axes", "channel_axis"} & set(self.flags)
-        if (
-            self.flags.get("beta", 0) is None
-            or new_axes
-            or self.flags.get("joint_axis") is not None
-        ):
-            self.saved.pop("refinement", None)  # it was chosen for the saved strength and axes
+        changed = {"axes", "channel_axis", "psf"} & set(self.flags) or self._optics
+        if self.flags.get("beta", 0) is None or changed or self.flags.get("joint_axis") is not None:
+            self.saved.pop("refinement", None)  # it was chosen for the saved strength, axes and PSF
         # This raises if an option is invalid. Axes, which may be letters, depend on the file.
         Settings.of(self.saved | self.flags | {"axes": None, "joint_axis": None})
         self._input_by_output: dict[Path, Path] = {}
@@ -166,6 +169,15 @@ class Batch:
         )
         if warning:
             show_error(f"warning: {path}: {warning}")
+        if self._psf_source is not None or self._optics:  # a blur is undone frame by frame
+            settings = (
+                settings.replace(joint_axis=None) if "joint_axis" not in self.flags else settings
+            )
+        settings, psf_lines = psf_options.with_psf(
+            settings, image_file, self._psf_source, self._optics
+        )
+        for line in psf_lines:
+            self._print_status(f"{path}: {line}")
         identity_fields = (
             [*inputs.fingerprint(path), *map(inputs.fingerprint, image_file.companions)],
             self._option_file_fingerprints,
@@ -270,11 +282,11 @@ class Batch:
 def _read_array_option(name: str, path: Path) -> Any:
     """Read the file that was passed for the option `name`. A large array is read lazily."""
     try:
+        if name == "psf":
+            return psf_options.read_beads(path)
         data = formats.read(path).data
     except EXPECTED_ERRORS as error:
         raise ValueError(f"--{name} {path}: {error}") from None
-    if name == "psf":
-        return KernelPSF.normalised(data[:])
     if math.prod(data.shape) < 2**24:
         return checks.on_host(data[:])
     import dask.array as da
@@ -297,6 +309,8 @@ def _joining(outcome: Outcome, image_file: ImageFile) -> str:
     if settings.joint_axis is None:
         return ""
     name = image_file.names[settings.joint_axis]
+    if settings.psf is not None:
+        return f"Nothing is shared along {name}: a blur is undone frame by frame."
     if not settings.refines:
         return f"Nothing is shared along {name}: that needs an automatic beta, or --refine."
     if not settings.joins:
@@ -316,7 +330,8 @@ def _describe_outcome(outcome: Outcome) -> str:
         [
             outcome.settings.potential,
             *value_texts,
-            f"{outcome.iterations} sweeps",
-            *["refined"] * outcome.settings.refines,
+            f"deconvolved in {outcome.iterations} iterations"
+            if outcome.settings.deconvolves
+            else f"{outcome.iterations} sweeps" + ", refined" * outcome.settings.refines,
         ]
     )

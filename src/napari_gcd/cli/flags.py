@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from napari_gcd.cli import psf_options
 from napari_gcd.files import formats
 from napari_gcd.model.settings import ARRAYS, DEFAULTS, PER_CHANNEL, Settings
 
@@ -14,6 +15,7 @@ _EPILOG = """examples:
   napari-gcd denoise stack.tif -o clean.ome.tif
   napari-gcd denoise raw/*.tif -o clean/ --settings tuned.json --dtype source
   napari-gcd denoise spectrum.lsm -o clean.ome.tif --joint C
+  napari-gcd denoise cells.nd2 -o sharp.ome.tif --psf auto
   napari-gcd denoise huge.ome.zarr -o clean.ome.zarr --memory 8GB
 
 exit codes: 0 all done, 1 a file failed, 2 wrong flags or settings, 130 interrupted"""
@@ -73,6 +75,7 @@ def add_denoise_parser(commands: Any) -> argparse.ArgumentParser:
     add("-q", "--quiet", action="store_true", help="print only errors and warnings")
 
     add_options(parser, option_helps(), DEFAULTS)
+    psf_options.add_flags(parser)
     return parser
 
 
@@ -127,8 +130,8 @@ def option_helps() -> dict[str, str]:
         "noise": "an image that holds noise alone, such as a crop of empty background or dark "
         "frames, to go by in place of the noise that is found in each file",
         "bounds": "limits on the result; either may be none",
-        "psf": "the blur to undo: a Gaussian's widths in pixels, or an image file, "
-        "which is scaled to sum to 1",
+        "psf": "the blur to undo: auto for the file's optics, a file of beads or of a PSF, or a "
+        "Gaussian's widths in pixels",
     }
 
 
@@ -193,7 +196,9 @@ def _joint_axis(text: str) -> str | int | None:
 
 
 def _psf(text: str) -> Any:
-    """Parse a Gaussian's widths, or else the path of an image of the point spread function."""
+    """Parse "auto", a Gaussian's widths, or else the path of an image of beads."""
+    if text.lower() == psf_options.AUTO:
+        return psf_options.AUTO
     try:
         return _number_list_parser(float)(text)
     except ValueError:

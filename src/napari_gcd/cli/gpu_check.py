@@ -32,6 +32,7 @@ _UNTIMED_CASES: dict[str, dict[str, Any]] = {
     "tv by gcd": {"potential": "tv", "solver": "gcd", "momentum": False},
     "tv-iso by fad": {"potential": "tv-iso", "solver": "fad", "axes": (1, 2)},
     "deblurring": {"psf": 1.0, "solver": "gcd"},
+    "deconvolution": {"psf": 1.0, "refine": True},
     "l1 fit": {"data_fit": "l1", "beta": 0.1, "max_iterations": 1},
     "second stage": {"refine": True},
     "joint axis": {"refine": True, "joint_axis": 0},

@@ -16,6 +16,9 @@ class Loop(Generic[S]):
     def __init__(self, solver: S, settings: Settings) -> None:
         self.solver = solver
         self.stopping = Stopping(settings.tol, settings.max_iterations, solver.first_check)
+        if solver.planned_sweeps and settings.tol:
+            self.stopping.expected_sweeps = min(solver.planned_sweeps, settings.max_iterations)
+            self.stopping.has_estimate = True
 
     @property
     def finished(self) -> bool:

@@ -17,6 +17,7 @@ from napari_gcd.model.settings import PER_PIXEL
 from napari_gcd.solvers.denoising import DenoisingSolver
 from napari_gcd.solvers.dual import Dual
 from napari_gcd.solvers.gcd import GCD
+from napari_gcd.solvers.richardson_lucy import RichardsonLucy
 
 _SOLVER_NAMES = {
     pkgutil.resolve_name(f"napari_gcd.solvers.{path}"): name for name, _, path in METHODS
@@ -44,12 +45,17 @@ class Plan(NamedTuple):
     @property
     def solver(self) -> str:
         """The name of `method`, as the option `solver` spells it."""
-        return _SOLVER_NAMES[self.method]
+        return _SOLVER_NAMES.get(self.method, self.job.settings.solver)
 
 
 def method_for(job: Job) -> type[DenoisingSolver]:
     """Return the solver class for `job`, or raise an error that names a solver which would do."""
     settings = job.settings
+    if settings.deconvolves:
+        method_for(
+            job.replace_all(settings.without_blur())
+        )  # the option `solver` is the denoiser's
+        return RichardsonLucy
     supported = [method for method in _SOLVER_NAMES if method.why_unsupported(job) is None]
     for method in sorted(supported, key=lambda method: -method.priority(job)):
         if settings.solver in ("auto", _SOLVER_NAMES[method]):

@@ -1,7 +1,7 @@
 """From a part of the user's image to a `Problem` on a device."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,8 @@ from napari_gcd.model.layout import Layout, Part
 from napari_gcd.model.problem import Problem
 from napari_gcd.model.scale import Scale, estimate_scale, refuse_sentinels
 from napari_gcd.model.settings import DEFAULT_TOL
-from napari_gcd.operators.blur import operator_for
+from napari_gcd.operators.blur import factors_on_kernel_axes, operator_for
+from napari_gcd.operators.extended import Extended
 
 _FLOAT32_EPSILON = float(np.finfo(np.float32).eps)
 # In sigmas of the noise. Rounding to a larger step adds more error than a good result has.
@@ -99,8 +100,14 @@ class LoadedPart:
         psi, phi = settings.curves(self.part.channel)
         # Clipping to the data's range lowers every term of the cost, so a minimiser lies in it.
         data_range = min(max(self.lo, lo), hi), min(max(self.hi, lo), hi)
-        y, blur = self.put(self.y, kernels), None
-        if settings.psf is not None:
+        y, deconvolution = self.put(self.y, kernels), None
+        blur: Any = None
+        if settings.deconvolves:
+            psf = settings.for_channel("psf", self.part.channel)
+            factors = factors_on_kernel_axes(psf, self.layout, self.dtype)
+            blur = Extended(factors, self.part.shape, self.dtype, kernels)
+            deconvolution = settings.for_channel("refinement", self.part.channel).deconvolution
+        elif settings.psf is not None:
             blur = operator_for(
                 settings.for_channel("psf", self.part.channel),
                 self.layout,
@@ -126,6 +133,7 @@ class LoadedPart:
             tol_sigma=self.tol_sigma,
             mean_weight=self.weight_summary.mean,
             min_weight=self.weight_summary.min_positive,
+            deconvolution=deconvolution,
         )
 
     def _min_noise_for_float32(self, scale: Scale) -> float:

@@ -16,6 +16,8 @@ CHANNEL_NAMES, CHANNEL_COLOURS, DISPLAY_WINDOWS = (
 )
 """Keys of `ImageFile.metadata` that several formats use. Each value has an entry for every channel:
 a name, a colour as RRGGBB, or a display window in OME-Zarr's form."""
+OPTICS = "the microscope's optics"
+"""A key of `ImageFile.metadata`: a list with what is known of each channel. See `files.optics`."""
 INVERTED = "that low values are white"
 """A key of `ImageFile.metadata`, present if the grey scale runs from white to black."""
 SLICE_AXIS = "slice axis"
@@ -104,12 +106,14 @@ class ImageFile:
     def record(self) -> dict[str, Any]:
         """Return the record, which is the JSON document that a writer embeds in a file.
 
-        The record is the provenance, plus the direction and `alpha` under "geometry", since most
-        formats have no field for those two.
+        The record is the provenance, plus the direction, `alpha` and the optics under "geometry",
+        since most formats have no field for those.
         """
         geometry: dict[str, Any] = {"alpha": True} if self.alpha else {}
         if self.direction is not None:
             geometry["direction"] = np.round(self.direction, 9).tolist()
+        if OPTICS in self.metadata:
+            geometry["optics"] = self.metadata[OPTICS]
         return (self.provenance or {}) | ({"geometry": geometry} if geometry else {})
 
     def with_record(self, record: Any) -> "ImageFile":
@@ -119,8 +123,16 @@ class ImageFile:
         geometry = record.get("geometry", {})
         direction = np.array(geometry["direction"]) if "direction" in geometry else self.direction
         return self.replace(
-            provenance=record, direction=direction, alpha=geometry.get("alpha", self.alpha)
+            provenance=record,
+            direction=direction,
+            alpha=geometry.get("alpha", self.alpha),
+            metadata=self.metadata | optics_metadata(geometry.get("optics", [])),
         )
+
+
+def optics_metadata(channels: list[dict[str, Any]]) -> dict[str, Any]:
+    """Return the entry of `ImageFile.metadata` for the optics of `channels`, if any is known."""
+    return {OPTICS: channels} if any(channels) else {}
 
 
 def axis_letter(name: str) -> str:

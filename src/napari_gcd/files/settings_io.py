@@ -10,7 +10,7 @@ import numpy as np
 
 from napari_gcd.files import atomic
 from napari_gcd.files.image_file import FORMAT
-from napari_gcd.model import checks, version2
+from napari_gcd.model import checks, psf, version2
 from napari_gcd.model.geometry import Scanner
 from napari_gcd.model.outcome import Outcome
 from napari_gcd.model.psf import PSF
@@ -71,7 +71,7 @@ def identity_document(settings: Settings) -> Document:
     if not settings.refines:
         del stored["repair"], stored["refine"], stored["refinement"]
         document["version"] = 1
-    elif settings.repair and not joins and None not in version2_passes:
+    elif settings.repair and not joins and settings.psf is None and None not in version2_passes:
         del stored["repair"]
         stored["refinement"] = version2_passes or None
         document["version"] = 2
@@ -155,7 +155,7 @@ def options_in(document: Document, origin: str) -> dict[str, Any]:
         raise ValueError(f"{origin}: {error}") from None
     checked = {name: getattr(settings, name) for name in options}
     if settings.psf is not None:
-        checked["psf"] = settings.psf.option
+        checked["psf"] = psf.as_option(settings.psf)
     if settings.refinement:
         checked["refinement"] = options["refinement"]
     return checked
@@ -177,7 +177,8 @@ def as_python(settings: Settings, image: str = "image", **arrays: str) -> str:
     lines, imports = [image], "from napari_gcd import denoise\n\n"
     for name, default in DEFAULTS.items():
         value = getattr(settings, name)
-        value = value.option if isinstance(value, PSF) else value
+        if name == "psf" and value is not None and "Optics(" in repr(value := psf.as_option(value)):
+            imports = imports.replace("import denoise", "import Optics, denoise")
         if name in arrays:
             lines.append(f"{name}={arrays[name]}")
         elif isinstance(value, np.ndarray):

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+from napari_gcd.model import psf
 from napari_gcd.model.checks import Array
 from napari_gcd.model.layout import Layout
 from napari_gcd.model.regions import Region
@@ -25,7 +26,15 @@ class Job(NamedTuple):
         corner: tuple[int, ...] = (),
         core: Region | None = None,
     ) -> "Job":
-        return cls(image, settings, Layout(image.shape, settings), corner, core)
+        layout = Layout(image.shape, settings)
+        if settings.psf is not None:
+            planes = layout.shape[layout.user_axes[0]]
+            settings = settings.replace(psf=psf.with_planes(settings.psf, planes))
+        return cls(image, settings, layout, corner, core)
+
+    def replace_all(self, settings: Settings) -> "Job":
+        """Return the job under other `settings`, which may lay it out anew."""
+        return Job.of(self.image, settings, self.corner, self.core)
 
     def replace(self, **options: Any) -> "Job":
         """Return the job with other values for `options`, none of which may bear on the layout."""

@@ -3,6 +3,7 @@
 import dataclasses
 
 from napari_gcd.model.checks import Array
+from napari_gcd.model.deconvolution import Deconvolution
 from napari_gcd.model.neighbourhoods import Stencil
 from napari_gcd.model.operator import Blur
 from napari_gcd.model.potentials import Curve
@@ -41,6 +42,8 @@ class Problem:
     """The mean of the positive weights."""
     min_weight: float
     """The smallest positive weight, but no less than a twentieth of `mean_weight`."""
+    deconvolution: Deconvolution | None = None
+    """If this is set, `y` is to be deconvolved, and `blur` starts from beyond its edges."""
 
     @property
     def has_all_pixels(self) -> bool:

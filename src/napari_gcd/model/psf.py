@@ -1,18 +1,24 @@
-"""The forms of a point-spread function (PSF): Gaussian widths, a kernel, and a sparse matrix."""
+"""The forms of a point-spread function (PSF): Gaussian widths, optics, a kernel and a matrix."""
 
 import abc
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
 
-from napari_gcd.model import checks
+from napari_gcd.model import checks, diffraction, optics
 from napari_gcd.model.checks import Array
+from napari_gcd.model.optics import Optics
 
 _GAUSSIAN_TRUNCATE = 4.0  # standard deviations, as in scipy.ndimage.gaussian_filter
 # A sum below this fraction of the sum of the absolute values is only float32's rounding of zero.
 _ZERO_SUM = 1e-6
+_MIN_BEAD_SIDE = 7  # a smaller array is a kernel that was made, and not an image of a bead
+_MAX_TAIL_FALL = 1.15  # a PSF's tail falls by more than this over the outer eighth of its array
+_PEDESTAL_LIGHT = 0.05  # a background with less than this fraction of the light does little harm
+_MAX_SAMPLING = 100  # a pixel this many times the resolution, or its inverse, is in another unit
 
 
 class PSF(abc.ABC):
@@ -53,6 +59,12 @@ class PSF(abc.ABC):
     def in_image_order(self, user_axes: tuple[int, ...]) -> "PSF":
         """Return the same PSF for a job that lists the smoothed axes in ascending order."""
         return self
+
+    def radii(self, ndim: int) -> list[int]:
+        """Return how many pixels the blur reaches along each of `ndim` axes."""
+        return sum(
+            np.array(factor.shape) // 2 for factor in self.factors(tuple(range(ndim)))
+        ).tolist()
 
     def sharpness(self, ndim: int) -> float:
         """Return 1 for no blur, and about the inverse of the width in pixels for a wide one."""
@@ -140,6 +152,53 @@ class KernelPSF(PSF):
         return [self.kernel.astype(np.float64)]
 
 
+@dataclasses.dataclass(frozen=True)
+class OpticalPSF(PSF):
+    """The PSF of `optics`, on the voxels of the option `spacing`."""
+
+    optics: Optics
+    spacing: tuple[float, ...] | None = None
+    planes: int | None = dataclasses.field(default=None, compare=False)
+    """The depth of the whole image, to which the PSF is cut. A subject in the middle of the stack
+    then keeps its total light."""
+
+    gain = 1.0
+    non_negative = True
+
+    @property
+    def option(self) -> Optics:
+        return self.optics
+
+    def check(self, shape: tuple[int, ...]) -> None:
+        if len(shape) < 2:
+            raise ValueError("Optics describe a plane or a volume, but only one axis is smoothed.")
+        if self.spacing is None:
+            raise ValueError(
+                "Optics need the size of a voxel. Give spacing in microns, such as "
+                f"{(0.3, 0.1, 0.1)[-len(shape) :]}."
+            )
+        airy_radius = 0.61 * self.optics.wavelength / self.optics.na
+        if not 1 / _MAX_SAMPLING < self.spacing[-1] / airy_radius < _MAX_SAMPLING:
+            raise ValueError(
+                f"A pixel of {self.spacing[-1]:g} microns does not suit optics that resolve "
+                f"{airy_radius:.2g} microns. Give spacing in microns."
+            )
+
+    def to_json(self) -> dict[str, Any]:
+        return {"optics": optics.to_json(self.optics)}
+
+    def factors(self, user_axes: tuple[int, ...]) -> list[np.ndarray]:
+        assert self.spacing
+        return [
+            diffraction.kernel(self.optics, self.spacing, self.planes).transpose(
+                np.argsort(user_axes)
+            )
+        ]
+
+    def in_image_order(self, user_axes: tuple[int, ...]) -> PSF:
+        return KernelPSF(self.factors(user_axes)[0])
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class MatrixPSF(PSF):
     """A SciPy sparse matrix that acts on the smoothed axes, flattened in C order."""
@@ -179,12 +238,21 @@ class MatrixPSF(PSF):
 def from_option(name: str, value: Any) -> PSF | tuple[PSF, ...]:
     """Convert the option `psf`, as a user or a settings file gives it.
 
-    A tuple of `PSF` objects has one for each channel. A single one serves every channel.
+    A sequence of `Optics`, or of their saved forms, has one for each channel.
     """
     if isinstance(value, PSF):
         return value
-    if isinstance(value, tuple) and value and all(isinstance(item, PSF) for item in value):
-        return value
+    if isinstance(value, Optics):
+        return OpticalPSF(value)
+    if isinstance(value, dict) and list(value) == ["optics"]:
+        return OpticalPSF(Optics(**value["optics"]))
+    if isinstance(value, list | tuple) and any(isinstance(v, PSF | Optics | dict) for v in value):
+        return tuple(psf for item in value for psf in checks.as_tuple(from_option(name, item)))
+    if isinstance(value, str):
+        raise TypeError(
+            f"psf must be Optics, a Gaussian's widths or an array, not {value!r}. Only the command "
+            "reads optics and beads from files."
+        )
     if hasattr(value, "tocsr"):
         return MatrixPSF(value)
     if isinstance(value, dict) and list(value) == ["kernel"]:
@@ -194,6 +262,67 @@ def from_option(name: str, value: Any) -> PSF | tuple[PSF, ...]:
         widths = (checks.number("A width in psf", width, 0) for width in array.reshape(-1))
         return GaussianPSF(tuple(widths))
     return KernelPSF(array)
+
+
+def with_spacing(value: PSF | tuple[PSF, ...], spacing: Any) -> PSF | tuple[PSF, ...]:
+    """Return the option `psf` with any optics on voxels of `spacing`."""
+    return _map_optics(value, lambda psf: dataclasses.replace(psf, spacing=spacing))
+
+
+def with_planes(value: PSF | tuple[PSF, ...], planes: int) -> PSF | tuple[PSF, ...]:
+    """Return the option `psf` with any optics cut to so many `planes`, unless they are cut."""
+    return _map_optics(value, lambda psf: dataclasses.replace(psf, planes=psf.planes or planes))
+
+
+def _map_optics(value: Any, function: Callable[[OpticalPSF], OpticalPSF]) -> Any:
+    if isinstance(value, tuple):
+        return tuple(_map_optics(item, function) for item in value)
+    return function(value) if isinstance(value, OpticalPSF) else value
+
+
+def as_option(value: PSF | tuple[PSF, ...]) -> Any:
+    """Return the option `psf` as a user would give it."""
+    if not isinstance(value, tuple):
+        return value.option
+    return [psf.option if isinstance(psf, OpticalPSF) else psf.to_json() for psf in value]
+
+
+def pedestal_of(kernel: np.ndarray) -> float:
+    """Return the level of a flat background that holds much of the `kernel`'s light, or else 0."""
+    plane = kernel.reshape(-1, *kernel.shape[-2:]) if kernel.ndim > 1 else kernel[None, None]
+    if plane.shape[-1] < _MIN_BEAD_SIDE:
+        return 0.0
+    # A PSF's own tail still falls at its edge, in the plane of focus above all.
+    focus = plane[np.argmax(plane.max(axis=(1, 2)))]
+    rim, within = (float(np.median(focus[:, [n, -1 - n]])) for n in (0, plane.shape[-1] // 8 + 1))
+    flat = 0 < within < _MAX_TAIL_FALL * rim and focus.max() > 2 * rim
+    return rim if flat and rim * kernel.size > _PEDESTAL_LIGHT * kernel.sum() else 0.0
+
+
+def is_off_centre(kernel: np.ndarray) -> bool:
+    """Say whether the bright part of the `kernel` lies over a pixel from its middle."""
+    height = kernel - np.median(kernel)
+    bright = np.maximum(height - height.max() / 2, 0)
+    if not bright.any() or max(kernel.shape) < _MIN_BEAD_SIDE:
+        return False
+    centre = np.indices(kernel.shape, sparse=True)
+    offsets = [
+        (at * bright).sum() / bright.sum() - n // 2
+        for at, n in zip(centre, kernel.shape, strict=True)
+    ]
+    return bool(np.abs(offsets).max() > 1)
+
+
+def kernel_warning(psfs: tuple[PSF, ...]) -> str:
+    """Return what looks wrong with the arrays among `psfs`, or ""."""
+    kernels = [psf.kernel.astype(float) for psf in psfs if isinstance(psf, KernelPSF)]
+    faults = []
+    if any(map(pedestal_of, kernels)):
+        faults.append("has a flat background, such as a camera's offset, which spoils the result")
+    if any(map(is_off_centre, kernels)):
+        faults.append("lies off the centre of its array, which moves the image")
+    remedy = "It is used as it is. The command and the dock make a PSF from an image of beads."
+    return f"The psf {', and '.join(faults)}. {remedy}" if faults else ""
 
 
 def gaussian_taps(width: float) -> np.ndarray:

@@ -2,12 +2,14 @@
 
 from typing import Any, NamedTuple, TypeVar
 
-from napari_gcd.model import checks, joint, noise_model, passes, version2
+from napari_gcd.model import checks, deconvolution, joint, noise_model, passes, version2
+from napari_gcd.model.deconvolution import Deconvolution
 from napari_gcd.model.joint import Joint
 from napari_gcd.model.noise_model import NoiseModel
 from napari_gcd.model.passes import Gaussian, Pass, Wiener
 
 _REMEDY = "Set refinement to None, or pass --refinement auto, to choose it anew."
+_OPTIONAL = "joint", "deconvolution"  # the fields that are stored only if they are used
 P = TypeVar("P", bound=Pass)
 
 
@@ -28,6 +30,8 @@ class Refinement(NamedTuple):
     """The mean of the option `weights` over the whole image. None takes that of each part."""
     joint: Joint | None = None
     """The choices for the joint axis. If that is the channel axis, the first channel has them."""
+    deconvolution: Deconvolution | None = None
+    """The choices for undoing a blur, which follows the passes."""
 
     def passes_of(self, kind: type[P]) -> list[P]:
         return [pass_ for pass_ in self.passes if isinstance(pass_, kind)]
@@ -40,11 +44,12 @@ class Refinement(NamedTuple):
     def to_json(self) -> dict[str, Any]:
         noise = checks.to_json(self.noise)
         used = [name for name, value in noise.items() if value]
-        fields = {name: value for name, value in self._asdict().items() if name != "joint"}
+        fields = {name: value for name, value in self._asdict().items() if name not in _OPTIONAL}
         return fields | {
             "noise": {name: noise[name] for name in used},
             "passes": [passes.to_json(pass_) for pass_ in self.passes],
             **({"joint": self.joint.to_json()} if self.joint else {}),
+            **({"deconvolution": self.deconvolution._asdict()} if self.deconvolution else {}),
         }
 
 
@@ -84,4 +89,5 @@ def _check_refinement(item: Any) -> Refinement:
         mean_weight=refinement.mean_weight
         and checks.number("mean_weight", refinement.mean_weight, 0),
         joint=None if item.joint is None else joint.checked(item.joint, refinement.ndim),
+        deconvolution=item.deconvolution and deconvolution.checked(item.deconvolution),
     )

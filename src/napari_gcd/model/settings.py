@@ -47,7 +47,8 @@ class Settings:
     neighbors : int or None
         4 or 8 in 2D, 6 or 26 in 3D; None takes the fewer. Isotropic potentials have no choice.
     spacing : sequence of float, or None
-        The pixel size along each smoothed axis, in the order of `axes`. Only ratios matter.
+        The pixel size along each smoothed axis, in the order of `axes`. Only ratios matter,
+        unless `psf` is `Optics`.
     distance_weighting : bool
         Whether the penalty on a pair is divided by its distance.
     axes : sequence of int, or None
@@ -73,15 +74,15 @@ class Settings:
         The threshold of ``data_fit="huber"``. By default it is chosen from the noise.
     p : float
         The exponent of ``data_fit="lp"``, from 1 to 2.
-    psf : float, tuple of float, array, sparse matrix or None
-        The blur to undo. A number, or one per smoothed axis, is the standard deviation of a
+    psf : Optics, one Optics per channel, float, tuple of float, array, sparse matrix or None
+        The blur to undo. `Optics` need `spacing` in microns. A number, or one per smoothed axis, is the standard deviation of a
         Gaussian in pixels. An array is a kernel, applied as `scipy.ndimage.convolve` does with
         mode "reflect", and is not normalised. A SciPy sparse matrix acts on the smoothed axes,
         flattened in C order.
     refine : bool or None
         Whether the minimiser goes on to guide a Wiener filter, which gives a better image that
-        is not the minimiser. By default it does if `beta` is automatic, unless there is a `psf`
-        or a robust `data_fit`.
+        is not the minimiser. With a `psf`, that image is then deconvolved by Richardson and Lucy's
+        iteration. By default it does if `beta` is automatic, unless `data_fit` is robust.
     refinement : list or None
         The noise model and the choices of that stage, as an export records them for each channel.
         By default they are chosen from the image.
@@ -152,10 +153,12 @@ class Settings:
             object.__setattr__(self, name, None if optional else _CHECKS[name](name, value))
         if self.psi.has_power:
             checks.number("q", self.q, 1, 2, above=self.psi.kind == QGG)
-        if self.refine and self.psf is not None:
+        if self.psf is not None and {"psf", "spacing"} & set(values):
+            object.__setattr__(self, "psf", psf.with_spacing(self.psf, self.spacing))
+        if self.refine and self.psf is not None and not self.may_deconvolve:
             raise ValueError(
-                "refine cannot be used with a psf: it filters the blurred image, and would bring "
-                "the blur back. Leave out one of them."
+                "refine can be used with a psf only if data_fit is 'l2', and the psf is no sparse "
+                "matrix and has no negative entry. Leave out refine."
             )
 
     @classmethod
@@ -194,7 +197,34 @@ class Settings:
     @property
     def refines(self) -> bool:
         """Whether the minimiser is refined, with the default of `refine` resolved."""
-        return self.beta is None and self.is_l2_denoising if self.refine is None else self.refine
+        if self.refine is not None:
+            return self.refine
+        if self.psf is None:
+            return self.beta is None and self.is_l2_denoising
+        return self.beta is None and self.solver == "auto" and self.may_deconvolve
+
+    @property
+    def may_deconvolve(self) -> bool:
+        """Whether Richardson and Lucy's iteration suits the PSFs and the data fit."""
+        usable = all(each.shift_invariant and each.non_negative for each in self.psfs)
+        return usable and self.data_fit == "l2"
+
+    @property
+    def deconvolves(self) -> bool:
+        """Whether the image is denoised and then deconvolved, in place of minimising the cost."""
+        return self.psf is not None and self.refines
+
+    def without_blur(self) -> "Settings":
+        """Return the settings of the denoising that comes before a deconvolution."""
+        return self.replace(
+            psf=None,
+            refine=True,
+            joint_axis=None,
+            bounds=None,
+            initial=None,
+            tol=self.tol or DEFAULT_TOL,
+            max_iterations=DEFAULTS["max_iterations"],
+        )
 
     @property
     def fit_power(self) -> float:
@@ -221,13 +251,15 @@ class Settings:
 
     @property
     def _has_refinement(self) -> bool:
-        """Whether `refinement` is given, with its choices for the joint axis if there is one."""
+        """Whether `refinement` is given, with its choices for any blur or joint axis."""
+        if self.refinement and self.psf is not None:
+            return all(each.deconvolution for each in self.refinement)
         return bool(self.refinement and (self.joint_axis is None or self.refinement[0].joint))
 
     @property
     def may_join(self) -> bool:
         """Whether time or colour may be joined by default: all is automatic, and is refined."""
-        return self.beta is None and self.refines and self.refinement is None
+        return self.beta is None and self.refines and self.refinement is self.psf is None
 
     def with_colours_as_channels(self, shape: tuple[int, ...]) -> "Settings":
         """Return the settings with a joint axis as short as RGBA as the channel axis too.
@@ -244,7 +276,7 @@ class Settings:
     @property
     def joins(self) -> bool:
         """Whether frames may share: there is a joint axis, and it has not been found useless."""
-        if self.joint_axis is None or not self.refines:
+        if self.joint_axis is None or not self.refines or self.psf is not None:
             return False
         return not self._has_refinement or any(r.joint and r.joint.shares for r in self.refinement)
 

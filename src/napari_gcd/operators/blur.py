@@ -23,17 +23,33 @@ def operator_for(psf: PSF, layout: Layout, y: Array, kernels: Kernels, *, comple
     if isinstance(psf, MatrixPSF):
         blur = Matrix(psf.matrix.tocsr(), y.dtype, kernels)
     else:
-        # Along an axis of length one, every tap meets the same pixel.
-        singleton_axes = tuple(
-            n for n, axis in enumerate(layout.axes) if axis not in layout.nonsingleton_axes
-        )
-        factors = [factor.sum(axis=singleton_axes) for factor in psf.factors(layout.user_axes)]
-        index = tuple(None if axis is None else slice(None) for axis in layout.kernel_axes)
-        separated = [
-            taps for kernel in factors for taps in _separate(np.asarray(kernel)[index], y.dtype)
-        ]
-        blur = Convolution(separated, y.dtype, kernels)
+        factors = factors_on_kernel_axes(psf, layout, y.dtype)
+        blur = Convolution([_folded(taps, y.shape) for taps in factors], y.dtype, kernels)
     return blur if complete else Masked(blur, kernels.xp.isfinite(y), y.dtype, kernels)
+
+
+def factors_on_kernel_axes(psf: PSF, layout: Layout, dtype: np.dtype) -> list[np.ndarray]:
+    """Return 3D kernels that make up `psf` when they are applied in turn."""
+    # Along an axis of length one, every tap meets the same pixel.
+    singleton_axes = tuple(
+        n for n, axis in enumerate(layout.axes) if axis not in layout.nonsingleton_axes
+    )
+    factors = [factor.sum(axis=singleton_axes) for factor in psf.factors(layout.user_axes)]
+    index = tuple(None if axis is None else slice(None) for axis in layout.kernel_axes)
+    return [taps for kernel in factors for taps in _separate(np.asarray(kernel)[index], dtype)]
+
+
+def _folded(taps: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Return a kernel of at most twice `shape` that does what `taps` do to a reflected image.
+
+    Such an image repeats after twice its length, so taps that far apart meet the same pixel.
+    """
+    for axis, size in enumerate(shape):
+        if (count := taps.shape[axis]) > 2 * size + 1:
+            at = (np.arange(count) - count // 2 + size) % (2 * size)
+            folding = np.eye(2 * size + 1)[at]
+            taps = np.moveaxis(np.tensordot(taps, folding, (axis, 0)), -1, axis)
+    return taps
 
 
 def _separate(taps: np.ndarray, dtype: np.dtype) -> list[np.ndarray]:

@@ -21,6 +21,8 @@ class Solver(abc.ABC):
     """How many sweeps run between two reports of progress. Kernels may fuse them."""
     max_forecast = math.inf
     """A progress bar expects at most this many more sweeps."""
+    planned_sweeps: int | None = None
+    """The number of sweeps, if it is known from the start."""
 
     def __init__(self, kernels: Kernels) -> None:
         self.kernels, self.sweeps = kernels, 0

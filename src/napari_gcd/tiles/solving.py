@@ -17,7 +17,7 @@ from napari_gcd.tiles import gpu_pool
 from napari_gcd.tiles.tiling import tiling
 
 _TOLERANCE_FRACTION = {True: 0.5, False: 0.01}
-"""The fraction of the tolerance to which a tile is solved, keyed by `Settings.is_l2_denoising`.
+"""The fraction of the tolerance to which a tile is solved, keyed by whether it is plain denoising.
 
 A seam shows a tile's worst pixel, not its mean error. With a blur or a robust fit the tolerance is
 on the cost, which says less about each pixel, so the fraction is smaller.
@@ -35,7 +35,9 @@ def solve_tile(
     """
     with gpu_pool.device_for(settings.device, image) as device, share_cores():
         tighter = settings.replace(
-            tol=settings.tol * _TOLERANCE_FRACTION[settings.is_l2_denoising], device=device
+            tol=settings.tol
+            * _TOLERANCE_FRACTION[settings.is_l2_denoising or settings.deconvolves],
+            device=device,
         )
         tile_settings = tighter if is_partial else settings.replace(device=device)
         pipeline = Pipeline(image, tile_settings, corner_of(region), relative_to(core, region))

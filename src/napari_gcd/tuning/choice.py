@@ -10,7 +10,7 @@ from napari_gcd.model.layout import Layout
 from napari_gcd.model.refinement import Refinement
 from napari_gcd.model.settings import Settings
 from napari_gcd.noise import residual
-from napari_gcd.tuning import blend, deblurring, joint, series
+from napari_gcd.tuning import blend, deblurring, deconvolution, joint, series
 from napari_gcd.tuning.channel import ChannelSample
 from napari_gcd.tuning.series_trial import ChosenChannel
 from napari_gcd.tuning.strength import StrengthSearch
@@ -35,6 +35,8 @@ class _AutomaticChoice(NamedTuple):
     model: Settings
     refinement: Refinement | None
     check: NoiseCheck
+    trial: residual.Trial
+    """The sample and its result."""
 
 
 class _ChannelChoice(NamedTuple):
@@ -61,14 +63,16 @@ def choose(job: Job, match_strength_of: Settings | None = None) -> Choice:
         return Choice(job.replace(noise=None))
     layout, indices = job.layout, range(count)
     one_series = layout.joint_axis is not None and layout.joint_axis == layout.channel_axis
-    by_channel = [
-        choice
-        for group in ([indices] if one_series else [[index] for index in indices])
-        for choice in _choose_for_series([ChannelSample(job, n) for n in group], match_strength_of)
-    ]
+    if settings.deconvolves:
+        by_channel = [_choose_for_blur(job, index, match_strength_of) for index in indices]
+    else:
+        groups = [indices] if one_series else [[index] for index in indices]
+        samples = ([ChannelSample(job, n) for n in group] for group in groups)
+        by_channel = [c for group in samples for c in _choose_for_series(group, match_strength_of)]
     values = {name: tuple(choice.values[name] for choice in by_channel) for name in names}
     scalars = {name: v[0] for name, v in values.items() if count == 1 and name != "refinement"}
-    auto_bounds = settings.psf is not None and settings.beta is None and settings.bounds is None
+    minimises_blur = settings.psf is not None and not settings.deconvolves
+    auto_bounds = minimises_blur and settings.beta is None and settings.bounds is None
     if auto_bounds and not match_strength_of and (lo := deblurring.lower_bound(job)) is not None:
         scalars["bounds"] = lo, None
     # The option `noise` is dropped, because the chosen values hold all that was learnt from it.
@@ -77,6 +81,17 @@ def choose(job: Job, match_strength_of: Settings | None = None) -> Choice:
         tuple(choice.check for choice in by_channel if choice.check),
         tuple(choice.counts for choice in by_channel if choice.counts),
     )
+
+
+def _choose_for_blur(job: Job, index: int, match_strength_of: Settings | None) -> _ChannelChoice:
+    """Choose the denoising of one channel, and the deconvolution that follows it."""
+    channel = ChannelSample(job.replace_all(job.settings.without_blur()), index)
+    choice, automatic = _choose_for_channel(channel, match_strength_of)
+    if automatic and (refinement := choice.values.get("refinement")):
+        psf = job.settings.for_channel("psf", index).in_image_order(job.layout.user_axes)
+        chosen = deconvolution.choose(channel, psf, refinement, automatic.trial)
+        choice.values["refinement"] = refinement._replace(deconvolution=chosen)
+    return choice
 
 
 def _choose_for_series(
@@ -164,7 +179,7 @@ def _choose_and_check(
         fell_back=attempt > 0,
         mismatch=_rounded(channel.noise.mismatch),
     )
-    return _AutomaticChoice(model, refinement, check)
+    return _AutomaticChoice(model, refinement, check, trial)
 
 
 def _estimate_counts(channel: ChannelSample, refinement: Refinement) -> PixelCounts:

@@ -402,7 +402,7 @@ class Controller(QObject):
             text = "Stopped."
         else:
             text = messages.OUT_OF_DATE if top and top.suffix == OUT_OF_DATE else messages.READY
-        self.status.say(f"{text} {remark}".strip())
+        self.status.say(" ".join(filter(None, (text, remark, self.form.psf_report))))
         if on_result is not None:
             self.with_result(on_result)
 

@@ -1,15 +1,18 @@
 """The dock widget: its layout, and what its buttons do."""
 
 import contextlib
+import functools
 import weakref
 from typing import Any
 
 import napari
+import numpy as np
 from magicgui.widgets import CheckBox, PushButton
 from qtpy.QtCore import QEvent, QSize, Qt
 from qtpy.QtWidgets import QApplication, QFrame, QScrollArea, QSizePolicy, QVBoxLayout, QWidget
 
 from napari_gcd.kernels import devices
+from napari_gcd.model.job import Job
 from napari_gcd.widget.controller import Controller
 from napari_gcd.widget.export import Exports
 from napari_gcd.widget.layers.versions import Versions
@@ -102,6 +105,7 @@ class Denoiser(QWidget):
         self.controls.rejected.connect(lambda text: self.status.say(text, error=True))
         self.controls.spacing_note.linkActivated.connect(self._use_file_spacing)
         self.follower.removed_deleted.connect(lambda: self.removed.native.setChecked(False))
+        self.controls.show_psf.native.clicked.connect(self._show_psf)
         self.run.native.clicked.connect(controller.run)
         self.pause.native.clicked.connect(controller.pause)
         self.stop.native.clicked.connect(controller.stop)
@@ -193,6 +197,31 @@ class Denoiser(QWidget):
     def _use_file_spacing(self) -> None:
         self.form.use_file_spacing()
         self._apply_change("spacing")
+
+    def _show_psf(self) -> None:
+        """Add the PSF of the first channel as a layer, on the source's voxels."""
+        if (request := self.controller.request()) is None:
+            return
+        try:
+            job = Job.of(request.image(), request.settings)
+        except ValueError as error:
+            return self.status.say(str(error), error=True)
+        axes, psf, source = job.layout.axes, job.settings.psfs[0], request.source.layer
+        kernel = functools.reduce(np.multiply, psf.factors(job.layout.user_axes))
+        scale = np.abs(source.scale)[list(axes)]
+        middle = source.data_to_world(
+            [(s.start + s.stop) // 2 for s in request.source.visible()][: source.ndim]
+        )
+        self.viewer.add_image(
+            kernel,
+            name=f"{source.name} PSF",
+            scale=scale,
+            translate=np.array(middle)[list(axes)] - scale * (np.array(kernel.shape) // 2),
+            units=[source.units[axis] for axis in axes],
+            colormap="inferno",
+            gamma=0.4,  # shows the faint rings
+        )
+        self.viewer.layers.selection.active = source
 
     def _flip(self) -> None:
         """Switch the view between the source and the result."""

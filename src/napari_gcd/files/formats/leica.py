@@ -6,11 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from napari_gcd.files.image_file import CHANNEL_COLOURS, ImageFile, axis_letter, choose_series
+from napari_gcd.files import optics
+from napari_gcd.files.image_file import (
+    CHANNEL_COLOURS,
+    ImageFile,
+    axis_letter,
+    choose_series,
+    optics_metadata,
+)
 from napari_gcd.files.stored import PlaneArray
 from napari_gcd.model.axes import SPACE, Axis
 from napari_gcd.model.checks import import_optional
 
+_AIRY_REFERENCE_NM = 580
 _COLOURS_BY_LUT_NAME = {"Red": "FF0000", "Green": "00FF00", "Blue": "0000FF", "Cyan": "00FFFF",
             "Magenta": "FF00FF", "Yellow": "FFFF00", "Gray": "FFFFFF"}  # fmt: skip
 
@@ -24,10 +32,54 @@ def read(path: Path, series: int | None) -> ImageFile:
         )
         channels = image.xml_element.findall("./Data/Image/ImageDescription/Channels/*")
         colours = [_COLOURS_BY_LUT_NAME.get(channel.get("LUTName")) for channel in channels]
-        metadata = (
+        metadata: dict[str, Any] = (
             {CHANNEL_COLOURS: colours} if colours and all(colours) and "S" not in image.dims else {}
         )
+        metadata |= optics_metadata(_optics_of(image.xml_element, image.sizes.get("C", 1)))
         return ImageFile(_Frames(path, number, image), axes, metadata=metadata)
+
+
+def _optics_of(element: Any, count: int) -> list[optics.Stated]:
+    """Return the optics of the `count` channels, each of which is one active detector of a scan."""
+    confocal = element.find(".//Attachment/ATLConfocalSettingDefinition")
+    main = (
+        element.find(".//Attachment/ATLCameraSettingDefinition") if confocal is None else confocal
+    )
+    if main is None:
+        return []
+    scans = element.findall(".//LDM_Block_Sequential_List/ATLConfocalSettingDefinition") or [main]
+    lights = []
+    for scan in scans:
+        lines = scan.iter("LaserLineSetting")
+        lasers = [float(n.get("LaserLine", 0)) for n in lines if float(n.get("IntensityDev", 0))]
+        bands = {
+            band.get("Channel"): (float(band.get("LeftWorld")) + float(band.get("RightWorld"))) / 2
+            for band in (*main.iter("MultiBand"), *scan.iter("MultiBand"))
+            if band.get("LeftWorld") and band.get("RightWorld")
+        }
+        for detector in scan.iter("Detector"):
+            if detector.get("IsActive") == "1":
+                emission = bands.get(detector.get("Channel"), 0)
+                lights.append((emission, optics.laser_for(emission, lasers)))
+    if confocal is None:
+        lights = [(n.get("EmissionWavelength"), None) for n in main.iter("WideFieldChannelInfo")]
+    # The pinhole is stated in Airy units of one reference wavelength.
+    airy_nm = float(main.get("PinholeAiry", 0)) * float(
+        main.get("EmissionWavelengthForPinholeAiryCalculation", _AIRY_REFERENCE_NM)
+    )
+    return [
+        optics.stated(
+            na=main.get("NumericalAperture"),
+            immersion=main.get("RefractionIndex") or main.get("Immersion"),
+            emission_nm=emission,
+            excitation_nm=laser,
+            mode="widefield" if confocal is None else "confocal",
+            pinhole=airy_nm and emission and round(airy_nm / emission, 2),
+            pinhole_size=1e6 * float(main.get("Pinhole", 0)),
+            magnification=main.get("Magnification"),
+        )
+        for emission, laser in (lights if len(lights) == count else [(0, None)])
+    ]
 
 
 def _axis_from_coordinates(name: str, coordinates: Any) -> Axis:

@@ -187,7 +187,7 @@ def _record_to_labels(record: dict[str, Any]) -> list[str]:
     ):
         unrefined["not_stored"] = not_stored | {"noise": "sample"}
     attempts = [record | {"settings": settings}, unrefined]
-    if isinstance(settings.get("psf"), dict):
+    if "kernel" in json.dumps(settings.get("psf")):
         without_kernel = {
             "settings": settings | {"psf": None},
             "not_stored": not_stored | {"psf": "kernel"},

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from napari_gcd.files import optics
 from napari_gcd.files.image_file import (
     CHANNEL_COLOURS,
     CHANNEL_NAMES,
     ImageFile,
     axis_letter,
     choose_series,
+    optics_metadata,
 )
 from napari_gcd.files.stored import PlaneArray
 from napari_gcd.model.axes import Axis
@@ -52,7 +54,20 @@ def read(path: Path, series: int | None) -> ImageFile:
     return ImageFile(
         _Frames(path, tuple(sizes.values()), dtype, frame_numbers),
         tuple(calibrated_axes.get(name, Axis(axis_letter(name))) for name in sizes),
-        metadata=metadata,
+        metadata=metadata | optics_metadata([_optics_of(entry) for entry in channels]),
+    )
+
+
+def _optics_of(entry: Any) -> optics.Stated:
+    microscope = entry.microscope
+    return optics.stated(
+        na=microscope.objectiveNumericalAperture,
+        immersion=microscope.immersionRefractiveIndex,
+        emission_nm=entry.channel.emissionLambdaNm,
+        excitation_nm=entry.channel.excitationLambdaNm,
+        mode=" ".join(microscope.modalityFlags),
+        pinhole_size=microscope.pinholeDiameterUm,
+        magnification=microscope.objectiveMagnification,
     )
 
 

@@ -8,7 +8,8 @@ from xml.etree import ElementTree
 
 import ome_types
 
-from napari_gcd.files.image_file import CHANNEL_COLOURS, CHANNEL_NAMES, FORMAT
+from napari_gcd.files import optics
+from napari_gcd.files.image_file import CHANNEL_COLOURS, CHANNEL_NAMES, FORMAT, optics_metadata
 from napari_gcd.model.axes import Axis
 from napari_gcd.model.units import SYMBOLS, unit_named
 
@@ -32,14 +33,14 @@ _REQUIRED_ATTRIBUTES = {
 
 def read(xml: str, series: int) -> tuple[dict[str, Axis], Any, dict[str, Any]]:
     """Return a series's axes by name, napari-gcd's record or None, and the other metadata."""
-    images = ElementTree.fromstring(xml).findall("{*}Image")
+    images = (root := ElementTree.fromstring(xml)).findall("{*}Image")
     if series >= len(images) or (element := images[series].find("{*}Pixels")) is None:
         return {}, None, {"its axes and sizes, which are in a file that is missing": True}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # ome-types warns about identifiers, which are not used
         pixels: Any = ome_types.from_xml(ElementTree.tostring(_conforming_copy(element)))
     axes = {name: _read_axis(name, pixels) for name in _STEP_ATTRIBUTES}
-    metadata: dict[str, Any] = {}
+    metadata = optics_metadata(optics.from_ome(root, images[series]))
     if any(names := [channel.name or "" for channel in pixels.channels]):
         metadata[CHANNEL_NAMES] = names
     if names and all("color" in channel.model_fields_set for channel in pixels.channels):

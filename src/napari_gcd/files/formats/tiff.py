@@ -13,12 +13,14 @@ from xml.etree import ElementTree
 import numpy as np
 import tifffile
 
+from napari_gcd.files import optics
 from napari_gcd.files.formats import tiff_metadata
 from napari_gcd.files.formats.plain import is_lookup_table
 from napari_gcd.files.image_file import (
     CHANNEL_COLOURS,
     CHANNEL_NAMES,
     INVERTED,
+    OPTICS,
     ORIENTATION_TAG,
     SLICE_AXIS,
     ImageFile,
@@ -190,6 +192,8 @@ def write(path: Path, image_file: ImageFile) -> None:
         metadata=metadata | ({"Plane": positions} if positions else {}),
         extratags=[(ORIENTATION_TAG, "H", 1, orientation, False)] * (orientation != 1),
     )
+    if channels := image_file.metadata.get(OPTICS):  # tifffile has no place for an objective
+        tifffile.tiffcomment(path, optics.into_ome(tifffile.tiffcomment(path) or "", channels))
 
 
 def _ome_colour(colour: str) -> int:

@@ -1,15 +1,20 @@
 """What a TIFF says of its pixels: in ImageJ's description, in Zeiss's, or in its tags."""
 
+import re
 from typing import Any
 
 import numpy as np
 
-from napari_gcd.files.image_file import CHANNEL_COLOURS, CHANNEL_NAMES
+from napari_gcd.files import optics
+from napari_gcd.files.image_file import CHANNEL_COLOURS, CHANNEL_NAMES, optics_metadata
 from napari_gcd.files.stored import CalibratedArray, StoredArray
 from napari_gcd.model.axes import Axis
 from napari_gcd.model.units import unit_named
 
 _POLYNOMIAL_FUNCTIONS = range(4)  # ImageJ's numbers for a calibration of degree one to four
+_LSM_RELAY = (
+    1.9  # the magnification from the objective's image to the pinhole, in an LSM 710 or 780
+)
 _UNCALIBRATED = 20  # ImageJ's number for no calibration function
 _SIGNED_COEFFICIENTS = [-32768, 1]  # the calibration by which ImageJ stores signed 16-bit pixels
 
@@ -27,7 +32,41 @@ def read_lsm(file: Any) -> tuple[dict[str, Axis], dict[str, Any]]:
     channels = info.get("ChannelColors") or {}
     colours = [bytes(colour[:3]).hex().upper() for colour in channels.get("Colors", ())]
     metadata = {CHANNEL_NAMES: channels.get("ColorNames"), CHANNEL_COLOURS: colours}
+    metadata |= optics_metadata(_lsm_optics(info))
     return axes, {key: values for key, values in metadata.items() if values}
+
+
+def _lsm_optics(info: dict[str, Any]) -> list[optics.Stated]:
+    """Return the optics of each channel. The objective is only named, as in "63x/1.4 Oil"."""
+    scan = info.get("ScanInformation") or {}
+    objective = re.search(r"([\d.]+)\s*x\s*/\s*([\d.]+)\s*(\w*)", scan.get("Objective", ""))
+    if objective is None:
+        return []
+    detectors = [
+        (detector, [laser.get("Wavelength", 0) for laser in track.get("IlluminationChannels", ())])
+        for track in scan.get("Tracks", ())
+        if track.get("Acquire", 1)
+        for detector in track.get("DetectionChannels", ())
+        if detector.get("Acquire", 1)
+    ]
+    count, bands = info.get("DimensionChannels", 1), info.get("ChannelWavelength")
+    detectors *= count if len(detectors) == 1 else 1  # one detector takes all of a spectrum
+    channels = []
+    for n, (detector, lasers) in enumerate(detectors if len(detectors) == count else [({}, [])]):
+        emission = 1e9 * float(np.mean(bands[n])) if detector and np.size(bands) == 2 * count else 0
+        channels.append(
+            optics.stated(
+                na=objective[2],
+                immersion="water" if objective[3] == "W" else objective[3],
+                emission_nm=emission,
+                excitation_nm=optics.laser_for(emission, lasers),
+                mode="confocal",
+                pinhole_size=detector.get("PinholeDiameter"),
+                magnification=objective[1],
+                relay=_LSM_RELAY,
+            )
+        )
+    return channels
 
 
 def read_axes(file: Any, page: Any) -> dict[str, Axis]:

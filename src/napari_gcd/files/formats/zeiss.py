@@ -8,12 +8,14 @@ from xml.etree import ElementTree
 
 import numpy as np
 
+from napari_gcd.files import optics
 from napari_gcd.files.image_file import (
     CHANNEL_COLOURS,
     CHANNEL_NAMES,
     ImageFile,
     axis_letter,
     choose_series,
+    optics_metadata,
 )
 from napari_gcd.files.stored import PlaneArray
 from napari_gcd.model.axes import Axis
@@ -54,7 +56,26 @@ def read(path: Path, series: int | None) -> ImageFile:
     return ImageFile(
         _Scene(path, tuple(sizes.values()), pixel.dtype, leading_ranges, first_plane, read_options),
         tuple(calibrated_axes.get(name, Axis(axis_letter(name))) for name in sizes),
-        metadata=per_channel,
+        metadata=per_channel | optics_metadata([_optics_of(xml, entry) for entry in channels]),
+    )
+
+
+def _optics_of(xml: ElementTree.Element, channel: ElementTree.Element) -> optics.Stated:
+    objectives = xml.findall(".//Information/Instrument/Objectives/Objective")
+    used = xml.find(".//Information/Image/ObjectiveSettings/ObjectiveRef")
+    objectives = [o for o in objectives if used is None or o.get("Id") == used.get("Id")]
+    objective = objectives[0] if len(objectives) == 1 else ElementTree.Element("Objective")
+    return optics.stated(
+        na=objective.findtext("LensNA"),
+        immersion=xml.findtext(".//Information/Image/ObjectiveSettings/RefractiveIndex")
+        or objective.findtext("ImmersionRefractiveIndex")
+        or objective.findtext("Immersion"),
+        emission_nm=channel.findtext("EmissionWavelength"),
+        excitation_nm=channel.findtext("ExcitationWavelength"),
+        mode=channel.findtext("AcquisitionMode"),
+        pinhole=channel.findtext("PinholeSizeAiry"),
+        pinhole_size=channel.findtext("PinholeSize"),
+        magnification=objective.findtext("NominalMagnification"),
     )
 
 

@@ -25,6 +25,7 @@ from napari_gcd.kernels.jit import (
     when,
     where,
 )
+from napari_gcd.model.interruption import checkpoint
 
 # A span is the pixels that are filtered at once. Its four SIMD vectors have independent sums, so
 # that an addition need not wait for the one before.
@@ -80,23 +81,14 @@ def separable(x: np.ndarray, taps: list[np.ndarray], reflect: bool) -> np.ndarra
 
 
 def rfftn(x: np.ndarray, shape: Sequence[int]) -> np.ndarray:
-    """Return the Fourier transform of the real `x`, padded with zeros to `shape`.
-
-    Transforming one axis at a time skips the rows that hold only padding. Each axis is transformed
-    in float64, so that the result is rounded only once per axis.
-    """
-    dtype, workers = np.result_type(x, np.complex64), threads.available_threads()
-    spectrum = scipy.fft.rfft(x.astype(float), shape[2], workers=workers).astype(dtype, copy=False)
-    for axis in (1, 0):
-        wide = spectrum.astype(complex, copy=False)
-        spectrum = scipy.fft.fft(wide, shape[axis], axis, workers=workers).astype(dtype, copy=False)
-    return spectrum
+    return scipy.fft.rfftn(x, shape, workers=threads.available_threads())
 
 
 def irfftn(spectrum: np.ndarray, shape: Sequence[int]) -> np.ndarray:
+    checkpoint()
     workers = threads.available_threads()
-    for axis in (0, 1):
-        spectrum = scipy.fft.ifft(spectrum, shape[axis], axis, workers=workers)
+    # Taken apart so, the inverse needs no copy of the spectrum.
+    spectrum = scipy.fft.ifftn(spectrum, shape[:2], (0, 1), overwrite_x=True, workers=workers)
     return scipy.fft.irfft(spectrum, shape[2], workers=workers)
 
 

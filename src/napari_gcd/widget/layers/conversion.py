@@ -5,9 +5,10 @@ from pathlib import Path
 import numpy as np
 
 from napari_gcd.files import formats
-from napari_gcd.files.image_file import ImageFile, direction_or_none
+from napari_gcd.files.image_file import ImageFile, direction_or_none, optics_metadata
 from napari_gcd.model.axes import SPACE, Axis, fill_axis_letters, kind_of
 from napari_gcd.model.units import unit_named
+from napari_gcd.reader import OPTICS_KEY
 from napari_gcd.widget.worker.requests import Request
 
 
@@ -37,7 +38,11 @@ def image_file_of(request: Request) -> ImageFile:
     layer_axes, direction = [names.index(SPACE[n]) for n in space_axes], np.eye(3)
     direction[np.ix_(space_axes, space_axes)] = (linear / steps)[np.ix_(layer_axes, layer_axes)]
     return ImageFile(
-        source.data, (*axes, *[Axis("S")] * source.rgb), direction_or_none(direction), source.alpha
+        source.data,
+        (*axes, *[Axis("S")] * source.rgb),
+        direction_or_none(direction),
+        source.alpha,
+        metadata=optics_metadata(layer.metadata.get(OPTICS_KEY, [])),
     )
 
 

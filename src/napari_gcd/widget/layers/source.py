@@ -23,7 +23,7 @@ class Source:
     """The layer to denoise, with its axes, its spacing and the region that is on screen."""
 
     def __init__(self, layer: Any, dims: Any) -> None:
-        self.layer, self.data, self._dims = layer, finest_level(layer), dims
+        self.layer, self.data, self.dims = layer, finest_level(layer), dims
         self.rgb = bool(layer.rgb)
         self.alpha = self.rgb and self.data.shape[-1] == 4
         self.shape = (*self.data.shape[:-1], 3) if self.rgb else tuple(self.data.shape)
@@ -45,7 +45,7 @@ class Source:
         return names + ["rgb"] * self.rgb
 
     def _slider_labels(self) -> list[str]:
-        labels = [str(label) for label in self._dims.axis_labels[-self.layer.ndim :]]
+        labels = [str(label) for label in self.dims.axis_labels[-self.layer.ndim :]]
         return labels if len(labels) == self.layer.ndim else list(map(str, self.layer.axis_labels))
 
     def channel_names(self, axis: int | None) -> list[str]:
@@ -59,6 +59,11 @@ class Source:
     def calibrated(self) -> bool:
         """Whether the layer says how large its pixels are."""
         return any(self.layer.scale != 1) or any(str(unit) != "pixel" for unit in self.layer.units)
+
+    @property
+    def microns_per_unit(self) -> float | None:
+        """How many microns the unit of the last axis is, or None if it is no length."""
+        return _unit_factor(self.layer.units[-1], "micrometer")
 
     def guess_axes(self) -> tuple[tuple[int, ...], int | None]:
         """Return the axes to smooth together and the channel axis, as the labels suggest."""
@@ -137,7 +142,7 @@ class Source:
 
     def visible(self) -> Region:
         """Return the region of the full-resolution image that is on screen."""
-        layer, dims, region = self.layer, self._dims, list(whole(self.shape))
+        layer, dims, region = self.layer, self.dims, list(whole(self.shape))
         axis_offset = dims.ndim - layer.ndim
         point = np.array(dims.point[axis_offset:], float)
         if dims.units:
@@ -159,8 +164,8 @@ class Source:
 
     def displayed(self, count: int) -> list[int]:
         """Return the layer's last `count` axes, in napari's display order."""
-        axis_offset = self._dims.ndim - self.layer.ndim
-        return [axis - axis_offset for axis in self._dims.order if axis >= axis_offset][-count:]
+        axis_offset = self.dims.ndim - self.layer.ndim
+        return [axis - axis_offset for axis in self.dims.order if axis >= axis_offset][-count:]
 
     def placement(self, corner: tuple[int, ...] = ()) -> dict[str, Any]:
         """Return the layer arguments that lay an image over this layer, starting at `corner`."""

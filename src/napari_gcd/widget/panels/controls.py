@@ -9,6 +9,7 @@ from qtpy.QtWidgets import QComboBox, QFormLayout, QHBoxLayout, QLabel, QVBoxLay
 from superqt import QCollapsible
 
 from napari_gcd.model.methods import SOLVERS
+from napari_gcd.model.optics import MODES
 from napari_gcd.model.potentials import DATA_FITS, POTENTIALS
 from napari_gcd.model.settings import DEFAULTS
 from napari_gcd.widget.panels.plots import Sketch
@@ -18,12 +19,15 @@ from napari_gcd.widget.panels.tooltips import TOOLTIPS
 PROBLEMS = {
     "Gaussian or shot noise": {"data_fit": "l2", "potential": "huber", "refine": True},
     "Hot pixels, salt and pepper": {"data_fit": "l1", "potential": "tv-iso", "refine": False},
-    "Blurred": {"data_fit": "l2", "potential": "huber", "refine": False},
+    "Blurred": {"data_fit": "l2", "potential": "huber", "refine": True},
 }
 NOISE, IMPULSES, BLUR = PROBLEMS
 
+OPTICS_CONTROLS = (
+    "mode", "na", "immersion", "wavelength", "excitation", "pinhole", "sheet", "sample", "depth",
+)  # fmt: skip
 _MAIN_CONTROLS = (
-    "layer", "axes", "spacing", "problem", "psf", "blur", "beta", "potential",
+    "layer", "axes", "spacing", "problem", "psf", "blur", *OPTICS_CONTROLS, "beta", "potential",
     "inner_iterations", "delta",
 )  # fmt: skip
 _FOLDED_CONTROLS = {
@@ -59,6 +63,9 @@ class Controls(QWidget):
         self.weights, self.kappa, self.reference = ComboBox(), ComboBox(), ComboBox()
         self.problem = ComboBox(choices=list(PROBLEMS))
         self.blur = LineEdit(value="1.5")
+        self.mode, self.show_psf = ComboBox(choices=list(MODES)), PushButton(text="Show the PSF")
+        self.na, self.immersion, self.wavelength, self.excitation = (LineEdit() for _ in range(4))
+        self.pinhole, self.sheet, self.sample, self.depth = (LineEdit() for _ in range(4))
         self.beta, self.delta = LogSlider("Strength", allow_zero=True), LogSlider("Edge size")
         self.data_delta = LogSlider("Outlier size")
         self.auto, self.live = PushButton(text="Auto"), CheckBox(text="Live", value=True)
@@ -87,6 +94,8 @@ class Controls(QWidget):
         self.setLayout(self._form(_MAIN_CONTROLS))
         self.layout().insertRow(_MAIN_CONTROLS.index("spacing") + 1, self.spacing_note)
         self.spacing_note.hide()
+        self.layout().insertRow(_MAIN_CONTROLS.index("beta") + 1, self.show_psf.native)
+        self.show_psf.native.setToolTip("Add the point-spread function in use as a layer.")
         self.more = QWidget()
         """The collapsible sections. The dock adds this widget to its layout."""
         column = QVBoxLayout(self.more)

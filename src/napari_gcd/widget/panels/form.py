@@ -12,13 +12,15 @@ from napari_gcd.model.evidence import NoiseCheck
 from napari_gcd.model.joint import MAX_COLOURS
 from napari_gcd.model.neighbourhoods import NEIGHBOR_COUNTS
 from napari_gcd.model.potentials import DATA_FITS, POTENTIALS
-from napari_gcd.model.psf import KernelPSF
 from napari_gcd.model.settings import PER_CHANNEL, Settings
-from napari_gcd.model.units import SYMBOLS
+from napari_gcd.model.units import METRES, SYMBOLS
+from napari_gcd.reader import OPTICS_KEY
+from napari_gcd.tuning import beads
 from napari_gcd.widget.layers.source import Source, finest_level
 from napari_gcd.widget.layers.versions import Versions
+from napari_gcd.widget.panels import optics
 from napari_gcd.widget.panels.choices import Choices
-from napari_gcd.widget.panels.controls import BLUR, PROBLEMS, Controls
+from napari_gcd.widget.panels.controls import BLUR, OPTICS_CONTROLS, PROBLEMS, Controls
 from napari_gcd.widget.panels.tooltips import TOOLTIPS
 from napari_gcd.widget.worker.requests import Request
 
@@ -27,7 +29,8 @@ DIRECT_OPTIONS = (
     "max_iterations", "device", "repair",
 )  # fmt: skip
 """The options whose value is simply that of the control with the same name."""
-GAUSSIAN_PSF, STORED_PSF = "Gaussian", "From the settings file"
+GAUSSIAN_PSF, OPTICAL_PSF = "Gaussian", "From the microscope's numbers"
+STORED_PSF = "From the settings file"
 """The choices of point spread function (PSF) that are not layers."""
 _NOT_REMEMBERED = ("layer", "live", "auto", "device", "spacing")
 """The controls whose values are not remembered per layer, or that follow from something else."""
@@ -36,7 +39,7 @@ _NEW_LAYER_VALUES = {"lo": "", "hi": "", "weights": None, "kappa": None, "refere
 _RESCALES_BETA = ("potential", "q", "diagonals", "distance_weighting", "spacing")
 """The controls that change what beta means. After a change, beta is chosen to match in strength."""
 _USE_SPACING_LINK = '<a href="#" style="color: #3d9be9">Use that</a>'
-_MAX_PSF_PIXELS = 2**22
+_MAX_PSF_PIXELS = 2**23  # the beads in a larger layer would take seconds to find, on the GUI thread
 _SPACING_RTOL = 0.01  # the relative difference within which a file's spacing is the one in use
 
 
@@ -49,6 +52,8 @@ class Form:
         self.choices = Choices()
         self._choices_by_layer: dict[Any, Choices] = {}
         self._layers: list[Any] = []
+        self._measured: tuple[Any, Any] = None, None
+        """The last layer of beads with its version and voxels, and the PSF that they gave."""
         self._roles: tuple[tuple[int, ...], int | None] | None = None
         """The chosen axes, as they were before any change of the layer's labels."""
 
@@ -81,7 +86,7 @@ class Form:
         stored_psf = [(STORED_PSF, STORED_PSF)] * (self.choices.psf is not None)
         with self.quietly() as c:
             _refill(c.layer, [("None", None)] * (self.source is None) + images)
-            _refill(c.psf, [(GAUSSIAN_PSF, GAUSSIAN_PSF), *stored_psf, *images])
+            _refill(c.psf, [(GAUSSIAN_PSF,) * 2, (OPTICAL_PSF,) * 2, *stored_psf, *images])
             _refill(c.reference, [("None", None), *images])
             _refill(c.weights, map_choices)
             _refill(c.kappa, map_choices)
@@ -114,6 +119,8 @@ class Form:
                     | {"axes": source.default_choice()}
                 )
                 self._restore(self.choices.values if is_remembered else initial_values)
+                if not is_remembered and (stated := source.layer.metadata.get(OPTICS_KEY)):
+                    self.use_optics(stated)
         self.refresh()
         return not is_remembered
 
@@ -172,8 +179,12 @@ class Form:
             elif name == "potential" and c.potential.value == "qgg" and c.q.value in ("1", "1.0"):
                 c.q.value = "1.2"
             choices.user_picked_axes |= name == "axes"
-            if name in ("auto", "problem", "data_fit", "p", "axes"):
+            # Under a blur, the strength of a refined result is that of its denoising.
+            new_method = name == "refine" and c.problem.value == BLUR
+            if new_method or name in ("auto", "problem", "data_fit", "p", "axes"):
                 self.reset_to_auto()
+            elif name in ("psf", "blur", *OPTICS_CONTROLS):
+                choices.refinement = None
             elif name in _RESCALES_BETA:
                 choices.refinement, choices.noise_checks = None, ()
                 if choices.resolved is not None:
@@ -254,9 +265,14 @@ class Form:
             },
             "tol": _parse_number("Tolerance", c.tol.value) or 0.0,
             "psf": self._psf() if c.problem.value == BLUR else None,
-            "refine": (refine := c.refine.value and c.problem.value != BLUR),
-            "refinement": self.choices.refinement if refine else None,
         }
+        if c.problem.value == BLUR and c.psf.value == OPTICAL_PSF:
+            if not (source.calibrated or self.choices.spacing):
+                raise ValueError("The PSF needs the size of a voxel. Type the Spacing, in microns.")
+            options["spacing"] = self._microns()
+        # Under a blur, only some models can be refined. The others give their minimiser.
+        refine = c.refine.value and (not options["psf"] or Settings.of(options).may_deconvolve)
+        options |= {"refine": refine, "refinement": self.choices.refinement if refine else None}
         masks = {}
         for name, (layer, painted) in self.map_layers().items():
             array = checks.real_array(name, finest_level(layer))
@@ -313,7 +329,10 @@ class Form:
         psi, phi = POTENTIALS[c.potential.value], DATA_FITS[c.data_fit.value]
         blurred = c.problem.value == BLUR
         uses_gcd = c.solver.value == "gcd" or (
-            c.solver.value == "auto" and psi.smooth and phi.smooth and not blurred
+            c.solver.value == "auto"
+            and psi.smooth
+            and phi.smooth
+            and (c.refine.value or not blurred)
         )
         reasons = {
             "delta": (psi.has_delta, "this potential has no edge size."),
@@ -324,19 +343,24 @@ class Form:
             "p": (phi.has_power, "only the data fit Power p has one."),
             "inner_iterations": (uses_gcd, "only GCD has them. Choose it as the solver."),
             "momentum": (c.solver.value != "fad" or blurred, "FAD has none."),
-            "refine": (not blurred, "it would bring the blur back."),
+            "refine": (
+                not blurred or c.data_fit.value == "l2",
+                "with a blur, it needs a least-squares fit.",
+            ),
             "repair": (
-                c.refine.value and not blurred and c.data_fit.value == "l2",
+                c.refine.value and c.data_fit.value == "l2",
                 "it is part of Refine, under a least-squares fit.",
             ),
-            "blur": (c.psf.value == GAUSSIAN_PSF, "the PSF is not a Gaussian."),
             "axes": (len(c.axes.choices) > 1, "there is no other choice for this layer."),
             "auto": (self.source is not None, "there is no image."),
         }
         for name, (applies, reason) in reasons.items():
             c.allow(name, "" if applies else reason)
         c.reveal("psf", blurred)
-        c.reveal("blur", blurred)
+        c.reveal("blur", blurred and c.psf.value == GAUSSIAN_PSF)
+        for name in OPTICS_CONTROLS:
+            c.reveal(name, blurred and c.psf.value == OPTICAL_PSF and optics.applies(c, name))
+        c.show_psf.native.setVisible(blurred)
         for name in PER_CHANNEL:
             getattr(c, name).name_channels(
                 self.source.channel_names(self.channel_axis()) if self.source else []
@@ -393,21 +417,55 @@ class Form:
         )
 
     def _psf(self) -> Any:
-        """Return the `psf` option: Gaussian widths, the loaded PSF, or a kernel from a layer."""
+        """Return the `psf` option: optics, Gaussian widths, the loaded PSF, or that of beads."""
+        assert self.source
         selected = self.controls.psf.value
         if selected == GAUSSIAN_PSF:
             words = self.controls.blur.value.replace(", ", " ").split()
             return tuple(_parse_number("Blur width", word) for word in words or ["?"])
+        if selected == OPTICAL_PSF:
+            return optics.read(
+                self.controls, len(self.source.channel_names(self.channel_axis())) or 1
+            )
         if selected == STORED_PSF:
             return self.choices.psf
         if np.prod(finest_level(selected).shape) > _MAX_PSF_PIXELS:
             raise ValueError(
-                f"The layer {selected.name!r} is too large for a PSF. Crop it around the spot."
+                f"The layer {selected.name!r} is too large for a PSF. Crop it around a few beads."
             )
-        return KernelPSF.normalised(finest_level(selected))
+        layer, axes = Source(selected, self.source.dims), self.roles()[0]
+        steps = layer.spacing(tuple(range(selected.ndim))) if layer.microns_per_unit else ()
+        arguments = (
+            tuple(step * (layer.microns_per_unit or 1) for step in steps),
+            self._microns() if self.source.microns_per_unit or self.choices.spacing else (),
+            len(axes),
+        )
+        if self._measured[0] != (key := (selected, self._versions.version_of(selected), arguments)):
+            self._measured = key, beads.measure(layer.data, *arguments)
+        return self._measured[1].psf
+
+    @property
+    def psf_report(self) -> str:
+        """What was done to the layer of beads, if the PSF comes from one."""
+        in_use = "psf" in self.inputs() and self._measured[1] is not None
+        return self._measured[1].report if in_use else ""
+
+    def _microns(self) -> tuple[float, ...]:
+        """Return the spacing in microns. One that has no unit is taken to be in microns."""
+        assert self.source
+        file_unit = METRES.get(self.choices.spacing_unit or "", 0) / METRES["micrometer"]
+        factor = file_unit or self.source.microns_per_unit or 1
+        return tuple(float(f"{step * factor:.7g}") for step in self._spacing())
+
+    def use_optics(self, channels: list[dict[str, Any]]) -> None:
+        """Fill in the microscope's numbers, and choose them as the PSF if the aperture is known."""
+        with self.quietly() as c:
+            self._restore(optics.texts(channels or [{}]))
+            if c.na.value and c.psf.value == GAUSSIAN_PSF:
+                c.psf.value = OPTICAL_PSF
 
 
-def _refill(box: Any, choices: list[tuple[str, Any]]) -> None:
+def _refill(box: Any, choices: list[Any]) -> None:
     """Replace the choices of the combo `box`, and keep its value if that is still a choice."""
     selected = box.value
     box.choices = []

@@ -2,7 +2,7 @@
 
 import contextlib
 
-from napari_gcd.model.psf import GaussianPSF
+from napari_gcd.model.psf import GaussianPSF, OpticalPSF
 from napari_gcd.model.refinement import check_fit
 from napari_gcd.model.settings import PER_CHANNEL, Settings
 from napari_gcd.widget.layers.source import Source
@@ -15,7 +15,8 @@ def load(form: Form, settings: Settings) -> str:
     choices, remarks = form.choices, []
     form.reset_to_auto()
     choices.automatic = settings.beta is None
-    choices.psf = None if isinstance(settings.psf, GaussianPSF) else settings.psf
+    stated = [vars(psf.optics) for psf in settings.psfs if isinstance(psf, OpticalPSF)]
+    choices.psf = None if stated or isinstance(settings.psf, GaussianPSF) else settings.psf
     with form.quietly() as c:
         if settings.device not in c.device.choices:
             c.device.set_choice(settings.device, settings.device)
@@ -34,6 +35,8 @@ def load(form: Form, settings: Settings) -> str:
             c.blur.value = " ".join(map(repr, settings.psf.widths))
         form.list_layers()
         c.psf.value = GAUSSIAN_PSF if choices.psf is None else STORED_PSF
+        if stated:
+            form.use_optics([{k: v for k, v in each.items() if v is not None} for each in stated])
         if form.source is not None:
             remarks = [
                 _load_axes(form, settings, form.source),
@@ -64,6 +67,9 @@ def _load_axes(form: Form, settings: Settings, source: Source) -> str:
     # Saved axes with no spacing mean that all pixels were taken to be equally far apart.
     steps = settings.spacing or (1.0,) * len(settings.axes or ())
     choices.spacing, choices.spacing_unit = dict(zip(axes, steps, strict=False)), None
+    if any(isinstance(psf, OpticalPSF) for psf in settings.psfs):
+        choices.spacing_unit = "micrometer" if settings.spacing else None
+        choices.spacing = choices.spacing if settings.spacing else {}
     if isinstance(settings.psf, GaussianPSF):
         c.blur.value = " ".join(map(repr, settings.psf.in_image_order(tuple(axes)).widths))
     return ""

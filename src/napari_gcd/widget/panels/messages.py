@@ -27,15 +27,21 @@ def end_message(began: Began, ended: Ended, last_point: Point | None) -> str:
         text = f"{'Stopped' if ended.stopped else 'Done'} after {effort}."
     elif not outcome.converged:
         text = f"Not converged ({effort}). {outcome.convergence_warning}"
+    elif request.settings.deconvolves:
+        text = f"Denoised, and then deconvolved in {effort}."
     elif began.solver == "gcd" and not outcome.settings.psi.smooth:
         text = f"Settled near the minimiser ({effort}). The dual solver reaches it."
     else:
         text = f"Converged in {effort}."
-    if request.settings.refines and not request.window:
+    if request.settings.refines and not (request.window or request.settings.deconvolves):
         text += " Refined." if outcome.settings.refines else " Not refined."
     if outcome.settings.joins:
         text += " The frames or colours helped each other, so they are no longer independent."
-    elif outcome.settings.refines and outcome.settings.joint_axis is not None:
+    elif (
+        outcome.settings.refines
+        and outcome.settings.joint_axis is not None
+        and not outcome.settings.psf
+    ):
         text += " Sharing between frames or colours would not help, so each was denoised alone."
     if last_point and last_point.psnr is not None:
         text += f" PSNR {last_point.psnr:.2f} dB."

@@ -18,8 +18,18 @@ TOOLTIPS = {
     ),
     "psf": (
         "PSF",
-        "Undo a Gaussian blur, or a measured one from a layer. The layer is scaled to sum to 1.",
+        "Undo the blur of a microscope with these numbers, a Gaussian blur, or the blur that a "
+        "layer of beads shows.",
     ),
+    "mode": ("Microscope", "The kind of microscope."),
+    "na": ("NA", "The objective's numerical aperture, as in 63x/1.4."),
+    "wavelength": ("Emission, µm", "The dye's emission, such as 0.52. Or one for each channel."),
+    "immersion": ("Immersion", "Its refractive index: 1.0 for air, 1.33 water, 1.518 oil."),
+    "excitation": ("Laser, µm", "The excitation's wavelength, such as 0.488."),
+    "pinhole": ("Pinhole, Airy", "The pinhole's diameter in Airy units. 1 is usual."),
+    "sheet": ("Sheet, µm", "The light sheet's thickness at half of its peak."),
+    "sample": ("Sample", "The sample's refractive index, if it differs from the immersion's."),
+    "depth": ("Depth, µm", "How far the subject lies beyond the coverslip."),
     "beta": ("Strength β", "Larger smooths more. Drag, or type a number such as 1e-6."),
     "auto": ("", "Choose the strength and the edge size from the noise in the image."),
     "potential": (
