@@ -1,5 +1,6 @@
 """A joint axis through the API, Dask and the command: its layouts, its windows and its records."""
 
+import itertools
 import json
 import tracemalloc
 import warnings
@@ -58,7 +59,7 @@ def test_windows_cover_each_frame_once_or_fade_between_two(first):
         spans = windows.windows(first, count, 32)
         assert (spans[0].kept.start, spans[-1].kept.stop) == (0, count)
         assert all(set(s.kept) <= set(s.frames) <= set(range(count)) for s in spans)
-        assert all(a.kept.stop - b.kept.start == 8 for a, b in zip(spans, spans[1:], strict=False))
+        assert all(a.kept.stop - b.kept.start == 8 for a, b in itertools.pairwise(spans))
 
 
 def test_the_error_has_no_seam_in_time(long):

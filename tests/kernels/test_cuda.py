@@ -249,6 +249,24 @@ def test_a_joint_axis_matches_the_cpu(cupy, shape, rng):
     assert np.nanstd(on_cpu - y) > SIGMA / 4
 
 
+@pytest.mark.parametrize("psf", [1.0, np.random.default_rng(0).random((15, 15)) / 112])
+def test_a_deconvolution_matches_the_cpu(cupy, psf):
+    y = scene((14, 20)).astype(np.float32)
+    y[3, 4] = np.nan
+    passes = [{"kind": "wiener", "weight": 1, "patch": [4, 4], "gain": 1, "epsilon": 0}]
+    refinement = {
+        "noise": {"brightness": [0], "sigma": [SIGMA]},
+        "passes": passes,
+        "strength": 1,
+        "weighting": 1,
+        "deconvolution": {"iterations": 4, "floor": 0, "pedestal": SIGMA},
+    }
+    options = {"beta": 2, "delta": 3, "psf": psf, "refine": True, "refinement": [refinement]}
+    on_cpu, on_gpu = (denoise(y, device=device, **options) for device in ("cpu", "cuda"))
+    np.testing.assert_allclose(on_gpu, on_cpu, atol=0.02 * SIGMA)
+    assert np.nanstd(on_cpu - y) > SIGMA / 4
+
+
 def test_the_refinement_keeps_a_cupy_array_on_the_gpu(cupy):
     y = scene((7, 12)).astype(np.float32)
     result = denoise(cupy.asarray(y), data_fit="huber", refine=True)

@@ -13,6 +13,7 @@ from napari_gcd.kernels import cpu, devices
 from napari_gcd.model.checks import on_host
 from napari_gcd.model.geometry import beam_of
 from napari_gcd.operators.blur import Convolution, Masked, Matrix
+from napari_gcd.operators.extended import Extended
 from napari_gcd.operators.fourier import Fourier
 from napari_gcd.operators.wavelets import Haar
 
@@ -39,7 +40,17 @@ def projector(geometry, rows):
     return lambda kernels: (kernels.Projector(beam, FLOAT), beam.volume_shape)
 
 
+def extended(*shapes):
+    def build(kernels):
+        blur = Extended([RNG.random(shape) for shape in shapes], SHAPE, FLOAT, kernels)
+        return blur, blur.subject_shape
+
+    return build
+
+
 OPERATORS = {
+    "beyond the edges": extended((3, 1, 1), (1, 2, 4)),
+    "beyond the edges by FFT": extended((11, 6, 7)),
     "kernel": convolution((3, 2, 4)),
     "lines": convolution((3, 1, 1), (1, 4, 1), (1, 1, 15)),
     "kernel by FFT": convolution((9, 10, 11)),

@@ -12,10 +12,11 @@ import pytest
 from qtpy.QtWidgets import QApplication
 from reference import SIGMA, rmsd, scene
 
-from napari_gcd import cost, denoise, load_settings
+from napari_gcd import Optics, cost, denoise, load_settings
 from napari_gcd.engine.run import Run
 from napari_gcd.kernels import cpu
 from napari_gcd.model import regions
+from napari_gcd.reader import OPTICS_KEY
 from napari_gcd.samples import cells
 from napari_gcd.widget.panels.tooltips import TOOLTIPS
 from napari_gcd.widget.worker import preview
@@ -272,6 +273,23 @@ def test_time_smoothed_as_space_compares_no_seconds_with_microns(dock):
     dock.settle()
     settings = dock.controller.request().settings
     assert (settings.axes, settings.joint_axis, settings.spacing) == ((0, 1, 2), None, (0.3,) * 3)
+
+
+def test_blurred_shows_the_files_optics_and_the_psf(dock):
+    y = np.random.default_rng(0).poisson(scene((40, 40), sigma=0))
+    metadata = {OPTICS_KEY: [{"na": 1.3, "wavelength": 0.52, "immersion": 1.518}]}
+    dock.open(y, scale=(80, 80), units=("nm", "nm"), metadata=metadata)
+    dock.choose("problem", "Blurred")
+    assert (dock.controls.na.value, dock.controls.wavelength.value) == ("1.3", "0.52")
+    expected = denoise(y, psf=Optics(1.3, 0.52), spacing=(0.08, 0.08))
+    assert rmsd(dock.run().data, expected) < MAX_RMSD and "deconvolved" in dock.message
+    assert dock.points[-1].cost <= dock.points[0].cost
+    dock.controls.show_psf.native.click()
+    dock.settle()
+    (psf,) = (layer for layer in dock.viewer.layers if layer.name.endswith("PSF"))
+    assert psf.data.sum() == pytest.approx(1) and tuple(psf.scale) == (80, 80)
+    dock.choose("mode", "confocal")
+    assert "type it under Pinhole" in dock.message
 
 
 def test_a_large_layer_is_previewed_where_the_user_looks(dock, monkeypatch):

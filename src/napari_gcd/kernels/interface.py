@@ -180,7 +180,7 @@ class Kernels(Protocol):
         """Return the Fourier transform of the real `x`, padded with zeros to `shape`."""
 
     def irfftn(self, spectrum: Array, shape: Sequence[int]) -> Array:
-        """Return the real array of `shape` whose `rfftn` is `spectrum`, which may be overwritten."""
+        """Return the real array of `shape` whose `rfftn` is `spectrum`. T This overwrites it."""
 
     def multiplier(self, matrix: Any, dtype: np.dtype) -> Callable[[Array], Array]:
         """Return a function that multiplies an image, as a flat vector, by a SciPy CSR `matrix`."""

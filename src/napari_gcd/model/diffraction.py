@@ -112,7 +112,7 @@ def _focus(optics: Optics, wavelength: float, z: np.ndarray, radii: np.ndarray) 
         (wave * p * n * sin / n_sample) @ j1 * math.sqrt(2),
         (wave * (s - p * cos_sample)) @ j2,
     )
-    return sum(np.abs(field) ** 2 for field in fields)
+    return np.sum(np.abs(fields) ** 2, axis=0)
 
 
 def _focal_shift(optics: Optics, lobe: float) -> tuple[float, float]:
@@ -129,7 +129,7 @@ def _focal_shift(optics: Optics, lobe: float) -> tuple[float, float]:
 
 
 def _disc(radii: np.ndarray, wider: np.ndarray, radius: float) -> np.ndarray:
-    """Return the matrix that sums a function of `wider` radii over a disc around each of `radii`."""
+    """Return the matrix that sums a function of `wider` radii over a disc at each of `radii`."""
     step = wider[1]
     if radius < step:
         return np.eye(len(radii), len(wider))

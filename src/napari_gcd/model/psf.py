@@ -62,9 +62,8 @@ class PSF(abc.ABC):
 
     def radii(self, ndim: int) -> list[int]:
         """Return how many pixels the blur reaches along each of `ndim` axes."""
-        return sum(
-            np.array(factor.shape) // 2 for factor in self.factors(tuple(range(ndim)))
-        ).tolist()
+        shapes = np.array([factor.shape for factor in self.factors(tuple(range(ndim)))])
+        return (shapes // 2).sum(axis=0).tolist()
 
     def sharpness(self, ndim: int) -> float:
         """Return 1 for no blur, and about the inverse of the width in pixels for a wide one."""
@@ -305,7 +304,7 @@ def is_off_centre(kernel: np.ndarray) -> bool:
     bright = np.maximum(height - height.max() / 2, 0)
     if not bright.any() or max(kernel.shape) < _MIN_BEAD_SIDE:
         return False
-    centre = np.indices(kernel.shape, sparse=True)
+    centre: Any = np.indices(kernel.shape, sparse=True)
     offsets = [
         (at * bright).sum() / bright.sum() - n // 2
         for at, n in zip(centre, kernel.shape, strict=True)

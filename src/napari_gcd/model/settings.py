@@ -75,10 +75,10 @@ class Settings:
     p : float
         The exponent of ``data_fit="lp"``, from 1 to 2.
     psf : Optics, one Optics per channel, float, tuple of float, array, sparse matrix or None
-        The blur to undo. `Optics` need `spacing` in microns. A number, or one per smoothed axis, is the standard deviation of a
-        Gaussian in pixels. An array is a kernel, applied as `scipy.ndimage.convolve` does with
-        mode "reflect", and is not normalised. A SciPy sparse matrix acts on the smoothed axes,
-        flattened in C order.
+        The blur to undo. `Optics` need `spacing` in microns. A number, or one per smoothed axis,
+        is the standard deviation of a Gaussian in pixels. An array is a kernel, applied as
+        `scipy.ndimage.convolve` does, and is not normalised. A minimiser reflects the image at its
+        edges. A SciPy sparse matrix acts on the smoothed axes, flattened in C order.
     refine : bool or None
         Whether the minimiser goes on to guide a Wiener filter, which gives a better image that
         is not the minimiser. With a `psf`, that image is then deconvolved by Richardson and Lucy's

@@ -28,7 +28,7 @@ class Extended:
     ) -> None:
         self._kernels, self._dtype = kernels, dtype
         self.gain = float(np.prod([factor.sum() for factor in factors]))
-        radii = sum(np.array(factor.shape) // 2 for factor in factors)
+        radii = np.sum([np.array(factor.shape) // 2 for factor in factors], axis=0)
         self._direct: Convolution | None = None
         if sum(factor.size for factor in factors) <= _MAX_DIRECT_TAPS:
             self._direct = Convolution(factors, dtype, kernels)
@@ -70,7 +70,7 @@ class Extended:
 
 
 def _within_reach(taps: np.ndarray, shape: Triple) -> np.ndarray:
-    """Return `taps`, of the same sum, without those that join no two pixels of an image of `shape`."""
+    """Return `taps`, with the same sum, less those that reach further than `shape`."""
     spans = [
         slice(max(n // 2 - size + 1, 0), n // 2 + size)
         for n, size in zip(taps.shape, shape, strict=True)

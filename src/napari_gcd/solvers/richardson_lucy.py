@@ -30,6 +30,13 @@ _LEAST = 1e-6  # the least value of u, in pedestals, which keeps it far from und
 
 class RichardsonLucy(DenoisingSolver):
     sweeps_per_report = 1
+    _floor: float
+    _unit: float
+    _y: Array
+    _u: Array
+    _weights: Array
+    _missing: Array
+    _step_sizes: Array
 
     @staticmethod
     def why_unsupported(job: Job) -> str | None:
@@ -111,7 +118,7 @@ class RichardsonLucy(DenoisingSolver):
         return self.kernels.xp.maximum(blurred, 1, out=blurred)
 
     def misfit(self) -> float:
-        """Return the mean square of the data less the blurred iterate, over the pixels with data."""
+        """Return the mean square of the data less the blurred iterate, where there are data."""
         residual = self._y - self._expected(self._u)
         weighted = residual if self._weights is None else residual * self._weights
         return self._unit**2 * self.kernels.dot(residual, weighted) / self.problem.pixel_count

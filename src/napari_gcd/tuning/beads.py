@@ -11,13 +11,14 @@ from napari_gcd.model import checks, diffraction
 from napari_gcd.model.checks import Array
 from napari_gcd.model.psf import KernelPSF, is_off_centre, pedestal_of
 from napari_gcd.model.scale import MEDIAN_ABS_NORMAL
-from napari_gcd.noise.tolerances import Z_CERTAIN, Z_UNLIKELY
+from napari_gcd.noise.tolerances import Z_CERTAIN, Z_SIGNIFICANT, Z_UNLIKELY
 
 MAX_PIXELS = 2**26  # a larger image would take minutes, and holds more beads than are needed
 _MIN_HEIGHT = 0.25  # of the brightest bead. A PSF's rings, and a bead out of focus, are fainter
 _MIN_DISTANCE = 4.0
 """In full widths at half maximum. Beads that are nearer than this spoil each other."""
 _CLUMP_RATIO = 1.6  # a spot this many times as bright as the median one is several beads
+_NEGATIVE_FRACTION = 0.2  # about half of a background is negative once its mean is subtracted
 _SAME_STEP = 0.01  # the relative difference within which two voxel sizes are the same
 _SMOOTHING = 1.0  # the width of the Gaussian that tells light from noise, in the file's voxels
 
@@ -41,7 +42,8 @@ def measure(
     y = checks.on_host(checks.real_array("psf", beads[:])).astype(np.float32)
     if y.ndim not in (ndim, ndim + 1) or (y.ndim > ndim != 2) or not np.isfinite(y).all():
         return Measured(KernelPSF.normalised(beads[:]), "")  # the job says what is wrong with it
-    done, peaks = [], _peaks(y)
+    done: list[str] = []
+    peaks = _peaks(y)
     if len(peaks) > 1 or pedestal_of(y) or is_off_centre(y) or _has_noisy_zero(y):
         y, done = _average(y, peaks)
     else:
@@ -99,7 +101,7 @@ def _average(y: np.ndarray, peaks: np.ndarray) -> tuple[np.ndarray, list[str]]:
     y = y - level
     smooth = ndimage.gaussian_filter(y, _SMOOTHING)
     heights = smooth[tuple(peaks.T)]
-    if heights[0] <= sigma * 2:
+    if heights[0] <= Z_SIGNIFICANT * sigma:
         raise ValueError("No bead stands out of the noise in the PSF's image. Give a brighter one.")
     widths = _widths(smooth, tuple(peaks[len(peaks) // 2]))
     apart = np.abs(peaks[:, None] - peaks) / widths

@@ -35,8 +35,8 @@ _STEP_RATIO = 1.39  # between the counts at the ends of a step: two such checks,
 _PROBE_AMPLITUDE = 0.3  # relative to the noise: small enough for a linear response
 _PROBED_PIXELS = 2**17  # enough to find the best count to a tenth
 _MISFIT_START, _MISFIT_POWER = 16, 1.7
-"""From this iteration on, a true PSF makes a misfit that is as large as the noise fall with about
-the square of the count. One that falls with less than this power shows that the PSF is not exact."""
+"""From this iteration on, a misfit as large as the noise falls with about the square of the count,
+if the PSF is true. One that falls with less than this power shows that the PSF is not exact."""
 _SIGNED_MARGIN = 0.5
 """The floor of an image with negative values lies this fraction of its range below them."""
 _BACKGROUND_FRACTION = 0.1

@@ -42,17 +42,18 @@ def _lsm_optics(info: dict[str, Any]) -> list[optics.Stated]:
     objective = re.search(r"([\d.]+)\s*x\s*/\s*([\d.]+)\s*(\w*)", scan.get("Objective", ""))
     if objective is None:
         return []
-    detectors = [
+    detectors: list[tuple[dict[str, Any], list[float]]] = [
         (detector, [laser.get("Wavelength", 0) for laser in track.get("IlluminationChannels", ())])
         for track in scan.get("Tracks", ())
         if track.get("Acquire", 1)
         for detector in track.get("DetectionChannels", ())
         if detector.get("Acquire", 1)
     ]
-    count, bands = info.get("DimensionChannels", 1), info.get("ChannelWavelength")
+    count, bands = info.get("DimensionChannels", 1), info.get("ChannelWavelength", ())
     detectors *= count if len(detectors) == 1 else 1  # one detector takes all of a spectrum
     channels = []
-    for n, (detector, lasers) in enumerate(detectors if len(detectors) == count else [({}, [])]):
+    detectors = detectors if len(detectors) == count else [({}, [])]
+    for n, (detector, lasers) in enumerate(detectors):
         emission = 1e9 * float(np.mean(bands[n])) if detector and np.size(bands) == 2 * count else 0
         channels.append(
             optics.stated(
