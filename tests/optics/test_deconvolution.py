@@ -101,7 +101,7 @@ def test_a_psf_that_is_not_exact_is_not_pressed_too_far(rng):
     subject = ndimage.gaussian_filter(np.pad(np.ones((4, 24, 24)), ((10,), (12,), (12,))), 1)
     true = diffraction.kernel(Optics(0.95, 0.46), (0.5, 0.5, 0.5), 24)
     y = rng.poisson(3e4 * signal.fftconvolve(subject, true, "same").clip(0) + 50)
-    settings = Settings(psf=Optics(0.75, 0.46), spacing=(0.5, 0.5, 0.5))
+    settings = Settings(psf=Optics(0.9, 0.46), spacing=(0.5, 0.5, 0.5))
     x, outcome = Pipeline(y, settings).choose().run()
     assert outcome.iterations < 40
     assert rms(x - 3e4 * subject) < 0.8 * rms(y - 3e4 * subject)

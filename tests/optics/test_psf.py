@@ -1,5 +1,7 @@
 """PSFs from optics, against closed forms, and from beads, against the PSF that made them."""
 
+import re
+
 import numpy as np
 import pytest
 from scipy import ndimage, special
@@ -109,7 +111,11 @@ def test_beads_as_they_are_saved_give_their_psf(count, rng):
     middle = [n // 2 for n in psf.kernel.shape]
     expected = bells(psf.kernel.shape, [middle], (2, 1 / 0.7, 1 / 0.7))
     assert np.abs(psf.kernel - expected / expected.sum()).sum() < 0.1
-    assert "background of 100" in report and "resampled" in report and "0.9" in report
+    assert (
+        re.search(r"background of (100|99\.9)", report)
+        and "resampled" in report
+        and "0.9" in report
+    )
     assert ("averaged 3 beads, left out" in report) == (count > 1)
 
 

@@ -37,7 +37,7 @@ CLEAN = smooth((72, 90))
 Y = noisy(CLEAN)
 
 
-def test_it_is_on_only_for_automatic_plain_denoising():
+def test_it_is_on_only_for_an_automatic_least_squares_fit():
     settings = automatic_settings(Y)
     values = {"beta": settings.beta, "delta": settings.delta}
     assert np.array_equal(denoise(Y, **values), denoise(Y, refine=False))
@@ -45,7 +45,7 @@ def test_it_is_on_only_for_automatic_plain_denoising():
     assert rmsd(denoise(Y), CLEAN) < 0.8 * rmsd(denoise(Y, **values), CLEAN)
     assert (
         not automatic_settings(Y, data_fit="huber").refine
-        and not automatic_settings(Y, psf=1.0).refine
+        and not automatic_settings(Y, psf=np.array([[-0.1, 1.2, -0.1]])).refine
     )
 
 
@@ -224,8 +224,8 @@ def test_documents_of_version_1_are_not_refined(header, tmp_path):
 
 
 def test_what_cannot_be_refined_is_refused():
-    with pytest.raises(ValueError, match="refine cannot be used with a psf"):
-        denoise(Y, psf=1.0, refine=True)
+    with pytest.raises(ValueError, match="refine can be used with a psf only if"):
+        denoise(Y, psf=1.0, refine=True, data_fit="l1")
     with pytest.raises(TypeError, match="refine must be True or False"):
         denoise(Y, refine="yes")
     good = automatic_settings(Y).refinement[0].to_json()

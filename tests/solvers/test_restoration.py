@@ -211,5 +211,5 @@ def test_the_dock_needs_only_the_problem(dock, problem, image):
     dock.viewer.add_image(image())
     dock.controls.problem.value = problem
     dock.settle()
-    assert dock.message.startswith("Converged")
+    assert dock.message.startswith("Denoised, and then deconv" if problem == BLUR else "Converged")
     assert rmsd(dock.result.data, CLEAN) < 0.75 * rmsd(image(), CLEAN)

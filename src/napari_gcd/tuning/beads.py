@@ -17,7 +17,7 @@ MAX_PIXELS = 2**26  # a larger image would take minutes, and holds more beads th
 _MIN_HEIGHT = 0.25  # of the brightest bead. A PSF's rings, and a bead out of focus, are fainter
 _MIN_DISTANCE = 4.0
 """In full widths at half maximum. Beads that are nearer than this spoil each other."""
-_CLUMP_RATIO = 1.6  # a spot this many times as bright as the median one is several beads
+_CLUMP_RATIO = 1.6  # a spot with this many times the median light is several beads
 _NEGATIVE_FRACTION = 0.2  # about half of a background is negative once its mean is subtracted
 _SAME_STEP = 0.01  # the relative difference within which two voxel sizes are the same
 _SMOOTHING = 1.0  # the width of the Gaussian that tells light from noise, in the file's voxels
@@ -67,14 +67,15 @@ def measure(
 
 def _background_and_sigma(y: np.ndarray) -> tuple[float, float]:
     """Return the level and the noise where there is no bead."""
-    level = pedestal_of(y) or float(np.median(y[..., [0, -1]]))
     steps = np.abs(np.diff(y, axis=-1)) if y.shape[-1] > 1 else np.zeros(1)
-    return level, float(np.median(steps)) / MEDIAN_ABS_NORMAL / math.sqrt(2)
+    sigma, rim = float(np.median(steps)) / MEDIAN_ABS_NORMAL / math.sqrt(2), y[..., [0, -1]]
+    median = np.quantile(rim, 1 / 2, method="nearest")
+    return float(rim[np.abs(rim - median) <= Z_UNLIKELY * sigma].mean()), sigma
 
 
 def _has_noisy_zero(y: np.ndarray) -> bool:
     """Say whether a background was subtracted, which leaves noise on either side of zero."""
-    return y.size > 100 and np.mean(y < 0) > 0.2 and -y.min() < _MIN_HEIGHT * y.max()
+    return bool(np.mean(y < 0) > _NEGATIVE_FRACTION and -y.min() < _MIN_HEIGHT * y.max())
 
 
 def _peaks(y: np.ndarray) -> np.ndarray:
@@ -104,10 +105,15 @@ def _average(y: np.ndarray, peaks: np.ndarray) -> tuple[np.ndarray, list[str]]:
     if heights[0] <= Z_SIGNIFICANT * sigma:
         raise ValueError("No bead stands out of the noise in the PSF's image. Give a brighter one.")
     widths = _widths(smooth, tuple(peaks[len(peaks) // 2]))
+    boxes = (
+        map(slice, np.maximum(p - widths, 0).astype(int), (p + widths + 1).astype(int))
+        for p in peaks
+    )
+    light = np.array([y[tuple(box)].sum() for box in boxes])
     apart = np.abs(peaks[:, None] - peaks) / widths
     distances = np.where(np.eye(len(peaks)), np.inf, apart[..., -2:].max(axis=-1)).min(axis=1)
     inside = ((peaks >= widths) & (peaks < y.shape - widths) | (np.array(y.shape) == 1)).all(axis=1)
-    sound = inside & (distances >= _MIN_DISTANCE) & (heights < _CLUMP_RATIO * np.median(heights))
+    sound = inside & (distances >= _MIN_DISTANCE) & (light < _CLUMP_RATIO * np.median(light))
     if not sound.any():
         raise ValueError(
             "Every bead in the PSF's image touches another or the border. Give an image with at "

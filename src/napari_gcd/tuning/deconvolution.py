@@ -98,7 +98,7 @@ def _floor_and_pedestal(channel: ChannelSample, denoised: np.ndarray) -> tuple[f
         return darkest - _SIGNED_MARGIN * (brightest - darkest), pedestal
     if variance[-1] > HARMLESS_RATIO * variance[0]:
         slope = np.polyfit(brightness, variance, 1, w=1 / np.maximum(variance, pedestal**2))[0]
-        floor = darkest - sigma**2 / slope if slope > 0 else zero
+        floor = min(brightness[0] - variance[0] / slope, darkest) if slope > 0 else zero
     elif median - darkest < _BACKGROUND_FRACTION * (brightest - darkest):
         floor = darkest - sigma
     else:
