@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 from unittest import mock
 
+import deconvolution
 import ladder
 import numpy as np
 import skimage.data
@@ -53,8 +54,21 @@ def deblurring() -> list[float]:
         clean = np.atleast_3d(image)[100:292, 100:292, 0].astype(np.float32)
         for width, sigma in (1, 2), (2, 2), (2, 8):
             y = noisy(subjects.blur(clean, width), sigma)
-            gains.append(20 * np.log10(rmsd(y, clean) / rmsd(ladder.quietly(y, psf=width), clean)))
+            gains.append(
+                20
+                * np.log10(rmsd(y, clean) / rmsd(ladder.quietly(y, psf=width, refine=False), clean))
+            )
     return gains
+
+
+def deconvolving() -> list[float]:
+    """Return the gains over Richardson and Lucy's best iterate."""
+    return [
+        deconvolution.gain_over_rl(deconvolution.imaged(subject, deconvolution.gaussian(width), n))
+        for subject in deconvolution.planes([]).values()
+        for width in (1.2, 2.5)
+        for n in (20, 200, 5000)
+    ]
 
 
 def quick_sigma() -> list[float]:
@@ -89,6 +103,7 @@ CONSTANTS = [
     ),
     Constant("tuning.deblurring", "_PENALTY_VARIANCES", deblurring),
     Constant("tuning.deblurring", "_DETAIL_FACTOR", deblurring),
+    Constant("tuning.deconvolution", "_RESTORED_FACTOR", deconvolving),
     Constant("model.scale", "_TEXTURE_POWER", quick_sigma),
 ]
 

@@ -117,25 +117,27 @@ def times() -> Iterator[list[str]]:
     psf = optical("widefield")
     y, truth, _ = imaged(fibres_and_vesicles((64, 256, 256), psf), psf, 200)
     denoise(y[:16, :64, :64], psf=psf)  # compiles
+    # Unpadded, the peers ring so much at the edges that they never improve on the input.
+    padded = np.pad(y, [(n // 2,) for n in psf.shape], "reflect")
     inner = tuple(slice(n // 2, -(n // 2)) for n in psf.shape)
-    iterations = least_error((x[inner] for x in skimage_rl(y, psf)), truth[inner])[1]
+    iterations = least_error((x[inner] for x in skimage_rl(padded, psf)), truth)[1]
     methods = {
         "Ours, automatic": lambda: denoise(y, psf=psf),
         f"scikit-image, {iterations} iterations": lambda: skimage.restoration.richardson_lucy(
-            y, psf.astype(np.float32), iterations, clip=False
-        ),
+            padded, psf.astype(np.float32), iterations, clip=False
+        )[inner],
     }
     if importlib.util.find_spec("RedLionfishDeconv"):
         from RedLionfishDeconv import doRLDeconvolutionFromNpArrays as red_lionfish
 
         methods["RedLionfish on the CPU, as many"] = lambda: red_lionfish(
-            y, psf, niter=iterations, method="cpu"
-        )
+            padded, psf, niter=iterations, method="cpu"
+        )[inner]
     for name, method in methods.items():
         started, x = time.perf_counter(), method()
         seconds = time.perf_counter() - started
-        ratios = (np.mean((y - truth)[i] ** 2) / np.mean((x - truth)[i] ** 2) for i in (inner, ()))
-        yield [name, f"{seconds:.0f}", *(f"{10 * np.log10(ratio):.1f}" for ratio in ratios)]
+        ratio = np.mean(np.square(y - truth)) / np.mean(np.square(x - truth))
+        yield [name, f"{seconds:.0f}", f"{10 * np.log10(ratio):.1f}"]
 
 
 def models() -> Iterator[list[str]]:
@@ -170,7 +172,7 @@ def main() -> None:
         table(["Optics", "Light that differs from psfmodels"], models())
     table(["dB over the best RL", "30 photons", "200", "2000"], gains(given.images))
     if not given.no_times:
-        table(["Method", "Seconds", "dB over the input, inside", "And with the edges"], times())
+        table(["Method", "Seconds", "dB over the input"], times())
 
 
 if __name__ == "__main__":

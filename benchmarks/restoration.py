@@ -91,8 +91,8 @@ def deblurring_row(clean: np.ndarray, width: float, sigma: float, device: str) -
         return lambda: method(value)[inside]
 
     calls = [
-        lambda: denoise(y, psf=width, device=device),
-        lambda: denoise(y, psf=width, potential="tv-iso", device=device),
+        lambda: denoise(y, psf=width, refine=False, device=device),
+        lambda: denoise(y, psf=width, refine=False, potential="tv-iso", device=device),
         tune(
             lambda n: richardson_lucy(padded, kernel, n, clip=False),
             (2, 3, 5, 8, 12, 20, 30, 50, 80),

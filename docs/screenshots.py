@@ -88,8 +88,20 @@ def main() -> None:
     save("problems", np.dstack([(np.hstack(panels).clip(0, 50) * 5.1).astype(np.uint8)] * 3))
 
     clear(viewer, dock)
-    viewer.window.remove_dock_widget(dock)
     viewer.theme = "dark"
+    viewer.open_sample("napari-gcd", "blurred")
+    del viewer.layers["sharp cell"]
+    wait_until_idle(dock)
+    dock.run.native.click()
+    wait_until_idle(dock)
+    viewer.canvas.grid.enabled = True
+    dock.controller.display.result.reset_contrast_limits()
+    viewer.reset_view()
+    save_screenshot("deconvolution", viewer, dock)
+
+    viewer.canvas.grid.enabled = False
+    clear(viewer, dock)
+    viewer.window.remove_dock_widget(dock)
     widget = viewer.window.add_plugin_dock_widget("napari-gcd", "CT reconstruction")[1]
     viewer.open_sample("napari-gcd", "scan")
     wait_while(lambda: widget.busy)

@@ -109,7 +109,10 @@ def test_beads_as_they_are_saved_give_their_psf(count, rng):
     y[5, 50, 50] = 4000
     psf, report = beads.measure(y, (0.1, 0.05, 0.05), (0.2, 0.07, 0.07), 3)
     middle = [n // 2 for n in psf.kernel.shape]
-    expected = bells(psf.kernel.shape, [middle], (2, 1 / 0.7, 1 / 0.7))
+    ratios = np.array([2, 1.4, 1.4])  # a larger voxel also averages over more
+    expected = bells(
+        psf.kernel.shape, [middle], np.sqrt([16, 4, 4] + (ratios**2 - 1) / 12) / ratios
+    )
     assert np.abs(psf.kernel - expected / expected.sum()).sum() < 0.1
     assert (
         re.search(r"background of (100|99\.9)", report)
