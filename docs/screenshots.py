@@ -88,11 +88,14 @@ def main() -> None:
     save("problems", np.dstack([(np.hstack(panels).clip(0, 50) * 5.1).astype(np.uint8)] * 3))
 
     clear(viewer, dock)
+    viewer.window.remove_dock_widget(dock)
     viewer.theme = "dark"
     viewer.open_sample("napari-gcd", "blurred")
+    dock = viewer.window.add_plugin_dock_widget("napari-gcd")[1]
+    controls = dock.controls
     del viewer.layers["sharp cell"]
     wait_until_idle(dock)
-    dock.run.native.click()
+    controls.problem.value = "Blurred"
     wait_until_idle(dock)
     viewer.canvas.grid.enabled = True
     dock.controller.display.result.reset_contrast_limits()

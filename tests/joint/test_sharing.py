@@ -129,6 +129,13 @@ def test_a_cameras_fixed_pattern_is_not_taken_for_the_scene(shape, rng):
     assert gain(denoise(y, joint_axis=0), alone(y), clean) > -0.1
 
 
+def test_noise_that_lasts_only_a_little_is_still_shared(rng):
+    clean = 30 * series.still(24, SIDE, rng)
+    noise = rng.normal(0, 8, clean.shape)
+    y = clean + noise + 0.15 * np.roll(noise, 1, 0)
+    assert gain(denoise(y, joint_axis=0), alone(y), clean) > 4
+
+
 def test_grey_that_is_stored_as_rgb_is_not_shared(rng):
     y = np.dstack([subjects.camera(30 * series.scene(96, rng), rng)[0]] * 3)
     assert np.array_equal(denoise(y, joint_axis=-1), denoise(y, channel_axis=-1))

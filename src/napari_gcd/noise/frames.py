@@ -20,12 +20,12 @@ from napari_gcd.noise.tolerances import (
     MIN_SAMPLES,
     SAME_RATIO,
     SIMILAR_RATIO,
-    Z_CERTAIN,
 )
 
 _BRIGHTNESS_SIDE = 9
 """The side of the box that, applied twice, leaves the scene's brightness and none of its detail."""
 _SECOND_DIFFERENCE = np.array([1.0, -2.0, 1.0])
+_SMALLER_HALF = 0.1427  # the mean of the smaller half of the squares of standard normal values
 _DETAIL_SIDE = 5  # of the box in which detail is measured: a little more than an edge's width
 _MEASURED_PIXELS = 2**16  # in the differences at one lag: enough for a variance to 2%
 
@@ -105,9 +105,8 @@ def common_fractions(series: np.ndarray, noise: Noise) -> tuple[float, float]:
     is common must be missing from the differences, and must also show in the frames.
     """
     fine = _fine_detail(series, noise)
-    power = _mean_power(fine)
-    lags = 1, len(series) // 2
-    near, far = (_mean_power(fine[lag:] - fine[:-lag]) / 2 for lag in lags)
+    power = _power(fine)
+    near, far = (_power(fine[lag:] - fine[:-lag]) / 2 for lag in (1, len(series) // 2))
     if not (math.isfinite(power + near + far) and power):
         return 0.0, 0.0
     return max(1 - near / min(power, 1), 0), max(1 - far / min(power, 1), 0)
@@ -163,12 +162,15 @@ def _median_power(values: np.ndarray) -> float:
     return float(np.median(sizes) / MEDIAN_ABS_NORMAL) ** 2
 
 
-def _mean_power(values: np.ndarray) -> float:
-    """Return the mean square of `values`, which are in sigmas, with their outliers capped."""
-    finite = values[np.isfinite(values)]
-    if finite.size < MIN_SAMPLES**2:
+def _power(values: np.ndarray) -> float:
+    """Return the variance of normal `values`, from the smaller half, or NaN if they are too few.
+
+    The larger half holds the scene's detail, where it has any.
+    """
+    squares = np.square(values[np.isfinite(values)])
+    if (half := squares.size // 2) < MIN_SAMPLES**2:
         return math.nan
-    return float(np.mean(np.minimum(np.square(finite), 2 * Z_CERTAIN**2)))
+    return float(np.partition(squares, half)[:half].mean()) / _SMALLER_HALF
 
 
 def colour_correlation(y: np.ndarray, denoised: np.ndarray, sigmas: np.ndarray) -> np.ndarray:

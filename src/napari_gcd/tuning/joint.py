@@ -30,6 +30,9 @@ _MIN_WEIGHT = 0.15
 _MIN_PATTERN = 0.07
 """The least fraction of the noise that counts as common to frames. Real movies show up to 0.05 in
 their finest detail, which may be the scene's."""
+_MAX_LASTING = 0.25
+"""The most noise that only neighbouring frames may have in common. A mean of frames then has half
+as much variance again as is assumed, which does no harm."""
 _MIN_FLICKER_GAIN = 0.002
 """In noise variances: what fitting flicker must gain, which is twice the noise that it adds."""
 _MIN_FRAMES_PER_PIXEL = 8  # fewer frames do not tell a pixel's own variance
@@ -52,10 +55,12 @@ def choose(channels: list[ChosenChannel], crops: list[np.ndarray]) -> JointChoic
         if sum(trial.present) < 2:
             return alone
         near, far = trial.common_fractions()
-        if near > min(far + _MIN_PATTERN, MAX_COMMON):  # the noise lasts, as in a running average
+        if near > min(far + _MAX_LASTING, MAX_COMMON):  # the noise lasts, as in a running average
             return alone
-        joint = _describe(alone.joint, trial)._replace(pattern=round(far, 2) * (far > _MIN_PATTERN))
-        joint = joint._replace(pattern=min(joint.pattern, MAX_COMMON))
+        # The fractions are those of the finest detail, which holds little of a correlated noise.
+        least = _MAX_LASTING if trial.noise.frames[0].spectrum.size else _MIN_PATTERN
+        pattern = min(round(far, 2), MAX_COMMON) * (far > least)
+        joint = _describe(alone.joint, trial)._replace(pattern=pattern)
         covariance = bases.with_pattern(np.eye(joint.window), joint.pattern)
         noise = trial.noise._replace(covariance=covariance) if joint.pattern else trial.noise
         risk = SureRisk(trial.y, noise)

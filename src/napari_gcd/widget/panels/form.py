@@ -29,7 +29,7 @@ DIRECT_OPTIONS = (
     "max_iterations", "device", "repair",
 )  # fmt: skip
 """The options whose value is simply that of the control with the same name."""
-GAUSSIAN_PSF, OPTICAL_PSF = "Gaussian", "From the microscope's numbers"
+GAUSSIAN_PSF, OPTICAL_PSF = "Gaussian", "From the optics"
 STORED_PSF = "From the settings file"
 """The choices of point spread function (PSF) that are not layers."""
 _NOT_REMEMBERED = ("layer", "live", "auto", "device", "spacing")
