@@ -14,6 +14,8 @@ from napari_gcd.model import checks, evidence, psf
 from napari_gcd.model.axes import default_joint_axis, guess_axes, joining_notice, kind_of
 from napari_gcd.model.checks import Array
 from napari_gcd.model.job import Job
+from napari_gcd.model.kernel_checks import kernel_warning
+from napari_gcd.model.layout import Layout
 from napari_gcd.model.outcome import Outcome
 from napari_gcd.model.settings import PerChannel, Settings
 from napari_gcd.pipeline import Pipeline
@@ -200,8 +202,10 @@ def _check_arguments(
     """
     names = [str(name) for name in image.dims] if checks.is_labelled(image) else []
     image, settings = checks.real_array("image", image), Settings.of({"beta": beta, **options})
-    if warning := psf.kernel_warning(settings.psfs):
+    if warning := kernel_warning(settings.psfs):
         warnings.warn(warning, stacklevel=3)
+    if names and any(isinstance(each, psf.OpticalPSF) for each in settings.psfs):
+        return image, _with_optical_axes(settings, image.shape, names)
     if settings.joint_axis is not None:
         return image, settings.with_colours_as_channels(image.shape)
     if settings.axes is not None:
@@ -221,14 +225,29 @@ def _check_arguments(
             return image, settings.replace(joint_axis=joint_axis)
     if settings.channel_axis is not None:
         return image, settings
-    has_optics = any(isinstance(each, psf.OpticalPSF) for each in settings.psfs)
-    if (len(names) > 3 or (names and has_optics)) and all(map(kind_of, names)):
+    if len(names) > 3 and all(map(kind_of, names)):
         axes, channel_axis = guess_axes(image.shape, names)
         return image, settings.replace(axes=axes, channel_axis=channel_axis)
     if warning := _axes_warning(image.shape, names, settings):
         remedy = "Pass joint_axis, channel_axis or axes to say what is meant."
         warnings.warn(f"{warning} {remedy}", stacklevel=3)
     return image, settings
+
+
+def _with_optical_axes(settings: Settings, shape: tuple[int, ...], names: list[str]) -> Settings:
+    """Return `settings` with the smoothed axes that `names` suggest, and any named z the first."""
+    axes, channel_axis = guess_axes(shape, names)
+    if settings.axes is None and all(map(kind_of, names)):
+        channel_axis = channel_axis if settings.channel_axis is None else settings.channel_axis
+        settings = settings.replace(axes=axes, channel_axis=channel_axis)
+    axes = Layout(shape, settings).user_axes
+    order = sorted(range(len(axes)), key=lambda n: names[axes[n]].lower() != "z")
+    if len(axes) == 2 and names[axes[order[0]]].lower() == "z":
+        raise ValueError("Optics describe a stack or the plane of focus, not a section along z.")
+    assert settings.spacing
+    return settings.replace(
+        axes=[axes[n] for n in order], spacing=[settings.spacing[n] for n in order]
+    )
 
 
 def _axes_warning(shape: tuple[int, ...], names: list[str], settings: Settings) -> str:

@@ -229,3 +229,8 @@ def test_a_given_noise_that_the_image_contradicts_is_named(wrong, message, rng):
         denoise(y, 2, refine=True, noise=wrong(y))
     with warnings.catch_warnings(action="error", category=UserWarning):
         denoise(y, noise=y[:40, :40])
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_constant_image_gets_no_warning():
+    assert (denoise(np.full((40, 40), 7)) == 7).all()

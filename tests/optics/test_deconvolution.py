@@ -9,6 +9,7 @@ import ome_types
 import pytest
 import subjects
 import tifffile
+import xarray as xr
 from scipy import ndimage, signal
 
 from napari_gcd import Optics, cli, denoise, iterate, load_settings
@@ -118,6 +119,17 @@ def test_tiles_equal_the_whole_and_frames_are_done_one_by_one(rng):
     frames = da.from_array(np.stack([y, y]), (1, 40, 200))
     movie = np.asarray(denoise(frames, psf=WIDEFIELD, spacing=(0.1, 0.1), axes=(1, 2)))
     assert np.array_equal(*movie) and rms(movie[0] - whole) < 0.2 * rms(y - whole)
+
+
+def test_named_axes_tell_the_optical_axis_and_time(rng):
+    y, optics = rng.poisson(50, (6, 20, 22)), Optics(1.3, 0.52, mode="confocal")
+    x = denoise(y, psf=optics, spacing=(0.3, 0.1, 0.1))
+    turned = xr.DataArray(y.transpose(1, 2, 0), dims=("y", "x", "z"))
+    assert rms(denoise(turned, psf=optics, spacing=(0.1, 0.1, 0.3)).data.transpose(2, 0, 1) - x) < 1
+    frames = denoise(y, psf=optics, spacing=(0.1, 0.1), axes=(1, 2))
+    assert np.array_equal(denoise(y, psf=optics, spacing=(0.1, 0.1), joint_axis=0), frames)
+    movie = xr.DataArray(y, dims=("t", "y", "x"))
+    assert np.array_equal(denoise(movie, psf=optics, spacing=(0.1, 0.1)), frames)
 
 
 @pytest.fixture

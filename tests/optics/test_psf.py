@@ -106,7 +106,7 @@ def test_beads_as_they_are_saved_give_their_psf(count, rng):
     places = [(19.3, 20.4, 30.2), (22, 70.5, 25.7), (17.6, 24, 85), (20, 75.2, 80.9)]
     places += [(20, 50, 0.5), (20, 78, 84)]  # one is cut off, and one touches another
     y = rng.poisson(100 + 1500 * bells((40, 100, 110), places[:count], (4, 2, 2))).astype("u2")
-    y[5, 50, 50] = 4000
+    y[5, 50, 50], y[:, 25, 40] = 60000, 9000
     psf, report = beads.measure(y, (0.1, 0.05, 0.05), (0.2, 0.07, 0.07), 3)
     middle = [n // 2 for n in psf.kernel.shape]
     ratios = np.array([2, 1.4, 1.4])  # a larger voxel also averages over more
@@ -128,9 +128,13 @@ def test_a_psf_that_needs_nothing_is_only_scaled():
     assert np.allclose(psf.kernel, kernel / kernel.sum()) and "used as it is" in report
 
 
-def test_noise_with_no_bead_is_refused(rng):
-    with pytest.raises(ValueError, match="No bead stands out"):
-        beads.measure(rng.poisson(100, (64, 64)), (), (), 2)
+def test_noise_with_no_bead_and_a_saturated_bead_are_refused(rng):
+    for shape in ((64, 64), (9, 31, 31)):
+        with pytest.raises(ValueError, match="No bead stands out"):
+            beads.measure(rng.poisson(100, shape), (), (), len(shape))
+    saturated = rng.poisson(100 + 20000 * bells((41, 41), [(20, 20)], 2)).clip(0, 4095)
+    with pytest.raises(ValueError, match="is saturated"):
+        beads.measure(saturated, (), (), 2)
 
 
 @pytest.mark.parametrize(("place", "offset", "fault"), [(10, 0.1, "background"), (14, 0, "centre")])

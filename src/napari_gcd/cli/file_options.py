@@ -1,5 +1,6 @@
 """Adapting the user's options to one file: which axes are smoothed, and the pixel spacing."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,10 +9,15 @@ import numpy as np
 from napari_gcd.files.image_file import ImageFile
 from napari_gcd.model.axes import SPACE, UNKNOWN, default_joint_axis, fill_axis_letters, spacing_of
 from napari_gcd.model.joint import MAX_COLOURS
+from napari_gcd.model.psf import KernelPSF
 from napari_gcd.model.settings import Settings
 
 _SPACING_DIFFERS_WARNING = (
     "Its own spacing, {}, is used in place of that in the settings. To use that, pass --spacing {}."
+)
+_OTHER_VOXELS_WARNING = (
+    "The PSF in the settings was made for voxels of another size, and is not resampled. "
+    "Pass the beads again as --psf."
 )
 _NO_SPACING_WARNING = (
     "It gives no pixel size along {}, so all are taken to be equal. If not, pass --spacing."
@@ -105,6 +111,10 @@ def adapt_to_file(
         warning = _SPACING_DIFFERS_WARNING.format(
             file_spacing, ",".join(map(str, requested_spacing))
         )
+    has_kernel = "psf" not in flags and any(isinstance(psf, KernelPSF) for psf in settings.psfs)
+    sizes = list(zip(file_spacing, saved.get("spacing") or (), strict=False))
+    if has_kernel and not all(math.isclose(a, b, rel_tol=0.01) for a, b in sizes):
+        warning = _OTHER_VOXELS_WARNING
     return image_file, settings, warning
 
 

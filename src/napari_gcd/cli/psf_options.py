@@ -46,6 +46,8 @@ def numbers(text: str) -> tuple[float, ...]:
 def given(arguments: argparse.Namespace) -> dict[str, tuple[Any, ...]]:
     """Return the values of the optics' flags that the user passed."""
     values = {name: getattr(arguments, name) for name in _HELPS}
+    implied = "confocal" if values["pinhole"] else "light-sheet" if values["sheet"] else None
+    values["mode"] = values["mode"] or implied
     return {name: (v,) if name == "mode" else v for name, v in values.items() if v is not None}
 
 

@@ -95,7 +95,7 @@ def complete(known: Stated, how_to_give: dict[str, str]) -> Optics:
     `how_to_give` has, for each field, the flag or the control that gives it.
     """
     needed = {"na": "the numerical aperture", "wavelength": "the emission's wavelength"}
-    if known.get("na", 0) >= 1:  # only a dry objective tells its own immersion
+    if known.get("na", 1) >= 1:  # only a dry objective tells its own immersion
         needed["immersion"] = "the immersion's refractive index"
     needed |= {
         "confocal": {"excitation": "the laser's wavelength", "pinhole": "the pinhole"},

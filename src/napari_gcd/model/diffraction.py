@@ -15,7 +15,8 @@ from napari_gcd.model.optics import Optics
 
 _AIRY_RADII, _AXIAL_LOBES, _HAZE_LOBES = 6, 6, 40
 """How far a PSF is computed from its focus: in radii of its first dark ring, and in distances to
-its first axial minimum. A widefield PSF has as much light in every plane, so it goes further."""
+its first axial minimum. A widefield PSF has as much light in every plane, so it goes further.
+A single plane costs little, and goes twice as far."""
 _MAX_CONE_SLOPE = 1.5  # the steepest rays carry little light, and would make the PSF very wide
 _MAX_RADII = 64, 128, 128
 """The largest radius of a PSF, in voxels along each axis, which bounds the cost of an iteration."""
@@ -45,7 +46,8 @@ def kernel(optics: Optics, spacing: tuple[float, ...], max_planes: int | None = 
     planes = planes if max_planes is None else min(planes, max_planes // 2)
     z = np.arange(-planes, planes + 1) * (axial[0] if axial else 0)
     slope = min(optics.na / math.sqrt(n**2 - optics.na**2), _MAX_CONE_SLOPE)
-    reach = _AIRY_RADII * airy + slope * z[-1] * (optics.mode in ("widefield", "light-sheet"))
+    cone = slope * z[-1] if optics.mode in ("widefield", "light-sheet") else 0
+    reach = _AIRY_RADII * airy * (1 if axial else 2) + cone
     rows, columns = (min(round(reach / step), _MAX_RADII[1]) for step in (dy, dx))
     step = 0.61 * min(light) / optics.na / _SAMPLES_PER_RADIUS
     # Very large pixels hold the whole PSF, whose profile is then needed no further than `reach`.

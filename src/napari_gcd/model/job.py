@@ -30,6 +30,8 @@ class Job(NamedTuple):
         if settings.psf is not None:
             planes = layout.shape[layout.user_axes[0]]
             settings = settings.replace(psf=psf.with_planes(settings.psf, planes))
+            if settings.joint_axis is not None:  # the denoising before a blur has no joint axis
+                settings = settings.replace(axes=layout.user_axes)
         return cls(image, settings, layout, corner, core)
 
     def replace_all(self, settings: Settings) -> "Job":

@@ -120,6 +120,7 @@ def tiling(plan: planning.Plan, budget: float | None, *, may_exceed_budget: bool
             chunk_side //= 2
         else:
             remedy = "keep the frames apart (--joint none)" if Role.JOINT in roles else "lower beta"
+            remedy = "crop the image" if settings.deconvolves else remedy
             raise planning.TooLarge(
                 f"At this strength, blocks must overlap by {max(halo.values())} pixels, and "
                 f"the smallest takes {memory_ratio(outer_shape()):.1f} times the memory that "

@@ -9,7 +9,8 @@ from scipy import ndimage
 
 from napari_gcd.model import checks, diffraction
 from napari_gcd.model.checks import Array
-from napari_gcd.model.psf import KernelPSF, is_off_centre, pedestal_of
+from napari_gcd.model.kernel_checks import is_off_centre, pedestal_of
+from napari_gcd.model.psf import KernelPSF
 from napari_gcd.model.scale import MEDIAN_ABS_NORMAL
 from napari_gcd.noise.tolerances import Z_CERTAIN, Z_SIGNIFICANT, Z_UNLIKELY
 
@@ -19,6 +20,7 @@ _MIN_DISTANCE = 4.0
 """In full widths at half maximum. Beads that are nearer than this spoil each other."""
 _CLUMP_RATIO = 1.6  # a spot with this many times the median light is several beads
 _NEGATIVE_FRACTION = 0.2  # about half of a background is negative once its mean is subtracted
+_HOT_RATIO = 8.0  # no optics make a voxel this many times as bright as most of its neighbours
 _SAME_STEP = 0.01  # the relative difference within which two voxel sizes are the same
 _SMOOTHING = 1.0  # the width of the Gaussian that tells light from noise, in the file's voxels
 
@@ -78,11 +80,14 @@ def _has_noisy_zero(y: np.ndarray) -> bool:
     return bool(np.mean(y < 0) > _NEGATIVE_FRACTION and -y.min() < _MIN_HEIGHT * y.max())
 
 
+def _median_in_plane(y: np.ndarray) -> np.ndarray:
+    return ndimage.median_filter(y, [1] * (y.ndim - 2) + [3] * min(y.ndim, 2))
+
+
 def _peaks(y: np.ndarray) -> np.ndarray:
     """Return the place of each spot that may be a bead, the brightest first."""
     # A median removes hot pixels, unless the only spot is as narrow as they are.
-    size = [1] * (y.ndim - 2) + [3] * min(y.ndim, 2)
-    smooth = ndimage.gaussian_filter(ndimage.median_filter(y, size), _SMOOTHING)
+    smooth = ndimage.gaussian_filter(_median_in_plane(y), _SMOOTHING)
     level, sigma = _background_and_sigma(y)
     smooth = smooth if smooth.max() > level + sigma else ndimage.gaussian_filter(y, _SMOOTHING)
     smooth -= level
@@ -100,6 +105,8 @@ def _average(y: np.ndarray, peaks: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """Return the mean of the sound beads among `peaks`, with no background, and what was done."""
     level, sigma = _background_and_sigma(y)
     y = y - level
+    median = _median_in_plane(y)
+    y = np.where(y > _HOT_RATIO * (np.abs(median) + sigma), median, y)
     smooth = ndimage.gaussian_filter(y, _SMOOTHING)
     heights = smooth[tuple(peaks.T)]
     if heights[0] <= Z_SIGNIFICANT * sigma:
@@ -109,15 +116,19 @@ def _average(y: np.ndarray, peaks: np.ndarray) -> tuple[np.ndarray, list[str]]:
         map(slice, np.maximum(p - widths, 0).astype(int), (p + widths + 1).astype(int))
         for p in peaks
     )
-    light = np.array([y[tuple(box)].sum() for box in boxes])
+    cores = [y[tuple(box)] for box in boxes]
+    light = np.array([core.sum() for core in cores])
+    # Symmetry alone gives a peak at most two equal voxels along each axis.
+    saturated = np.array([np.count_nonzero(core == y.max()) > 2**y.ndim for core in cores])
     apart = np.abs(peaks[:, None] - peaks) / widths
     distances = np.where(np.eye(len(peaks)), np.inf, apart[..., -2:].max(axis=-1)).min(axis=1)
     inside = ((peaks >= widths) & (peaks < y.shape - widths) | (np.array(y.shape) == 1)).all(axis=1)
     sound = inside & (distances >= _MIN_DISTANCE) & (light < _CLUMP_RATIO * np.median(light))
+    sound &= ~saturated
     if not sound.any():
         raise ValueError(
-            "Every bead in the PSF's image touches another or the border. Give an image with at "
-            "least one bead that lies alone."
+            "Every bead in the PSF's image is saturated, or touches another or the border. Give "
+            "an image with at least one bead that lies alone and is not saturated."
         )
     # A bead's window ends halfway to the nearest other. Beyond that, other beads must do.
     reach = np.maximum(peaks[sound], np.subtract(y.shape, 1) - peaks[sound]).max(axis=0)
@@ -138,7 +149,7 @@ def _average(y: np.ndarray, peaks: np.ndarray) -> tuple[np.ndarray, list[str]]:
     count, left_out = np.count_nonzero(sound), np.count_nonzero(~sound)
     done = [f"removed a background of {level:.3g}"] * bool(abs(level) > 1e-6 * heights[0])
     done.append(f"averaged {count} beads" if count > 1 else "centred 1 bead")
-    done += [f"left out {left_out} that were crowded, clumped or cut off"] * bool(left_out)
+    done += [f"left out {left_out} that were crowded, saturated or cut off"] * bool(left_out)
     return diffraction.trimmed(_above_noise(mean, mean_sigma, widths)), done
 
 

@@ -168,7 +168,9 @@ def _choose_and_check(
             up, down = channel.risk.minimisers(channel.sample_job(model))
             y = np.where(channel.noise.sigmas > 0, channel.risk.inputs[1], np.nan)
             trial = residual.Trial(y, down, channel.risk.probe_response((up, down)))
-        figures = residual.measure(trial)
+        # The probe is no part of a constant image, from which nothing is removed.
+        constant = not np.nanmax(channel.y, initial=0)
+        figures = Residual(0.0) if constant else residual.measure(trial)
         if figures.passed or noise_given or channel.noise.doubtful:
             break
     check = NoiseCheck(
