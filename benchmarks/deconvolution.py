@@ -117,7 +117,7 @@ def times() -> Iterator[list[str]]:
     psf = optical("widefield")
     y, truth, _ = imaged(fibres_and_vesicles((64, 256, 256), psf), psf, 200)
     denoise(y[:16, :64, :64], psf=psf)  # compiles
-    # Unpadded, the peers ring so much at the edges that they never improve on the input.
+    # Unpadded, the peers ring even more at the edges.
     padded = np.pad(y, [(n // 2,) for n in psf.shape], "reflect")
     inner = tuple(slice(n // 2, -(n // 2)) for n in psf.shape)
     iterations = least_error((x[inner] for x in skimage_rl(padded, psf)), truth)[1]
@@ -138,6 +138,12 @@ def times() -> Iterator[list[str]]:
         seconds = time.perf_counter() - started
         ratio = np.mean(np.square(y - truth)) / np.mean(np.square(x - truth))
         yield [name, f"{seconds:.0f}", f"{10 * np.log10(ratio):.1f}"]
+    started, stamps = time.perf_counter(), []
+    stamped = (stamps.append(time.perf_counter()) or x for x in plain_rl(y, psf))
+    error, iterations = least_error(stamped, truth)
+    gain = 10 * np.log10(np.mean(np.square(y - truth)) / error)
+    seconds = stamps[iterations - 1] - started
+    yield [f"Plain RL beyond the edges, {iterations} iterations", f"{seconds:.0f}", f"{gain:.1f}"]
 
 
 def models() -> Iterator[list[str]]:
