@@ -267,6 +267,14 @@ def test_a_deconvolution_matches_the_cpu(cupy, psf):
     assert np.nanstd(on_cpu - y) > SIGMA / 4
 
 
+@pytest.mark.parametrize("options", [{"joint_axis": 0}, {"psf": 1.0, "axes": (1, 2)}])
+def test_the_automatic_choices_run_on_the_gpu(cupy, options, rng):
+    clean = np.stack([scene((8, 12), sigma=0)] * 5)
+    y = (clean + rng.normal(0, SIGMA, clean.shape)).astype(np.float32)
+    result = denoise(cupy.asarray(y), **options).get()
+    assert rmsd(result, denoise(y, device="cpu", **options)) < 0.1 * SIGMA < rmsd(result, y)
+
+
 def test_the_refinement_keeps_a_cupy_array_on_the_gpu(cupy):
     y = scene((7, 12)).astype(np.float32)
     result = denoise(cupy.asarray(y), data_fit="huber", refine=True)

@@ -122,8 +122,18 @@ def test_beads_as_they_are_saved_give_their_psf(count, rng):
     assert ("averaged 3 beads, left out" in report) == (count > 1)
 
 
-def test_a_psf_that_needs_nothing_is_only_scaled():
-    kernel = bells((15, 15), [(7, 7)], (2, 1.5))
+@pytest.mark.parametrize(
+    "kernel",
+    [
+        bells((15, 15), [(7, 7)], (2, 1.5)),
+        bells((21, 21), [(10, 7), (10, 13)], 1.3),
+        np.ones((9, 9)),
+        np.eye(9),
+        np.array([[0, -1, 0], [-1, 9, -1], [0, -1, 0]]),
+    ],
+    ids=["bell", "two lobes", "box", "motion", "small"],
+)
+def test_a_psf_that_needs_nothing_is_only_scaled(kernel):
     psf, report = beads.measure(5 * kernel, (0.1, 0.1), (0.1, 0.1), 2)
     assert np.allclose(psf.kernel, kernel / kernel.sum()) and "used as it is" in report
 

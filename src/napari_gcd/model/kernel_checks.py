@@ -6,7 +6,7 @@ import numpy as np
 
 from napari_gcd.model.psf import PSF, KernelPSF
 
-_MIN_BEAD_SIDE = 7  # a smaller array is a kernel that was made, and not an image of a bead
+MIN_BEAD_SIDE = 7  # a smaller array is a kernel that was made, and not an image of a bead
 _MAX_TAIL_FALL = 1.15  # a PSF's tail falls by more than this over the outer eighth of its array
 _PEDESTAL_LIGHT = 0.05  # a background with less than this fraction of the light does little harm
 
@@ -14,7 +14,7 @@ _PEDESTAL_LIGHT = 0.05  # a background with less than this fraction of the light
 def pedestal_of(kernel: np.ndarray) -> float:
     """Return the level of a flat background that holds much of the `kernel`'s light, or else 0."""
     plane = kernel.reshape(-1, *kernel.shape[-2:]) if kernel.ndim > 1 else kernel[None, None]
-    if plane.shape[-1] < _MIN_BEAD_SIDE:
+    if plane.shape[-1] < MIN_BEAD_SIDE:
         return 0.0
     # A PSF's own tail still falls at its edge, in the plane of focus above all.
     focus = plane[np.argmax(plane.max(axis=(1, 2)))]
@@ -27,7 +27,7 @@ def is_off_centre(kernel: np.ndarray) -> bool:
     """Say whether the bright part of the `kernel` lies over a pixel from its middle."""
     height = kernel - np.median(kernel)
     bright = np.maximum(height - height.max() / 2, 0)
-    if not bright.any() or max(kernel.shape) < _MIN_BEAD_SIDE:
+    if not bright.any() or max(kernel.shape) < MIN_BEAD_SIDE:
         return False
     centre: Any = np.indices(kernel.shape, sparse=True)
     offsets = [

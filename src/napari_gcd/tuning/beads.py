@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from napari_gcd.model import checks, diffraction
 from napari_gcd.model.checks import Array
-from napari_gcd.model.kernel_checks import is_off_centre, pedestal_of
+from napari_gcd.model.kernel_checks import MIN_BEAD_SIDE, is_off_centre, pedestal_of
 from napari_gcd.model.psf import KernelPSF
 from napari_gcd.model.scale import MEDIAN_ABS_NORMAL
 from napari_gcd.noise.tolerances import Z_CERTAIN, Z_SIGNIFICANT, Z_UNLIKELY
@@ -46,7 +46,8 @@ def measure(
         return Measured(KernelPSF.normalised(beads[:]), "")  # the job says what is wrong with it
     done: list[str] = []
     peaks = _peaks(y)
-    if len(peaks) > 1 or pedestal_of(y) or is_off_centre(y) or _has_noisy_zero(y):
+    is_raw = pedestal_of(y) or is_off_centre(y) or _has_noisy_zero(y)
+    if max(y.shape) >= MIN_BEAD_SIDE and (is_raw or _are_apart(y, peaks)):
         y, done = _average(y, peaks)
     else:
         y = checks.on_host(beads[:]).astype(np.float64)
@@ -78,6 +79,13 @@ def _background_and_sigma(y: np.ndarray) -> tuple[float, float]:
 def _has_noisy_zero(y: np.ndarray) -> bool:
     """Say whether a background was subtracted, which leaves noise on either side of zero."""
     return bool(np.mean(y < 0) > _NEGATIVE_FRACTION and -y.min() < _MIN_HEIGHT * y.max())
+
+
+def _are_apart(y: np.ndarray, peaks: np.ndarray) -> bool:
+    """Say whether the `peaks` are separate beads, and not the lobes of one PSF."""
+    widths = _widths(ndimage.gaussian_filter(y, _SMOOTHING), tuple(peaks[0]))
+    pieces = ndimage.label(y > _MIN_HEIGHT * y.max(), np.ones([3] * y.ndim))[1]
+    return bool(pieces > 1 and (np.abs(peaks - peaks[0]) / widths).max() >= _MIN_DISTANCE)
 
 
 def _median_in_plane(y: np.ndarray) -> np.ndarray:
