@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from qtpy.QtWidgets import QApplication
 from reference import SIGMA, rmsd, scene
+from scipy import ndimage
 
 from napari_gcd import Optics, cost, denoise, load_settings
 from napari_gcd.engine.run import Run
@@ -275,7 +276,7 @@ def test_time_smoothed_as_space_compares_no_seconds_with_microns(dock):
     assert (settings.axes, settings.joint_axis, settings.spacing) == ((0, 1, 2), None, (0.3,) * 3)
 
 
-def test_blurred_shows_the_files_optics_and_the_psf(dock):
+def test_blurred_shows_the_files_optics_and_the_psf(dock, tmp_path):
     y = np.random.default_rng(0).poisson(scene((40, 40), sigma=0))
     metadata = {OPTICS_KEY: [{"na": 1.3, "wavelength": 0.52, "immersion": 1.518}]}
     dock.open(y, scale=(80, 80), units=("nm", "nm"), metadata=metadata)
@@ -288,8 +289,26 @@ def test_blurred_shows_the_files_optics_and_the_psf(dock):
     dock.settle()
     (psf,) = (layer for layer in dock.viewer.layers if layer.name.endswith("PSF"))
     assert psf.data.sum() == pytest.approx(1) and tuple(psf.scale) == (80, 80)
+    dock.widget.exports.save_settings(saved := tmp_path / "optics.json")
     dock.choose("mode", "confocal")
     assert "type it under Pinhole" in dock.message
+    dock.widget.exports.load_settings(saved)
+    dock.settle()
+    settings = dock.controller.request().settings
+    assert (settings.psf.option, settings.spacing) == (Optics(1.3, 0.52), (0.08, 0.08))
+
+
+def test_a_layer_of_beads_becomes_the_psf(dock, rng):
+    clean = scene((40, 40), sigma=0)
+    y = rng.poisson(10 * ndimage.gaussian_filter(clean, 2)) / 10
+    rows, columns = np.mgrid[:61, :61]
+    bead = rng.poisson(100 + 2000 * np.exp(-((rows - 24) ** 2 + (columns - 35) ** 2) / 32))
+    layer = dock.open(bead, scale=(50, 50), units=("nm", "nm"))
+    dock.open(y, scale=(0.1, 0.1), units=("um", "um"))
+    dock.choose("problem", "Blurred")
+    dock.choose("psf", layer)
+    assert rmsd(dock.run().data, clean) < 0.85 * rmsd(y, clean)
+    assert "centred 1 bead, resampled" in dock.message
 
 
 def test_a_large_layer_is_previewed_where_the_user_looks(dock, monkeypatch):

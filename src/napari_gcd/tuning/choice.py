@@ -88,7 +88,7 @@ def _choose_for_blur(job: Job, index: int, match_strength_of: Settings | None) -
     channel = ChannelSample(job.replace_all(job.settings.without_blur()), index)
     choice, automatic = _choose_for_channel(channel, match_strength_of)
     if automatic and (refinement := choice.values.get("refinement")):
-        psf = job.settings.for_channel("psf", index).in_image_order(job.layout.user_axes)
+        psf = job.settings.for_channel("psf", index)
         chosen = deconvolution.choose(channel, psf, refinement, automatic.trial)
         choice.values["refinement"] = refinement._replace(deconvolution=chosen)
     return choice

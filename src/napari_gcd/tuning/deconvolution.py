@@ -16,7 +16,7 @@ from napari_gcd.kernels import devices
 from napari_gcd.model.checks import on_host
 from napari_gcd.model.deconvolution import Deconvolution
 from napari_gcd.model.job import Job
-from napari_gcd.model.psf import PSF
+from napari_gcd.model.psf import PSF, OpticalPSF
 from napari_gcd.model.refinement import Refinement
 from napari_gcd.model.settings import Settings
 from napari_gcd.noise.residual import Trial
@@ -34,9 +34,11 @@ _CHECK_RATIO = 2**0.25  # between the iteration counts at which the probe is loo
 _STEP_RATIO = 1.39  # between the counts at the ends of a step: two such checks, less rounding
 _PROBE_AMPLITUDE = 0.3  # relative to the noise: small enough for a linear response
 _PROBED_PIXELS = 2**17  # enough to find the best count to a tenth
-_MISFIT_START, _MISFIT_POWER = 16, 1.7
-"""From this iteration on, a misfit as large as the noise falls with about the square of the count,
-if the PSF is true. One that falls with less than this power shows that the PSF is not exact."""
+_MAX_FOR_OPTICS = 57
+"""A real microscope never has quite the PSF of its numbers, and more iterations bring that out."""
+_MISFIT_START, _MISFIT_POWER = 16, 2.05
+"""From this iteration on, a misfit larger than the noise falls with the count to the power 2.3 or
+more, if the PSF is true. On a real stack, whose PSF is not exact, the power was 1.9 at most."""
 _SIGNED_MARGIN = 0.5
 """The floor of an image with negative values lies this fraction of its range below them."""
 _BACKGROUND_FRACTION = 0.1
@@ -56,7 +58,7 @@ class _Check(NamedTuple):
 
 
 def choose(channel: ChannelSample, psf: PSF, refinement: Refinement, trial: Trial) -> Deconvolution:
-    """Choose for a channel with this `psf`, which has the sample's axes.
+    """Choose for a channel with this `psf`.
 
     `trial` holds the channel's sample as `refinement` denoises it, and its response to a probe.
     """
@@ -64,7 +66,8 @@ def choose(channel: ChannelSample, psf: PSF, refinement: Refinement, trial: Tria
     if not np.isfinite(denoised).any():
         return Deconvolution(1, 0.0, 1.0)
     floor, pedestal = _floor_and_pedestal(channel, denoised)
-    iterations = MAX_ITERATIONS
+    iterations = _MAX_FOR_OPTICS if isinstance(psf, OpticalPSF) else MAX_ITERATIONS
+    psf = psf.in_image_order(channel.job.layout.user_axes)
     if trial.probe_response is not None:
         refinement = refinement._replace(deconvolution=Deconvolution(iterations, floor, pedestal))
         settings = Settings(
@@ -74,7 +77,7 @@ def choose(channel: ChannelSample, psf: PSF, refinement: Refinement, trial: Tria
         table = channel.noise.brightness, channel.noise.variance
         variance = float(np.nanmean(np.interp([y for y, _ in crops], *table)))
         with devices.select(settings.device).active():
-            iterations = _iterations(crops, variance, settings)
+            iterations = _iterations(crops, variance, settings, iterations)
     unit = channel.unit
     floor = floor * unit + channel.offset
     digits = 2 - math.floor(math.log10(pedestal * unit))
@@ -119,8 +122,8 @@ def _busiest_crops(
     return crops[: max(1, _PROBED_PIXELS // crops[0][0].size)]
 
 
-def _iterations(crops: list[Crop], variance: float, settings: Settings) -> int:
-    """Return the number of iterations after which the error of the `crops` is least.
+def _iterations(crops: list[Crop], variance: float, settings: Settings, limit: int) -> int:
+    """Return the number of iterations, up to `limit`, after which the `crops` are best.
 
     `variance` is the mean variance of the noise in them, before they were denoised.
     """
@@ -138,8 +141,8 @@ def _iterations(crops: list[Crop], variance: float, settings: Settings) -> int:
         return _Check(count, x, (other - x) / _PROBE_AMPLITUDE, float(misfit))
 
     checks = [check(0)]
-    while (count := checks[-1].sweeps) < MAX_ITERATIONS:
-        now = check(min(max(count + 1, round(count * _CHECK_RATIO)), MAX_ITERATIONS))
+    while (count := checks[-1].sweeps) < limit:
+        now = check(min(max(count + 1, round(count * _CHECK_RATIO)), limit))
         while len(checks) > 1 and checks[1].sweeps * _STEP_RATIO <= now.sweeps:
             del checks[0]
         before = checks[0]
@@ -147,10 +150,10 @@ def _iterations(crops: list[Crop], variance: float, settings: Settings) -> int:
         if _RESTORED_FACTOR * restored < _energy(now.noise) - _energy(before.noise):
             return max(1, round((before.sweeps + now.sweeps) / 2))
         expected = before.misfit * (before.sweeps / now.sweeps) ** _MISFIT_POWER
-        if now.sweeps >= _MISFIT_START and now.misfit > max(expected, variance / 2):
+        if now.sweeps >= _MISFIT_START and now.misfit > max(expected, variance):
             return now.sweeps
         checks.append(now)
-    return MAX_ITERATIONS
+    return limit
 
 
 def _solver(y: np.ndarray, settings: Settings) -> RichardsonLucy:
