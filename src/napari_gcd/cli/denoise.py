@@ -169,10 +169,8 @@ class Batch:
         )
         if warning:
             show_error(f"warning: {path}: {warning}")
-        if self._psf_source is not None or self._optics:  # a blur is undone frame by frame
-            settings = (
-                settings.replace(joint_axis=None) if "joint_axis" not in self.flags else settings
-            )
+        if (self._psf_source is not None or self._optics) and "joint_axis" not in self.flags:
+            settings = settings.replace(joint_axis=None)  # a blur is undone frame by frame
         settings, psf_lines = psf_options.with_psf(
             settings, image_file, self._psf_source, self._optics
         )

@@ -52,9 +52,8 @@ def method_for(job: Job) -> type[DenoisingSolver]:
     """Return the solver class for `job`, or raise an error that names a solver which would do."""
     settings = job.settings
     if settings.deconvolves:
-        method_for(
-            job.replace_all(settings.without_blur())
-        )  # the option `solver` is the denoiser's
+        # The option `solver` is the denoiser's, and this raises if it does not suit.
+        method_for(job.replace_all(settings.without_blur()))
         return RichardsonLucy
     supported = [method for method in _SOLVER_NAMES if method.why_unsupported(job) is None]
     for method in sorted(supported, key=lambda method: -method.priority(job)):
@@ -143,15 +142,15 @@ def job_bytes(plan: Plan, *, together: bool) -> int:
         and image.flags.c_contiguous
         and layout.parts_contiguous
     )
-    groups = size / _group_pixels(plan)
+    groups, parts = size / _group_pixels(plan), size / math.prod(next(layout.parts()).shape)
     working_bytes: float = group_bytes(plan, dtype, borrowed=borrowed)
     if together and any(job_stage.joint_axes(plan.job) for job_stage in plan.stages):
         # Only the solvers are held for all the parts. The window is counted below.
         working_bytes = group_bytes(plan._replace(stages=plan.stages[:1]), dtype, borrowed=borrowed)
-        working_bytes *= size / math.prod(next(layout.parts()).shape)
+        working_bytes *= parts
     elif together:
         working_bytes *= groups
-    result_arrays = float(size > math.prod(next(layout.parts()).shape))
+    result_arrays = float(parts > 1)
     # The later stages run while the solvers are still held.
     if together and (later_stages := plan.stages[1:]):
         result_arrays += 1 + _work_arrays(plan, later_stages) / groups

@@ -12,7 +12,7 @@ from napari_gcd.operators.blur import Convolution
 
 _MAX_DIRECT_TAPS = 200
 """With more taps than this in all the factors, FFTs are faster."""
-_SEAM = 16
+SEAM = 16
 """In pixels. Under FFTs, the margins at the two ends of an axis are one. It is this much wider than
 the PSF's radius, so that the two ends share only the PSF's faint tail."""
 
@@ -36,7 +36,7 @@ class Extended:
         else:
             taps = _within_reach(functools.reduce(scipy.signal.fftconvolve, factors), shape)
             radii = np.array(taps.shape) // 2
-            lengths = np.add(shape, np.minimum(2 * radii, radii + _SEAM))
+            lengths = np.add(shape, np.minimum(2 * radii, radii + SEAM))
             lengths = np.maximum(lengths, taps.shape).tolist()
             sizes = np.array([scipy.fft.next_fast_len(n, real=True) for n in lengths])
             starts = (sizes - shape) // 2

@@ -16,7 +16,7 @@ import math
 from napari_gcd.kernels.interface import Kernels
 from napari_gcd.model.checks import Array
 from napari_gcd.model.job import Job
-from napari_gcd.operators.extended import Extended
+from napari_gcd.operators.extended import SEAM, Extended
 from napari_gcd.solvers.denoising import DenoisingSolver
 
 _MAX_LEAP = 2.0  # the largest factor of one iteration that is extrapolated
@@ -48,7 +48,7 @@ class RichardsonLucy(DenoisingSolver):
         radii = [psf.radii(len(job.layout.axes)) for psf in job.settings.psfs]
         sizes = [job.layout.shape[axis] for axis in job.layout.axes]
         margins = max(
-            math.prod(1 + min(2 * r, r + 16, 2 * n) / n for r, n in zip(row, sizes, strict=True))
+            math.prod(1 + min(2 * r, r + SEAM, 2 * n) / n for r, n in zip(row, sizes, strict=True))
             for row in radii
         )
         return 4 + 9 * margins

@@ -36,7 +36,7 @@ was, and all steps together to `_TOTAL_ERROR_RATIO`."""
 _POOR_ERROR_RATIO = 0.6
 """If the rule leaves more than this fraction of the error of doing nothing, the steps need not
 reach `_TOTAL_ERROR_RATIO`."""
-_BACKGROUND_FRACTION = 0.1
+BACKGROUND_FRACTION = 0.1
 """An image has a dark background if its median lies in this lowest fraction of its range."""
 _BOUND_MARGIN = 0.25
 """The bound lies below the darkest pixel by this fraction of that pixel's distance to the
@@ -84,7 +84,7 @@ def lower_bound(job: Job) -> float | None:
     lows, medians, highs = zip(*summaries, strict=True)
     darkest, median_height = float(min(lows)), float(np.median(medians) - min(lows))
     bound = 0.0 if darkest >= 0 else -math.inf
-    if median_height < _BACKGROUND_FRACTION * (max(highs) - darkest):
+    if median_height < BACKGROUND_FRACTION * (max(highs) - darkest):
         bound = max(
             bound, min((darkest - _BOUND_MARGIN * median_height) / psf.gain for psf in psfs)
         )

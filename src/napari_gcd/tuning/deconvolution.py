@@ -23,6 +23,8 @@ from napari_gcd.noise.residual import Trial
 from napari_gcd.noise.tolerances import EXTREME_QUANTILE, HARMLESS_RATIO, Z_CERTAIN
 from napari_gcd.solvers.richardson_lucy import RichardsonLucy
 from napari_gcd.tuning.channel import ChannelSample
+from napari_gcd.tuning.deblurring import BACKGROUND_FRACTION
+from napari_gcd.tuning.risk import PROBE_AMPLITUDE
 
 MAX_ITERATIONS = 150
 """With momentum these do as much as a few thousand plain ones, which only an image with no noise
@@ -32,7 +34,6 @@ _RESTORED_FACTOR = 3.0
 also brings the later steps nearer. `benchmarks/constants.py` fits it."""
 _CHECK_RATIO = 2**0.25  # between the iteration counts at which the probe is looked at
 _STEP_RATIO = 1.39  # between the counts at the ends of a step: two such checks, less rounding
-_PROBE_AMPLITUDE = 0.3  # relative to the noise: small enough for a linear response
 _PROBED_PIXELS = 2**17  # enough to find the best count to a tenth
 _MAX_FOR_OPTICS = 57
 """A real microscope never has quite the PSF of its numbers, and more iterations bring that out."""
@@ -41,8 +42,6 @@ _MISFIT_START, _MISFIT_POWER = 16, 2.05
 more, if the PSF is true. On a real stack, whose PSF is not exact, the power was 1.9 at most."""
 _SIGNED_MARGIN = 0.5
 """The floor of an image with negative values lies this fraction of its range below them."""
-_BACKGROUND_FRACTION = 0.1
-"""An image has a dark background if its median lies in this lowest fraction of its range."""
 
 Crop = tuple[np.ndarray, np.ndarray]
 """Denoised pixels, and their response to a probe."""
@@ -102,7 +101,7 @@ def _floor_and_pedestal(channel: ChannelSample, denoised: np.ndarray) -> tuple[f
     if variance[-1] > HARMLESS_RATIO * variance[0]:
         slope = np.polyfit(brightness, variance, 1, w=1 / np.maximum(variance, pedestal**2))[0]
         floor = min(brightness[0] - variance[0] / slope, darkest) if slope > 0 else zero
-    elif median - darkest < _BACKGROUND_FRACTION * (brightest - darkest):
+    elif median - darkest < BACKGROUND_FRACTION * (brightest - darkest):
         floor = darkest - sigma
     else:
         floor = zero
@@ -128,7 +127,7 @@ def _iterations(crops: list[Crop], variance: float, settings: Settings, limit: i
     `variance` is the mean variance of the noise in them, before they were denoised.
     """
     plain = [_solver(y, settings) for y, _ in crops]
-    probed = [_solver(y + _PROBE_AMPLITUDE * np.nan_to_num(b), settings) for y, b in crops]
+    probed = [_solver(y + PROBE_AMPLITUDE * np.nan_to_num(b), settings) for y, b in crops]
 
     def check(count: int) -> _Check:
         for solver in (*plain, *probed):
@@ -138,7 +137,7 @@ def _iterations(crops: list[Crop], variance: float, settings: Settings, limit: i
             for solvers in (plain, probed)
         )
         misfit = np.mean([solver.misfit() for solver in plain]) if count >= _MISFIT_START / 2 else 0
-        return _Check(count, x, (other - x) / _PROBE_AMPLITUDE, float(misfit))
+        return _Check(count, x, (other - x) / PROBE_AMPLITUDE, float(misfit))
 
     checks = [check(0)]
     while (count := checks[-1].sweeps) < limit:

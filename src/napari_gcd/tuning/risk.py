@@ -21,7 +21,7 @@ from napari_gcd.noise.model import Noise
 from napari_gcd.noise.residual import ProbeResponse
 from napari_gcd.noise.tolerances import MAX_STEPS, TINY
 
-_PROBE_AMPLITUDE = 0.3
+PROBE_AMPLITUDE = 0.3
 """The probe's size, relative to the noise. It is small enough for a linear response, and well above
 a trial solve's own error."""
 _TRIAL_OPTIONS = {"max_iterations": 60, "tol": 0.05}  # good enough to judge a strength by
@@ -53,7 +53,7 @@ class SureRisk:
     """
 
     def __init__(self, y: np.ndarray, noise: Noise | SeriesNoise) -> None:
-        self._y, self._probe = y.astype(np.float32), noise.probe(y, _PROBE_AMPLITUDE)
+        self._y, self._probe = y.astype(np.float32), noise.probe(y, PROBE_AMPLITUDE)
         self._blank = np.flatnonzero(noise.sigmas == 0)
         # Photons can only be taken away. Other noise is probed to both sides, which is more exact.
         self._down_fraction = 0.0 if noise.photon else 0.5

@@ -12,7 +12,7 @@ from napari_gcd.model.checks import Array
 from napari_gcd.model.interruption import SLAB_PIXELS, checkpoint, slabs
 from napari_gcd.model.job import Job
 from napari_gcd.model.layout import Layout
-from napari_gcd.model.regions import Region, crop
+from napari_gcd.model.regions import Region, crop, shape_of
 from napari_gcd.model.settings import Settings
 from napari_gcd.noise import saturation
 from napari_gcd.noise.tolerances import MIN_SAMPLES
@@ -222,19 +222,24 @@ def _crop_sides(layout: Layout) -> list[int]:
     return sides
 
 
-def _read_crops(array: Array, regions: list[Region], layout: Layout) -> list[np.ndarray]:
-    """Return the `regions` of `array` as float64 on the host, without the batch axes."""
+def read_regions(array: Array, regions: list[Region]) -> list[np.ndarray]:
+    """Return the `regions`, which have one shape, of an `array` that broadcasts to the image.
+
+    The crops are on the host, and may be views that cannot be written to.
+    """
     crops = [crop(array, region) for region in regions]
     if checks.is_dask(array):
         import dask
 
         crops = dask.compute(*crops)
-    shape = tuple(span.stop - span.start for span in regions[0])
     checkpoint()
-    return [
-        np.broadcast_to(checks.on_host(values), shape).squeeze(layout.batch_axes).astype(np.float64)
-        for values in crops
-    ]
+    return [np.broadcast_to(checks.on_host(values), shape_of(regions[0])) for values in crops]
+
+
+def _read_crops(array: Array, regions: list[Region], layout: Layout) -> list[np.ndarray]:
+    """Return the `regions` of `array` as float64 on the host, without the batch axes."""
+    crops = read_regions(array, regions)
+    return [values.squeeze(layout.batch_axes).astype(np.float64) for values in crops]
 
 
 def _value_range(pixels: np.ndarray) -> float:

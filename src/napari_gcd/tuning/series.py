@@ -7,13 +7,14 @@ import scipy
 
 from napari_gcd.model import checks
 from napari_gcd.model.layout import Layout
-from napari_gcd.model.regions import Region, crop
+from napari_gcd.model.regions import Region
 from napari_gcd.noise import frames, user_noise
 from napari_gcd.noise.estimation import build_noise
 from napari_gcd.noise.model import Noise
 from napari_gcd.noise.smoothing import box_mean
 from napari_gcd.noise.tolerances import NEGLIGIBLE
 from napari_gcd.tuning.channel import ChannelSample
+from napari_gcd.tuning.sampling import read_regions
 
 _MIN_TRIAL_PIXELS, _MAX_TRIAL_PIXELS, _TRIAL_FRACTION = 3 * 2**15, 3 * 2**16, 1 / 4
 """The candidates are tried on this fraction of the image, so that the choice takes no longer than
@@ -38,20 +39,11 @@ def read_crops(channels: list[ChannelSample]) -> list[np.ndarray]:
     image, settings, layout, *_ = channels[0].job
     axis = layout.joint_axis or 0
     regions = _regions(channels[0])
+    others = tuple(n for n in layout.batch_axes if n != axis)
+    order = np.argsort(np.argsort([axis, *layout.axes]))
 
     def read(array: checks.Array) -> list[np.ndarray]:
-        pieces = [crop(array, region) for region in regions]
-        if checks.is_dask(array):
-            import dask
-
-            pieces = dask.compute(*pieces)
-        shape = tuple(span.stop - span.start for span in regions[0])
-        others = tuple(n for n in layout.batch_axes if n != axis)
-        order = np.argsort(np.argsort([axis, *layout.axes]))
-        return [
-            np.broadcast_to(checks.on_host(piece), shape).squeeze(others).transpose(order)
-            for piece in pieces
-        ]
+        return [values.squeeze(others).transpose(order) for values in read_regions(array, regions)]
 
     crops = [np.array(values, np.float64, order="C") for values in read(image)]
     for array in (settings.weights, settings.kappa):
@@ -66,7 +58,7 @@ def read_crops(channels: list[ChannelSample]) -> list[np.ndarray]:
             if not np.fmin.reduce(frame, None) < np.fmax.reduce(frame, None):
                 frame[...] = np.nan  # an empty frame
     usable = [values for values in crops if np.isfinite(values).any()]
-    return sorted(usable, key=lambda values: -_activity(values))
+    return sorted(usable, key=lambda values: -np.nanstd(values))
 
 
 def measure_noise(channel: ChannelSample, crops: list[np.ndarray]) -> None:
@@ -132,7 +124,3 @@ def _brightest(channel: ChannelSample) -> tuple[np.intp, ...]:
     first = channel.regions[0][channel.job.layout.axes[0]]
     pixels = np.nan_to_num(channel.y[: first.stop - first.start])
     return np.unravel_index(np.argmax(box_mean(pixels, [3] * pixels.ndim)), pixels.shape)
-
-
-def _activity(values: np.ndarray) -> float:
-    return float(np.nanstd(values))
